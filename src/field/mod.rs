@@ -1,0 +1,86 @@
+//! GF(2^8) with the polynomial 0x11D, and the small algebra that schemes need.
+//!
+//! This is the arithmetic of coefficients. Bulk data goes through a back end.
+
+mod matrix;
+pub(crate) mod subsets;
+
+pub(crate) use matrix::{Echelon, Matrix};
+
+/// x^8 + x^4 + x^3 + x^2 + 1, as in reed-solomon-erasure and ISA-L.
+pub(crate) const POLYNOMIAL: u16 = 0x11D;
+
+/// The powers of x, twice over, so that a sum of two logarithms needs no reduction.
+const EXP: [u8; 510] = {
+    let mut table = [0; 510];
+    let (mut power, mut i) = (1u16, 0);
+    while i < table.len() {
+        table[i] = power as u8;
+        power <<= 1;
+        if power > 0xFF {
+            power ^= POLYNOMIAL;
+        }
+        i += 1;
+    }
+    table
+};
+
+const LOG: [u8; 256] = {
+    let mut table = [0; 256];
+    let mut i = 0;
+    while i < 255 {
+        table[EXP[i] as usize] = i as u8;
+        i += 1;
+    }
+    table
+};
+
+/// The product of two elements.
+pub(crate) const fn mul(a: u8, b: u8) -> u8 {
+    if a == 0 || b == 0 { 0 } else { EXP[LOG[a as usize] as usize + LOG[b as usize] as usize] }
+}
+
+/// The inverse of a non-zero element.
+pub(crate) const fn inverse(a: u8) -> u8 {
+    assert!(a != 0, "zero has no inverse");
+    EXP[255 - LOG[a as usize] as usize]
+}
+
+/// 1, a, a^2, ...
+pub(crate) fn powers(a: u8) -> impl Iterator<Item = u8> {
+    std::iter::successors(Some(1), move |&power| Some(mul(power, a)))
+}
+
+/// `sum += factor * term`, element by element.
+pub(crate) fn add_scaled(sum: &mut [u8], factor: u8, term: &[u8]) {
+    if factor != 0 {
+        sum.iter_mut().zip(term).for_each(|(sum, &term)| *sum ^= mul(factor, term));
+    }
+}
+
+/// `factor * vector`.
+pub(crate) fn scaled(factor: u8, vector: &[u8]) -> Vec<u8> {
+    vector.iter().map(|&element| mul(factor, element)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use reed_solomon_erasure::galois_8;
+
+    #[test]
+    fn all_products_equal_reed_solomon_erasure() {
+        for a in 0..=255 {
+            for b in 0..=255 {
+                assert_eq!(mul(a, b), galois_8::mul(a, b), "{a} * {b}");
+            }
+        }
+    }
+
+    #[test]
+    fn all_inverses_equal_reed_solomon_erasure() {
+        for a in 1..=255 {
+            assert_eq!(inverse(a), galois_8::div(1, a));
+        }
+    }
+}
