@@ -1,8 +1,64 @@
 //! GF(2^8) matrix products on blocks of bytes.
+//!
+//! `schedule` cuts a product into passes that fit the registers and the cache. `sweep` runs one
+//! pass, over the trait in `vector`, which a file for each instruction set implements.
 
 #![allow(unsafe_code, reason = "SIMD intrinsics and raw block pointers")]
 
-use crate::{Error, Result, field};
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+#[cfg(target_arch = "aarch64")]
+mod neon;
+mod portable;
+mod schedule;
+#[cfg(target_arch = "x86_64")]
+mod ssse3;
+mod sweep;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod vector;
+
+use std::{fmt, ptr};
+
+use self::sweep::{Pass, Sweep};
+use crate::{Error, Result};
+
+/// The kernels of every architecture, best first.
+const NAMES: [&str; 7] =
+    ["avx512-gfni", "avx2-gfni", "avx512", "avx2", "ssse3", "neon", "portable"];
+
+/// The kernels of this architecture, best first.
+const BUILT: &[&Routines] = &[
+    #[cfg(target_arch = "x86_64")]
+    &avx512::GFNI,
+    #[cfg(target_arch = "x86_64")]
+    &avx2::GFNI,
+    #[cfg(target_arch = "x86_64")]
+    &avx512::SHUFFLE,
+    #[cfg(target_arch = "x86_64")]
+    &avx2::SHUFFLE,
+    #[cfg(target_arch = "x86_64")]
+    &ssse3::SHUFFLE,
+    #[cfg(target_arch = "aarch64")]
+    &neon::SHUFFLE,
+    &portable::MASKS,
+];
+
+/// The inputs and outputs whose pointers [`Kernel::multiply`] gathers at a time, on the stack.
+const BATCH_INPUTS: usize = 128;
+const BATCH_OUTPUTS: usize = 16;
+
+/// A kernel's code, which this CPU may or may not be able to run.
+struct Routines {
+    name: &'static str,
+    /// Whether this CPU has every feature that `sweeps` are compiled with.
+    detect: fn() -> bool,
+    /// The routines for one output, two outputs, and so on up to as many as the registers hold.
+    sweeps: &'static [Sweep],
+}
 
 /// What a product does with the bytes that its outputs already hold.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -12,32 +68,107 @@ pub(crate) enum Mode {
 }
 
 /// A matrix-product routine that this CPU can run.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub struct Kernel(());
+///
+/// Every constructor checks the CPU's features, so any `Kernel` is safe to use. All kernels
+/// compute the same bytes, in GF(2^8) with the polynomial 0x11D.
+#[derive(Clone, Copy)]
+pub struct Kernel(&'static Routines);
 
 impl Kernel {
     /// The kernels that this CPU can run, best first. The last is `portable`.
     pub fn available() -> Vec<Self> {
-        vec![Self(())]
+        Self::detected().collect()
     }
 
     /// The fastest kernel that this CPU can run.
     pub fn best() -> Self {
-        Self(())
+        Self::detected().next().unwrap_or(Self(&portable::MASKS))
     }
 
-    /// The kernel of this name, or an error that lists those which this CPU can run.
+    /// The kernel of this name: `avx512-gfni`, `avx2-gfni`, `avx512`, `avx2`, `ssse3`, `neon` or
+    /// `portable`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Invalid`] for any other name, and [`Error::Backend`] for a kernel that this CPU
+    /// cannot run. Both list those that it can.
     pub fn named(name: &str) -> Result<Self> {
-        let found = Self::available().into_iter().find(|kernel| kernel.name() == name);
-        found.ok_or_else(|| Error::invalid(format!("no kernel is named {name:?}")))
+        Self::detected().find(|kernel| kernel.name() == name).ok_or_else(|| {
+            let usable = Self::detected().map(Self::name).collect::<Vec<_>>().join(", ");
+            if NAMES.contains(&name) {
+                Error::backend(format!(
+                    "this CPU cannot run the {name} kernel; use one of: {usable}"
+                ))
+            } else {
+                Error::invalid(format!("no kernel is named {name:?}; use one of: {usable}"))
+            }
+        })
+    }
+
+    fn detected() -> impl Iterator<Item = Self> {
+        BUILT.iter().copied().filter(|routines| (routines.detect)()).map(Self)
     }
 
     /// Its name, such as `avx512-gfni`.
     pub fn name(self) -> &'static str {
-        "portable"
+        self.0.name
+    }
+
+    /// Sets each output to a linear combination of the inputs, byte by byte, on this thread.
+    ///
+    /// `matrix` is row-major: a row for each output, holding a coefficient for each input. Blocks
+    /// may have any length and alignment. With no inputs, the outputs become zero.
+    ///
+    /// ```
+    /// use veilcast::Kernel;
+    ///
+    /// let (a, b) = ([1, 2, 0x80], [4, 4, 4]);
+    /// let (mut sum, mut twice_a) = ([0; 3], [0; 3]);
+    /// Kernel::best().multiply(&[1, 1, 2, 0], &[&a, &b], &mut [&mut sum, &mut twice_a])?;
+    /// assert_eq!(sum, [5, 6, 0x84]);
+    /// assert_eq!(twice_a, [2, 4, 0x1D]);
+    /// # Ok::<(), veilcast::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Invalid`], with the outputs untouched, if the blocks differ in length or the matrix
+    /// has the wrong size.
+    pub fn multiply(
+        self,
+        matrix: &[u8],
+        inputs: &[&[u8]],
+        outputs: &mut [&mut [u8]],
+    ) -> Result<()> {
+        let len = checked_block_len(matrix, inputs, outputs)?;
+        if inputs.is_empty() {
+            outputs.iter_mut().for_each(|output| output.fill(0));
+            return Ok(());
+        }
+        let mut rows = [&[][..]; BATCH_OUTPUTS];
+        let mut sources = [ptr::null(); BATCH_INPUTS];
+        let mut targets = [ptr::null_mut(); BATCH_OUTPUTS];
+        for (top, batch) in (0..).step_by(BATCH_OUTPUTS).zip(outputs.chunks_mut(BATCH_OUTPUTS)) {
+            let targets = gather(&mut targets, batch.iter_mut().map(|block| block.as_mut_ptr()));
+            for (left, batch) in (0..).step_by(BATCH_INPUTS).zip(inputs.chunks(BATCH_INPUTS)) {
+                let sources = gather(&mut sources, batch.iter().map(|block| block.as_ptr()));
+                let row = |output| &matrix[output * inputs.len() + left..][..batch.len()];
+                let rows = gather(&mut rows, (top..top + targets.len()).map(row));
+                let mode = if left == 0 { Mode::Set } else { Mode::Add };
+                // SAFETY: every block has `len` bytes, and each output is borrowed exclusively.
+                unsafe { self.multiply_raw(rows, sources, targets, len, mode) };
+            }
+        }
+        Ok(())
     }
 
     /// For each output `o`: `outputs[o] = or += sum over i of rows[o][i] * inputs[i]`.
+    ///
+    /// It prefetches past the end of each input, where the next call's input usually lies.
+    ///
+    /// # Panics
+    ///
+    /// Unless there is a row for each output, with a coefficient for each input.
     ///
     /// # Safety
     ///
@@ -51,17 +182,53 @@ impl Kernel {
         len: usize,
         mode: Mode,
     ) {
-        for (&output, row) in outputs.iter().zip(rows) {
-            // SAFETY: the caller vouches for the pointer.
-            let output = unsafe { std::slice::from_raw_parts_mut(output, len) };
-            if mode == Mode::Set {
-                output.fill(0);
-            }
-            for (&input, &coefficient) in inputs.iter().zip(*row) {
-                // SAFETY: the caller vouches for the pointer.
-                let input = unsafe { std::slice::from_raw_parts(input, len) };
-                field::add_scaled(output, coefficient, input);
-            }
-        }
+        assert!(rows.len() == outputs.len() && rows.iter().all(|row| row.len() == inputs.len()));
+        let product = Pass { rows, column: 0, inputs, outputs, start: 0, end: len, mode };
+        // SAFETY: the CPU was checked when `self` was made and the rows just now, and the caller
+        // vouches for the pointers.
+        unsafe { schedule::run(self.0.sweeps, &product) }
     }
+}
+
+impl PartialEq for Kernel {
+    fn eq(&self, other: &Self) -> bool {
+        self.name() == other.name()
+    }
+}
+
+impl Eq for Kernel {}
+
+impl fmt::Debug for Kernel {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Kernel").field(&self.name()).finish()
+    }
+}
+
+/// The length that all the blocks share, if the matrix fits them.
+fn checked_block_len(matrix: &[u8], inputs: &[&[u8]], outputs: &[&mut [u8]]) -> Result<usize> {
+    let (columns, rows) = (inputs.len(), outputs.len());
+    if columns.checked_mul(rows) != Some(matrix.len()) {
+        return Err(Error::invalid(format!(
+            "the matrix has {} coefficient(s); give it {rows} row(s) of {columns}, a row for each \
+             output and a column for each input",
+            matrix.len()
+        )));
+    }
+    let mut lens =
+        inputs.iter().map(|block| block.len()).chain(outputs.iter().map(|block| block.len()));
+    let len = lens.next().unwrap_or(0);
+    match lens.find(|&other| other != len) {
+        None => Ok(len),
+        Some(other) => Err(Error::invalid(format!(
+            "blocks of {len} and {other} bytes cannot be combined; give every input and output \
+             the same length"
+        ))),
+    }
+}
+
+/// Puts `items` at the start of `list`, and returns that part.
+fn gather<T>(list: &mut [T], items: impl ExactSizeIterator<Item = T>) -> &[T] {
+    let list = &mut list[..items.len()];
+    list.iter_mut().zip(items).for_each(|(place, item)| *place = item);
+    list
 }
