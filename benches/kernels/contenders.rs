@@ -1,0 +1,88 @@
+//! The routines under comparison, each called in the way that suits it best.
+
+use std::hint::black_box;
+use std::time::Duration;
+
+use reed_solomon_erasure::galois_8::ReedSolomon;
+use veilcast::Kernel;
+
+use crate::grid::Case;
+use crate::time;
+
+/// Sets the outputs from the inputs so many times, and returns how long that took.
+pub type Product = Box<dyn Fn(&[&[u8]], &mut [&mut [u8]], u64) -> Duration>;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Contender {
+    /// The best kernel for this CPU, or the one that `VEILCAST_KERNEL` names.
+    Veilcast,
+    /// Whatever ISA-L's own dispatch picks.
+    IsaL,
+    ReedSolomonErasure,
+    VeilcastAvx2,
+    IsaLAvx2,
+}
+
+impl Contender {
+    /// Those that this build and this CPU can run, with rivals next to each other.
+    pub fn available() -> impl Iterator<Item = Self> {
+        let isa_l = cfg!(feature = "isa-l");
+        let avx2 = isa_l && Kernel::named("avx2").is_ok();
+        let all = [
+            (Self::ReedSolomonErasure, true),
+            (Self::Veilcast, true),
+            (Self::IsaL, isa_l),
+            (Self::VeilcastAvx2, avx2),
+            (Self::IsaLAvx2, avx2),
+        ];
+        all.into_iter().filter_map(|(contender, available)| available.then_some(contender))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Veilcast => "veilcast",
+            Self::IsaL => "isa-l",
+            Self::ReedSolomonErasure => "reed-solomon-erasure",
+            Self::VeilcastAvx2 => "veilcast-avx2",
+            Self::IsaLAvx2 => "isa-l-avx2",
+        }
+    }
+
+    /// Does all that can be done before the blocks are known. That work is not timed.
+    pub fn prepare(self, case: Case, matrix: &[u8]) -> Product {
+        match self {
+            Self::Veilcast => veilcast(kernel(), matrix),
+            Self::VeilcastAvx2 => veilcast(Kernel::named("avx2").unwrap(), matrix),
+            Self::ReedSolomonErasure => reed_solomon_erasure(case),
+            #[cfg(feature = "isa-l")]
+            Self::IsaL => crate::isa_l::best(case, matrix),
+            #[cfg(all(feature = "isa-l", target_arch = "x86_64"))]
+            Self::IsaLAvx2 => crate::isa_l::avx2(case, matrix),
+            #[cfg(not(all(feature = "isa-l", target_arch = "x86_64")))]
+            _ => unreachable!("{} is not in this build", self.name()),
+        }
+    }
+}
+
+/// The kernel that [`Contender::Veilcast`] runs.
+pub fn kernel() -> Kernel {
+    match std::env::var("VEILCAST_KERNEL") {
+        Ok(name) => Kernel::named(&name).unwrap_or_else(|error| panic!("{error}")),
+        Err(_) => Kernel::best(),
+    }
+}
+
+fn veilcast(kernel: Kernel, matrix: &[u8]) -> Product {
+    let matrix = matrix.to_vec();
+    Box::new(move |inputs, outputs, iterations| {
+        time(iterations, || kernel.multiply(&matrix, inputs, black_box(outputs)).unwrap())
+    })
+}
+
+/// It takes no matrix but its own, so that is the one which every contender gets.
+pub fn reed_solomon_erasure(case: Case) -> Product {
+    let code = ReedSolomon::new(case.inputs, case.outputs).unwrap();
+    Box::new(move |inputs, outputs, iterations| {
+        time(iterations, || code.encode_sep(inputs, black_box(outputs)).unwrap())
+    })
+}

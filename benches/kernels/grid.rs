@@ -1,0 +1,139 @@
+//! The shapes, sizes and memory layouts that are measured.
+
+use std::fmt;
+
+use crate::contenders::{Product, reed_solomon_erasure};
+
+/// Inputs and outputs.
+const SHAPES: [(usize, usize); 5] = [(10, 4), (20, 1), (20, 11), (32, 8), (128, 16)];
+const SIZES: [Size; 4] = [Size::KiB(4), Size::KiB(64), Size::KiB(1024), Size::Spill];
+const PAGE: usize = 4096;
+/// The least input of a case that spills: several times a large last-level cache.
+const SPILL_BYTES: usize = 256 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Layout {
+    /// Blocks lie end to end at a power-of-two stride, so they contend for the same cache sets.
+    Packed,
+    /// Each block starts five cache lines after the last one ends.
+    Staggered,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Size {
+    KiB(usize),
+    Spill,
+}
+
+#[derive(Clone, Copy)]
+pub struct Case {
+    pub layout: Layout,
+    pub inputs: usize,
+    pub outputs: usize,
+    pub size: Size,
+}
+
+pub fn cases() -> impl Iterator<Item = Case> {
+    [Layout::Packed, Layout::Staggered].into_iter().flat_map(|layout| {
+        SHAPES.into_iter().flat_map(move |(inputs, outputs)| {
+            SIZES.map(|size| Case { layout, inputs, outputs, size })
+        })
+    })
+}
+
+impl Case {
+    pub fn block_len(self) -> usize {
+        match self.size {
+            Size::KiB(kib) => kib << 10,
+            Size::Spill => SPILL_BYTES.div_ceil(self.inputs).next_power_of_two(),
+        }
+    }
+
+    pub fn input_bytes(self) -> usize {
+        self.inputs * self.block_len()
+    }
+
+    fn stride(self) -> usize {
+        self.block_len() + if self.layout == Layout::Packed { 0 } else { 320 }
+    }
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(if *self == Self::Packed { "packed" } else { "staggered" })
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::KiB(kib @ ..1024) => write!(formatter, "{kib}KiB"),
+            Self::KiB(kib) => write!(formatter, "{}MiB", kib >> 10),
+            Self::Spill => formatter.write_str("spill"),
+        }
+    }
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}/{}to{}/{}", self.layout, self.inputs, self.outputs, self.size)
+    }
+}
+
+/// The matrix and the buffers that all the contenders of a case share.
+pub struct Workload {
+    case: Case,
+    pub matrix: Vec<u8>,
+    /// From `start`: the inputs, then the outputs.
+    bytes: Vec<u8>,
+    start: usize,
+    expected: Vec<Vec<u8>>,
+}
+
+impl Workload {
+    pub fn new(case: Case) -> Self {
+        let (mut bytes, start) = page_aligned((case.inputs + case.outputs) * case.stride());
+        blake3::Hasher::new().finalize_xof().fill(&mut bytes);
+        let encode = |inputs: &[&[u8]]| {
+            let mut blocks = vec![vec![0; inputs[0].len()]; case.outputs];
+            let mut outputs: Vec<_> = blocks.iter_mut().map(Vec::as_mut_slice).collect();
+            reed_solomon_erasure(case)(inputs, &mut outputs, 1);
+            blocks
+        };
+        // A linear code's parity for the identity matrix is its own matrix.
+        let mut identity = vec![0; case.inputs * case.inputs];
+        identity.iter_mut().step_by(case.inputs + 1).for_each(|one| *one = 1);
+        let matrix = encode(&identity.chunks(case.inputs).collect::<Vec<_>>()).concat();
+
+        let mut workload = Self { case, matrix, bytes, start, expected: Vec::new() };
+        workload.expected = encode(&workload.blocks().0);
+        workload
+    }
+
+    /// The inputs and the outputs.
+    pub fn blocks(&mut self) -> (Vec<&[u8]>, Vec<&mut [u8]>) {
+        let (case, len) = (self.case, self.case.block_len());
+        let strides = self.bytes[self.start..].chunks_exact_mut(case.stride());
+        let mut blocks = strides.map(|stride| &mut stride[..len]);
+        let inputs = blocks.by_ref().take(case.inputs).map(|block| &*block).collect();
+        (inputs, blocks.take(case.outputs).collect())
+    }
+
+    /// Whether `product` turns dirty outputs into those of reed-solomon-erasure.
+    pub fn is_solved_by(&mut self, product: &Product) -> bool {
+        let expected = std::mem::take(&mut self.expected);
+        let (inputs, mut outputs) = self.blocks();
+        outputs.iter_mut().for_each(|block| block.fill(0xA5));
+        product(&inputs, &mut outputs, 1);
+        let solved = outputs == expected;
+        self.expected = expected;
+        solved
+    }
+}
+
+/// A buffer, and the offset in it of `len` bytes that start on a page.
+pub fn page_aligned(len: usize) -> (Vec<u8>, usize) {
+    let bytes = vec![0; len + PAGE];
+    let start = bytes.as_ptr().align_offset(PAGE);
+    (bytes, start)
+}

@@ -1,0 +1,55 @@
+//! The table of speeds and ratios, in Markdown.
+
+use crate::contenders::Contender::{self, *};
+use crate::contenders::kernel;
+use crate::grid::Case;
+
+/// Our contender and its rival.
+const RATIOS: [(Contender, Contender); 3] =
+    [(Veilcast, IsaL), (Veilcast, ReedSolomonErasure), (VeilcastAvx2, IsaLAvx2)];
+
+/// What a case measured.
+pub struct Row {
+    pub case: Case,
+    /// Median GB/s of input, for the contenders that ran.
+    pub speeds: Vec<(Contender, f64)>,
+}
+
+impl Row {
+    pub fn speed(&self, contender: Contender) -> Option<f64> {
+        self.speeds.iter().find(|(other, _)| *other == contender).map(|&(_, speed)| speed)
+    }
+
+    pub fn ratio(&self, (ours, rival): (Contender, Contender)) -> Option<f64> {
+        Some(self.speed(ours)? / self.speed(rival)?)
+    }
+}
+
+pub fn print(rows: &[Row]) {
+    let names = RATIOS.map(|(ours, rival)| format!("{} ÷ {}", ours.name(), rival.name()));
+    println!("\nveilcast runs {}. Speeds are median GB/s of input.\n", kernel().name());
+    println!("| case | veilcast | {} |\n|---|--:|--:|--:|--:|", names.join(" | "));
+    for row in rows {
+        line(&row.case.to_string(), row.speed(Veilcast), RATIOS.map(|pair| row.ratio(pair)));
+    }
+    let columns: [Vec<_>; _] =
+        RATIOS.map(|pair| rows.iter().filter_map(|row| row.ratio(pair)).collect());
+    line("least", None, columns.each_ref().map(|column| column.iter().copied().reduce(f64::min)));
+    line("geometric mean", None, columns.each_ref().map(|column| geometric_mean(column)));
+    if !cfg!(feature = "isa-l") {
+        eprintln!("NOT RUN: ISA-L, which needs `--features isa-l`");
+    }
+}
+
+fn line(label: &str, speed: Option<f64>, ratios: [Option<f64>; RATIOS.len()]) {
+    let cell = |value: Option<f64>, digits| {
+        value.map_or_else(|| " ".repeat(5), |value| format!("{value:5.digits$}"))
+    };
+    let ratios = ratios.map(|ratio| cell(ratio, 2)).join(" | ");
+    println!("| {label:23} | {} | {ratios} |", cell(speed, 1));
+}
+
+fn geometric_mean(values: &[f64]) -> Option<f64> {
+    let log_sum = values.iter().map(|value| value.ln()).reduce(|sum, log| sum + log)?;
+    Some((log_sum / values.len() as f64).exp())
+}
