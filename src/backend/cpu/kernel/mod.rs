@@ -2,6 +2,7 @@
 //!
 //! `schedule` cuts a product into passes that fit the registers and the cache. `sweep` runs one
 //! pass, over the trait in `vector`, which a file for each instruction set implements.
+//! `traffic` holds the cache hints.
 
 #![allow(unsafe_code, reason = "SIMD intrinsics and raw block pointers")]
 
@@ -19,11 +20,13 @@ mod sweep;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod traffic;
 mod vector;
 
 use std::{fmt, ptr};
 
 use self::sweep::{Pass, Sweep};
+use self::traffic::Traffic;
 use crate::{Error, Result};
 
 /// The kernels of every architecture, best first.
@@ -145,6 +148,7 @@ impl Kernel {
             outputs.iter_mut().for_each(|output| output.fill(0));
             return Ok(());
         }
+        let traffic = Traffic::for_lone_product(inputs.len(), outputs.len(), len);
         let mut rows = [&[][..]; BATCH_OUTPUTS];
         let mut sources = [ptr::null(); BATCH_INPUTS];
         let mut targets = [ptr::null_mut(); BATCH_OUTPUTS];
@@ -156,7 +160,7 @@ impl Kernel {
                 let rows = gather(&mut rows, (top..top + targets.len()).map(row));
                 let mode = if left == 0 { Mode::Set } else { Mode::Add };
                 // SAFETY: every block has `len` bytes, and each output is borrowed exclusively.
-                unsafe { self.multiply_raw(rows, sources, targets, len, mode) };
+                unsafe { self.run(rows, sources, targets, len, mode, traffic) };
             }
         }
         Ok(())
@@ -182,8 +186,25 @@ impl Kernel {
         len: usize,
         mode: Mode,
     ) {
+        // SAFETY: the caller vouches for the pointers.
+        unsafe { self.run(rows, inputs, outputs, len, mode, Traffic::Prefetch) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::multiply_raw`].
+    #[inline]
+    unsafe fn run(
+        self,
+        rows: &[&[u8]],
+        inputs: &[*const u8],
+        outputs: &[*mut u8],
+        len: usize,
+        mode: Mode,
+        traffic: Traffic,
+    ) {
         assert!(rows.len() == outputs.len() && rows.iter().all(|row| row.len() == inputs.len()));
-        let product = Pass { rows, column: 0, inputs, outputs, start: 0, end: len, mode };
+        let product = Pass { rows, column: 0, inputs, outputs, start: 0, end: len, mode, traffic };
         // SAFETY: the CPU was checked when `self` was made and the rows just now, and the caller
         // vouches for the pointers.
         unsafe { schedule::run(self.0.sweeps, &product) }

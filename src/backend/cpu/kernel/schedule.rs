@@ -1,12 +1,16 @@
 //! Cuts a product into passes whose sums fit the registers and whose blocks stay in cache.
 
+use std::iter::successors;
+use std::ops::Range;
+
 use super::Mode;
 use super::sweep::{Pass, Sweep};
+use super::traffic::{CACHE_LINE, Traffic};
 
 /// The bytes of each block that all passes finish before any moves on.
-pub(super) const TILE: usize = 4096;
+pub(super) const TILE: usize = 1024;
 /// The most inputs that one pass streams side by side.
-pub(super) const PASS_INPUTS: usize = 32;
+pub(super) const PASS_INPUTS: usize = 64;
 
 /// Runs a pass of any size. `sweeps[n]` handles `n + 1` outputs.
 ///
@@ -19,20 +23,37 @@ pub(super) unsafe fn run(sweeps: &[Sweep], product: &Pass) {
     if outputs == 0 {
         return;
     }
-    if inputs <= PASS_INPUTS && outputs <= sweeps.len() {
-        // SAFETY: the caller vouches for the pass and the CPU.
-        return unsafe { sweeps[outputs - 1](product) };
+    // SAFETY: a part of a sound pass is sound, and the caller vouches for the CPU.
+    unsafe {
+        if product.traffic == Traffic::Bypass {
+            // Large allocations tend to share their offset in a line, so one cut aligns them all.
+            let head = product.outputs[0].add(product.start).align_offset(CACHE_LINE);
+            let cut = product.end.min(product.start.saturating_add(head));
+            run_tiles(sweeps, &Pass { end: cut, ..*product });
+            run_tiles(sweeps, &Pass { start: cut, ..*product });
+        } else if inputs <= PASS_INPUTS && outputs <= sweeps.len() {
+            sweeps[outputs - 1](product);
+        } else {
+            run_tiles(sweeps, product);
+        }
     }
+}
+
+/// # Safety
+///
+/// As for [`run`].
+unsafe fn run_tiles(sweeps: &[Sweep], product: &Pass) {
+    let (inputs, outputs) = (product.inputs.len(), product.outputs.len());
     let (width, height) = (even_share(inputs, PASS_INPUTS), even_share(outputs, sweeps.len()));
-    for start in (product.start..product.end).step_by(TILE) {
-        let end = product.end.min(start + TILE);
-        // Even a product of no inputs takes one pass, to clear the outputs that it sets.
-        for left in (0..inputs.max(1)).step_by(width) {
-            let column = product.column + left;
-            let inputs = &product.inputs[left..inputs.min(left + width)];
-            let mode = if left == 0 { product.mode } else { Mode::Add };
-            for (rows, outputs) in product.rows.chunks(height).zip(product.outputs.chunks(height)) {
-                let pass = Pass { rows, column, inputs, outputs, start, end, mode };
+    let tile = if inputs <= width && outputs <= height { usize::MAX } else { TILE };
+    for Range { start, end } in parts(product.start..product.end, tile) {
+        for columns in parts(0..inputs, width) {
+            let column = product.column + columns.start;
+            let mode = if columns.start == 0 { product.mode } else { Mode::Add };
+            let inputs = &product.inputs[columns];
+            for group in parts(0..outputs, height) {
+                let (rows, outputs) = (&product.rows[group.clone()], &product.outputs[group]);
+                let pass = Pass { rows, column, inputs, outputs, start, end, mode, ..*product };
                 // SAFETY: a part of a sound pass is sound, and the caller vouches for the CPU.
                 unsafe { sweeps[outputs.len() - 1](&pass) };
             }
@@ -42,5 +63,16 @@ pub(super) unsafe fn run(sweeps: &[Sweep], product: &Pass) {
 
 /// The size of the fewest equal parts of at most `most`. A small last part would waste a pass.
 fn even_share(count: usize, most: usize) -> usize {
-    if count <= most { most } else { count.div_ceil(count.div_ceil(most)) }
+    match count {
+        _ if count <= most => most,
+        _ if count <= 2 * most => count.div_ceil(2),
+        _ => count.div_ceil(count.div_ceil(most)),
+    }
+}
+
+/// Cuts `whole` into parts of `size`, without dividing. An empty range is one empty part, so that
+/// a product of no inputs still clears the outputs that it sets.
+fn parts(whole: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
+    let part = move |start: usize| start..start + size.min(whole.end - start);
+    successors(Some(part(whole.start)), move |last| (last.end < whole.end).then(|| part(last.end)))
 }

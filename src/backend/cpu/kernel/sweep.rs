@@ -6,11 +6,8 @@
 #![allow(clippy::needless_range_loop, reason = "one index addresses several arrays of registers")]
 
 use super::Mode;
+use super::traffic::{BYPASS_OUTPUTS, CACHE_LINE, Traffic, finish_bypass, prefetch};
 use super::vector::Vector;
-
-const CACHE_LINE: usize = 64;
-/// How far ahead each input is fetched. The hardware prefetcher follows too few streams.
-const PREFETCH_DISTANCE: usize = 512;
 
 /// Bytes `start..end` of `outputs[o] = or += sum over i of rows[o][column + i] * inputs[i]`.
 ///
@@ -25,6 +22,7 @@ pub(super) struct Pass<'a> {
     pub(super) start: usize,
     pub(super) end: usize,
     pub(super) mode: Mode,
+    pub(super) traffic: Traffic,
 }
 
 /// [`run`] for one instruction set and one number of outputs, with the same conditions for safety.
@@ -44,19 +42,24 @@ pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(pa
         outputs,
         mode: pass.mode,
     };
-    let (mut at, end, bytes) = (pass.start, pass.end, size_of::<V>());
-    // SAFETY: each step stays within `start..end`, and the caller vouches for the rest.
+    let (mut at, end) = (pass.start, pass.end);
+    let on_a_line = |output: &*mut u8| output.wrapping_add(at).addr().is_multiple_of(CACHE_LINE);
+    // SAFETY: outputs that bypass the cache are aligned and fenced, the tail ends with the pass,
+    // and the caller vouches for the rest.
     unsafe {
-        while end - at >= WIDTH * bytes {
-            blocks.step::<V, WIDTH>(at, None);
-            at += WIDTH * bytes;
-        }
-        while WIDTH > 1 && end - at >= bytes {
-            blocks.step::<V, 1>(at, None);
-            at += bytes;
-        }
+        // Each arm passes a constant, which keeps the choice out of the inner loop.
+        at = match pass.traffic {
+            Traffic::Plain => blocks.steps::<V, WIDTH>(at, end, Traffic::Plain),
+            Traffic::Bypass if OUTPUTS <= BYPASS_OUTPUTS && outputs.iter().all(on_a_line) => {
+                let at = blocks.steps::<V, WIDTH>(at, end, Traffic::Bypass);
+                finish_bypass();
+                at
+            }
+            _ => blocks.steps::<V, WIDTH>(at, end, Traffic::Prefetch),
+        };
+        at = blocks.steps::<V, 1>(at, end, Traffic::Prefetch);
         if at < end {
-            blocks.step::<V, 1>(at, Some(end - at));
+            blocks.step::<V, 1>(at, Some(end - at), Traffic::Prefetch);
         }
     }
 }
@@ -70,13 +73,39 @@ struct Blocks<'a, const OUTPUTS: usize> {
 }
 
 impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
+    /// Takes as many whole steps as fit `at..end`, and returns where they stop.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::step`], for all those bytes.
+    #[inline(always)]
+    unsafe fn steps<V: Vector, const WIDTH: usize>(
+        &self,
+        mut at: usize,
+        end: usize,
+        traffic: Traffic,
+    ) -> usize {
+        while end - at >= size_of::<[V; WIDTH]>() {
+            // SAFETY: the step fits, and the caller vouches for the rest.
+            unsafe { self.step::<V, WIDTH>(at, None, traffic) };
+            at += size_of::<[V; WIDTH]>();
+        }
+        at
+    }
+
     /// Computes `WIDTH` vectors of each output from offset `at`, or only `part` bytes of one.
     ///
     /// # Safety
     ///
-    /// Those bytes lie within the pass, and the CPU has the instruction set of `V`.
+    /// Those bytes lie within the pass, and the CPU has the instruction set of `V`. To bypass the
+    /// cache, the vectors are whole, those of the outputs aligned, and [`finish_bypass`] follows.
     #[inline(always)]
-    unsafe fn step<V: Vector, const WIDTH: usize>(&self, at: usize, part: Option<usize>) {
+    unsafe fn step<V: Vector, const WIDTH: usize>(
+        &self,
+        at: usize,
+        part: Option<usize>,
+        traffic: Traffic,
+    ) {
         let mut sums = [[V::zero(); WIDTH]; OUTPUTS];
         // SAFETY: the caller vouches for the bytes and the CPU, and `input` stays among the inputs.
         unsafe {
@@ -85,48 +114,59 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
                     sums[output] = load(self.outputs[output].add(at), part);
                 }
             }
-            let mut input = 0;
-            while V::PAIR_INPUTS && input + 1 < self.inputs.len() {
-                self.add_input(&mut sums, input, at, part);
-                self.add_input(&mut sums, input + 1, at, part);
+            let alone = if V::PAIR_INPUTS { self.inputs.len() % 2 } else { self.inputs.len() };
+            for input in 0..alone {
+                self.add_inputs::<V, WIDTH, 1>(&mut sums, input, at, part, traffic);
+            }
+            let mut input = alone;
+            while input < self.inputs.len() {
+                self.add_inputs::<V, WIDTH, 2>(&mut sums, input, at, part, traffic);
                 input += 2;
             }
-            while input < self.inputs.len() {
-                self.add_input(&mut sums, input, at, part);
-                input += 1;
-            }
             for output in 0..OUTPUTS {
-                store(sums[output], self.outputs[output].add(at), part);
+                store(sums[output], self.outputs[output].add(at), part, traffic);
             }
         }
     }
 
+    /// Adds the products of `INPUTS` inputs, numbered from `first`, to the sums.
+    ///
     /// # Safety
     ///
-    /// As for [`Self::step`], and `input` is the index of an input.
+    /// As for [`Self::step`], and the pass has those inputs.
     #[inline(always)]
-    unsafe fn add_input<V: Vector, const WIDTH: usize>(
+    unsafe fn add_inputs<V: Vector, const WIDTH: usize, const INPUTS: usize>(
         &self,
         sums: &mut [[V; WIDTH]; OUTPUTS],
-        input: usize,
+        first: usize,
         at: usize,
         part: Option<usize>,
+        traffic: Traffic,
     ) {
         // SAFETY: the caller vouches for the bytes and the CPU, and each row covers every input.
         unsafe {
-            let from = self.inputs.get_unchecked(input).add(at);
-            for line in 0..size_of::<[V; WIDTH]>().div_ceil(CACHE_LINE) {
-                prefetch(from.wrapping_add(PREFETCH_DISTANCE + line * CACHE_LINE));
-            }
-            let vectors: [V; WIDTH] = load(from, part);
-            let mut operands = [vectors[0].operand(); WIDTH];
-            for lane in 1..WIDTH {
-                operands[lane] = vectors[lane].operand();
+            let mut operands = [[V::zero().operand(); WIDTH]; INPUTS];
+            for input in 0..INPUTS {
+                let from = self.inputs.get_unchecked(first + input).add(at);
+                if traffic != Traffic::Plain {
+                    prefetch(from, size_of::<[V; WIDTH]>());
+                }
+                let vectors: [V; WIDTH] = load(from, part);
+                for lane in 0..WIDTH {
+                    operands[input][lane] = vectors[lane].operand();
+                }
             }
             for output in 0..OUTPUTS {
-                let factor = V::factor(*self.rows[output].add(input));
+                let row = self.rows[output].add(first);
+                let mut factors = [V::factor(*row); INPUTS];
+                for input in 1..INPUTS {
+                    factors[input] = V::factor(*row.add(input));
+                }
                 for lane in 0..WIDTH {
-                    sums[output][lane] = sums[output][lane].add_product(factor, operands[lane]);
+                    let sum = &mut sums[output][lane];
+                    for input in 0..INPUTS {
+                        *sum = sum.add_product(factors[input], operands[input][lane]);
+                    }
                 }
             }
         }
@@ -153,33 +193,26 @@ unsafe fn load<V: Vector, const WIDTH: usize>(from: *const u8, part: Option<usiz
 
 /// # Safety
 ///
-/// `WIDTH` vectors are writable, or else `part` bytes, and the CPU has the instruction set of `V`.
+/// `WIDTH` vectors are writable, or else `part` bytes, and the rest is as for [`Blocks::step`].
 #[inline(always)]
 unsafe fn store<V: Vector, const WIDTH: usize>(
     vectors: [V; WIDTH],
     to: *mut u8,
     part: Option<usize>,
+    traffic: Traffic,
 ) {
+    if traffic == Traffic::Prefetch {
+        prefetch(to, size_of_val(&vectors));
+    }
     for lane in 0..WIDTH {
-        // SAFETY: the caller vouches for the bytes and the CPU.
+        // SAFETY: the caller vouches for the bytes, their alignment and the CPU.
         unsafe {
+            let (vector, to) = (vectors[lane], to.cast::<V>().add(lane));
             match part {
-                None => to.cast::<V>().add(lane).write_unaligned(vectors[lane]),
-                Some(len) => vectors[lane].store_part(to, len),
+                Some(len) => vector.store_part(to.cast(), len),
+                None if traffic == Traffic::Bypass => vector.store_past_cache(to),
+                None => to.write_unaligned(vector),
             }
         }
     }
-}
-
-/// A hint only: the address need not be valid.
-#[inline(always)]
-fn prefetch(address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 CPU has SSE, and a prefetch never faults.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(address.cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::schedule::{PASS_INPUTS, TILE};
+use super::traffic::FAR_BYTES;
 use super::*;
 use crate::backend::reference::multiply_add;
 use crate::testing::{Random, not_run};
@@ -10,33 +11,36 @@ use crate::testing::{Random, not_run};
 /// The widest vector, and so the span of alignments that differ.
 const LINE: usize = 64;
 
-/// Blocks in one dirty buffer, at random alignments, with guard bytes around each.
+/// Blocks in one dirty buffer, with guard bytes around each.
 struct Arena {
     bytes: Vec<u8>,
     blocks: Vec<Range<usize>>,
 }
 
 impl Arena {
-    fn new(random: &mut Random, count: usize, len: usize) -> Self {
-        let stride = len + 2 * LINE;
-        let starts = (0..count).map(|block| block * stride + LINE + random.below(LINE));
+    /// The blocks start at random offsets in a line: each its own, or all `in_step`.
+    fn new(random: &mut Random, count: usize, len: usize, in_step: bool) -> Self {
+        let (stride, shared) = (len.next_multiple_of(LINE) + 2 * LINE, random.below(LINE));
+        let mut offset = || if in_step { shared } else { random.below(LINE) };
+        let starts = (0..count).map(|block| block * stride + LINE + offset());
         let blocks = starts.map(|start| start..start + len).collect();
         Self { bytes: random.bytes(count * stride + LINE), blocks }
     }
 }
 
-/// Checks a random product in both modes.
+/// Checks a random product in both modes, with every kind of traffic.
 fn check(kernel: Kernel, inputs: usize, outputs: usize, len: usize) {
     let mut random = Random::new(((inputs as u64) << 40) + ((outputs as u64) << 20) + len as u64);
     let matrix = random.bytes(inputs * outputs);
     let rows: Vec<_> = (0..outputs).map(|row| &matrix[row * inputs..][..inputs]).collect();
-    let sources = Arena::new(&mut random, inputs, len);
+    let sources = Arena::new(&mut random, inputs, len, false);
     let from: Vec<_> = sources.blocks.iter().map(|at| sources.bytes[at.clone()].as_ptr()).collect();
 
     for mode in [Mode::Set, Mode::Add] {
-        let mut targets = Arena::new(&mut random, outputs, len);
-        let mut expected = targets.bytes.clone();
-        for (target, row) in targets.blocks.iter().zip(&rows) {
+        let in_step = random.below(2) == 0;
+        let dirty = Arena::new(&mut random, outputs, len, in_step);
+        let mut expected = dirty.bytes.clone();
+        for (target, row) in dirty.blocks.iter().zip(&rows) {
             let sum = &mut expected[target.clone()];
             if mode == Mode::Set {
                 sum.fill(0);
@@ -45,11 +49,14 @@ fn check(kernel: Kernel, inputs: usize, outputs: usize, len: usize) {
                 multiply_add(sum, coefficient, &sources.bytes[source.clone()]);
             }
         }
-        let base = targets.bytes.as_mut_ptr();
-        let to: Vec<_> = targets.blocks.iter().map(|at| base.wrapping_add(at.start)).collect();
-        // SAFETY: an arena's blocks are disjoint and have `len` bytes.
-        unsafe { kernel.multiply_raw(&rows, &from, &to, len, mode) };
-        assert!(targets.bytes == expected, "{inputs} to {outputs}, {len} bytes, {mode:?}");
+        for traffic in [Traffic::Plain, Traffic::Prefetch, Traffic::Bypass] {
+            let mut actual = dirty.bytes.clone();
+            let base = actual.as_mut_ptr();
+            let to: Vec<_> = dirty.blocks.iter().map(|at| base.wrapping_add(at.start)).collect();
+            // SAFETY: an arena's blocks are disjoint and have `len` bytes.
+            unsafe { kernel.run(&rows, &from, &to, len, mode, traffic) };
+            assert!(actual == expected, "{inputs} to {outputs}, {len} B, {mode:?}, {traffic:?}");
+        }
     }
 }
 
@@ -175,6 +182,21 @@ fn multiply_sets_its_outputs_across_batches() {
             assert!(actual == expected, "{inputs} to {outputs}");
         }
     }
+}
+
+#[test]
+fn multiply_handles_blocks_larger_than_the_cache() {
+    let (inputs, len) = (32, FAR_BYTES / 16 + 1);
+    assert_eq!(Traffic::for_lone_product(inputs, 1, len), Traffic::Bypass);
+    let mut random = Random::new(1);
+    let [matrix, bytes, mut actual] = [inputs, len + inputs, len].map(|len| random.bytes(len));
+    let sources: Vec<_> = bytes.windows(len).take(inputs).collect();
+    let mut expected = vec![0; len];
+    for (&coefficient, source) in matrix.iter().zip(&sources) {
+        multiply_add(&mut expected, coefficient, source);
+    }
+    Kernel::best().multiply(&matrix, &sources, &mut [&mut actual]).unwrap();
+    assert!(actual == expected);
 }
 
 #[test]

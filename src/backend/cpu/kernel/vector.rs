@@ -7,7 +7,7 @@ use std::ptr;
 /// # Safety
 ///
 /// An implementation is plain bytes with no padding. Its methods may be called only on a CPU that
-/// has its instruction set, with pointers that are valid for the bytes they move, at any alignment.
+/// has its instruction set, with pointers that are valid for the bytes they move.
 pub(super) unsafe trait Vector: Copy {
     /// Whether to take inputs two at a time, so that both products join a sum in one three-way XOR.
     const PAIR_INPUTS: bool = false;
@@ -28,6 +28,14 @@ pub(super) unsafe trait Vector: Copy {
     fn zero() -> Self {
         // SAFETY: a vector is plain bytes.
         unsafe { std::mem::zeroed() }
+    }
+
+    /// Writes a whole vector without fetching its cache line, where the instruction set can.
+    /// `to` is aligned, and `finish_bypass` comes before any other access to it.
+    #[inline(always)]
+    unsafe fn store_past_cache(self, to: *mut Self) {
+        // SAFETY: the caller vouches for `to`.
+        unsafe { to.write(self) }
     }
 
     /// Reads `len` bytes, fewer than a whole vector, and touches none beyond them.

@@ -1,0 +1,70 @@
+//! How a product moves its bytes through the caches. No choice here changes a result.
+
+use super::schedule::PASS_INPUTS;
+
+pub(super) const CACHE_LINE: usize = 64;
+/// How far ahead each block is fetched.
+const PREFETCH_DISTANCE: usize = 512;
+
+/// About what a core's own cache holds.
+const NEAR_BYTES: usize = 2 << 20;
+/// About what the last-level cache holds.
+pub(super) const FAR_BYTES: usize = 32 << 20;
+/// The blocks that the hardware prefetcher follows at once.
+const HARDWARE_STREAMS: usize = 16;
+/// More outputs than this overflow the CPU's few buffers for stores that bypass the cache.
+pub(super) const BYPASS_OUTPUTS: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(super) enum Traffic {
+    /// No hints. They take load slots from a product whose bytes come quickly anyway.
+    Plain,
+    /// Fetch every block ahead.
+    Prefetch,
+    /// Fetch the inputs ahead, and write aligned outputs past the cache, so that they are never read.
+    Bypass,
+}
+
+impl Traffic {
+    /// For a product that sets its outputs and that no other continues.
+    pub(super) fn for_lone_product(inputs: usize, outputs: usize, len: usize) -> Self {
+        let blocks = inputs + outputs;
+        let bytes = blocks.saturating_mul(len);
+        if bytes > 2 * FAR_BYTES && inputs <= PASS_INPUTS && outputs <= BYPASS_OUTPUTS {
+            Self::Bypass
+        } else if bytes > if blocks > HARDWARE_STREAMS { NEAR_BYTES } else { FAR_BYTES / 2 } {
+            Self::Prefetch
+        } else {
+            Self::Plain
+        }
+    }
+}
+
+/// Fetches the `len` bytes that lie a fixed distance past `at`. They need not exist.
+///
+/// They go to the second-level cache. In the first, dozens of blocks a whole number of pages apart
+/// share one set, and evict each other's lines before they are used.
+#[inline(always)]
+pub(super) fn prefetch(at: *const u8, len: usize) {
+    for line in 0..len.div_ceil(CACHE_LINE) {
+        let address = at.wrapping_add(PREFETCH_DISTANCE + line * CACHE_LINE);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: every x86-64 CPU has SSE, and a prefetch never faults.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T1>(address.cast());
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = address;
+    }
+}
+
+/// Orders the stores that bypassed the cache before every later access.
+#[inline(always)]
+pub(super) fn finish_bypass() {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 CPU has SSE.
+    unsafe {
+        std::arch::x86_64::_mm_sfence();
+    }
+}
