@@ -1,50 +1,106 @@
-//! The GPU back end.
+//! The GPU back end: WGSL compute shaders through wgpu. `docs/gpu.md` describes the design.
 
-use super::cpu::Cpu;
-use super::{Backend, Job};
+mod adapter;
+mod commands;
+mod compute;
+mod device;
+mod layout;
+mod plan;
+pub(crate) mod probe;
+mod resident;
+mod run;
+pub(crate) mod shaders;
+mod stripes;
+#[cfg(test)]
+mod tests;
+mod transfer;
+mod trials;
+
+use std::sync::Arc;
+
+pub use self::adapter::Adapter;
+use self::device::{Device, Limits};
+use self::resident::Residents;
+use self::run::Run;
+use self::shaders::{Method, Shaders};
+use super::cpu::{Cpu, Threads};
+use super::{Backend, ContentId, Job, SlotShape};
+use crate::Result;
 use crate::program::Program;
-use crate::{Error, Result};
 
-/// A graphics adapter that wgpu can reach.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
-#[non_exhaustive]
-pub struct Adapter {
-    /// The driver's name for it.
-    pub name: String,
-    /// Whether it is emulated on the CPU, as lavapipe is.
-    pub software: bool,
-    /// The graphics interface, such as `vulkan`.
-    pub api: String,
+/// The bytes of each slot in the race against the CPU: 64 MiB in all, to outgrow its caches.
+const RACE_SLOT_BYTES: usize = 2 << 20;
+
+pub(crate) struct Gpu {
+    pub(crate) adapter: Adapter,
+    pub(crate) device: Arc<Device>,
+    pub(crate) limits: Limits,
+    pub(crate) method: Method,
+    shaders: Arc<Shaders>,
+    /// These fill and drain staging memory.
+    threads: Threads,
+    residents: Residents,
 }
-
-impl Adapter {
-    /// This machine's adapters, best first.
-    pub fn list() -> Vec<Self> {
-        Vec::new()
-    }
-}
-
-pub(crate) struct Gpu(());
 
 impl Gpu {
     /// Opens the best adapter, or the one that `selector` picks: its number in [`Adapter::list`],
     /// counted from 1, or a part of its name.
-    pub(crate) fn open(_selector: Option<&str>, _cpu: &Cpu) -> Result<Self> {
-        Err(Error::backend("this build has no GPU back end"))
+    pub(crate) fn open(selector: Option<&str>, cpu: &Cpu) -> Result<Self> {
+        let (adapter, handle) = adapter::find(selector)?;
+        Self::untried(adapter, &handle, cpu)?.tried()
     }
 
     /// Opens a hardware adapter if one measures faster than `cpu`.
-    pub(crate) fn open_if_faster(_selector: Option<&str>, _cpu: &Cpu) -> Option<Self> {
-        None
+    pub(crate) fn open_if_faster(selector: Option<&str>, cpu: &Cpu) -> Option<Self> {
+        if !adapter::hardware_may_exist() {
+            return None;
+        }
+        Self::if_faster(adapter::find(selector).ok()?, cpu)
+    }
+
+    fn if_faster((adapter, handle): (Adapter, wgpu::Adapter), cpu: &Cpu) -> Option<Self> {
+        if adapter.software {
+            return None;
+        }
+        let gpu = Self::untried(adapter, &handle, cpu).and_then(Self::tried).ok()?;
+        trials::is_faster(&gpu, cpu, RACE_SLOT_BYTES).ok()?.then_some(gpu)
+    }
+
+    fn untried(adapter: Adapter, handle: &wgpu::Adapter, cpu: &Cpu) -> Result<Self> {
+        let device = Device::open(handle)?;
+        Ok(Self {
+            limits: device.limits(adapter.software),
+            adapter,
+            method: Method::Shift,
+            shaders: Arc::new(Shaders::new(&device)),
+            device: Arc::new(device),
+            threads: cpu.threads.clone(),
+            residents: Residents::default(),
+        })
+    }
+
+    fn tried(mut self) -> Result<Self> {
+        trials::choose_method(&mut self)?;
+        trials::known_answer_test(&self)?;
+        Ok(self)
     }
 }
 
 impl Backend for Gpu {
     fn describe(&self) -> String {
-        "gpu".to_owned()
+        let Adapter { name, software, .. } = &self.adapter;
+        format!("gpu ({name}{})", if *software { ", a software adapter" } else { "" })
     }
 
-    fn run(&self, _program: &Program, _job: &dyn Job) -> Result<()> {
-        Err(Error::backend("this build has no GPU back end"))
+    fn run(&self, program: &Program, job: &dyn Job) -> Result<()> {
+        Run::new(self, program, job)?.run()
+    }
+
+    fn retain(&self, shape: SlotShape, job: &dyn Job, budget: u64) -> Result<u64> {
+        self.residents.retain(self, shape, job, budget)
+    }
+
+    fn release(&self, content: ContentId) {
+        self.residents.release(content);
     }
 }

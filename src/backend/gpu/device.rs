@@ -1,0 +1,193 @@
+//! A wgpu device whose every failure is an [`Error`], and whose every wait ends.
+
+use std::fmt::Display;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock, mpsc};
+use std::time::Duration;
+
+use wgpu::{Buffer, BufferUsages};
+
+use crate::{Error, Result};
+
+pub(super) const FEATURES: wgpu::Features = wgpu::Features::IMMEDIATES;
+
+/// The bytes of a `vec4<u32>`. Blocks on the device are padded to whole vectors.
+pub(super) const VECTOR: usize = 16;
+
+/// What work is cut to fit.
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    /// The bytes of one buffer.
+    pub(crate) buffer: usize,
+    /// The bytes of one transfer, and so of each buffer in a ring. At most `buffer`.
+    pub(crate) transfer: usize,
+    /// The bytes of the workspaces of a batch of several stripes. At most `buffer`.
+    pub(crate) workspace: usize,
+    /// The workgroups of one dispatch.
+    pub(crate) workgroups: u32,
+    /// The multiply-adds of one dispatch, and about those of one submission. Watchdogs allow a
+    /// submission two seconds or more, which asks a card for only 2 billion a second.
+    pub(crate) cost: u64,
+    /// How long one submission may take, behind those of other jobs.
+    pub(crate) deadline: Duration,
+}
+
+pub(crate) struct Device {
+    pub(crate) raw: wgpu::Device,
+    queue: wgpu::Queue,
+    /// The first failure. No result is trusted after it.
+    fault: Arc<OnceLock<String>>,
+    stalled: AtomicBool,
+    /// Makes an allocation fail, when it has counted down to it.
+    #[cfg(test)]
+    pub(super) allocations_left: std::sync::atomic::AtomicUsize,
+}
+
+/// The place of a submission in the queue.
+#[derive(Clone, Copy)]
+pub(crate) struct Submission(pub(super) u64);
+
+/// A buffer that the host may use once a submission is done.
+pub(super) struct Mapping {
+    pub(super) after: Submission,
+    pub(super) outcome: mpsc::Receiver<Result<(), wgpu::BufferAsyncError>>,
+}
+
+impl Device {
+    pub(super) fn open(adapter: &wgpu::Adapter) -> Result<Self> {
+        let descriptor = wgpu::DeviceDescriptor {
+            required_features: FEATURES,
+            required_limits: adapter.limits(),
+            memory_hints: wgpu::MemoryHints::MemoryUsage,
+            ..Default::default()
+        };
+        let (raw, queue) = pollster::block_on(adapter.request_device(&descriptor))
+            .map_err(|cause| failure("could not be opened", cause))?;
+
+        let fault = Arc::new(OnceLock::new());
+        let (on_error, on_loss) = (Arc::clone(&fault), Arc::clone(&fault));
+        raw.on_uncaptured_error(Arc::new(move |error: wgpu::Error| {
+            on_error.get_or_init(|| error.to_string());
+        }));
+        raw.set_device_lost_callback(move |_, message| {
+            on_loss.get_or_init(|| format!("the device was lost {message}"));
+        });
+        Ok(Self {
+            raw,
+            queue,
+            fault,
+            stalled: AtomicBool::new(false),
+            #[cfg(test)]
+            allocations_left: usize::MAX.into(),
+        })
+    }
+
+    pub(super) fn limits(&self, software: bool) -> Limits {
+        let limits = self.raw.limits();
+        // Larger buffers would gain nothing, and are harder to allocate.
+        let buffer = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size);
+        let buffer = buffer.min(256 << 20) as usize / VECTOR * VECTOR;
+        Limits {
+            buffer,
+            transfer: buffer.min(8 << 20),
+            workspace: buffer.min(32 << 20),
+            workgroups: limits.max_compute_workgroups_per_dimension.min(1 << 20),
+            cost: if software { 1 << 29 } else { 1 << 32 },
+            deadline: Duration::from_secs(60),
+        }
+    }
+
+    /// Fails if the device has ever failed.
+    pub(crate) fn check(&self) -> Result<()> {
+        self.fault.get().map_or(Ok(()), |cause| Err(failure("failed", cause)))
+    }
+
+    /// Records that the device is not to be trusted, and returns the first reason for that.
+    pub(super) fn fail(&self, cause: impl Display) -> Error {
+        failure("failed", self.fault.get_or_init(|| cause.to_string()))
+    }
+
+    /// A buffer of zeros for shaders.
+    pub(crate) fn storage(&self, bytes: usize) -> Result<Buffer> {
+        self.buffer(bytes, BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::COPY_DST)
+    }
+
+    /// A buffer that the host writes starts mapped. A failure here harms no other job.
+    pub(super) fn buffer(&self, bytes: usize, usage: BufferUsages) -> Result<Buffer> {
+        let size = bytes.next_multiple_of(VECTOR).max(VECTOR) as u64;
+        #[cfg(test)]
+        let size = match self.allocations_left.fetch_sub(1, Ordering::Relaxed) {
+            0 => 1 << 60,
+            _ => size,
+        };
+        let mapped_at_creation = usage.contains(BufferUsages::MAP_WRITE);
+        let descriptor = wgpu::BufferDescriptor { label: None, size, usage, mapped_at_creation };
+
+        let memory = self.raw.push_error_scope(wgpu::ErrorFilter::OutOfMemory);
+        let validation = self.raw.push_error_scope(wgpu::ErrorFilter::Validation);
+        let buffer = self.raw.create_buffer(&descriptor);
+        match pollster::block_on(validation.pop()).or(pollster::block_on(memory.pop())) {
+            Some(cause) => Err(failure(&format!("could not allocate {bytes} bytes"), cause)),
+            None => self.check().map(|()| buffer),
+        }
+    }
+
+    // `wgpu::Device::poll` panics when the device is lost. The layer beneath returns the error, so
+    // `submit` and `wait` use that.
+    pub(crate) fn submit(&self, encoder: wgpu::CommandEncoder) -> Result<Submission> {
+        let commands = encoder.finish();
+        let core = self.queue.as_core().zip(commands.as_core());
+        let index = core.and_then(|(queue, commands)| queue.submit(&[commands]));
+        self.check()?;
+        index.map(Submission).ok_or_else(|| self.fail("it refused a submission"))
+    }
+
+    pub(crate) fn wait(&self, submission: Submission, deadline: Duration) -> Result<()> {
+        self.check()?;
+        let core = self.raw.as_core().ok_or_else(|| self.fail("it is not a native device"))?;
+        let (submission_index, timeout) = (Some(submission.0), Some(deadline));
+        match core.poll(wgpu::wgt::PollType::Wait { submission_index, timeout }) {
+            Ok(_) => self.check(),
+            Err(wgpu::wgc::device::WaitIdleError::Timeout) => Err(self.stall(deadline)),
+            Err(cause) => Err(self.fail(cause)),
+        }
+    }
+
+    pub(super) fn wait_mapped(&self, mapping: Mapping, deadline: Duration) -> Result<()> {
+        self.wait(mapping.after, deadline)?;
+        // Another thread's wait may have taken the callback, and not have run it yet.
+        match mapping.outcome.recv_timeout(deadline) {
+            Ok(Ok(())) => self.check(),
+            Ok(Err(cause)) => Err(self.fail(cause)),
+            Err(_) => Err(self.stall(deadline)),
+        }
+    }
+
+    fn stall(&self, deadline: Duration) -> Error {
+        self.stalled.store(true, Ordering::Relaxed);
+        self.fail(format!("it did not answer within {deadline:?}"))
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        // Dropping a queue waits for it, with no deadline.
+        if *self.stalled.get_mut() {
+            std::mem::forget((self.raw.clone(), self.queue.clone()));
+        }
+    }
+}
+
+impl Mapping {
+    pub(super) fn request(buffer: &Buffer, mode: wgpu::MapMode, after: Submission) -> Self {
+        let (sender, outcome) = mpsc::channel();
+        // Nobody listens once the job has failed.
+        buffer.map_async(mode, .., move |result| sender.send(result).unwrap_or(()));
+        Self { after, outcome }
+    }
+}
+
+fn failure(what: &str, cause: impl Display) -> Error {
+    let cause = cause.to_string().split_whitespace().collect::<Vec<_>>().join(" ");
+    Error::backend(format!("the GPU {what} ({cause}); run again, or use --backend cpu"))
+}

@@ -1,0 +1,201 @@
+//! Slots that stay on the device from one job to the next.
+//!
+//! Whole stripes are kept, since a stripe's slots are read either all or not at all.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use wgpu::Buffer;
+
+use super::Gpu;
+use super::commands::Commands;
+use super::layout::{BATCH_STRIPES, Batch, Region, padded, parts};
+use super::stripes::Stripes;
+use super::transfer::Uploads;
+use crate::Result;
+use crate::backend::{ContentId, Job, SlotShape, Stripe};
+
+/// Consecutive stripes of one block length. Each *page* holds some slots of all of them.
+pub(super) struct Shelf {
+    stripes: Range<u64>,
+    len: usize,
+    shape: SlotShape,
+    page_slots: usize,
+    pages: Vec<Buffer>,
+}
+
+impl Shelf {
+    pub(super) fn holds(&self, stripe: &dyn Stripe) -> bool {
+        self.stripes.contains(&stripe.index()) && self.len == stripe.block_len()
+    }
+
+    /// How many slots from `first` on lie in one page.
+    pub(super) fn most_slots(&self, first: usize) -> usize {
+        self.page_slots - first % self.page_slots
+    }
+
+    /// Slots of one page, for a batch that starts with stripe `index`.
+    pub(super) fn region(&self, index: u64, slots: &Range<usize>) -> Region<'_> {
+        let (page, slot_blocks) = (slots.start / self.page_slots, self.shape.slot_blocks);
+        let stride = self.page_slots.min(self.shape.slots - page * self.page_slots) * slot_blocks;
+        let stripe = (index - self.stripes.start) as usize;
+        Region {
+            buffers: &self.pages[page..=page],
+            first: stripe * stride + slots.start % self.page_slots * slot_blocks,
+            stride,
+            blocks: slots.len() * slot_blocks,
+        }
+    }
+
+    /// The bytes of its slots, if each block had `len`.
+    fn bytes(&self, len: usize) -> u64 {
+        (self.stripes.end - self.stripes.start) * stripe_bytes(self.shape, len)
+    }
+}
+
+fn stripe_bytes(shape: SlotShape, len: usize) -> u64 {
+    shape.slots as u64 * shape.slot_blocks as u64 * len as u64
+}
+
+/// What is kept of one content. A running job holds a clone, which outlives any release.
+#[derive(Clone, Default)]
+pub(super) struct Library {
+    /// In ascending order of stripes.
+    shelves: Vec<Arc<Shelf>>,
+}
+
+impl Library {
+    pub(super) fn shelf_of(&self, stripe: &dyn Stripe) -> Option<&Shelf> {
+        let index = self.shelves.partition_point(|shelf| shelf.stripes.end <= stripe.index());
+        self.shelves.get(index).map(Arc::as_ref).filter(|shelf| shelf.holds(stripe))
+    }
+
+    fn slot_bytes(&self) -> u64 {
+        self.shelves.iter().map(|shelf| shelf.bytes(shelf.len)).sum()
+    }
+
+    /// Uploads the stripes after those that it has, until `budget` bytes of the device are in use.
+    fn extend(&mut self, gpu: &Gpu, shape: SlotShape, job: &dyn Job, budget: u64) -> Result<()> {
+        let (limits, pitch) = (gpu.limits, padded(job.block_len()));
+        if stripe_bytes(shape, pitch) == 0 || shape.slot_blocks * pitch > limits.buffer {
+            return Ok(());
+        }
+        let used: u64 = self.shelves.iter().map(|shelf| shelf.bytes(padded(shelf.len))).sum();
+        let mut room = budget.saturating_sub(used);
+        let first_new = self.shelves.last().map_or(0, |shelf| shelf.stripes.end);
+
+        let capacity = room.min(limits.transfer as u64) as usize;
+        let mut uploads = Uploads::new(padded(capacity).max(pitch));
+        let (mut commands, mut stripes) = (Commands::new(gpu), Stripes::new(job));
+        while let Some(first) = stripes.peek()? {
+            let (index, len) = (first.index(), first.block_len());
+            let bytes = stripe_bytes(shape, padded(len));
+            if index < first_new {
+                stripes.batch(1, |_| true)?;
+                continue;
+            } else if bytes > room {
+                break;
+            }
+            let most = (room.min(limits.buffer as u64) / bytes).clamp(1, BATCH_STRIPES as u64);
+            let mut held = stripes.batch(most as usize, |_| true)?;
+            let shelf = Shelf::new(gpu, shape, index..index + held.len() as u64, len)?;
+            shelf.fill(&mut commands, &mut uploads, &mut held)?;
+            room -= shelf.bytes(padded(len));
+            self.shelves.push(Arc::new(shelf));
+        }
+        commands.finish()
+    }
+}
+
+impl Shelf {
+    fn new(gpu: &Gpu, shape: SlotShape, stripes: Range<u64>, len: usize) -> Result<Self> {
+        let slot_bytes = (stripes.end - stripes.start) as usize * shape.slot_blocks * padded(len);
+        let page_slots = shape.slots.min(gpu.limits.buffer / slot_bytes);
+        let page = |slots: Range<usize>| gpu.device.storage(slots.len() * slot_bytes);
+        let pages = parts(0..shape.slots, page_slots).map(page).collect::<Result<_>>()?;
+        Ok(Self { stripes, len, shape, page_slots, pages })
+    }
+
+    fn fill(
+        &self,
+        commands: &mut Commands,
+        uploads: &mut Uploads,
+        stripes: &mut [Box<dyn Stripe + '_>],
+    ) -> Result<()> {
+        let (len, width) = (self.len, padded(self.len));
+        let slots_a_transfer = commands.gpu.limits.transfer / (self.shape.slot_blocks * width);
+        for stripes in stripes.chunks_mut(slots_a_transfer.clamp(1, commands.gpu.threads.count())) {
+            let batch = Batch { stripes: stripes.len(), len, width };
+            let group = (slots_a_transfer / stripes.len()).max(1);
+            let pages = parts(0..self.shape.slots, self.page_slots);
+            for slots in pages.flat_map(|page| parts(page, group)) {
+                let region = self.region(stripes[0].index(), &slots);
+                uploads.blocks(commands, batch, region, stripes, |stripe, blocks| {
+                    stripe.read_slots(slots.clone(), blocks)
+                })?;
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Entry {
+    shape: SlotShape,
+    library: Library,
+    /// The retains that have not been released.
+    holders: usize,
+}
+
+/// Every retained library. The lock is never held during a transfer.
+#[derive(Default)]
+pub(super) struct Residents(Mutex<HashMap<ContentId, Entry>>);
+
+impl Residents {
+    /// Empty if nothing is kept.
+    pub(super) fn get(&self, content: Option<ContentId>, shape: SlotShape) -> Library {
+        let entries = self.lock();
+        let entry = content.and_then(|content| entries.get(&content));
+        entry.filter(|it| it.shape == shape).map(|it| it.library.clone()).unwrap_or_default()
+    }
+
+    /// A second retain of one content shares what the first kept, and adds to it if its budget is
+    /// larger. It all stays until the last release.
+    pub(super) fn retain(
+        &self,
+        gpu: &Gpu,
+        shape: SlotShape,
+        job: &dyn Job,
+        budget: u64,
+    ) -> Result<u64> {
+        let Some(content) = job.content() else { return Ok(0) };
+        let mut library = self.get(Some(content), shape);
+        library.extend(gpu, shape, job, budget)?;
+        if library.shelves.is_empty() {
+            return Ok(0);
+        }
+        let mut entries = self.lock();
+        let empty = Entry { shape, library: Library::default(), holders: 0 };
+        let entry = entries.entry(content).or_insert(empty);
+        if entry.shape != shape {
+            return Ok(0);
+        }
+        if library.slot_bytes() > entry.library.slot_bytes() {
+            entry.library = library;
+        }
+        entry.holders += 1;
+        Ok(entry.library.slot_bytes())
+    }
+
+    pub(super) fn release(&self, content: ContentId) {
+        let mut entries = self.lock();
+        match entries.get_mut(&content) {
+            Some(entry) if entry.holders > 1 => entry.holders -= 1,
+            _ => drop(entries.remove(&content)),
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<ContentId, Entry>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
