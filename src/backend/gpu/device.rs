@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock, mpsc};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use wgpu::{Buffer, BufferUsages};
@@ -49,8 +49,14 @@ pub(crate) struct Submission(pub(super) u64);
 
 /// A buffer that the host may use once a submission is done.
 pub(super) struct Mapping {
-    pub(super) after: Submission,
-    pub(super) outcome: mpsc::Receiver<Result<(), wgpu::BufferAsyncError>>,
+    after: Submission,
+    outcome: Arc<Outcome>,
+}
+
+#[derive(Default)]
+struct Outcome {
+    result: Mutex<Option<Result<(), wgpu::BufferAsyncError>>>,
+    arrived: Condvar,
 }
 
 impl Device {
@@ -156,10 +162,13 @@ impl Device {
     pub(super) fn wait_mapped(&self, mapping: Mapping, deadline: Duration) -> Result<()> {
         self.wait(mapping.after, deadline)?;
         // Another thread's wait may have taken the callback, and not have run it yet.
-        match mapping.outcome.recv_timeout(deadline) {
-            Ok(Ok(())) => self.check(),
-            Ok(Err(cause)) => Err(self.fail(cause)),
-            Err(_) => Err(self.stall(deadline)),
+        let Mapping { outcome, .. } = mapping;
+        let waited =
+            outcome.arrived.wait_timeout_while(outcome.lock(), deadline, |it| it.is_none());
+        match waited.unwrap_or_else(PoisonError::into_inner).0.take() {
+            Some(Ok(())) => self.check(),
+            Some(Err(cause)) => Err(self.fail(cause)),
+            None => Err(self.stall(deadline)),
         }
     }
 
@@ -180,10 +189,28 @@ impl Drop for Device {
 
 impl Mapping {
     pub(super) fn request(buffer: &Buffer, mode: wgpu::MapMode, after: Submission) -> Self {
-        let (sender, outcome) = mpsc::channel();
-        // Nobody listens once the job has failed.
-        buffer.map_async(mode, .., move |result| sender.send(result).unwrap_or(()));
-        Self { after, outcome }
+        let mapping = Self::unanswered(after);
+        let outcome = Arc::clone(&mapping.outcome);
+        buffer.map_async(mode, .., move |result| {
+            *outcome.lock() = Some(result);
+            outcome.arrived.notify_one();
+        });
+        mapping
+    }
+
+    pub(super) fn unanswered(after: Submission) -> Self {
+        Self { after, outcome: Arc::default() }
+    }
+
+    /// Whether [`Device::wait_mapped`] would return at once.
+    pub(super) fn is_answered(&self) -> bool {
+        self.outcome.lock().is_some()
+    }
+}
+
+impl Outcome {
+    fn lock(&self) -> MutexGuard<'_, Option<Result<(), wgpu::BufferAsyncError>>> {
+        self.result.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

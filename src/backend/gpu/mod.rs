@@ -55,15 +55,27 @@ impl Gpu {
         if !adapter::hardware_may_exist() {
             return None;
         }
-        Self::if_faster(adapter::find(selector).ok()?, cpu)
+        let race = |gpu: &Self, cpu: &Cpu| trials::is_faster(gpu, cpu, RACE_SLOT_BYTES);
+        Self::if_it_wins(adapter::find(selector).ok()?, cpu, race)
     }
 
-    fn if_faster((adapter, handle): (Adapter, wgpu::Adapter), cpu: &Cpu) -> Option<Self> {
+    fn if_it_wins(
+        (adapter, handle): (Adapter, wgpu::Adapter),
+        cpu: &Cpu,
+        race: fn(&Self, &Cpu) -> Result<bool>,
+    ) -> Option<Self> {
         if adapter.software {
             return None;
         }
-        let gpu = Self::untried(adapter, &handle, cpu).and_then(Self::tried).ok()?;
-        trials::is_faster(&gpu, cpu, RACE_SLOT_BYTES).ok()?.then_some(gpu)
+        // The trials get threads of their own: the engine's may all be waiting for this choice.
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(cpu.threads.count()).build().ok()?;
+        let rival = Cpu { threads: Threads::Pool(Arc::new(pool)), ..*cpu };
+        let trial = || {
+            let gpu = Self::untried(adapter, &handle, &rival).and_then(Self::tried).ok()?;
+            race(&gpu, &rival).ok()?.then_some(gpu)
+        };
+        let winner = std::thread::scope(|scope| scope.spawn(trial).join().ok()?)?;
+        Some(Self { threads: cpu.threads.clone(), ..winner })
     }
 
     fn untried(adapter: Adapter, handle: &wgpu::Adapter, cpu: &Cpu) -> Result<Self> {

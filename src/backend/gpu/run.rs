@@ -133,6 +133,8 @@ impl<'a> Run<'a> {
                 downloads.request(commands, batch, lanes, Purpose::Lanes(group.slots))?;
             }
             commands.flush()?;
+            // A stripe may hold much memory of its own, so none stays longer than it must.
+            downloads.receive_ready(commands.gpu)?;
         }
 
         compiled.multiply(commands, batch, work)?;

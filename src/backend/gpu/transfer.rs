@@ -265,6 +265,14 @@ impl<R: Receiver> Downloads<R> {
         Ok(())
     }
 
+    /// Receives what has arrived, without waiting.
+    pub(super) fn receive_ready(&mut self, gpu: &Gpu) -> Result<()> {
+        while self.pending.front().is_some_and(|download| download.mapping.is_answered()) {
+            self.receive_oldest(gpu)?;
+        }
+        Ok(())
+    }
+
     pub(super) fn receive_all(&mut self, gpu: &Gpu) -> Result<()> {
         (0..self.pending.len()).try_for_each(|_| self.receive_oldest(gpu))
     }

@@ -86,6 +86,12 @@ fn the_known_answer_test_runs_every_shader() {
     let shaders: std::collections::BTreeSet<_> =
         passes.iter().map(|pass| (pass.step as u8, pass.tile)).collect();
     assert_eq!(shaders.len(), 9);
+
+    let Some(mut gpu) = shared() else { return };
+    for method in Method::ALL {
+        gpu.method = method;
+        trials::known_answer_test(&gpu).unwrap();
+    }
 }
 
 #[test]
@@ -97,10 +103,14 @@ fn a_device_that_computes_wrongly_is_refused() {
 }
 
 #[test]
-fn a_software_adapter_is_never_chosen_automatically() {
+fn a_software_adapter_is_not_even_tried_for_an_automatic_choice() {
     let Some((adapter, handle)) = find_adapter() else { return };
-    let slow = Cpu { threads: Threads::Caller, kernel: *Kernel::available().last().unwrap() };
-    assert!(Gpu::if_faster((Adapter { software: true, ..adapter }, handle), &slow).is_none());
+    let chosen = |software| {
+        let found = (Adapter { software, ..adapter.clone() }, handle.clone());
+        Gpu::if_it_wins(found, &cpu(), |_, _| Ok(true)).is_some()
+    };
+    assert!(!chosen(true));
+    assert!(chosen(false));
 }
 
 /// The reference, after a pause or with another program.

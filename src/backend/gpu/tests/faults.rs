@@ -92,9 +92,8 @@ fn a_wait_ends_at_its_deadline() {
 fn a_readback_that_never_resolves_ends_at_the_deadline() {
     let Some(gpu) = private() else { return };
     let after = commands::Commands::new(&gpu).submit().unwrap();
-    let (_silent, outcome) = std::sync::mpsc::channel();
     let waited =
-        gpu.device.wait_mapped(device::Mapping { after, outcome }, Duration::from_millis(50));
+        gpu.device.wait_mapped(device::Mapping::unanswered(after), Duration::from_millis(50));
     assert!(waited.unwrap_err().to_string().contains("did not answer"));
 }
 
