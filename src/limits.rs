@@ -1,0 +1,79 @@
+//! The limits on every count and length. `docs/limits.md` lists them, and a test keeps it true.
+
+use crate::{Error, Result};
+
+pub(crate) struct Limit {
+    pub(crate) most: u64,
+    /// What is counted, in the plural.
+    pub(crate) what: &'static str,
+}
+
+impl Limit {
+    /// Why `value` is refused, if it is. `u64::MAX` stands for any value too large to count.
+    pub(crate) fn excess(&self, value: u64) -> Option<String> {
+        let count = if value == u64::MAX { "over 10^19".to_owned() } else { value.to_string() };
+        (value > self.most)
+            .then(|| format!("{count} {} exceed the limit of {}", self.what, self.most))
+    }
+
+    /// For a value that the caller chose.
+    pub(crate) fn check(&self, value: u64, remedy: &str) -> Result<()> {
+        self.excess(value).map_or(Ok(()), |reason| Err(Error::limit(reason, remedy)))
+    }
+
+    /// For a value read from `file`.
+    pub(crate) fn check_in(&self, value: u64, file: &str) -> Result<()> {
+        self.excess(value).map_or(Ok(()), |reason| Err(Error::damaged(file, reason)))
+    }
+}
+
+macro_rules! limits {
+    ($($name:ident = $most:expr, $what:literal;)*) => {
+        $(pub(crate) const $name: Limit = Limit { most: $most, what: $what };)*
+        #[cfg(test)]
+        const ALL: &[Limit] = &[$($name),*];
+    };
+}
+
+limits! {
+    USERS = 1_000_000, "users";
+    SLOTS = 1 << 20, "slots";
+    FILES = 1 << 20, "files";
+    NAME_BYTES = 4096, "bytes in a file's name";
+    SLOT_BYTES = 1 << 44, "bytes in a slot";
+    LIBRARY_BYTES = 1 << 56, "bytes in all slots";
+    PIECES = 4096, "slots for one file";
+    CATALOG_BYTES = 512 << 20, "bytes in a catalog";
+    HEADER_BYTES = 64 << 20, "bytes in a header";
+    PARTS = 2, "parts in a slot";
+
+    CODE_VECTORS = 256, "active users, each with a code vector over GF(2^8),";
+    MDS_LENGTH = 256, "coded subfiles in an MDS code over GF(2^8)";
+    POSITIONS = 4096, "positions (real or virtual users)";
+    SUBFILES = 1 << 15, "subfiles in a slot";
+    MESSAGES = 1 << 18, "messages in a round";
+    TERMS = 1 << 22, "terms in a program";
+    ROUND_COEFFICIENTS = 1 << 25, "coefficients in a round";
+    STRIPE_BYTES = 8 << 20, "bytes in a stripe of one slot";
+    WORKSPACE_BYTES = 32 << 20, "bytes of workspace for one round";
+
+    KEYS = 1 << 16, "keys in a cache or a pack";
+    PACKS = 1 << 20, "packs imported into one cache";
+    OPEN_REQUESTS = 1 << 16, "requests on a cache's record";
+    COMBINED_FILES = 1 << 16, "files in a combination";
+    QUERIES = 1 << 16, "slots asked for in one broadcast";
+    SHARDS = 1 << 16, "shards";
+    SECTIONS = 1 << 17, "sections in a file";
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_manual_lists_every_limit() {
+        let manual = include_str!("../docs/limits.md");
+        for limit in super::ALL {
+            let row = format!("| {} | {} |", limit.what.trim_end_matches(','), limit.most);
+            assert!(manual.contains(&row), "docs/limits.md lacks {row}");
+        }
+    }
+}

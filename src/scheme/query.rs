@@ -1,0 +1,112 @@
+//! How a secret turns a demand into a query that reveals nothing.
+
+use zeroize::Zeroizing;
+
+use super::{Demands, Dimensions, Scheme, System, alphabet};
+use crate::Result;
+
+/// Names a key and the one query made with it. It is random, and drawn apart from the secret.
+pub(crate) type Ticket = [u8; 16];
+
+/// What only a key's owner may know. It has no `Debug`, and is wiped when dropped.
+#[derive(Default)]
+pub(crate) struct Secret {
+    /// The one-time pad p, or empty.
+    pub(crate) pad: Zeroizing<Vec<u8>>,
+    /// The user's place among its virtual users, or 0.
+    pub(crate) position: Zeroizing<u32>,
+}
+
+/// What a user sends to get one slot or one combination of slots.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Query {
+    pub(crate) user: u32,
+    pub(crate) ticket: Ticket,
+    /// q = p + d, or empty.
+    pub(crate) vector: Vec<u8>,
+    /// The rotation of the alphabet that puts the demand at the secret position, or 0.
+    pub(crate) shift: u32,
+}
+
+/// What the parts of a placement need in a secret and a query. Two parts share one pad: they see
+/// the same query, so it is still used once.
+#[derive(Clone, Copy)]
+pub(crate) struct Disguise {
+    system: System,
+    vector: bool,
+    shift: bool,
+}
+
+impl Disguise {
+    pub(crate) fn new(system: System, parts: impl Iterator<Item = Dimensions>) -> Self {
+        let mut disguise = Self { system, vector: false, shift: false };
+        for part in parts {
+            match part.scheme {
+                Scheme::VirtualUsers => disguise.shift = true,
+                Scheme::Uncoded => {}
+                _ => disguise.vector = true,
+            }
+        }
+        disguise
+    }
+
+    pub(crate) fn needs_keys(&self) -> bool {
+        self.pad_len() > 0 || self.shift
+    }
+
+    pub(crate) fn vector_len(&self) -> usize {
+        if self.vector { self.system.slots as usize } else { 0 }
+    }
+
+    pub(crate) fn pad_len(&self) -> usize {
+        if self.system.private { self.vector_len() } else { 0 }
+    }
+
+    /// Positions and shifts are below this.
+    fn modulus(&self) -> u32 {
+        if self.shift { alphabet::size(&self.system) as u32 } else { 1 }
+    }
+
+    /// Draws a uniform secret from uniform bytes.
+    pub(crate) fn draw(&self, fill: impl Fn(&mut [u8]) -> Result<()>) -> Result<Secret> {
+        let mut secret =
+            Secret { pad: Zeroizing::new(vec![0; self.pad_len()]), ..Secret::default() };
+        if let [free @ .., last] = &mut secret.pad[..]
+            && self.system.demands == Demands::Files
+        {
+            fill(free)?;
+            *last = free.iter().fold(1, |sum, element| sum ^ element);
+        } else if !secret.pad.is_empty() {
+            fill(&mut secret.pad)?;
+        }
+        if self.shift {
+            // Draws from the last, incomplete cycle would favour the low positions.
+            let complete_cycles = u32::MAX - u32::MAX % self.modulus();
+            let mut bytes = Zeroizing::new([0xFF; 4]);
+            while u32::from_le_bytes(*bytes) >= complete_cycles {
+                fill(&mut bytes[..])?;
+            }
+            *secret.position = u32::from_le_bytes(*bytes) % self.modulus();
+        }
+        Ok(secret)
+    }
+
+    /// `demand` is a non-zero vector over the slots, within the system's alphabet.
+    pub(crate) fn query(&self, user: u32, ticket: Ticket, secret: &Secret, demand: &[u8]) -> Query {
+        let pad = secret.pad.iter().chain(std::iter::repeat(&0));
+        let vector = demand.iter().zip(pad).take(self.vector_len()).map(|(d, p)| d ^ p).collect();
+        let index = if self.shift { alphabet::locate(&self.system, demand).0 as u32 } else { 0 };
+        let shift = (index + self.modulus() - *secret.position) % self.modulus();
+        Query { user, ticket, vector, shift }
+    }
+
+    pub(crate) fn fits_secret(&self, secret: &Secret) -> bool {
+        secret.pad.len() == self.pad_len() && *secret.position < self.modulus()
+    }
+
+    pub(crate) fn fits_query(&self, query: &Query) -> bool {
+        (1..=self.system.users).contains(&query.user)
+            && query.vector.len() == self.vector_len()
+            && query.shift < self.modulus()
+    }
+}

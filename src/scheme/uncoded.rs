@@ -1,0 +1,46 @@
+//! `uncoded`: the whole library is sent (t = 0) or cached (t = 1), so no demand is ever stated.
+//! Memory sharing between the two gives the line R = N - M.
+
+use super::exterior::Round;
+use super::rounds::Seating;
+use super::{Code, Dimensions, Holder, Query, Secret};
+use crate::field::Matrix;
+use crate::program::{Block, Builder, Program};
+
+pub(super) struct Uncoded(pub(super) Dimensions);
+
+impl Uncoded {
+    fn copy_slots_if(&self, holder: Holder, builder: &mut Builder) {
+        if self.0.holder() == holder {
+            let lane = builder.lane(1);
+            builder.map(lane, &[0], &[1]);
+        }
+    }
+}
+
+impl Code for Uncoded {
+    fn place_cache(&self, builder: &mut Builder, _user: u32) {
+        self.copy_slots_if(Holder::Cache, builder);
+    }
+
+    fn place_key(&self, _builder: &mut Builder, _first: Block, _user: u32, _secret: &Secret) {}
+
+    fn seating(&self) -> Seating {
+        Seating::Everyone
+    }
+
+    fn round(&self, _queries: &[&Query]) -> Round {
+        Round::new(Matrix::zero(0, 0), Vec::new())
+    }
+
+    fn deliver(&self, builder: &mut Builder, _first: Block, _round: &Round) {
+        self.copy_slots_if(Holder::Broadcast, builder);
+    }
+
+    fn decode(&self, _round: &Round, _user: u32, _secret: &Secret, demand: &[u8]) -> Program {
+        let mut builder = Builder::new(self.0.slots(), 1, 0);
+        let (row, result) = (builder.row(demand), builder.allocate(1));
+        builder.fold(result, row, 0);
+        builder.finish(result, 1)
+    }
+}

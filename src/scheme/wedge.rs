@@ -1,0 +1,138 @@
+//! `wedge`, and the three schemes of the paper that are the same code with other vectors.
+
+use super::exterior::{Decoder, Exterior, Round, Vector};
+use super::rounds::Seating;
+use super::{Code, Dimensions, Holder, Query, Scheme, Secret, alphabet};
+use crate::field::{self, Matrix};
+use crate::program::{Block, Builder, Program};
+
+pub(super) struct Wedge {
+    size: Dimensions,
+    vectors: Vectors,
+    exterior: Exterior,
+}
+
+/// How users get their code vectors.
+#[derive(Clone, Copy)]
+enum Vectors {
+    /// The powers of the user's point: `wedge`, and Theorem 4 at t = K' - 1.
+    Powers,
+    /// A position for each user: Theorem 2.
+    OwnPosition,
+    /// A secret one of the user's `alphabet` positions: Theorem 1.
+    SecretPosition { alphabet: usize },
+}
+
+/// Users 256 apart share a point, and so never share a round.
+fn point(user: u32) -> u8 {
+    (user - 1) as u8
+}
+
+impl Wedge {
+    pub(super) fn new(size: &Dimensions) -> Self {
+        let vectors = match size.scheme {
+            Scheme::PrivacyKeys => Vectors::OwnPosition,
+            Scheme::VirtualUsers => {
+                Vectors::SecretPosition { alphabet: alphabet::size(&size.system) as usize }
+            }
+            _ => Vectors::Powers,
+        };
+        Self { size: *size, vectors, exterior: Exterior::new(size.positions, size.t) }
+    }
+
+    fn vector(&self, user: u32, secret: &Secret) -> Vector {
+        let (index, positions) = (user as usize - 1, self.size.positions);
+        match self.vectors {
+            Vectors::Powers => {
+                Vector { pivot: 0, elements: field::powers(point(user)).take(positions).collect() }
+            }
+            Vectors::OwnPosition => Vector::unit(index, positions),
+            Vectors::SecretPosition { alphabet } => {
+                Vector::unit(index * alphabet + *secret.position as usize, positions)
+            }
+        }
+    }
+
+    fn hold(&self, builder: &mut Builder, user: u32, secret: &Secret) {
+        let first = builder.lane(self.size.held);
+        self.exterior.cache(builder, first, &self.vector(user, secret));
+    }
+}
+
+impl Code for Wedge {
+    fn place_cache(&self, builder: &mut Builder, user: u32) {
+        if self.size.holder() == Holder::Cache {
+            self.hold(builder, user, &Secret::default());
+        }
+    }
+
+    fn place_key(&self, builder: &mut Builder, first: Block, user: u32, secret: &Secret) {
+        if self.size.holder() == Holder::Key {
+            self.hold(builder, user, secret);
+        } else if self.size.key_blocks > 0 {
+            self.exterior.key(builder, first, self.vector(user, secret).pivot, &secret.pad);
+        }
+    }
+
+    fn seating(&self) -> Seating {
+        let users = self.size.system.users;
+        match self.vectors {
+            Vectors::Powers => Seating::Distinct { seats: self.size.positions, period: 256 },
+            _ => Seating::Distinct { seats: users as usize, period: users },
+        }
+    }
+
+    /// Solves sum over i of v[i] u[i] = q for each user, with the free unknowns at zero.
+    fn round(&self, queries: &[&Query]) -> Round {
+        let mut u = Matrix::zero(self.size.positions, self.size.slots());
+        match self.vectors {
+            Vectors::Powers => {
+                let points = queries.iter().map(|query| point(query.user));
+                let solver = Matrix::vandermonde(points, queries.len()).inverse();
+                let solver = solver.expect("the seating keeps points distinct");
+                for (i, weights) in solver.rows().enumerate() {
+                    for (&weight, query) in weights.iter().zip(queries) {
+                        field::add_scaled(u.row_mut(i), weight, &query.vector);
+                    }
+                }
+            }
+            Vectors::OwnPosition => {
+                for query in queries {
+                    u.row_mut(query.user as usize - 1).copy_from_slice(&query.vector);
+                }
+            }
+            Vectors::SecretPosition { alphabet } => {
+                for query in queries {
+                    for place in 0..alphabet {
+                        let index = (place + query.shift as usize) % alphabet;
+                        u.row_mut((query.user as usize - 1) * alphabet + place)
+                            .copy_from_slice(&alphabet::demand(&self.size.system, index));
+                    }
+                }
+            }
+        }
+        Round::new(u, Vec::new())
+    }
+
+    fn deliver(&self, builder: &mut Builder, first: Block, round: &Round) {
+        self.exterior.deliver(builder, first, round);
+    }
+
+    fn decode(&self, round: &Round, user: u32, secret: &Secret, demand: &[u8]) -> Program {
+        let Dimensions { held, key_blocks, subfiles, .. } = self.size;
+        let messages = self.size.round_record(round.rank()) as usize;
+        let mut builder = Builder::new(self.size.slots(), held, messages + key_blocks);
+        let decoder = Decoder {
+            vector: &self.vector(user, secret),
+            cached: &|rank, _| rank as Block,
+            key: (key_blocks > 0).then_some(messages as Block),
+            demand,
+            factor: match self.vectors {
+                Vectors::SecretPosition { .. } => alphabet::locate(&self.size.system, demand).1,
+                _ => 1,
+            },
+        };
+        let first = self.exterior.decode(&mut builder, round, &decoder);
+        builder.finish(first, subfiles)
+    }
+}
