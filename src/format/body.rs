@@ -1,0 +1,179 @@
+//! Where the coded bytes lie in a cache, a key or a broadcast.
+//!
+//! A body is a list of *sections*. A section covers a range of the stripes of one part of the slots,
+//! and has the same *records* for each stripe. A record is some blocks, followed by a checksum.
+
+use std::ops::Range;
+
+use super::envelope::{Reader, Writer};
+use crate::{Result, limits};
+
+pub(crate) const CHECKSUM_BYTES: u64 = 8;
+
+/// How one part of each slot is cut into stripes of `subfiles` blocks.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(crate) struct Striping {
+    pub(crate) bytes: u64,
+    pub(crate) subfiles: u32,
+    pub(crate) block: u32,
+}
+
+impl Striping {
+    pub(crate) fn stripe_bytes(&self) -> u64 {
+        u64::from(self.subfiles) * u64::from(self.block)
+    }
+
+    pub(crate) fn stripes(&self) -> u64 {
+        self.bytes.div_ceil(self.stripe_bytes())
+    }
+
+    /// The last stripe has the shortest blocks that hold what is left, so a part is padded by less
+    /// than one byte for each subfile.
+    pub(crate) fn block_len(&self, stripe: u64) -> usize {
+        self.columns(&(stripe..stripe + 1)) as usize
+    }
+
+    /// The sum of these stripes' block lengths.
+    pub(crate) fn columns(&self, stripes: &Range<u64>) -> u64 {
+        let all = self.bytes.div_ceil(self.subfiles.into());
+        let before = |stripe| all.min(stripe * u64::from(self.block));
+        before(stripes.end) - before(stripes.start)
+    }
+}
+
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub(crate) struct Section {
+    pub(crate) striping: Striping,
+    pub(crate) stripes: Range<u64>,
+    /// The blocks of each record. A record of no blocks has no checksum either.
+    pub(crate) records: Vec<u64>,
+}
+
+impl Section {
+    /// The bytes of the first `records` records of these stripes.
+    fn bytes(&self, stripes: Range<u64>, records: usize) -> u128 {
+        let columns = u128::from(self.striping.columns(&stripes));
+        let checksums = u128::from((stripes.end - stripes.start) * CHECKSUM_BYTES);
+        let stored = self.records[..records].iter().filter(|&&blocks| blocks > 0);
+        stored.map(|&blocks| u128::from(blocks) * columns + checksums).sum()
+    }
+
+    fn write(writer: &mut Writer, section: &Self) {
+        let Striping { bytes, subfiles, block } = section.striping;
+        writer
+            .u64(bytes)
+            .u32(subfiles)
+            .u32(block)
+            .u64(section.stripes.start)
+            .u64(section.stripes.end);
+        writer.list(&section.records, |writer, &blocks| _ = writer.u64(blocks));
+    }
+
+    fn read(reader: &mut Reader) -> Result<Self> {
+        let striping =
+            Striping { bytes: reader.u64()?, subfiles: reader.u32()?, block: reader.u32()? };
+        let stripes = reader.u64()?..reader.u64()?;
+        let records = reader.list(&limits::QUERIES, Reader::u64)?;
+        let sound = (1..=limits::SLOT_BYTES.most).contains(&striping.bytes)
+            && (1..=limits::STRIPE_BYTES.most).contains(&striping.stripe_bytes())
+            && stripes.start <= stripes.end
+            && stripes.end <= striping.stripes();
+        reader.require(sound, "describes impossible stripes")?;
+        Ok(Self { striping, stripes, records })
+    }
+}
+
+/// Picks out one record.
+#[derive(Clone, Copy)]
+pub(crate) struct Address {
+    pub(crate) section: usize,
+    pub(crate) stripe: u64,
+    pub(crate) record: usize,
+}
+
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub(crate) struct Body {
+    sections: Vec<Section>,
+    /// Where each section starts, and then where the last ends. Sums saturate.
+    offsets: Vec<u64>,
+}
+
+impl Body {
+    pub(crate) fn new(sections: Vec<Section>) -> Self {
+        let mut offsets = vec![0u64];
+        for section in &sections {
+            let bytes = section.bytes(section.stripes.clone(), section.records.len());
+            let bytes = u64::try_from(bytes).unwrap_or(u64::MAX);
+            offsets.push(offsets[offsets.len() - 1].saturating_add(bytes));
+        }
+        Self { sections, offsets }
+    }
+
+    pub(crate) fn sections(&self) -> &[Section] {
+        &self.sections
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.offsets[self.sections.len()]
+    }
+
+    /// The record's blocks within the body. Its checksum follows them.
+    pub(crate) fn locate(&self, at: Address) -> Range<u64> {
+        let section = &self.sections[at.section];
+        let before = section.bytes(section.stripes.start..at.stripe, section.records.len())
+            + section.bytes(at.stripe..at.stripe + 1, at.record);
+        let start = self.offsets[at.section] + before as u64;
+        start..start + section.records[at.record] * section.striping.block_len(at.stripe) as u64
+    }
+
+    /// Every record that has blocks, in the order stored.
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = Address> {
+        self.sections.iter().enumerate().flat_map(|(index, section)| {
+            let stored: Vec<usize> =
+                (0..section.records.len()).filter(|&r| section.records[r] > 0).collect();
+            // A hostile header could otherwise spin through 2^44 stripes of nothing.
+            let stripes = if stored.is_empty() { 0..0 } else { section.stripes.clone() };
+            stripes.flat_map(move |stripe| {
+                stored.clone().into_iter().map(move |record| Address {
+                    section: index,
+                    stripe,
+                    record,
+                })
+            })
+        })
+    }
+
+    pub(crate) fn write(&self, writer: &mut Writer) {
+        writer.list(&self.sections, Section::write);
+    }
+
+    pub(crate) fn read(reader: &mut Reader) -> Result<Self> {
+        let body = Self::new(reader.list(&limits::SECTIONS, Section::read)?);
+        reader.require(body.len() < 1 << 62, "describes more bytes than a file can hold")?;
+        Ok(body)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_tile_the_body() {
+        let striping = Striping { bytes: 1001, subfiles: 3, block: 64 };
+        assert_eq!((striping.stripes(), striping.block_len(4), striping.block_len(5)), (6, 64, 14));
+        let section = |stripes, records| Section { striping, stripes, records };
+        let body = Body::new(vec![
+            section(0..6, vec![2, 0, 5]),
+            section(2..2, vec![1]),
+            section(4..6, vec![7]),
+        ]);
+        let mut next = 0;
+        for address in body.addresses() {
+            let blocks = body.locate(address);
+            assert_eq!(blocks.start, next);
+            next = blocks.end + CHECKSUM_BYTES;
+        }
+        assert_eq!((next, body.len()), (7 * 334 + 12 * 8 + 7 * 78 + 2 * 8, next));
+    }
+}

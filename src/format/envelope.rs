@@ -1,0 +1,257 @@
+//! What every binary file starts with: its kind, its version, a header, and a hash of those.
+
+use zeroize::Zeroizing;
+
+use crate::limits::{self, Limit};
+use crate::storage::Source;
+use crate::{Error, Result};
+
+pub(crate) const MAGIC: &[u8; 8] = b"VEILCAST";
+const VERSION: u32 = 1;
+/// The magic, the kind, the version and the header's length.
+const PREAMBLE: usize = 20;
+
+/// The BLAKE3 hash of a preamble and its header.
+pub(crate) type Seal = [u8; 32];
+
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(crate) enum Kind {
+    Cache,
+    Key,
+    Pack,
+    Request,
+    Broadcast,
+    Ledger,
+    Stamps,
+}
+
+impl Kind {
+    /// In the order of the variants.
+    const TABLE: [(Self, &[u8; 4], &str); 7] = [
+        (Self::Cache, b"DATA", "a cache's coded data"),
+        (Self::Key, b"KEY1", "one of a cache's keys"),
+        (Self::Pack, b"PACK", "a key pack"),
+        (Self::Request, b"RQST", "a request"),
+        (Self::Broadcast, b"BCST", "a broadcast"),
+        (Self::Ledger, b"LDGR", "a cache's ledger"),
+        (Self::Stamps, b"STMP", "a site's file stamps"),
+    ];
+
+    fn noun(self) -> &'static str {
+        Self::TABLE[self as usize].2
+    }
+}
+
+/// Builds a header from little-endian fields. It is wiped when dropped, as is each smaller buffer
+/// that it outgrows, since some headers hold secrets.
+#[derive(Default)]
+pub(crate) struct Writer(Zeroizing<Vec<u8>>);
+
+impl Writer {
+    pub(crate) fn array(&mut self, bytes: &[u8]) -> &mut Self {
+        if self.0.capacity() - self.0.len() < bytes.len() {
+            let mut larger = Vec::with_capacity(2 * (self.0.len() + bytes.len()));
+            larger.extend_from_slice(&self.0);
+            self.0 = Zeroizing::new(larger);
+        }
+        self.0.extend_from_slice(bytes);
+        self
+    }
+
+    pub(crate) fn u8(&mut self, value: u8) -> &mut Self {
+        self.array(&[value])
+    }
+
+    pub(crate) fn u32(&mut self, value: u32) -> &mut Self {
+        self.array(&value.to_le_bytes())
+    }
+
+    pub(crate) fn u64(&mut self, value: u64) -> &mut Self {
+        self.array(&value.to_le_bytes())
+    }
+
+    /// A length, and then the bytes.
+    pub(crate) fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
+        self.u32(bytes.len() as u32).array(bytes)
+    }
+
+    /// A count, and then each item.
+    pub(crate) fn list<T>(
+        &mut self,
+        items: &[T],
+        mut write: impl FnMut(&mut Self, &T),
+    ) -> &mut Self {
+        self.u32(items.len() as u32);
+        items.iter().for_each(|item| write(self, item));
+        self
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// The size of the envelope around this header.
+    pub(crate) fn sealed_len(&self) -> u64 {
+        (PREAMBLE + self.0.len() + size_of::<Seal>()) as u64
+    }
+
+    /// Wraps the header in its envelope. One that no reader would accept is refused here.
+    pub(crate) fn seal(&self, kind: Kind) -> Result<Sealed> {
+        let remedy = "ask for fewer slots at a time, or place with larger slots";
+        limits::HEADER_BYTES.check(self.0.len() as u64, remedy)?;
+        let mut file = Self::default();
+        file.array(MAGIC).array(Kind::TABLE[kind as usize].1).u32(VERSION).bytes(&self.0);
+        let seal = *blake3::hash(&file.0).as_bytes();
+        file.array(&seal);
+        Ok(Sealed { bytes: file.0, seal })
+    }
+}
+
+/// A whole envelope: preamble, header and seal.
+pub(crate) struct Sealed {
+    pub(crate) bytes: Zeroizing<Vec<u8>>,
+    pub(crate) seal: Seal,
+}
+
+/// An envelope that was read and found intact.
+pub(crate) struct Envelope {
+    pub(crate) source: Source,
+    pub(crate) kind: Kind,
+    pub(crate) sealed: Sealed,
+    /// The offset in `source` just past the envelope.
+    pub(crate) end: u64,
+}
+
+impl Envelope {
+    pub(crate) fn read(source: &Source, offset: u64) -> Result<Self> {
+        let file = source.label();
+        let mut preamble = [0; PREAMBLE];
+        source.read(&mut preamble, offset)?;
+        let mut fields = Reader { rest: &preamble, file };
+        if fields.array()? != *MAGIC {
+            return Err(Error::damaged(file, "it is not a veilcast file, or its start is damaged"));
+        }
+        let (tag, version, len) = (fields.array::<4>()?, fields.u32()?, fields.u32()?);
+        check_version(version, VERSION, file)?;
+        let Some(&(kind, ..)) = Kind::TABLE.iter().find(|entry| *entry.1 == tag) else {
+            return Err(Error::damaged(
+                file,
+                "it is of an unknown kind: damaged, or from a newer veilcast",
+            ));
+        };
+        limits::HEADER_BYTES.check_in(len.into(), file)?;
+        let total = PREAMBLE + len as usize + size_of::<Seal>();
+        let end = offset + total as u64;
+        if source.size()?.is_some_and(|size| size < end) {
+            return Err(source.cut_short());
+        }
+
+        let mut bytes = Zeroizing::new(vec![0; total]);
+        bytes[..PREAMBLE].copy_from_slice(&preamble);
+        source.read(&mut bytes[PREAMBLE..], offset + PREAMBLE as u64)?;
+        let (hashed, stated) = bytes.split_at(total - size_of::<Seal>());
+        let seal = *blake3::hash(hashed).as_bytes();
+        if seal != stated {
+            return Err(Error::damaged(file, "its header fails its checksum; get a good copy"));
+        }
+        Ok(Self { source: source.clone(), kind, sealed: Sealed { bytes, seal }, end })
+    }
+
+    /// Parses the whole header, which must be of this kind.
+    pub(crate) fn parse<T>(
+        &self,
+        kind: Kind,
+        parse: impl FnOnce(&mut Reader) -> Result<T>,
+    ) -> Result<T> {
+        let (file, bytes) = (self.source.label(), &self.sealed.bytes);
+        if kind != self.kind {
+            return Err(Error::damaged(
+                file,
+                format!("it is {}, not {}", self.kind.noun(), kind.noun()),
+            ));
+        }
+        let mut reader = Reader { rest: &bytes[PREAMBLE..bytes.len() - size_of::<Seal>()], file };
+        let value = parse(&mut reader)?;
+        reader.require(reader.rest.is_empty(), "is longer than its fields")?;
+        Ok(value)
+    }
+
+    /// The same, for a file that has nothing but its envelope.
+    pub(crate) fn parse_whole<T>(
+        &self,
+        kind: Kind,
+        parse: impl FnOnce(&mut Reader) -> Result<T>,
+    ) -> Result<T> {
+        let value = self.parse(kind, parse)?;
+        self.source.expect_size(self.end)?;
+        Ok(value)
+    }
+}
+
+pub(super) fn check_version(found: u32, supported: u32, file: &str) -> Result<()> {
+    match found {
+        0 => Err(Error::damaged(file, "it states format version 0, which never existed")),
+        _ if found > supported => {
+            Err(Error::NewerFormat { file: file.to_owned(), found, supported })
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Reads the fields that a [`Writer`] wrote.
+pub(crate) struct Reader<'a> {
+    rest: &'a [u8],
+    file: &'a str,
+}
+
+impl<'a> Reader<'a> {
+    /// The header is malformed unless `condition` holds; `fault` completes "its header ...".
+    pub(crate) fn require(&self, condition: bool, fault: &str) -> Result<()> {
+        if condition { Ok(()) } else { Err(self.malformed(fault)) }
+    }
+
+    pub(crate) fn malformed(&self, fault: &str) -> Error {
+        Error::damaged(self.file, format!("its header {fault}"))
+    }
+
+    fn take(&mut self, len: usize) -> Result<&'a [u8]> {
+        self.rest.split_off(..len).ok_or_else(|| self.malformed("ends within a field"))
+    }
+
+    pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let mut array = [0; N];
+        array.copy_from_slice(self.take(N)?);
+        Ok(array)
+    }
+
+    pub(crate) fn u8(&mut self) -> Result<u8> {
+        self.array().map(u8::from_le_bytes)
+    }
+
+    pub(crate) fn u32(&mut self) -> Result<u32> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    pub(crate) fn u64(&mut self) -> Result<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    pub(crate) fn count(&mut self, limit: &Limit) -> Result<u32> {
+        let count = self.u32()?;
+        limit.check_in(count.into(), self.file).map(|()| count)
+    }
+
+    pub(crate) fn bytes(&mut self, limit: &Limit) -> Result<&'a [u8]> {
+        let len = self.count(limit)?;
+        self.take(len as usize)
+    }
+
+    /// The list grows only as its items are really read.
+    pub(crate) fn list<T>(
+        &mut self,
+        limit: &Limit,
+        mut read: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        (0..self.count(limit)?).map(|_| read(self)).collect()
+    }
+}

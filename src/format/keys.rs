@@ -1,0 +1,120 @@
+//! Keys, and the packs that carry them from the server to a cache.
+
+use zeroize::Zeroizing;
+
+use super::Owner;
+use super::body::Body;
+use super::envelope::{Envelope, Kind, Writer};
+use super::layout::Layout;
+use super::records::{BodyReader, BodyWriter};
+use crate::scheme::{Dimensions, Secret, Ticket};
+use crate::storage::{Source, WriteAt};
+use crate::{Error, Result, limits};
+
+pub(crate) const ROLE: &str = "the keys";
+
+/// Random. A cache remembers it, so as never to take the same pack twice.
+pub(crate) type PackId = [u8; 16];
+
+fn header(owner: Owner, ticket: &Ticket, secret: &Secret, layout: &Layout) -> (Writer, Body) {
+    let (mut header, body) = (Writer::default(), layout.body(Dimensions::key_record));
+    owner.write(&mut header);
+    header.array(ticket).bytes(&secret.pad).u32(*secret.position);
+    body.write(&mut header);
+    (header, body)
+}
+
+pub(super) fn file_bytes(layout: &Layout) -> u64 {
+    let (header, body) = header(Owner::NOBODY, &Ticket::default(), &Secret::default(), layout);
+    body.len().saturating_add(header.sealed_len() + layout.disguise().pad_len() as u64)
+}
+
+pub(crate) fn start<'a>(
+    target: &'a dyn WriteAt,
+    offset: u64,
+    owner: Owner,
+    (ticket, secret): (&Ticket, &Secret),
+    layout: &Layout,
+) -> Result<BodyWriter<'a>> {
+    let (header, body) = header(owner, ticket, secret, layout);
+    BodyWriter::start(target, ROLE, offset, &header.seal(Kind::Key)?, body)
+}
+
+pub(crate) struct Key {
+    pub(crate) owner: Owner,
+    pub(crate) ticket: Ticket,
+    pub(crate) secret: Secret,
+    pub(crate) reader: BodyReader,
+}
+
+impl Key {
+    /// More keys may follow this one, so the caller checks where the file ends.
+    pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
+        envelope.parse(Kind::Key, |reader| {
+            let (owner, ticket) = (Owner::read(reader)?, reader.array()?);
+            let pad = Zeroizing::new(reader.bytes(&limits::SLOTS)?.to_vec());
+            let secret = Secret { pad, position: Zeroizing::new(reader.u32()?) };
+            Ok(Self {
+                owner,
+                ticket,
+                secret,
+                reader: BodyReader::new(envelope, Body::read(reader)?),
+            })
+        })
+    }
+
+    pub(crate) fn expect(&self, owner: Owner, layout: &Layout) -> Result<()> {
+        let file = self.reader.source().label();
+        owner.expect(self.owner, file)?;
+        let fits = *self.reader.body() == layout.body(Dimensions::key_record);
+        if fits && layout.needs_keys() && layout.disguise().fits_secret(&self.secret) {
+            return Ok(());
+        }
+        Err(Error::damaged(file, "a key's header disagrees with the catalog"))
+    }
+}
+
+/// A pack's header. Its keys follow it, each as it would be in a file of its own.
+pub(crate) struct Pack {
+    pub(crate) owner: Owner,
+    pub(crate) id: PackId,
+    pub(crate) count: u32,
+}
+
+impl Pack {
+    /// Where the first key starts.
+    pub(crate) const HEADER_BYTES: u64 = 108;
+
+    /// Writes the header.
+    pub(crate) fn start(&self, target: &dyn WriteAt) -> Result<()> {
+        let mut header = Writer::default();
+        self.owner.write(&mut header);
+        let sealed = header.array(&self.id).u32(self.count).seal(Kind::Pack)?;
+        debug_assert_eq!(header.sealed_len(), Self::HEADER_BYTES);
+        target.write_all_at(&sealed.bytes, 0).map_err(|cause| Error::io("write", ROLE, cause))
+    }
+
+    pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
+        envelope.parse(Kind::Pack, |reader| {
+            let (owner, id) = (Owner::read(reader)?, reader.array()?);
+            Ok(Self { owner, id, count: reader.count(&limits::KEYS)? })
+        })
+    }
+
+    /// Visits each key, and checks that the file ends with the last.
+    pub(crate) fn for_each_key(
+        &self,
+        source: &Source,
+        mut visit: impl FnMut(&Envelope, &Key) -> Result<()>,
+    ) -> Result<()> {
+        let mut offset = Self::HEADER_BYTES;
+        for _ in 0..self.count {
+            let envelope = Envelope::read(source, offset)?;
+            let key = Key::parse(&envelope)?;
+            self.owner.expect(key.owner, source.label())?;
+            visit(&envelope, &key)?;
+            offset = key.reader.end();
+        }
+        source.expect_size(offset)
+    }
+}

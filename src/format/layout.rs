@@ -1,0 +1,218 @@
+//! Which schemes a placement runs on which bytes of each slot, and the sizes that follow.
+
+use std::ops::Range;
+
+use serde::Serialize;
+
+use super::body::{Body, Section, Striping};
+use super::{broadcast, cache, keys};
+use crate::scheme::{Demands, Dimensions, Disguise, Scheme, System};
+use crate::{Error, Result, limits};
+
+/// The bytes of a slot that one read takes: enough to repay the call, and few enough to stay in cache.
+const STRIPE_TARGET: u64 = 112 << 10;
+/// Shorter blocks spend more time between kernel calls than in them.
+const BLOCK_FLOOR: u64 = 320;
+const CACHE_LINE: u64 = 64;
+
+/// A range of each slot's bytes, and the scheme that serves it.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub struct Part {
+    pub(crate) size: Dimensions,
+    pub(crate) striping: Striping,
+    /// Where the part starts in a slot.
+    pub(crate) start: u64,
+}
+
+impl Part {
+    /// The scheme.
+    pub fn scheme(&self) -> Scheme {
+        self.size.scheme
+    }
+
+    /// The scheme's parameter. The cache grows with it, and the broadcast shrinks.
+    pub fn t(&self) -> u32 {
+        self.size.t as u32
+    }
+
+    /// The subpacketization: how many subfiles the part is cut into.
+    pub fn subfiles(&self) -> u32 {
+        self.striping.subfiles
+    }
+
+    /// How many bytes of each slot it covers.
+    pub fn bytes(&self) -> u64 {
+        self.striping.bytes
+    }
+
+    /// The bytes of a slot that are in these stripes. The last stripe has some padding after them.
+    pub(crate) fn span(&self, stripes: Range<u64>) -> Range<u64> {
+        let at = |stripe| self.start + self.bytes().min(stripe * self.striping.stripe_bytes());
+        at(stripes.start)..at(stripes.end)
+    }
+
+    /// The stripes that hold any of these bytes of a slot.
+    pub(crate) fn stripes_of(&self, bytes: &Range<u64>) -> Range<u64> {
+        let within = |at: u64| at.clamp(self.start, self.start + self.bytes()) - self.start;
+        let (start, end, stripe) =
+            (within(bytes.start), within(bytes.end), self.striping.stripe_bytes());
+        if start < end { start / stripe..end.div_ceil(stripe) } else { 0..0 }
+    }
+
+    pub(crate) fn section(&self, records: Vec<u64>) -> Section {
+        Section { striping: self.striping, stripes: 0..self.striping.stripes(), records }
+    }
+}
+
+impl Serialize for Part {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let (scheme, t, bytes, subfiles) = (self.scheme(), self.t(), self.bytes(), self.subfiles());
+        serde_json::json!({ "scheme": scheme, "t": t, "bytes": bytes, "subfiles": subfiles })
+            .serialize(serializer)
+    }
+}
+
+/// The block length for a new placement. Catalogs state theirs, so this is free to change.
+fn preferred_block(size: &Dimensions) -> u64 {
+    let wanted = (STRIPE_TARGET / size.subfiles as u64).max(BLOCK_FLOOR);
+    let room = (limits::WORKSPACE_BYTES.most / size.work_blocks())
+        .min(limits::STRIPE_BYTES.most / size.subfiles as u64);
+    // An odd number of cache lines keeps the blocks of one step out of each other's cache sets.
+    match wanted.min(room) / CACHE_LINE {
+        0 => room.max(1),
+        lines => ((lines - 1) | 1) * CACHE_LINE,
+    }
+}
+
+/// The parameters of a placement, and the sizes of its files.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct Layout {
+    pub(crate) system: System,
+    parts: Vec<Part>,
+}
+
+impl Layout {
+    /// Gives each scheme its number of bytes of a slot, in order.
+    pub(crate) fn new(shares: &[(Dimensions, u64)]) -> Result<Self> {
+        let shares = shares.iter().filter(|&&(_, bytes)| bytes > 0);
+        Self::with_blocks(shares.map(|&(size, bytes)| (size, bytes, preferred_block(&size))))
+    }
+
+    pub(super) fn with_blocks(
+        shares: impl Iterator<Item = (Dimensions, u64, u64)>,
+    ) -> Result<Self> {
+        let (mut parts, mut start) = (Vec::new(), 0u64);
+        for (size, bytes, block) in shares {
+            if bytes == 0 || block == 0 {
+                return Err(Error::invalid("a part of a slot has no bytes"));
+            }
+            let subfiles = size.subfiles as u32;
+            limits::STRIPE_BYTES.check(block.saturating_mul(subfiles.into()), "lower t")?;
+            limits::WORKSPACE_BYTES.check(block * size.work_blocks(), "lower t")?;
+            parts.push(Part {
+                size,
+                striping: Striping { bytes, subfiles, block: block as u32 },
+                start,
+            });
+            start = start.saturating_add(bytes);
+            limits::PARTS.check(parts.len() as u64, "use fewer")?;
+        }
+        let system =
+            parts.first().ok_or_else(|| Error::invalid("a slot has no parts"))?.size.system;
+        limits::SLOT_BYTES.check(start, "use a smaller --slot-size")?;
+        limits::LIBRARY_BYTES
+            .check(start.saturating_mul(system.slots.into()), "split the library")?;
+        Ok(Self { system, parts })
+    }
+
+    /// K, the number of users. They count from 1.
+    pub fn users(&self) -> u32 {
+        self.system.users
+    }
+
+    /// K', the number of users that one round serves.
+    pub fn active(&self) -> u32 {
+        self.system.active
+    }
+
+    /// N, the number of slots.
+    pub fn slots(&self) -> u32 {
+        self.system.slots
+    }
+
+    /// What users may ask for.
+    pub fn demands(&self) -> Demands {
+        self.system.demands
+    }
+
+    /// Whether demands are hidden.
+    pub fn private(&self) -> bool {
+        self.system.private
+    }
+
+    /// The size of each slot.
+    pub fn slot_bytes(&self) -> u64 {
+        self.parts.iter().map(Part::bytes).sum()
+    }
+
+    /// One part, or two under memory sharing.
+    pub fn parts(&self) -> &[Part] {
+        &self.parts
+    }
+
+    /// Whether a request spends keys. Without privacy it does not, nor under `uncoded` alone.
+    pub fn needs_keys(&self) -> bool {
+        self.disguise().needs_keys()
+    }
+
+    /// The size of a cache's coded data, without its keys.
+    pub fn cache_bytes(&self) -> u64 {
+        cache::file_bytes(self)
+    }
+
+    /// The size of one key, which is also the off-peak cost of one more request.
+    pub fn key_bytes(&self) -> u64 {
+        if self.needs_keys() { keys::file_bytes(self) } else { 0 }
+    }
+
+    /// The size of a broadcast for K' users who ask for one slot each. It is smaller when their
+    /// queries happen to be linearly dependent.
+    pub fn broadcast_bytes(&self) -> u64 {
+        broadcast::full_round_bytes(self)
+    }
+
+    /// What the same K' users would need if each were sent, on its own, all that its cache lacks
+    /// of a slot. This is without privacy, and gives the cache its best use: `cache_bytes` of it,
+    /// spread evenly over the slots.
+    pub fn unicast_bytes(&self, cache_bytes: u64) -> u64 {
+        let missing = self.slot_bytes().saturating_sub(cache_bytes / u64::from(self.slots()));
+        missing.saturating_mul(self.active().into())
+    }
+
+    pub(crate) fn disguise(&self) -> Disguise {
+        Disguise::new(self.system, self.parts.iter().map(|part| part.size))
+    }
+
+    /// A body with one record for each stripe of each part.
+    pub(crate) fn body(&self, blocks: impl Fn(&Dimensions) -> u64) -> Body {
+        Body::new(self.parts.iter().map(|part| part.section(vec![blocks(&part.size)])).collect())
+    }
+}
+
+impl Serialize for Layout {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serde_json::json!({
+            "users": self.users(),
+            "active": self.active(),
+            "slots": self.slots(),
+            "slot_bytes": self.slot_bytes(),
+            "demands": self.demands(),
+            "private": self.private(),
+            "parts": self.parts,
+            "cache_bytes": self.cache_bytes(),
+            "key_bytes": self.key_bytes(),
+            "broadcast_bytes": self.broadcast_bytes(),
+        })
+        .serialize(serializer)
+    }
+}

@@ -1,0 +1,41 @@
+//! Bytes in and out: positioned readers and writers, atomic files, and locks.
+
+mod lock;
+mod output;
+mod source;
+pub(crate) mod temporary;
+
+use std::io;
+use std::path::Path;
+
+pub(crate) use lock::Lock;
+pub use output::OutputFile;
+pub use source::{Appender, ReadAt, Source, WriteAt};
+
+use crate::Error;
+use crate::text::label;
+
+/// For `map_err`: says what could not be done to which path.
+pub(crate) fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
+    move |cause| Error::io(action, &label(path), cause)
+}
+
+/// Makes a folder's entries survive a power cut.
+pub(crate) fn sync_folder(folder: &Path) -> crate::Result<()> {
+    match std::fs::File::open(folder).and_then(|folder| folder.sync_all()) {
+        // Some network file systems cannot sync a folder, and commit its entries at once.
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
+        result => result.map_err(failed("sync", folder)),
+    }
+}
+
+/// The folder that holds `path`.
+pub(crate) fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// A poisoned lock means that a caller's callback panicked. That panic is already on its way out,
+/// and none of the data behind these locks is left half-changed by it.
+pub(crate) fn locked<T: ?Sized>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
