@@ -47,7 +47,11 @@ impl<'a> MemoryJob<'a> {
 
     pub(crate) fn run(self, backend: &dyn Backend) -> Result<Results> {
         backend.run(self.program, &self)?;
-        Ok(self.results.into_inner().unwrap_or_else(PoisonError::into_inner))
+        Ok(self.into_results())
+    }
+
+    pub(crate) fn into_results(self) -> Results {
+        self.results.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

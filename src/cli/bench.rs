@@ -1,0 +1,202 @@
+//! `veilcast bench`: each phase on each back end, beside the speed of merely reading the library.
+
+use std::fmt::Write as _;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rayon::prelude::*;
+use serde::Serialize;
+use serde_json::json;
+use veilcast::{BackendKind, Engine, Library};
+
+use super::cycle::{self, Timing};
+use super::demo::Trial;
+use super::options::{Backend, Compute};
+use super::report::{self, Facts, Format, count};
+use super::{Failure, Outcome, process, progress, sample};
+
+const GENERATED_FILES: u64 = 32;
+const GENERATED_BYTES: u64 = 1 << 30;
+
+const COUNTED: &str = "\
+read, place and deliver count the library's bytes once. decode counts the cache, key and broadcast
+bytes that it reads. Each is the best of the runs, with all checks on and its output flushed to the
+temporary folder (TMPDIR); read is plain positioned reads on the same threads, after a warm-up.";
+
+#[derive(clap::Args)]
+#[command(mut_arg("backend", |arg| arg.help("The back end to measure; auto measures all")))]
+pub struct BenchArgs {
+    /// How often to run each back end; the reference and software adapters run once
+    #[arg(long, value_name = "COUNT", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
+    #[command(flatten)]
+    trial: Trial,
+    #[command(flatten)]
+    compute: Compute,
+    #[command(flatten)]
+    format: Format,
+}
+
+struct Contender {
+    engine: Engine,
+    /// A graphics adapter that is emulated on the CPU.
+    software: bool,
+    /// Too slow for noise to matter.
+    slow: bool,
+}
+
+#[derive(Serialize)]
+struct Measurement {
+    backend: String,
+    software_adapter: bool,
+    place: Timing,
+    deliver: Timing,
+    decode: Timing,
+    /// The decoded files that were compared with their originals, over all runs.
+    verified_files: usize,
+}
+
+pub fn run(args: &BenchArgs) -> Outcome {
+    let (cancel, contenders) = (process::cancel_on_signal(), contenders(&args.compute)?);
+    let scratch = sample::scratch_folder()?;
+    let sizes = |total| vec![total / GENERATED_FILES; GENERATED_FILES as usize];
+    let folder = args.trial.library(scratch.path(), GENERATED_BYTES, sizes, &cancel)?;
+    let (library, settings) = (Library::open(&folder)?, args.trial.settings(30, 8, 2));
+    let plan = library.plan(&settings)?;
+    report::warn_about_library(library.skipped(), &plan.survey);
+
+    let threads = contenders[0].engine.threads();
+    read_once(&folder, &library, threads)?;
+    let reads = (0..args.runs).map(|_| read_once(&folder, &library, threads));
+    let read = fastest(reads.collect::<Outcome<Vec<_>>>()?);
+
+    let mut measurements = Vec::new();
+    for Contender { engine, software, slow } in &contenders {
+        let engine = progress::with_bars(engine).with_cancel(&cancel);
+        let mut cycles = Vec::new();
+        for _ in 0..if *slow { 1 } else { args.runs } {
+            let work = scratch.path().join("cycle");
+            cycles.push(cycle::run(&engine, &folder, &settings, &work)?);
+            fs::remove_dir_all(work).map_err(Failure::cannot("clear the temporary folder"))?;
+        }
+        measurements.push(Measurement {
+            backend: engine.backend(),
+            software_adapter: *software,
+            place: fastest(cycles.iter().map(|cycle| cycle.place)),
+            deliver: fastest(cycles.iter().map(|cycle| cycle.deliver)),
+            decode: fastest(cycles.iter().map(|cycle| cycle.decode)),
+            verified_files: cycles.iter().map(|cycle| cycle.served.len()).sum(),
+        });
+    }
+
+    let mut facts = Facts::default();
+    facts.survey(&plan.survey).layout(&plan.layout);
+    facts.add("read", format!("{:.2} GB/s on {}", read.rate(), count(threads, "thread")));
+    let text = format!("{facts}\n\n{}\n{COUNTED}", table(&measurements, read, settings.active));
+    let json = json!({
+        "generated": args.trial.library.is_none(),
+        "library": plan.survey,
+        "layout": plan.layout,
+        "threads": threads,
+        "read": read,
+        "backends": measurements,
+        "counted": COUNTED.replace('\n', " "),
+    });
+    args.format.report(&json, &text)
+}
+
+fn fastest(timings: impl IntoIterator<Item = Timing>) -> Timing {
+    timings.into_iter().min_by(|a, b| a.seconds.total_cmp(&b.seconds)).unwrap_or_default()
+}
+
+fn contenders(compute: &Compute) -> Outcome<Vec<Contender>> {
+    let wanted = |backend| compute.backend == backend || compute.backend == Backend::Auto;
+    let mut contenders = Vec::new();
+    for (backend, slow) in [(Backend::Cpu, false), (Backend::Reference, true)] {
+        if wanted(backend) {
+            let engine = compute.builder()?.backend(backend.into()).build()?;
+            contenders.push(Contender { engine, software: false, slow });
+        }
+    }
+    if wanted(Backend::Gpu) {
+        let adapters = adapters();
+        let numbers = (1..=adapters.len()).map(|number| Some(number.to_string()));
+        // Asking for a GPU where there is none must fail, so one attempt is made regardless.
+        let only_one = compute.adapter.is_some() || (adapters.is_empty() && contenders.is_empty());
+        for adapter in if only_one { vec![compute.adapter.clone()] } else { numbers.collect() } {
+            let engine = Compute { adapter, ..compute.clone() }
+                .builder()?
+                .backend(BackendKind::Gpu)
+                .build()?;
+            let software = adapters
+                .iter()
+                .any(|(name, software)| *software && engine.backend().contains(name));
+            contenders.push(Contender { engine, software, slow: software });
+        }
+    }
+    Ok(contenders)
+}
+
+/// Each adapter's name, and whether it is a software one.
+fn adapters() -> Vec<(String, bool)> {
+    #[cfg(feature = "gpu")]
+    return veilcast::Adapter::list()
+        .into_iter()
+        .map(|adapter| (adapter.name, adapter.software))
+        .collect();
+    #[cfg(not(feature = "gpu"))]
+    Vec::new()
+}
+
+fn read_once(folder: &Path, library: &Library, threads: usize) -> Outcome<Timing> {
+    const SHARE: u64 = 16 << 20;
+    const CHUNK: usize = 128 << 10;
+    let shares = library.files().flat_map(|(name, size)| {
+        (0..size.div_ceil(SHARE))
+            .map(move |at| (folder.join(Path::new(name)), at * SHARE..size.min((at + 1) * SHARE)))
+    });
+    let shares: Vec<(PathBuf, _)> = shares.collect();
+    let read =
+        |buffer: &mut Vec<u8>, (path, range): &(PathBuf, std::ops::Range<u64>)| -> io::Result<()> {
+            let file = File::open(path)?;
+            range.clone().step_by(CHUNK).try_for_each(|at| {
+                file.read_exact_at(&mut buffer[..CHUNK.min((range.end - at) as usize)], at)
+            })
+        };
+    let pool = rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .build()
+        .map_err(Failure::cannot("start threads"))?;
+    let total = library.files().map(|(_, size)| size).sum();
+    let timed = Timing::of(total, || {
+        pool.install(|| shares.par_iter().try_for_each_init(|| vec![0; CHUNK], read))
+    });
+    timed.map(|((), timing)| timing).map_err(Failure::cannot("read the library"))
+}
+
+fn table(measurements: &[Measurement], read: Timing, users: u32) -> String {
+    let mut table = String::new();
+    for Measurement { backend, software_adapter, place, deliver, decode, verified_files } in
+        measurements
+    {
+        let label =
+            if *software_adapter { "; a software adapter's figures, not a card's" } else { "" };
+        let _ = writeln!(table, "{backend}: {} verified{label}", count(verified_files, "file"));
+        for (phase, timing) in [("place", place), ("deliver", deliver), ("decode", decode)] {
+            let (seconds, rate) = (timing.seconds, timing.rate());
+            let who = if phase == "deliver" {
+                "in one broadcast".to_owned()
+            } else {
+                format!("for {}", count(users, "user"))
+            };
+            let _ = writeln!(
+                table,
+                "  {phase:8}{seconds:8.3} s {rate:7.2} GB/s {:4.0}% of read, {who}",
+                100.0 * rate / read.rate()
+            );
+        }
+    }
+    table
+}

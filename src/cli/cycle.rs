@@ -1,0 +1,139 @@
+//! One timed and checked cycle on real files, for `demo` and `bench`.
+
+use std::cmp::Reverse;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader};
+use std::path::Path;
+use std::time::Instant;
+
+use serde::Serialize;
+use veilcast::{
+    Broadcast, Cache, CatalogFile, Demand, Engine, Library, Name, OutputFile, Placed, Settings,
+    Site, Source,
+};
+
+use super::{Failure, Outcome};
+
+/// How long a phase took, and the bytes that it is credited with.
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Timing {
+    pub bytes: u64,
+    pub seconds: f64,
+}
+
+impl Timing {
+    pub fn of<T, E>(bytes: u64, work: impl FnOnce() -> Result<T, E>) -> Result<(T, Self), E> {
+        let start = Instant::now();
+        work().map(|value| (value, Self { bytes, seconds: start.elapsed().as_secs_f64() }))
+    }
+
+    /// In 10^9 bytes a second.
+    pub fn rate(self) -> f64 {
+        self.bytes as f64 / self.seconds.max(f64::MIN_POSITIVE) / 1e9
+    }
+}
+
+/// A user whose decoded file equalled the original.
+#[derive(Serialize)]
+pub struct Served {
+    pub user: u32,
+    pub name: Name,
+    pub bytes: u64,
+}
+
+pub struct Cycle {
+    pub placed: Placed,
+    pub served: Vec<Served>,
+    /// The coded data and keys of one cache.
+    pub cache_bytes: u64,
+    pub broadcast_bytes: u64,
+    /// The back end that delivered.
+    pub backend: String,
+    /// Each of these counts the library's bytes once.
+    pub place: Timing,
+    pub deliver: Timing,
+    /// This counts what the users read together: their caches, keys and shares of the broadcast.
+    pub decode: Timing,
+}
+
+/// `count` users spread evenly over them all; the others stay offline.
+fn online(users: u32, count: u32) -> Vec<u32> {
+    (0..u64::from(count))
+        .map(|index| 1 + (index * u64::from(users) / u64::from(count)) as u32)
+        .collect()
+}
+
+/// Fills the caches of K' users in `scratch`, and serves them the largest files, which is the peak
+/// that a link must be sized for.
+pub fn run(engine: &Engine, library: &Path, settings: &Settings, scratch: &Path) -> Outcome<Cycle> {
+    let listing = Library::open(library)?;
+    let survey = listing.plan(settings)?.survey;
+    let largest = listing.files().map(|(_, size)| size).max().unwrap_or_default();
+    let mut settings = settings.clone();
+    settings.keys = settings.keys.max(largest.div_ceil(survey.slot_bytes).max(1) as u32);
+
+    let (folder, users) = (scratch.join("site"), online(settings.users, settings.active));
+    let (placed, place) = Timing::of(survey.library_bytes, || {
+        engine.place_folder(library, &folder, &settings, users.clone())
+    })?;
+    let (catalog, layout) = (placed.site.catalog(), placed.site.catalog().layout());
+    let mut files: Vec<&CatalogFile> = catalog.files().iter().collect();
+    files.sort_by_key(|file| Reverse(file.size()));
+
+    let open = |user: u32| Cache::open(folder.join(format!("user-{user}")));
+    let wanted = || users.iter().copied().zip(files.iter().cycle());
+    let requests = wanted().map(|(user, file)| open(user)?.request(&Demand::file(file.name())));
+    let requests: Vec<_> = requests.collect::<Result<_, _>>()?;
+
+    let broadcast = scratch.join("broadcast");
+    let (delivered, deliver) = Timing::of(survey.library_bytes, || {
+        let mut output = OutputFile::create(&broadcast)?;
+        let delivered = engine.deliver(&Site::open(library, &folder)?, &requests, &mut output)?;
+        output.commit().map(|()| delivered)
+    })?;
+
+    let (mut served, mut decode, copy) = (Vec::new(), Timing::default(), scratch.join("decoded"));
+    for (user, file) in wanted() {
+        let (decoded, timing) = Timing::of(0, || {
+            let mut output = OutputFile::create(&copy)?;
+            let decoded = engine.decode(
+                &open(user)?,
+                Broadcast::open(Source::open(&broadcast)?)?,
+                &mut output,
+            )?;
+            output.commit().map(|()| decoded)
+        })?;
+        decode = Timing {
+            bytes: decode.bytes + decoded.work.input_bytes,
+            seconds: decode.seconds + timing.seconds,
+        };
+        let same = same_bytes(&copy, &library.join(Path::new(file.name())));
+        if !same.map_err(Failure::cannot(format!("compare {} with its copy", file.name())))? {
+            return Err(Failure::new(format!(
+                "user {user} decoded other bytes than {}",
+                file.name()
+            )));
+        }
+        std::fs::remove_file(&copy).map_err(Failure::cannot("remove a decoded file"))?;
+        served.push(Served { user, name: file.name().clone(), bytes: decoded.bytes });
+    }
+
+    let cache_bytes = layout.cache_bytes() + u64::from(settings.keys) * layout.key_bytes();
+    let (broadcast_bytes, backend) = (delivered.bytes, delivered.work.backend);
+    Ok(Cycle { placed, served, cache_bytes, broadcast_bytes, backend, place, deliver, decode })
+}
+
+/// A check that owes nothing to the engine's own hashes.
+fn same_bytes(a: &Path, b: &Path) -> io::Result<bool> {
+    let open = |path| File::open(path).map(|file| BufReader::with_capacity(256 << 10, file));
+    let (mut a, mut b) = (open(a)?, open(b)?);
+    loop {
+        let (left, right) = (a.fill_buf()?, b.fill_buf()?);
+        let len = left.len().min(right.len());
+        if len == 0 || left[..len] != right[..len] {
+            return Ok(left.is_empty() && right.is_empty());
+        }
+        a.consume(len);
+        b.consume(len);
+    }
+}

@@ -1,0 +1,149 @@
+//! `veilcast demo`.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+use veilcast::{Cancel, Memory, Settings, Size};
+
+use super::cycle::{self, Cycle, Timing};
+use super::options::{CacheSize, Compute, Model};
+use super::report::{self, Facts, Format, bytes, count, numbers, percent};
+use super::{Failure, Outcome, process, progress, sample};
+
+const GENERATED_FILES: u64 = 24;
+const GENERATED_BYTES: u64 = 256 << 20;
+
+/// The library and the system that `demo` and `bench` run on.
+#[derive(clap::Args)]
+pub struct Trial {
+    /// A folder of your own files, which is only read [default: a generated library]
+    pub library: Option<PathBuf>,
+    /// The size of the generated library
+    #[arg(long, conflicts_with = "library")]
+    pub size: Option<Size>,
+    /// How many users there are [default: 30]
+    #[arg(long, value_name = "K")]
+    pub users: Option<u32>,
+    /// How many of them are online [default: 8]
+    #[arg(long, value_name = "K'")]
+    pub active: Option<u32>,
+    #[command(flatten)]
+    pub cache: CacheSize,
+    #[command(flatten)]
+    pub model: Model,
+}
+
+impl Trial {
+    /// What the flags leave open comes from these defaults, as far as it fits what they say.
+    pub fn settings(&self, users: u32, active: u32, t: u32) -> Settings {
+        let users = self.users.unwrap_or(users.max(self.active.unwrap_or(0)));
+        let active = self.active.unwrap_or(active.min(users));
+        let memory =
+            self.cache.memory(self.model.scheme, active).unwrap_or(Memory::T(t.min(active / 2)));
+        self.model.settings(users, active, memory)
+    }
+
+    /// The user's library, or one that is generated in `scratch` with the sizes for a total.
+    pub fn library(
+        &self,
+        scratch: &Path,
+        default_bytes: u64,
+        sizes: impl Fn(u64) -> Vec<u64>,
+        cancel: &Cancel,
+    ) -> Outcome<PathBuf> {
+        match (&self.library, self.size.unwrap_or(Size::Bytes(default_bytes))) {
+            (Some(library), _) => Ok(library.clone()),
+            (None, Size::Bytes(total)) => sample::generate(scratch, &sizes(total), cancel),
+            (None, _) => Err(Failure::usage("give --size in bytes, such as 4GiB")),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct DemoArgs {
+    /// Run an origin and several edges on loopback, and fetch files from the edges over HTTP
+    #[cfg(feature = "cdn")]
+    #[arg(long)]
+    pub cdn: bool,
+    #[command(flatten)]
+    pub trial: Trial,
+    #[command(flatten)]
+    pub compute: Compute,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+pub fn run(args: &DemoArgs) -> Outcome {
+    #[cfg(feature = "cdn")]
+    if args.cdn {
+        return crate::cdn::demo(args);
+    }
+    let cancel = process::cancel_on_signal();
+    let engine = progress::with_bars(&args.compute.engine()?).with_cancel(&cancel);
+    let (scratch, generated) = (sample::scratch_folder()?, args.trial.library.is_none());
+    if generated && !args.format.json {
+        report::print("No folder was given, so this demo generates a library of random files.\n")?;
+    }
+    let sizes = |total| sample::unequal_sizes(GENERATED_FILES, total);
+    let library = args.trial.library(scratch.path(), GENERATED_BYTES, sizes, &cancel)?;
+    let Cycle { placed, served, cache_bytes, broadcast_bytes, backend, place, deliver, decode } =
+        cycle::run(&engine, &library, &args.trial.settings(30, 8, 2), scratch.path())?;
+
+    let (survey, layout) = (&placed.plan.survey, placed.site.catalog().layout());
+    report::warn_about_library(&placed.skipped, survey);
+    let unicast: u64 = served.iter().map(|served| served.bytes).sum();
+    let uncached = survey.library_bytes.saturating_sub(cache_bytes);
+    let unicast_with_cache = (u128::from(unicast) * u128::from(uncached)
+        / u128::from(survey.library_bytes.max(1))) as u64;
+
+    let mut facts = Facts::default();
+    let offline = count(layout.users() - layout.active(), "other");
+    facts
+        .survey(survey)
+        .layout(layout)
+        .add("online", format!("{}; {offline} offline", numbers(&placed.placed)));
+    facts.add("kernel", format!("{backend}, on {}", count(engine.threads(), "thread")));
+    let speed = |timing: Timing, of| {
+        format!("{:6.2} s  {:6.2} GB/s of {of}", timing.seconds, timing.rate())
+    };
+    facts.add("place", speed(place, "library, hashed and coded for all who are online"));
+    facts.add("deliver", speed(deliver, "library"));
+    facts.add("decode", speed(decode, "cache, key and broadcast, one user after another"));
+    let share = percent(cache_bytes, survey.library_bytes);
+    facts.add(
+        "cache",
+        format!("{:>9}  for each user, key included: {share} of the library", bytes(cache_bytes)),
+    );
+    facts.add(
+        "broadcast",
+        format!("{:>9}  for all, each asking for one of the largest files", bytes(broadcast_bytes)),
+    );
+    let against = |size: u64, what| {
+        format!(
+            "{:>9}  {what}: {:.2} times the broadcast",
+            bytes(size),
+            size as f64 / broadcast_bytes as f64
+        )
+    };
+    facts.add("unicast", against(unicast_with_cache, "with the same cache"));
+    facts.add("", against(unicast, "with no cache"));
+    for (index, served) in served.iter().enumerate() {
+        let line = format!("user {:<3} {:>9}  {}", served.user, bytes(served.bytes), served.name);
+        facts.add(if index == 0 { "verified" } else { "" }, line);
+    }
+
+    let json = json!({
+        "generated": generated,
+        "library": survey,
+        "layout": layout,
+        "backend": backend,
+        "threads": engine.threads(),
+        "phases": { "place": place, "deliver": deliver, "decode": decode },
+        "cache_bytes": cache_bytes,
+        "broadcast_bytes": broadcast_bytes,
+        "unicast_bytes": unicast,
+        "unicast_with_cache_bytes": unicast_with_cache,
+        "verified": served,
+    });
+    args.format.report(&json, &facts)
+}

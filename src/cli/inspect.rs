@@ -1,0 +1,124 @@
+//! `veilcast inspect` and `veilcast verify`.
+
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+use veilcast::{CacheStatus, Catalog, CatalogFile, Description, OpenRequest, Shard};
+
+use super::report::{Facts, Format, bytes, count, numbers};
+use super::{Failure, Outcome};
+
+#[derive(clap::Args)]
+pub struct PathArgs {
+    /// A site, a cache, a catalog, a request, a broadcast or a pack of keys
+    path: PathBuf,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn inspect(args: &PathArgs) -> Outcome {
+    let description = veilcast::inspect(&args.path)?;
+    let (kind, mut json, mut facts) = summarize(&description)?;
+    if let Description::Cache { status, .. } = &description {
+        list_requests(status, &mut json, &mut facts);
+    }
+    let mut text = format!("{}\n{facts}", kind.replace('-', " "));
+    if let Description::Site { catalog, .. }
+    | Description::Cache { catalog, .. }
+    | Description::Catalog(catalog) = &description
+    {
+        if args.format.json {
+            json["files"] = catalog.files().iter().map(file_json).collect();
+        } else {
+            text.push('\n');
+            text.extend(catalog.files().iter().map(file_line));
+        }
+    }
+    args.format.report(&json, &text)
+}
+
+pub fn verify(args: &PathArgs) -> Outcome {
+    let (kind, mut json, _) = summarize(&veilcast::verify(&args.path)?)?;
+    json["intact"] = true.into();
+    args.format
+        .report(&json, &format!("ok: every checksum in this {} is right", kind.replace('-', " ")))
+}
+
+fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)> {
+    let mut facts = Facts::default();
+    let (kind, placement, mut json) = match description {
+        Description::Site { catalog, users, .. } => {
+            add_catalog(catalog, &mut facts).add("caches", numbers(users));
+            ("site", catalog.id(), json!({ "layout": catalog.layout(), "users": users }))
+        }
+        Description::Catalog(catalog) => {
+            add_catalog(catalog, &mut facts);
+            ("catalog", catalog.id(), json!({ "layout": catalog.layout() }))
+        }
+        Description::Cache { catalog, user, status, .. } => {
+            let keys = status.keys_left.map_or("none needed".to_owned(), |left| left.to_string());
+            add_catalog(catalog, facts.add("user", user)).add("keys left", keys);
+            (
+                "cache",
+                catalog.id(),
+                json!({ "layout": catalog.layout(), "user": user, "keys_left": status.keys_left }),
+            )
+        }
+        Description::Request(request) => {
+            facts.add("user", request.user()).add("slots", request.slots());
+            (
+                "request",
+                request.placement(),
+                json!({ "user": request.user(), "slots": request.slots() }),
+            )
+        }
+        Description::Broadcast { placement, shard, users, bytes: size, .. } => {
+            facts.add("users", numbers(users)).add("size", bytes(*size));
+            if *shard != Shard::WHOLE {
+                facts.add("shard", shard);
+            }
+            ("broadcast", *placement, json!({ "users": users, "bytes": size, "shard": shard }))
+        }
+        Description::Keys { placement, user, count, .. } => {
+            facts.add("user", user).add("keys", count);
+            ("key-pack", *placement, json!({ "user": user, "keys": count }))
+        }
+        Description::Component { kind, placement, user, .. } => {
+            user.iter().for_each(|user| _ = facts.add("user", user));
+            (*kind, *placement, json!({ "user": user }))
+        }
+        _ => return Err(Failure::new("this command cannot show that kind of file")),
+    };
+    facts.add("placement", placement);
+    (json["kind"], json["placement"]) = (kind.into(), json!(placement));
+    Ok((kind, json, facts))
+}
+
+fn add_catalog<'a>(catalog: &Catalog, facts: &'a mut Facts) -> &'a mut Facts {
+    let (layout, files) = (catalog.layout(), catalog.files());
+    let total = bytes(files.iter().map(CatalogFile::size).sum());
+    let slots = format!("{} of {}", count(layout.slots(), "slot"), bytes(layout.slot_bytes()));
+    facts
+        .add("library", format!("{}, {total}, in {slots}", count(files.len(), "file")))
+        .layout(layout)
+}
+
+fn list_requests(status: &CacheStatus, json: &mut Value, facts: &mut Facts) {
+    let mut list = |label, requests: &[OpenRequest]| {
+        json[label] = json!(requests);
+        facts.add(label, count(requests.len(), "request"));
+        requests.iter().for_each(|request| _ = facts.add("", &request.demand));
+    };
+    list("pending", &status.pending);
+    list("decoded", &status.decoded);
+}
+
+fn file_json(file: &CatalogFile) -> Value {
+    json!({ "name": file.name(), "size": file.size(), "slots": file.slots(), "blake3": hex::encode(file.blake3()) })
+}
+
+fn file_line(file: &CatalogFile) -> String {
+    let slots =
+        if file.slots() > 1 { format!("  ({} slots)", file.slots()) } else { String::new() };
+    format!("\n{:>10}  {}{slots}", bytes(file.size()), file.name())
+}

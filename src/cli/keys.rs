@@ -1,0 +1,91 @@
+//! `veilcast rekey` and `veilcast import`.
+
+use std::io;
+use std::path::PathBuf;
+
+use serde_json::json;
+use veilcast::{Cache, Imported, Site};
+
+use super::options::Compute;
+use super::report::{self, Format, bytes, count};
+use super::streams::{self, Content, Output};
+use super::{Failure, Outcome, progress};
+
+#[derive(clap::Args)]
+pub struct RekeyArgs {
+    /// The folder of files that was placed, or a copy of it
+    library: PathBuf,
+    /// The folder that `place` made; only its catalog.json is needed
+    #[arg(long)]
+    site: PathBuf,
+    /// Whose keys to make
+    #[arg(long, value_name = "J")]
+    user: u32,
+    /// How many; a request spends one
+    #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    keys: u32,
+    /// Where to write the pack, or - for standard output; it must reach the user in secret
+    #[arg(long, value_name = "KEYS")]
+    out: PathBuf,
+    #[command(flatten)]
+    compute: Compute,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn rekey(args: &RekeyArgs) -> Outcome {
+    let RekeyArgs { user, keys, .. } = *args;
+    let engine = progress::with_bars(&args.compute.engine()?);
+    let site = Site::open(&args.library, &args.site)?;
+    let mut output = Output::open(&args.out, Content::Secret, args.format)?;
+    let work = match &output {
+        Output::File(file) if file.is_seekable() => engine.rekey(&site, user, keys, file)?,
+        // Keys are made side by side, so a stream gets them from a private file that has no name.
+        _ => {
+            let mut spool =
+                tempfile::tempfile().map_err(Failure::cannot("make a temporary file"))?;
+            let work = engine.rekey(&site, user, keys, &spool)?;
+            io::copy(&mut spool, output.writer()).map_err(Failure::cannot("write the keys"))?;
+            work
+        }
+    };
+    let key_bytes = site.catalog().layout().key_bytes();
+    let text = format!(
+        "wrote {} of {} for user {user}, on {}",
+        count(keys, "key"),
+        bytes(key_bytes),
+        report::work(&work)
+    );
+    output.finish(
+        args.format,
+        &json!({ "user": user, "keys": keys, "key_bytes": key_bytes, "work": work }),
+        &text,
+    )
+}
+
+#[derive(clap::Args)]
+pub struct ImportArgs {
+    /// The user's cache, such as SITE/user-5
+    cache: PathBuf,
+    /// A pack from `veilcast rekey`, or - for standard input; delete it afterwards
+    keys: PathBuf,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn import(args: &ImportArgs) -> Outcome {
+    let imported = Cache::open(&args.cache)?.import(streams::input(&args.keys)?)?;
+    let Imported { added, freed, keys_left, .. } = imported;
+    if added == 0 {
+        report::warn(
+            "this pack was already imported, so it adds nothing; `veilcast rekey` makes a new one",
+        );
+    }
+    let text = format!(
+        "added {} and freed {freed} spent; {} left",
+        count(added, "key"),
+        count(keys_left, "key")
+    );
+    streams::report_on_done_work(args.format, &json!(imported), &text);
+    Ok(())
+}

@@ -1,0 +1,110 @@
+//! Arguments, progress and reports: a file for each command.
+
+mod backends;
+mod bench;
+mod cycle;
+mod decode;
+mod deliver;
+pub mod demo;
+mod failure;
+mod inspect;
+mod keys;
+pub mod options;
+mod place;
+mod plan;
+mod process;
+pub mod progress;
+pub mod report;
+mod request;
+pub mod sample;
+mod streams;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+pub use failure::{Failure, Outcome};
+
+/// Private coded caching: fill caches off-peak, then serve many users with one short broadcast,
+/// while nobody learns what the others asked for.
+#[derive(Parser)]
+#[command(name = "veilcast", version, max_term_width = 100)]
+#[command(
+    after_help = "Start with `veilcast demo`. Exit status: 0 done, 2 wrong usage, 1 anything else."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the whole cycle in a temporary folder, and report on it
+    Demo(demo::DemoArgs),
+    /// Compare the schemes, and find the best one for a cache size
+    Plan(plan::PlanArgs),
+    /// Server: fill the users' caches from a library
+    Place(place::PlaceArgs),
+    /// User: ask for a file, spending a key
+    Request(request::RequestArgs),
+    /// Server: answer requests with one broadcast
+    Deliver(deliver::DeliverArgs),
+    /// User: recover the file from a broadcast
+    Decode(decode::DecodeArgs),
+    /// Server: make more keys for a user
+    Rekey(keys::RekeyArgs),
+    /// User: add keys to a cache, and free those whose requests have been decoded
+    Import(keys::ImportArgs),
+    /// Describe a site, a cache, or any file that veilcast writes
+    Inspect(inspect::PathArgs),
+    /// Check every checksum of a site, a cache, or any file that veilcast writes
+    Verify(inspect::PathArgs),
+    /// List this machine's CPU kernels and graphics adapters
+    Backends(report::Format),
+    /// Measure each phase on each back end of this machine
+    Bench(bench::BenchArgs),
+    #[cfg(feature = "cdn")]
+    #[command(flatten)]
+    Cdn(crate::cdn::Command),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    process::prepare();
+    // These commands take the model's parameters, so a contradiction there is wrong usage.
+    let outcome = match command {
+        Command::Demo(args) => demo::run(&args).map_err(Failure::of_arguments),
+        Command::Plan(args) => plan::run(&args).map_err(Failure::of_arguments),
+        Command::Place(args) => place::run(&args).map_err(Failure::of_arguments),
+        Command::Bench(args) => bench::run(&args).map_err(Failure::of_arguments),
+        Command::Request(args) => request::run(&args),
+        Command::Deliver(args) => deliver::run(&args),
+        Command::Decode(args) => decode::run(&args),
+        Command::Rekey(args) => keys::rekey(&args),
+        Command::Import(args) => keys::import(&args),
+        Command::Inspect(args) => inspect::inspect(&args),
+        Command::Verify(args) => inspect::verify(&args),
+        Command::Backends(format) => backends::run(format),
+        #[cfg(feature = "cdn")]
+        Command::Cdn(command) => crate::cdn::run(command),
+        Command::Completions { shell } => completions(shell),
+    };
+    outcome.map_or_else(Failure::exit, |()| ExitCode::SUCCESS)
+}
+
+fn completions(shell: clap_complete::Shell) -> Outcome {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "veilcast", &mut script);
+    report::print(String::from_utf8_lossy(&script).trim_end())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        Cli::command().debug_assert();
+    }
+}

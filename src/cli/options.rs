@@ -1,0 +1,154 @@
+//! Flags that several commands share.
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, ValueEnum};
+use veilcast::{
+    BackendKind, Demands, Engine, EngineBuilder, Kernel, Memory, Packing, Scheme, Settings, Size,
+};
+
+use super::{Failure, Outcome};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Backend {
+    /// The CPU, or for large jobs a graphics card that measures faster
+    Auto,
+    /// Plain scalar code, for checking the others
+    Reference,
+    /// SIMD kernels on all cores
+    Cpu,
+    /// Compute shaders; an error if there is no adapter
+    Gpu,
+}
+
+impl From<Backend> for BackendKind {
+    fn from(backend: Backend) -> Self {
+        match backend {
+            Backend::Auto => Self::Auto,
+            Backend::Reference => Self::Reference,
+            Backend::Cpu => Self::Cpu,
+            Backend::Gpu => Self::Gpu,
+        }
+    }
+}
+
+/// How to compute. The bytes that come out are the same under all of these.
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Computing")]
+pub struct Compute {
+    /// What does the arithmetic
+    #[arg(long, value_enum, default_value = "auto")]
+    pub backend: Backend,
+    /// A CPU kernel from `veilcast backends` [default: the best]
+    #[arg(long, value_name = "NAME")]
+    pub kernel: Option<String>,
+    /// How many threads to use [default: one for each core]
+    #[arg(long, value_name = "COUNT")]
+    pub threads: Option<usize>,
+    /// A graphics adapter from `veilcast backends`: its number, or a part of its name
+    #[arg(long, value_name = "ADAPTER")]
+    pub adapter: Option<String>,
+    /// Check a share of the stripes (such as 5%; all if none is given) on a second back end
+    #[arg(long, value_name = "SHARE", num_args = 0..=1, default_missing_value = "all", value_parser = share)]
+    pub verify: Option<f64>,
+}
+
+impl Compute {
+    pub fn builder(&self) -> Outcome<EngineBuilder> {
+        let mut builder =
+            Engine::builder().backend(self.backend.into()).verify(self.verify.unwrap_or(0.0));
+        if let Some(name) = &self.kernel {
+            builder = builder
+                .kernel(Kernel::named(name).map_err(|error| Failure::from(error).of_arguments())?);
+        }
+        if let Some(count) = self.threads {
+            builder = builder.threads(count);
+        }
+        if let Some(selector) = &self.adapter {
+            builder = builder.adapter(selector);
+        }
+        Ok(builder)
+    }
+
+    pub fn engine(&self) -> Outcome<Engine> {
+        self.builder()?.build().map_err(|error| Failure::from(error).of_arguments())
+    }
+}
+
+fn share(text: &str) -> Result<f64, String> {
+    let share = match text.strip_suffix('%') {
+        Some(percent) => percent.trim().parse().map(|percent: f64| percent / 100.0),
+        None if text == "all" => Ok(1.0),
+        None => text.parse(),
+    };
+    let share = share.ok().filter(|&share| share > 0.0 && share <= 1.0);
+    share.ok_or_else(|| "give a share above zero, such as 5%, 0.05 or all".to_owned())
+}
+
+/// Parses one of `all` by its name, and lists the names in help and completions.
+fn named<T: Copy + Send + Sync + std::str::FromStr<Err = veilcast::Error>>(
+    all: &'static [T],
+    name: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(all.iter().copied().map(name)).try_map(|name| name.parse::<T>())
+}
+
+/// The choices of a placement other than its users and its cache size.
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Placement")]
+pub struct Model {
+    /// [default: wedge with --t, and the best with --cache]
+    #[arg(long, value_name = "NAME", value_parser = named(Scheme::ALL, Scheme::name))]
+    pub scheme: Option<Scheme>,
+    /// Keys in each new cache; a request spends one
+    #[arg(long, value_name = "COUNT", default_value_t = 1)]
+    pub keys: u32,
+    /// What users may ask for: any linear combination, XORs of files, or files alone
+    #[arg(long, default_value = "any", value_parser = named(Demands::ALL, Demands::name))]
+    pub demands: Demands,
+    /// Let everyone see the demands; caches are smaller and need no keys
+    #[arg(long)]
+    pub no_privacy: bool,
+    /// Give each file a slot of its own, so that any files can be combined
+    #[arg(long, conflicts_with = "slot_size")]
+    pub one_per_slot: bool,
+    /// Cut larger files over several slots of this size [default: the largest file's]
+    #[arg(long, value_name = "SIZE")]
+    pub slot_size: Option<Size>,
+}
+
+impl Model {
+    pub fn packing(&self) -> Packing {
+        match self.slot_size {
+            Some(size) => Packing::SlotSize(size),
+            None if self.one_per_slot => Packing::OnePerSlot,
+            None => Packing::Shared,
+        }
+    }
+
+    pub fn settings(&self, users: u32, active: u32, memory: Memory) -> Settings {
+        let mut settings = Settings::new(users, active, memory);
+        (settings.scheme, settings.keys, settings.demands) = (self.scheme, self.keys, self.demands);
+        (settings.private, settings.packing) = (!self.no_privacy, self.packing());
+        settings
+    }
+}
+
+/// How large the caches are.
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Placement")]
+pub struct CacheSize {
+    /// The scheme's corner point: caches grow with T, and the broadcast shrinks
+    #[arg(long, value_name = "T", conflicts_with = "cache")]
+    pub t: Option<u32>,
+    /// The most that a cache may take, keys included: a share of the library (25%) or bytes (10GiB)
+    #[arg(long, value_name = "SIZE")]
+    pub cache: Option<Size>,
+}
+
+impl CacheSize {
+    /// `None` if the flags leave it open. `single-message` has only one corner point.
+    pub fn memory(&self, scheme: Option<Scheme>, active: u32) -> Option<Memory> {
+        let only_t = (scheme == Some(Scheme::SingleMessage)).then(|| active.saturating_sub(1));
+        self.cache.map(Memory::Cache).or(self.t.or(only_t).map(Memory::T))
+    }
+}

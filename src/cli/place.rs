@@ -1,0 +1,109 @@
+//! `veilcast place`.
+
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+
+use serde_json::json;
+use veilcast::{Placed, Plan};
+
+use super::options::{CacheSize, Compute, Model};
+use super::report::{self, Facts, Format, bytes, count, numbers, percent};
+use super::{Failure, Outcome, process, progress, streams};
+
+#[derive(clap::Args)]
+pub struct PlaceArgs {
+    /// The folder of files to serve
+    library: PathBuf,
+    /// The folder for catalog.json and the caches; a cache that is there already is kept
+    #[arg(long, value_name = "SITE")]
+    out: PathBuf,
+    /// How many users there are
+    #[arg(long, value_name = "K")]
+    users: u32,
+    /// How many of them one round of a broadcast serves
+    #[arg(long, value_name = "K'")]
+    active: u32,
+    /// Fill only these users' caches, such as 1,4,9-12; a later run can add others
+    #[arg(long, value_name = "USERS", value_delimiter = ',', value_parser = user_range)]
+    only: Option<Vec<RangeInclusive<u32>>>,
+    #[command(flatten)]
+    size: CacheSize,
+    #[command(flatten)]
+    model: Model,
+    #[command(flatten)]
+    compute: Compute,
+    #[command(flatten)]
+    format: Format,
+}
+
+fn user_range(text: &str) -> Result<RangeInclusive<u32>, &'static str> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (first.trim().parse(), last.trim().parse()) {
+        (Ok(first), Ok(last)) if first <= last => Ok(first..=last),
+        _ => Err("give users as numbers or rising ranges, such as 1,4,9-12"),
+    }
+}
+
+pub fn run(args: &PlaceArgs) -> Outcome {
+    let memory = args.size.memory(args.model.scheme, args.active).ok_or_else(|| {
+        Failure::usage("give the size of the caches, as --cache SIZE or --t T; `veilcast plan` shows the choices")
+    })?;
+    if streams::is_standard(&args.out) {
+        return Err(Failure::usage("a site is a folder, and cannot go to standard output"));
+    }
+    let settings = args.model.settings(args.users, args.active, memory);
+    let users = args.only.clone().unwrap_or_else(|| vec![1..=args.users]).into_iter().flatten();
+    let engine =
+        progress::with_bars(&args.compute.engine()?).with_cancel(&process::cancel_on_signal());
+    let Placed { site, plan, skipped, placed, kept, new_catalog, work, .. } =
+        engine.place_folder(&args.library, &args.out, &settings, users)?;
+
+    let Plan { survey, cache_folder_bytes, .. } = &plan;
+    let (catalog, layout) = (site.catalog(), site.catalog().layout());
+    report::warn_about_library(&skipped, survey);
+    if layout.parts().iter().any(|part| u64::from(part.subfiles()) > layout.slot_bytes()) {
+        report::warn(
+            "a slot has fewer bytes than subfiles, so it is padded to one byte for each; lower --t",
+        );
+    }
+    if !kept.is_empty() {
+        let kept = numbers(&kept);
+        report::warn(format_args!(
+            "kept the existing cache of user(s) {kept} as it is; `veilcast rekey` makes more keys"
+        ));
+    }
+
+    let keys = if layout.needs_keys() { settings.keys } else { 0 };
+    let held = layout.cache_bytes() + u64::from(keys) * layout.key_bytes();
+    let mut facts = Facts::default();
+    facts
+        .survey(survey)
+        .layout(layout)
+        .add("placed", format!("{} ({})", count(placed.len(), "cache"), numbers(&placed)));
+    let share = percent(held, survey.library_bytes);
+    let each_key =
+        if keys > 0 { format!(" of {}", bytes(layout.key_bytes())) } else { String::new() };
+    facts.add(
+        "cache",
+        format!("{}, {share} of the library, with {}{each_key}", bytes(held), count(keys, "key")),
+    );
+    facts.add(
+        "broadcast",
+        format!("{} for {}", bytes(layout.broadcast_bytes()), count(layout.active(), "request")),
+    );
+    facts.add("back end", report::work(&work));
+    let json = json!({
+        "placement": catalog.id(),
+        "library": survey,
+        "layout": layout,
+        "cache_folder_bytes": cache_folder_bytes,
+        "keys": keys,
+        "placed": placed,
+        "kept": kept,
+        "skipped": skipped,
+        "new_catalog": new_catalog,
+        "work": work,
+    });
+    streams::report_on_done_work(args.format, &json, &facts);
+    Ok(())
+}

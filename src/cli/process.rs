@@ -1,0 +1,35 @@
+//! Signals and resource limits.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::flag;
+use veilcast::Cancel;
+
+const WANTED_OPEN_FILES: u64 = 10_240;
+
+/// Both steps are conveniences, so their failure is ignored.
+pub fn prepare() {
+    // A limit on file size then fails the write, with a message, and does not kill the process.
+    let _ = flag::register(SIGXFSZ, Arc::default());
+
+    // The engine reopens a library's files for each stripe when it cannot keep them all open.
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.unwrap_or(u64::MAX).min(WANTED_OPEN_FILES);
+    if current.is_some_and(|current| current < wanted) {
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
+    }
+}
+
+/// For commands with folders to clear away: the first Ctrl-C or `kill` cancels the work, and the
+/// second ends the process at once.
+pub fn cancel_on_signal() -> Cancel {
+    let cancelled = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        let _ = flag::register_conditional_default(signal, Arc::clone(&cancelled));
+        let _ = flag::register(signal, Arc::clone(&cancelled));
+    }
+    cancelled.into()
+}

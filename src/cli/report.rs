@@ -1,0 +1,149 @@
+//! Reports, as text for people or as JSON for scripts.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use serde_json::Value;
+use veilcast::{Layout, Size, Skipped, Survey, Work};
+
+use super::{Failure, Outcome};
+
+#[derive(clap::Args, Clone, Copy)]
+#[command(next_help_heading = "Reporting")]
+pub struct Format {
+    /// Report as one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Format {
+    pub fn report(self, json: &Value, text: &impl Display) -> Outcome {
+        if self.json { print(format_args!("{json:#}")) } else { print(text) }
+    }
+}
+
+/// Unlike `println!`, this does not panic on a closed pipe.
+pub fn print(text: impl Display) -> Outcome {
+    let mut stdout = io::BufWriter::new(io::stdout().lock());
+    writeln!(stdout, "{text}")
+        .and_then(|()| stdout.flush())
+        .map_err(Failure::cannot("write to standard output"))
+}
+
+/// A remark on standard error. There is nowhere to report that it failed.
+pub fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+pub fn warn(text: impl Display) {
+    note(format_args!("warning: {text}"));
+}
+
+/// Lines of a label and a value, with the values aligned.
+#[derive(Default)]
+pub struct Facts(Vec<(&'static str, String)>);
+
+impl Facts {
+    pub fn add(&mut self, label: &'static str, value: impl Display) -> &mut Self {
+        self.0.push((label, value.to_string()));
+        self
+    }
+
+    /// The parameters of a placement.
+    pub fn layout(&mut self, layout: &Layout) -> &mut Self {
+        let privacy = if layout.private() { "private" } else { "NOT private" };
+        let (users, active, demands) = (layout.users(), layout.active(), layout.demands());
+        self.add(
+            "users",
+            format!("{users}, served {active} at a time; demands: {demands}, {privacy}"),
+        );
+        for (index, part) in layout.parts().iter().enumerate() {
+            let mut text = format!(
+                "{} at t = {}, with {}",
+                part.scheme(),
+                part.t(),
+                count(part.subfiles(), "subfile")
+            );
+            if layout.parts().len() > 1 {
+                text +=
+                    &format!(", on {} of each slot", percent(part.bytes(), layout.slot_bytes()));
+            }
+            self.add(if index == 0 { "scheme" } else { "" }, text);
+        }
+        self
+    }
+
+    /// How a library fills its slots.
+    pub fn survey(&mut self, survey: &Survey) -> &mut Self {
+        let Survey { files, library_bytes, slots, slot_bytes, .. } = *survey;
+        let (files, slots) = (count(files, "file"), count(slots, "slot"));
+        let (total, each, padding) =
+            (bytes(library_bytes), bytes(slot_bytes), 100.0 * survey.padding());
+        self.add(
+            "library",
+            format!("{files}, {total}, in {slots} of {each} ({padding:.1}% padding)"),
+        )
+    }
+}
+
+impl Display for Facts {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let width = self.0.iter().map(|(label, _)| label.len()).max().unwrap_or(0);
+        let lines: Vec<_> =
+            self.0.iter().map(|(label, value)| format!("{label:width$}  {value}")).collect();
+        f.write_str(&lines.join("\n"))
+    }
+}
+
+pub fn bytes(bytes: u64) -> Size {
+    Size::Bytes(bytes)
+}
+
+/// `1 key`, `2 keys`.
+pub fn count(number: impl Display, noun: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
+}
+
+pub fn percent(part: u64, whole: u64) -> String {
+    format!("{:.1}%", 100.0 * part as f64 / whole.max(1) as f64)
+}
+
+/// Ascending numbers, with runs shortened: `1-4, 9`.
+pub fn numbers(numbers: &[u32]) -> String {
+    let runs = numbers.chunk_by(|a, b| a.checked_add(1) == Some(*b)).map(|run| match run {
+        [first, _, .., last] => format!("{first}-{last}"),
+        short => short.iter().map(u32::to_string).collect::<Vec<_>>().join(", "),
+    });
+    let text = runs.collect::<Vec<_>>().join(", ");
+    if text.is_empty() { "none".to_owned() } else { text }
+}
+
+/// The back end, and what `--verify` checked.
+pub fn work(work: &Work) -> String {
+    match work.verified_stripes {
+        0 => work.backend.clone(),
+        checked => {
+            format!("{}; {checked} of {} verified", work.backend, count(work.stripes, "stripe"))
+        }
+    }
+}
+
+/// Warns of what a library's folder holds besides files, and of slots that are mostly padding.
+pub fn warn_about_library(skipped: &[Skipped], survey: &Survey) {
+    const MOST_LISTED: usize = 20;
+    for entry in skipped.iter().take(MOST_LISTED) {
+        warn(format_args!("skipped {}: it is {}", entry.path, entry.reason));
+    }
+    if skipped.len() > MOST_LISTED {
+        warn(format_args!("skipped {} more", skipped.len() - MOST_LISTED));
+    }
+    if let Some(size) = survey.suggested_slot_bytes {
+        let power = (size.trailing_zeros() / 10).min(3);
+        let size = format!("{}{}", size >> (10 * power), ["", "KiB", "MiB", "GiB"][power as usize]);
+        let padding = 100.0 * survey.padding();
+        warn(format_args!(
+            "{padding:.0}% of the slots is padding; --slot-size {size} would make it 5% or less"
+        ));
+    }
+}

@@ -1,0 +1,164 @@
+//! Chooses an engine's back end, threads and checks.
+
+use std::sync::{Arc, OnceLock};
+use std::{fmt, io};
+
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use super::entropy::Entropy;
+use super::{Cancel, Choice, Core, Engine};
+use crate::backend::Backend;
+use crate::backend::cpu::{Cpu, Threads};
+#[cfg(feature = "gpu")]
+use crate::backend::gpu::Gpu;
+use crate::{Error, Kernel, Result};
+
+const MOST_THREADS: usize = 1024;
+
+/// What does the arithmetic.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, Default)]
+#[non_exhaustive]
+pub enum BackendKind {
+    /// The CPU, or for large jobs a hardware adapter that measures faster.
+    #[default]
+    Auto,
+    /// Plain scalar code on one thread, for checking the others.
+    Reference,
+    /// SIMD kernels on the CPU's cores.
+    Cpu,
+    /// Compute shaders. Without an adapter, or without the `gpu` feature, this is an error.
+    Gpu,
+}
+
+/// The choices behind an [`Engine`].
+#[derive(Clone, Default)]
+#[must_use]
+pub struct EngineBuilder {
+    backend: BackendKind,
+    kernel: Option<Kernel>,
+    threads: Option<usize>,
+    pool: Option<Arc<ThreadPool>>,
+    adapter: Option<String>,
+    verify: f64,
+    entropy: Entropy,
+}
+
+impl EngineBuilder {
+    /// The default is [`BackendKind::Auto`].
+    pub fn backend(self, backend: BackendKind) -> Self {
+        Self { backend, ..self }
+    }
+
+    /// The default is [`Kernel::best`]. Naming one keeps [`BackendKind::Auto`] on the CPU.
+    pub fn kernel(self, kernel: Kernel) -> Self {
+        Self { kernel: Some(kernel), ..self }
+    }
+
+    /// Gives the engine this many threads of its own. By default it works on the rayon pool that a
+    /// call is made from, or else on rayon's global one.
+    pub fn threads(self, count: usize) -> Self {
+        Self { threads: Some(count), pool: None, ..self }
+    }
+
+    /// Makes the engine work on the caller's pool.
+    pub fn thread_pool(self, pool: Arc<ThreadPool>) -> Self {
+        Self { threads: None, pool: Some(pool), ..self }
+    }
+
+    /// Picks a graphics adapter by its number in the list, from 1, or by a part of its name.
+    pub fn adapter(self, selector: impl Into<String>) -> Self {
+        Self { adapter: Some(selector.into()), ..self }
+    }
+
+    /// Has a second back end compute this share of the stripes too, from 0 (the default) to 1. Any
+    /// difference fails the call. The CPU checks the others, and the reference checks the CPU.
+    pub fn verify(self, share: f64) -> Self {
+        Self { verify: share, ..self }
+    }
+
+    /// Draws keys from `fill` and not from the operating system. **This is for tests**: whoever can
+    /// predict the bytes can read every demand.
+    ///
+    /// Each call fills one thing: a pack's identifier or a key's ticket (16 bytes), a pad (a byte
+    /// for each slot, or one fewer with [`Demands::Files`](crate::Demands::Files)), or a secret
+    /// position (4 bytes, little-endian, taken modulo the number of possible demands).
+    pub fn entropy(
+        self,
+        fill: impl Fn(&mut [u8]) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        Self { entropy: Entropy::custom(fill), ..self }
+    }
+
+    /// Starts the threads, and opens the adapter for [`BackendKind::Gpu`].
+    pub fn build(self) -> Result<Engine> {
+        if !(0.0..=1.0).contains(&self.verify) {
+            return Err(Error::invalid("the share of stripes to verify goes from 0 to 1, or 100%"));
+        }
+        let cpu = Cpu {
+            kernel: self.kernel.unwrap_or_else(Kernel::best),
+            threads: self.start_threads()?,
+        };
+        let choice = match self.backend {
+            BackendKind::Reference => Choice::Reference,
+            BackendKind::Gpu => Choice::Gpu(open_card(self.adapter.as_deref(), &cpu)?),
+            BackendKind::Auto if self.kernel.is_none() => {
+                Choice::Auto { adapter: self.adapter, card: OnceLock::new() }
+            }
+            BackendKind::Auto | BackendKind::Cpu => Choice::Cpu,
+        };
+        Ok(engine(Core { cpu, choice, verify: self.verify, entropy: self.entropy }))
+    }
+
+    fn start_threads(&self) -> Result<Threads> {
+        match self.threads {
+            None => Ok(self.pool.clone().map_or(Threads::Ambient, Threads::Pool)),
+            Some(1) => Ok(Threads::Caller),
+            Some(count @ 2..=MOST_THREADS) => match ThreadPoolBuilder::new()
+                .num_threads(count)
+                .build()
+            {
+                Ok(pool) => Ok(Threads::Pool(Arc::new(pool))),
+                Err(error) => Err(Error::backend(format!("cannot start {count} threads: {error}"))),
+            },
+            Some(count) => {
+                Err(Error::invalid(format!("threads go from 1 to {MOST_THREADS}, not {count}")))
+            }
+        }
+    }
+}
+
+impl fmt::Debug for EngineBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("EngineBuilder").field("backend", &self.backend).finish_non_exhaustive()
+    }
+}
+
+fn engine(core: Core) -> Engine {
+    Engine { core: Arc::new(core), progress: None, cancel: Cancel::new() }
+}
+
+pub(super) fn default_engine() -> Engine {
+    let cpu = Cpu { kernel: Kernel::best(), threads: Threads::Ambient };
+    let choice = Choice::Auto { adapter: None, card: OnceLock::new() };
+    engine(Core { cpu, choice, verify: 0.0, entropy: Entropy::default() })
+}
+
+#[cfg(feature = "gpu")]
+fn open_card(selector: Option<&str>, cpu: &Cpu) -> Result<Box<dyn Backend>> {
+    Ok(Box::new(Gpu::open(selector, cpu)?))
+}
+
+#[cfg(feature = "gpu")]
+pub(super) fn faster_card(selector: Option<&str>, cpu: &Cpu) -> Option<Box<dyn Backend>> {
+    Some(Box::new(Gpu::open_if_faster(selector, cpu)?))
+}
+
+#[cfg(not(feature = "gpu"))]
+fn open_card(_selector: Option<&str>, _cpu: &Cpu) -> Result<Box<dyn Backend>> {
+    Err(Error::backend("this build has no GPU back end; build with the `gpu` feature"))
+}
+
+#[cfg(not(feature = "gpu"))]
+pub(super) fn faster_card(_selector: Option<&str>, _cpu: &Cpu) -> Option<Box<dyn Backend>> {
+    None
+}

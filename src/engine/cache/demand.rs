@@ -1,0 +1,206 @@
+//! What a user asks for, and what that means in slots.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::fmt;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+
+use zeroize::{Zeroize, Zeroizing};
+
+use crate::engine::checked::Expected;
+use crate::format::catalog::{CatalogFile, spans};
+use crate::format::fingerprint::Fingerprint;
+use crate::format::ledger::Wish;
+use crate::text::escape;
+use crate::{Catalog, Demands, Error, Layout, Result, limits};
+
+/// A file, or a linear combination of files.
+///
+/// `Display` shows it, but `Debug` does not, so that it cannot reach a log by accident.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Demand(Form);
+
+#[derive(Clone, PartialEq, Eq)]
+enum Form {
+    File(OsString),
+    Combination(Vec<(u8, OsString)>),
+}
+
+impl Demand {
+    /// The file of this name, as [`Catalog::find`] takes it.
+    pub fn file(name: impl AsRef<OsStr>) -> Self {
+        Self(Form::File(name.as_ref().to_owned()))
+    }
+
+    /// The sum of these files, each multiplied by its coefficient in GF(2^8). The result is as long
+    /// as the longest of them, and the others count as padded with zeros.
+    ///
+    /// Each file must have a slot to itself, which [`Packing::OnePerSlot`](crate::Packing) ensures.
+    pub fn combination<N: AsRef<OsStr>>(terms: impl IntoIterator<Item = (u8, N)>) -> Self {
+        let owned = |(coefficient, name): (u8, N)| (coefficient, name.as_ref().to_owned());
+        Self(Form::Combination(terms.into_iter().map(owned).collect()))
+    }
+
+    /// For a wish whose files the catalog has.
+    pub(in crate::engine) fn of(catalog: &Catalog, wish: &Wish) -> Self {
+        let name = |file: u32| catalog.files()[file as usize].name();
+        match wish {
+            Wish::File(file) => Self::file(name(*file)),
+            Wish::Combination(terms) => {
+                Self::combination(terms.iter().map(|&(file, c)| (c, name(file))))
+            }
+        }
+    }
+
+    pub(super) fn wish(&self, catalog: &Catalog) -> Result<Wish> {
+        let terms = match &self.0 {
+            Form::File(name) => return Ok(Wish::File(catalog.position(name)? as u32)),
+            Form::Combination(terms) => terms,
+        };
+        limits::COMBINED_FILES.check(terms.len() as u64, "combine fewer")?;
+        let mut sums = BTreeMap::new();
+        for (coefficient, name) in terms {
+            *sums.entry(catalog.position(name)? as u32).or_insert(0) ^= coefficient;
+        }
+        Ok(Wish::Combination(sums.into_iter().collect()))
+    }
+}
+
+/// A name, or terms such as `3:a.bin + 7:b.bin`.
+impl fmt::Display for Demand {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let term = |(coefficient, name): &(u8, OsString)| {
+            format!("{coefficient}:{}", escape(name.as_bytes()))
+        };
+        match &self.0 {
+            Form::File(name) => f.pad(&escape(name.as_bytes())),
+            Form::Combination(terms) => {
+                f.pad(&terms.iter().map(term).collect::<Vec<_>>().join(" + "))
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Demand {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Demand").finish_non_exhaustive()
+    }
+}
+
+impl serde::Serialize for Demand {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// What one query fetches: some bytes of a non-zero combination of slots.
+pub(in crate::engine) struct Target {
+    weights: Vec<(u32, u8)>,
+    pub(in crate::engine) bytes: Range<u64>,
+}
+
+impl Target {
+    /// The paper's d.
+    pub(in crate::engine) fn vector(&self, layout: &Layout) -> Zeroizing<Vec<u8>> {
+        let mut vector = Zeroizing::new(vec![0; layout.slots() as usize]);
+        self.weights.iter().for_each(|&(slot, weight)| vector[slot as usize] = weight);
+        vector
+    }
+}
+
+impl Drop for Target {
+    fn drop(&mut self) {
+        self.weights.zeroize();
+    }
+}
+
+/// The queries that fulfil a wish, in the order of the output, and the check on that output.
+pub(in crate::engine) struct Goal {
+    pub(in crate::engine) targets: Vec<Target>,
+    pub(in crate::engine) expected: Expected,
+}
+
+impl Goal {
+    pub(in crate::engine) fn new(catalog: &Catalog, wish: &Wish) -> Result<Self> {
+        let file = |index: u32| {
+            catalog
+                .files()
+                .get(index as usize)
+                .ok_or_else(|| Error::invalid("a demand names no file"))
+        };
+        match wish {
+            Wish::File(index) => {
+                let file = file(*index)?;
+                let spans = spans(&file.pieces, file.size, catalog.layout().slot_bytes());
+                let targets =
+                    spans.map(|(slot, bytes, _)| Target { weights: vec![(slot, 1)], bytes });
+                Ok(Self {
+                    targets: targets.collect(),
+                    expected: Expected::File { blake3: file.blake3 },
+                })
+            }
+            Wish::Combination(terms) => {
+                let terms = terms.iter().map(|&(index, weight)| Ok((file(index)?, weight)));
+                Self::combination(catalog, &terms.collect::<Result<Vec<_>>>()?)
+            }
+        }
+    }
+
+    fn combination(catalog: &Catalog, terms: &[(&CatalogFile, u8)]) -> Result<Self> {
+        let slot_bytes = catalog.layout().slot_bytes();
+        let (mut weights, mut fingerprint) = (BTreeMap::new(), Fingerprint::default());
+        for &(file, weight) in terms.iter().filter(|&&(file, weight)| file.size > 0 && weight != 0)
+        {
+            let slot = own_slot(catalog, file)?;
+            *weights.entry(slot).or_insert(0) ^= weight;
+            fingerprint.add_scaled(weight, &catalog.fingerprints()[slot as usize]);
+        }
+        weights.retain(|_, weight| *weight != 0);
+
+        let demands = catalog.layout().demands();
+        let only_ones = weights.values().all(|&weight| weight == 1);
+        let allowed = match demands {
+            Demands::Any => true,
+            Demands::Binary => only_ones,
+            Demands::Files => only_ones && weights.len() <= 1,
+        };
+        if !allowed {
+            return Err(Error::invalid(format!(
+                "the site was placed with --demands {demands}, which does not allow this combination; \
+                 --demands any does"
+            )));
+        }
+        if weights.is_empty() {
+            return Err(Error::invalid(
+                "the combination is zero: its files are empty, or its coefficients cancel",
+            ));
+        }
+        let len = terms.iter().map(|(file, _)| file.size).max().unwrap_or_default().min(slot_bytes);
+        let target = Target { weights: weights.into_iter().collect(), bytes: 0..len };
+        Ok(Self {
+            targets: vec![target],
+            expected: Expected::Combination { fingerprint, slack: slot_bytes - len },
+        })
+    }
+
+    pub(in crate::engine) fn bytes(&self) -> u64 {
+        self.targets.iter().map(|target| target.bytes.end - target.bytes.start).sum()
+    }
+}
+
+/// The slot that holds this file and nothing else.
+fn own_slot(catalog: &Catalog, file: &CatalogFile) -> Result<u32> {
+    let whole_slot = 0..catalog.layout().slot_bytes();
+    let problem = match file.pieces[..] {
+        [piece] if piece.offset == 0 && catalog.occupants(piece.slot, &whole_slot).len() == 1 => {
+            return Ok(piece.slot);
+        }
+        [_] => "shares its slot with other files",
+        _ => "spans several slots",
+    };
+    Err(Error::invalid(format!(
+        "\"{}\" {problem}, so it cannot be combined; place with --one-per-slot to allow that",
+        file.name
+    )))
+}

@@ -1,0 +1,170 @@
+//! A cache on disk: a folder that only its owner can enter.
+
+use std::fs::{self, DirBuilder};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use super::store::{Intake, Store};
+use crate::engine::site::CATALOG;
+use crate::format::Owner;
+use crate::format::envelope::Envelope;
+use crate::format::keys::{self, Key};
+use crate::format::ledger::Ledger;
+use crate::scheme::Ticket;
+use crate::storage::temporary::Workshop;
+use crate::storage::{Lock, failed, sync_folder};
+use crate::text::label;
+use crate::{Error, OutputFile, Result, Source};
+
+pub(in crate::engine) const DATA: &str = "data";
+pub(in crate::engine) const LEDGER: &str = "ledger";
+const KEYS: &str = "keys";
+const LOCK: &str = "lock";
+const PRIVATE_FILE: u32 = 0o600;
+
+fn create_private_folder(path: &Path) -> Result<()> {
+    DirBuilder::new().mode(0o700).recursive(true).create(path).map_err(failed("create", path))
+}
+
+fn key_name(ticket: &Ticket) -> String {
+    hex::encode(ticket)
+}
+
+fn read_ledger(folder: &Path) -> Result<Ledger> {
+    Ledger::parse(&Envelope::read(&Source::open(folder.join(LEDGER))?, 0)?)
+}
+
+/// A cache that is being built, in a workshop.
+pub(in crate::engine) struct NewFolder(PathBuf);
+
+impl NewFolder {
+    /// Writes all but the coded data and the keys.
+    pub(in crate::engine) fn create(
+        path: PathBuf,
+        catalog: &str,
+        owner: Owner,
+        tickets: Vec<Ticket>,
+    ) -> Result<Self> {
+        create_private_folder(&path.join(KEYS))?;
+        let ledger = Ledger::new(owner, tickets).seal()?;
+        for (name, bytes) in [(CATALOG, catalog.as_bytes()), (LEDGER, &ledger.bytes), (LOCK, &[])] {
+            let mut file = OutputFile::unswept(&path.join(name), PRIVATE_FILE)?;
+            file.write_all(bytes).map_err(|cause| Error::io("write", "the cache", cause))?;
+            file.commit()?;
+        }
+        Ok(Self(path))
+    }
+
+    pub(in crate::engine) fn data_file(&self) -> Result<OutputFile> {
+        OutputFile::unswept(&self.0.join(DATA), PRIVATE_FILE)
+    }
+
+    pub(in crate::engine) fn key_file(&self, ticket: &Ticket) -> Result<OutputFile> {
+        OutputFile::unswept(&self.0.join(KEYS).join(key_name(ticket)), PRIVATE_FILE)
+    }
+}
+
+/// Whether `path` is this owner's cache already. Anything else that is in the way is an error.
+pub(in crate::engine) fn holds_cache(path: &Path, owner: Owner) -> Result<bool> {
+    match fs::read_dir(path).map(|mut entries| entries.next().is_none()) {
+        Ok(true) => return Ok(false),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+        Ok(false) | Err(_) => {}
+    }
+    match read_ledger(path) {
+        Ok(ledger) if ledger.owner == owner => Ok(true),
+        _ => Err(in_the_way(path)),
+    }
+}
+
+pub(super) fn in_the_way(path: &Path) -> Error {
+    let reason =
+        "something else has that name, and a new cache never replaces anything; move it away first";
+    failed("create", path)(io::Error::new(io::ErrorKind::AlreadyExists, reason))
+}
+
+/// Renames a finished cache into place, or returns false if another has got there first.
+pub(in crate::engine) fn publish(built: &Path, path: &Path) -> Result<bool> {
+    use io::ErrorKind::{AlreadyExists, DirectoryNotEmpty};
+    match fs::rename(built, path) {
+        Err(error) if matches!(error.kind(), AlreadyExists | DirectoryNotEmpty) => Ok(false),
+        result => result.map(|()| true).map_err(failed("create", path)),
+    }
+}
+
+pub(super) struct FolderStore(pub(super) PathBuf);
+
+impl Store for FolderStore {
+    fn ledger_label(&self) -> String {
+        label(&self.0.join(LEDGER))
+    }
+
+    fn ledger(&self) -> Result<Ledger> {
+        read_ledger(&self.0)
+    }
+
+    fn exclusively(&self, change: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        let path = self.0.join(LOCK);
+        let _lock = Lock::acquire(&path, PRIVATE_FILE).map_err(failed("lock", &path))?;
+        change()
+    }
+
+    fn save(&self, ledger: &Ledger) -> Result<()> {
+        OutputFile::replace(&self.0.join(LEDGER), PRIVATE_FILE, &ledger.seal()?.bytes)
+    }
+
+    fn key(&self, ticket: &Ticket) -> Result<Option<Source>> {
+        match Source::open(self.0.join(KEYS).join(key_name(ticket))) {
+            Err(Error::Io { cause, .. }) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
+    fn intake(&self) -> Result<Box<dyn Intake + '_>> {
+        Ok(Box::new(FolderIntake {
+            keys: self.0.join(KEYS),
+            workshop: Workshop::create(&self.0)?,
+            names: Vec::new(),
+        }))
+    }
+
+    /// A key that cannot be deleted is still dead, and the next import tries again.
+    fn discard_unlisted(&self, ledger: &Ledger) {
+        let listed = ledger.ticket_set();
+        for entry in fs::read_dir(self.0.join(KEYS)).into_iter().flatten().flatten() {
+            let mut ticket = Ticket::default();
+            let is_key =
+                hex::decode_to_slice(entry.file_name().as_encoded_bytes(), &mut ticket).is_ok();
+            if is_key && !listed.contains(&ticket) {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+    }
+}
+
+struct FolderIntake {
+    keys: PathBuf,
+    workshop: Workshop,
+    names: Vec<String>,
+}
+
+impl Intake for FolderIntake {
+    fn add(&mut self, envelope: &Envelope, key: &Key) -> Result<()> {
+        let name = key_name(&key.ticket);
+        let file = OutputFile::unswept(&self.workshop.path().join(&name), PRIVATE_FILE)?;
+        key.reader.copy_to(envelope, &file, keys::ROLE)?;
+        self.names.push(name);
+        file.commit()
+    }
+
+    fn admit(&mut self) -> Result<()> {
+        // Some ways of copying a cache drop a folder that is empty.
+        create_private_folder(&self.keys)?;
+        for name in &self.names {
+            let path = self.keys.join(name);
+            fs::rename(self.workshop.path().join(name), &path).map_err(failed("create", &path))?;
+        }
+        sync_folder(&self.keys)
+    }
+}

@@ -1,0 +1,128 @@
+//! Spends keys on requests, and finds those requests again in a broadcast.
+
+use super::demand::Goal;
+use super::{Cache, Demand};
+use crate::engine::broadcast::{Broadcast, Wanted};
+use crate::format::ledger::{Issued, Ledger};
+use crate::scheme::{Secret, Ticket};
+use crate::{Error, Request, Result, limits};
+
+/// Without keys there are no imports to clear the ledger, so it keeps only so many decoded requests.
+const DECODED_WITHOUT_KEYS: usize = 64;
+
+impl Cache {
+    /// Makes a request, and spends a key for each slot that it needs.
+    ///
+    /// The keys are recorded as spent, durably, before this returns. Until the request has been
+    /// decoded, asking for the same thing again returns the same bytes and spends nothing.
+    pub fn request(&self, demand: &Demand) -> Result<Request> {
+        let wish = demand.wish(&self.catalog)?;
+        let goal = Goal::new(&self.catalog, &wish)?;
+        self.with_ledger(|mut ledger| {
+            if let Some(index) =
+                ledger.issued.iter().position(|old| !old.decoded && old.wish == wish)
+            {
+                if self.has_keys(&ledger.issued[index].tickets)? {
+                    return self.compose(&goal, &ledger.issued[index].tickets);
+                }
+                ledger.issued.remove(index);
+            }
+            let tickets = self.take_tickets(&mut ledger, goal.targets.len())?;
+            let request = self.compose(&goal, &tickets)?;
+            ledger.issued.push(Issued { wish: wish.clone(), tickets, decoded: false });
+            limits::OPEN_REQUESTS.check(ledger.issued.len() as u64, "decode some first")?;
+            self.store.save(&ledger).map(|()| request)
+        })
+    }
+
+    /// Deleting a key's file is the way to be rid of one that is damaged.
+    fn has_keys(&self, tickets: &[Ticket]) -> Result<bool> {
+        for ticket in tickets.iter().filter(|_| self.catalog.layout().needs_keys()) {
+            if self.store.key(ticket)?.is_none() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn take_tickets(&self, ledger: &mut Ledger, needed: usize) -> Result<Vec<Ticket>> {
+        if !self.catalog.layout().needs_keys() {
+            let decoded = ledger.issued.iter().filter(|issued| issued.decoded).count();
+            let mut surplus = 0..decoded.saturating_sub(DECODED_WITHOUT_KEYS);
+            ledger.issued.retain(|issued| !issued.decoded || surplus.next().is_none());
+            return (0..needed).map(|_| self.entropy.identifier()).collect();
+        }
+        let (mut tickets, mut unspent) =
+            (Vec::new(), std::mem::take(&mut ledger.unspent).into_iter());
+        while tickets.len() < needed {
+            let none_left = Error::NoKeys { user: self.user(), needed, left: tickets.len() };
+            let ticket = unspent.next().ok_or(none_left)?;
+            tickets.extend(self.has_keys(&[ticket])?.then_some(ticket));
+        }
+        ledger.unspent = unspent.collect();
+        Ok(tickets)
+    }
+
+    fn compose(&self, goal: &Goal, tickets: &[Ticket]) -> Result<Request> {
+        let (layout, mut queries) = (self.catalog.layout(), Vec::new());
+        let vector_bytes = layout.disguise().vector_len() * tickets.len();
+        limits::HEADER_BYTES.check(vector_bytes as u64, "place with a larger --slot-size")?;
+        for (target, ticket) in goal.targets.iter().zip(tickets) {
+            let secret = self.key(ticket)?.map_or_else(Secret::default, |key| key.secret);
+            queries.push(layout.disguise().query(
+                self.user(),
+                *ticket,
+                &secret,
+                &target.vector(layout),
+            ));
+        }
+        Request::new(self.owner(), queries)
+    }
+
+    /// The one request of this cache that is to be decoded from the broadcast.
+    pub(in crate::engine) fn answered_by(&self, broadcast: &Broadcast) -> Result<Issued> {
+        let (user, file) = (self.user(), broadcast.label().to_owned());
+        let mut answered = self.ledger()?.issued;
+        answered.retain(|issued| {
+            issued.tickets.iter().all(|t| broadcast.manifest.find(user, t).is_some())
+        });
+        let any_answered = !answered.is_empty();
+        match &broadcast.wanted {
+            None => {}
+            Some(Wanted::Demand(demand)) => {
+                let wish = demand.wish(&self.catalog)?;
+                answered.retain(|issued| issued.wish == wish);
+            }
+            Some(Wanted::Request(request)) => {
+                self.owner().expect(request.owner, &request.label)?;
+                answered.retain(|issued| issued.tickets[0] == request.queries[0].ticket);
+            }
+        }
+        if answered.iter().any(|issued| issued.wish != answered[0].wish) {
+            let shown =
+                |issued: &Issued| format!("\"{}\"", Demand::of(&self.catalog, &issued.wish));
+            return Err(Error::Ambiguous { file, demands: answered.iter().map(shown).collect() });
+        }
+        answered.pop().ok_or_else(|| {
+            let reason = if any_answered {
+                format!("it answers only other requests of user {user}")
+            } else if broadcast.manifest.entries.iter().any(|entry| entry.query.user == user) {
+                format!(
+                    "user {user}'s request in it is not on this cache's record; an import has freed \
+                     its key, or another cache made it. Make a new request"
+                )
+            } else {
+                format!("it has no request from user {user}; deliver again with that user's request")
+            };
+            Error::NotServed { file, reason }
+        })
+    }
+
+    pub(in crate::engine) fn mark_decoded(&self, first_ticket: &Ticket) -> Result<()> {
+        self.with_ledger(|mut ledger| {
+            let own = ledger.issued.iter_mut().filter(|issued| issued.tickets[0] == *first_ticket);
+            own.for_each(|issued| issued.decoded = true);
+            self.store.save(&ledger)
+        })
+    }
+}

@@ -1,0 +1,263 @@
+//! Makes a broadcast: all its rounds from one pass over the library, as far as memory allows.
+
+use std::io::Write;
+use std::ops::Range;
+
+use super::job::{Stripes, Task};
+use super::ordered::Ordered;
+use super::progress::{Monitor, Phase};
+use super::site::reader::{SlotReader, SlotStripe};
+use super::{Engine, Site, Work};
+use crate::format::body::{Address, Body, Section};
+use crate::format::broadcast::{Entry, Manifest, Seat};
+use crate::format::envelope::{Kind, Seal};
+use crate::format::records::checksum;
+use crate::program::{Block, Builder, Program};
+use crate::scheme::{self, Code, Holder, Query, Round};
+use crate::{Catalog, Error, Part, Request, Result, Shard, limits};
+
+const ROLE: &str = "the broadcast";
+
+/// What [`Engine::deliver`] did.
+#[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Delivered {
+    /// The size of what was written.
+    pub bytes: u64,
+    /// The users served, in ascending order.
+    pub users: Vec<u32>,
+    /// The rounds that they took.
+    pub rounds: usize,
+    /// What the back end did.
+    pub work: Work,
+}
+
+impl Engine {
+    /// Writes one broadcast that serves all the requests, stripe by stripe.
+    ///
+    /// More requests than K' go in several rounds, and fewer make the broadcast shorter. The bytes
+    /// depend only on the site and on which requests there are, not on their order. After an error,
+    /// discard what was written.
+    pub fn deliver(
+        &self,
+        site: &Site,
+        requests: &[Request],
+        output: impl Write + Send,
+    ) -> Result<Delivered> {
+        self.deliver_shard(site, requests, Shard::WHOLE, output)
+    }
+
+    /// Writes one shard of that broadcast, and reads only the shard's share of the library.
+    pub fn deliver_shard(
+        &self,
+        site: &Site,
+        requests: &[Request],
+        shard: Shard,
+        mut output: impl Write + Send,
+    ) -> Result<Delivered> {
+        let catalog = site.catalog();
+        let mut manifest = manifest(catalog, requests)?;
+        let codes: Vec<_> =
+            catalog.layout().parts().iter().map(|part| scheme::code(&part.size)).collect();
+        let passes = schedule(catalog.layout().parts(), &codes, &mut manifest.entries);
+        let body = Body::new(passes.iter().map(|pass| pass.section(shard)).collect());
+        let sealed = manifest.header(shard, &body).seal(Kind::Broadcast)?;
+
+        let mut work = self.no_work();
+        site.reading(self, || {
+            // Where the caches hold everything, there is nothing to send or to read.
+            let sections = passes.iter().zip(body.sections()).enumerate();
+            let sections = sections
+                .filter(|(_, (_, section))| section.records.iter().any(|&blocks| blocks > 0));
+            let spans = sections
+                .clone()
+                .map(|(_, (pass, section))| pass.part.span(section.stripes.clone()));
+            let slot_bytes: u64 = spans.map(|span| span.end - span.start).sum();
+            let total = slot_bytes.saturating_mul(catalog.layout().slots().into());
+            let (monitor, reader) =
+                (Monitor::start(self, Phase::Deliver, total)?, SlotReader::new(site));
+
+            output.write_all(&sealed.bytes).map_err(|cause| Error::io("write", ROLE, cause))?;
+            for (index, (pass, section)) in sections {
+                let ordered = Ordered::new(&mut output, ROLE, section.stripes.start);
+                let sink = Sink { ordered: &ordered, seal: &sealed.seal, index, section };
+                let open = |stripe| {
+                    Ok(DeliverTask {
+                        slots: reader.stripe(pass.part, stripe),
+                        stripe,
+                        lane: Vec::new(),
+                        sink,
+                    })
+                };
+                Stripes::new(pass.part, section.stripes.clone(), &monitor, &open)
+                    .of_content(site.content(pass.part_index))
+                    .writing_to(&ordered)
+                    .run(self, &pass.program(&manifest.entries), &mut work)?;
+            }
+            output.flush().map_err(|cause| Error::io("write", ROLE, cause))
+        })?;
+
+        let rounds_of =
+            |part| passes.iter().filter(|p| p.part_index == part).map(|p| p.rounds.len()).sum();
+        let rounds = (0..codes.len()).map(rounds_of).max().unwrap_or_default();
+        Ok(Delivered {
+            bytes: sealed.bytes.len() as u64 + body.len(),
+            users: manifest.users(),
+            rounds,
+            work,
+        })
+    }
+}
+
+/// The requests' queries in their canonical order, each once, and not yet seated.
+fn manifest(catalog: &Catalog, requests: &[Request]) -> Result<Manifest> {
+    if requests.is_empty() {
+        return Err(Error::invalid("a broadcast needs at least one request"));
+    }
+    requests.iter().try_for_each(|request| catalog.check_request(request))?;
+    let labelled =
+        requests.iter().flat_map(|r| r.queries.iter().map(|query| (query, r.label.as_str())));
+    let mut queries: Vec<(&Query, &str)> = labelled.collect();
+    queries.sort_unstable();
+    queries.dedup_by(|a, b| a.0 == b.0);
+    limits::QUERIES.check(queries.len() as u64, "deliver in several broadcasts")?;
+    let same_key = |a: &Query, b: &Query| (a.user, a.ticket) == (b.user, b.ticket);
+    if let Some(&[(_, first), (query, second)]) =
+        queries.windows(2).find(|w| same_key(w[0].0, w[1].0))
+    {
+        let reason = format!(
+            "it was made with the same key as {first}, and broadcasting both would reveal what \
+             user {} asked for; that user's cache was probably copied, or restored from a backup",
+            query.user
+        );
+        return Err(Error::foreign(second, reason));
+    }
+    let entries =
+        queries.into_iter().map(|(query, _)| Entry { query: query.clone(), seats: Vec::new() });
+    Ok(Manifest { placement: catalog.id(), entries: entries.collect() })
+}
+
+/// The rounds of one part that are made together. They are one section of the broadcast.
+struct Pass<'a> {
+    part_index: usize,
+    part: &'a Part,
+    code: &'a dyn Code,
+    /// Each round's entries, and the blocks of its record.
+    rounds: Vec<(Vec<usize>, u64)>,
+    work_blocks: u64,
+    terms: u64,
+}
+
+/// Seats every entry in a round of each part, and groups the rounds into passes.
+fn schedule<'a>(
+    parts: &'a [Part],
+    codes: &'a [Box<dyn Code>],
+    entries: &mut [Entry],
+) -> Vec<Pass<'a>> {
+    let users: Vec<u32> = entries.iter().map(|entry| entry.query.user).collect();
+    let mut passes = Vec::new();
+    for (part_index, (part, code)) in parts.iter().zip(codes).enumerate() {
+        let empty = || Pass {
+            part_index,
+            part,
+            code: &**code,
+            rounds: Vec::new(),
+            work_blocks: 0,
+            terms: 0,
+        };
+        let mut pass = empty();
+        for members in code.seating().arrange(&users) {
+            let rank = pass.round(&members, entries).rank();
+            let (work_blocks, terms) = part.size.delivery_load(rank);
+            let bytes = (pass.work_blocks + work_blocks) * u64::from(part.striping.block);
+            if bytes > limits::WORKSPACE_BYTES.most || pass.terms + terms > limits::TERMS.most {
+                passes.push(std::mem::replace(&mut pass, empty()));
+            }
+            let seat = Seat { section: passes.len() as u32, record: pass.rounds.len() as u32 };
+            members.iter().for_each(|&member| entries[member].seats.push(seat));
+            pass.rounds.push((members, part.size.round_record(rank)));
+            pass.work_blocks += work_blocks;
+            pass.terms += terms;
+        }
+        passes.push(pass);
+    }
+    passes
+}
+
+impl Pass<'_> {
+    /// Worked out anew for the program, since thousands of rounds would not all fit in memory.
+    fn round(&self, members: &[usize], entries: &[Entry]) -> Round {
+        self.code.round(&members.iter().map(|&member| &entries[member].query).collect::<Vec<_>>())
+    }
+
+    fn section(&self, shard: Shard) -> Section {
+        let whole = self.part.section(self.rounds.iter().map(|&(_, blocks)| blocks).collect());
+        Section { stripes: shard.share(whole.stripes.end), ..whole }
+    }
+
+    fn program(&self, entries: &[Entry]) -> Program {
+        let size = &self.part.size;
+        let mut builder = Builder::new(size.slots(), size.subfiles, 0);
+        let folded =
+            |blocks: u64| if size.holder() == Holder::Broadcast { 0 } else { blocks as usize };
+        let output_blocks = self.rounds.iter().map(|&(_, blocks)| folded(blocks)).sum();
+        let first = builder.allocate(output_blocks);
+        let mut next = first;
+        for (members, blocks) in &self.rounds {
+            self.code.deliver(&mut builder, next, &self.round(members, entries));
+            next += folded(*blocks) as Block;
+        }
+        builder.finish(first, output_blocks)
+    }
+}
+
+/// Where one section's records go.
+#[derive(Clone, Copy)]
+struct Sink<'a, 'w> {
+    ordered: &'a Ordered<'w>,
+    seal: &'a Seal,
+    index: usize,
+    section: &'a Section,
+}
+
+struct DeliverTask<'a, 'w> {
+    slots: SlotStripe<'a>,
+    stripe: u64,
+    /// The record of an uncoded round, which is the slots themselves.
+    lane: Vec<u8>,
+    sink: Sink<'a, 'w>,
+}
+
+impl Task for DeliverTask<'_, '_> {
+    fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
+        self.slots.read(slots, blocks)
+    }
+
+    fn borrow_slot(&self, slot: usize) -> Option<&[u8]> {
+        self.slots.borrow(slot)
+    }
+
+    fn write_lane(&mut self, _lane: usize, blocks: &[u8]) -> Result<()> {
+        self.lane.extend_from_slice(blocks);
+        Ok(())
+    }
+
+    fn finish(&mut self, output: &[u8]) -> Result<u64> {
+        let (Sink { ordered, seal, index, section }, stripe) = (self.sink, self.stripe);
+        let block_len = section.striping.block_len(stripe);
+        let mut rest = if self.lane.is_empty() { output } else { &self.lane };
+        let mut records = Vec::with_capacity(section.records.len());
+        for (record, &blocks) in
+            section.records.iter().enumerate().filter(|&(_, &blocks)| blocks > 0)
+        {
+            let bytes;
+            (bytes, rest) = rest.split_at(blocks as usize * block_len);
+            records
+                .push((bytes, checksum(bytes, seal, Address { section: index, stripe, record })));
+        }
+        let slices: Vec<&[u8]> =
+            records.iter().flat_map(|(bytes, checksum)| [bytes, &checksum[..]]).collect();
+        ordered.write(stripe, &slices)?;
+        Ok(self.slots.library_bytes())
+    }
+}

@@ -1,0 +1,185 @@
+//! Describes and checks any of veilcast's files and folders.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::cache::folder::{DATA, LEDGER};
+use super::site::{CATALOG, STAMPS};
+use crate::format::broadcast::ShardFile;
+use crate::format::cache::CacheData;
+use crate::format::envelope::{Envelope, Kind, MAGIC};
+use crate::format::keys::{Key, Pack};
+use crate::format::ledger::Ledger;
+use crate::format::records::BodyReader;
+use crate::format::{Owner, stamps};
+use crate::storage::failed;
+use crate::{Cache, CacheStatus, Catalog, PlacementId, Request, Result, Shard, Source};
+
+/// What a file or folder is. It never holds a key's secret.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Description {
+    /// A site's folder.
+    #[non_exhaustive]
+    Site {
+        /// Its catalog.
+        catalog: Catalog,
+        /// The users whose caches it holds.
+        users: Vec<u32>,
+    },
+    /// A `catalog.json`.
+    Catalog(Catalog),
+    /// A cache's folder.
+    #[non_exhaustive]
+    Cache {
+        /// Its copy of the catalog.
+        catalog: Catalog,
+        /// Its user.
+        user: u32,
+        /// Its keys and requests.
+        status: CacheStatus,
+    },
+    /// A request.
+    Request(Request),
+    /// A broadcast, or one shard of one.
+    #[non_exhaustive]
+    Broadcast {
+        /// The placement that it was made from.
+        placement: PlacementId,
+        /// Which shard it is.
+        shard: Shard,
+        /// The users that it serves, in ascending order.
+        users: Vec<u32>,
+        /// Its size.
+        bytes: u64,
+    },
+    /// A pack of keys.
+    #[non_exhaustive]
+    Keys {
+        /// The placement that they are for.
+        placement: PlacementId,
+        /// The user that they are for.
+        user: u32,
+        /// How many there are.
+        count: u32,
+    },
+    /// One of the files within a cache or a site.
+    #[non_exhaustive]
+    Component {
+        /// `cache-data`, `key`, `ledger` or `stamps`.
+        kind: &'static str,
+        /// The placement that it is from.
+        placement: PlacementId,
+        /// Its user, if it has one.
+        user: Option<u32>,
+    },
+}
+
+/// Describes a site, a cache, or any file that veilcast writes, from its headers alone.
+pub fn inspect(path: impl AsRef<Path>) -> Result<Description> {
+    describe(path.as_ref(), false)
+}
+
+/// The same, after reading every byte and checking every checksum. For a site, that includes the
+/// caches in it, but not the library.
+pub fn verify(path: impl AsRef<Path>) -> Result<Description> {
+    describe(path.as_ref(), true)
+}
+
+fn describe(path: &Path, thorough: bool) -> Result<Description> {
+    if !path.is_dir() {
+        return describe_file(&Source::open(path)?, thorough);
+    }
+    if path.join(LEDGER).exists() || path.join(DATA).is_file() {
+        let cache = Cache::open(path)?;
+        if thorough {
+            cache.verify()?;
+        }
+        return Ok(Description::Cache {
+            catalog: cache.catalog().clone(),
+            user: cache.user(),
+            status: cache.status()?,
+        });
+    }
+
+    let catalog = Catalog::read(Source::open(path.join(CATALOG))?)?;
+    let caches = caches_in(path)?;
+    if thorough {
+        if path.join(STAMPS).exists() {
+            stamps::parse(&Envelope::read(&Source::open(path.join(STAMPS))?, 0)?)?;
+        }
+        for (user, folder) in &caches {
+            let cache = Cache::open(folder)?;
+            let found = Owner { placement: cache.catalog().id(), user: cache.user() };
+            Owner { placement: catalog.id(), user: *user }
+                .expect(found, &crate::text::label(folder))?;
+            cache.verify()?;
+        }
+    }
+    Ok(Description::Site { catalog, users: caches.into_iter().map(|(user, _)| user).collect() })
+}
+
+fn caches_in(site: &Path) -> Result<Vec<(u32, PathBuf)>> {
+    let mut caches = Vec::new();
+    for entry in fs::read_dir(site).map_err(failed("read", site))? {
+        let entry = entry.map_err(failed("read", site))?;
+        let user =
+            entry.file_name().to_str().and_then(|name| name.strip_prefix("user-")?.parse().ok());
+        caches.extend(user.map(|user| (user, entry.path())));
+    }
+    caches.sort_unstable();
+    Ok(caches)
+}
+
+fn describe_file(source: &Source, thorough: bool) -> Result<Description> {
+    // Text has no zero byte, and the start of a binary file has several even when it is damaged.
+    // UTF-16 has them too, but behind a byte-order mark. A stream cannot be looked at twice.
+    let mut start = [0; 2 * MAGIC.len()];
+    let is_text = !source.is_stream()
+        && source.try_read(&mut start, 0).is_ok()
+        && (!start.contains(&0) || matches!(start, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]));
+    if is_text {
+        return Catalog::read(source.clone()).map(Description::Catalog);
+    }
+
+    let envelope = Envelope::read(source, 0)?;
+    let check = |reader: &BodyReader| if thorough { reader.verify() } else { Ok(()) };
+    let check_whole = |reader: &BodyReader| check(reader).and_then(|()| reader.expect_end());
+    let component = |kind, Owner { placement, user }| Description::Component {
+        kind,
+        placement,
+        user: Some(user),
+    };
+    Ok(match envelope.kind {
+        Kind::Request => Description::Request(Request::parse(&envelope)?),
+        Kind::Broadcast => {
+            let (manifest, file) = ShardFile::parse(&envelope)?;
+            check_whole(&file.reader)?;
+            let (placement, users) = (manifest.placement, manifest.users());
+            Description::Broadcast { placement, shard: file.shard, users, bytes: file.reader.end() }
+        }
+        Kind::Pack => {
+            let pack = Pack::parse(&envelope)?;
+            pack.for_each_key(source, |_, key| check(&key.reader))?;
+            Description::Keys {
+                placement: pack.owner.placement,
+                user: pack.owner.user,
+                count: pack.count,
+            }
+        }
+        Kind::Cache => {
+            let data = CacheData::parse(&envelope)?;
+            check_whole(&data.reader).map(|()| component("cache-data", data.owner))?
+        }
+        Kind::Key => {
+            let key = Key::parse(&envelope)?;
+            check_whole(&key.reader).map(|()| component("key", key.owner))?
+        }
+        Kind::Ledger => component("ledger", Ledger::parse(&envelope)?.owner),
+        Kind::Stamps => Description::Component {
+            kind: "stamps",
+            placement: stamps::parse(&envelope)?.0,
+            user: None,
+        },
+    })
+}

@@ -1,0 +1,128 @@
+//! A library: named files, in a folder or in a caller's own storage.
+
+mod scan;
+pub(super) mod shelf;
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+pub use scan::Skipped;
+
+use self::shelf::Shelf;
+use crate::format::catalog::CatalogFile;
+use crate::format::catalog_json;
+use crate::tradeoff::{budget, packing};
+use crate::{Error, Layout, Name, Packing, Result, Settings, Source, Survey, limits};
+
+/// The files to serve. It lists their names and sizes, and reads nothing until it is used.
+#[derive(Clone)]
+pub struct Library {
+    pub(super) shelf: Shelf,
+    /// In order of name.
+    pub(super) files: Vec<(Name, u64)>,
+    skipped: Vec<Skipped>,
+}
+
+/// What placing a library with some settings would make.
+#[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Plan {
+    /// How the files fill the slots.
+    pub survey: Survey,
+    /// The schemes, and the sizes of caches, keys and broadcasts.
+    pub layout: Layout,
+    /// A close upper bound on the disk space of one cache's folder, with its keys and its catalog.
+    pub cache_folder_bytes: u64,
+}
+
+impl Library {
+    /// Lists every regular file under a folder, following symbolic links.
+    ///
+    /// Link loops, broken links, pipes, sockets, devices, and veilcast's own sites and caches are
+    /// left out; [`skipped`](Self::skipped) names them.
+    pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
+        Self::open_excluding(folder.as_ref(), None)
+    }
+
+    pub(super) fn open_excluding(folder: &Path, site: Option<&Path>) -> Result<Self> {
+        let (files, skipped) = scan::scan(folder, site)?;
+        Ok(Self { shelf: Shelf::Folder(folder.to_owned()), files, skipped })
+    }
+
+    /// A library in memory or in a caller's own storage, from names and [`Source`]s or `Vec<u8>`s.
+    /// Their bytes must not change while it is in use.
+    pub fn from_files<N: AsRef<OsStr>, S: Into<Source>>(
+        files: impl IntoIterator<Item = (N, S)>,
+    ) -> Result<Self> {
+        let named =
+            |(name, source): (N, S)| Ok((Name::new(name.as_ref().as_bytes())?, source.into()));
+        let mut entries: Vec<(Name, Source)> =
+            files.into_iter().map(named).collect::<Result<_>>()?;
+        limits::FILES.check(entries.len() as u64, "split the library")?;
+        entries.sort_by(|a, b| a.0.cmp(&b.0));
+        if entries.is_empty() {
+            return Err(Error::invalid("a library needs at least one file"));
+        }
+        if let Some(pair) = entries.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+            return Err(Error::invalid(format!("two files are named \"{}\"", pair[0].0)));
+        }
+        let sized = |(name, source): &(Name, Source)| match source.size()? {
+            Some(size) => Ok((name.clone(), size)),
+            None => {
+                Err(Error::invalid(format!("\"{name}\" is a stream, and cannot be read twice")))
+            }
+        };
+        let files = entries.iter().map(sized).collect::<Result<_>>()?;
+        let shelf = Shelf::Sources(entries.into_iter().map(|(_, source)| source).collect());
+        Ok(Self { shelf, files, skipped: Vec::new() })
+    }
+
+    /// Each file's name and size, in order of name.
+    pub fn files(&self) -> impl ExactSizeIterator<Item = (&Name, u64)> {
+        self.files.iter().map(|(name, size)| (name, *size))
+    }
+
+    /// What the folder holds that is not part of the library.
+    pub fn skipped(&self) -> &[Skipped] {
+        &self.skipped
+    }
+
+    /// How the files would fill slots.
+    pub fn survey(&self, packing: Packing) -> Result<Survey> {
+        self.pack(packing).map(|packed| packed.survey)
+    }
+
+    /// What placing with these settings would make. It reads no file.
+    pub fn plan(&self, settings: &Settings) -> Result<Plan> {
+        self.draft(settings).map(|(plan, _)| plan)
+    }
+
+    fn pack(&self, packing: Packing) -> Result<packing::Packed> {
+        packing::pack(&self.files.iter().map(|&(_, size)| size).collect::<Vec<_>>(), packing)
+    }
+
+    /// The plan, and the catalog's files without their hashes.
+    pub(super) fn draft(&self, settings: &Settings) -> Result<(Plan, Vec<CatalogFile>)> {
+        let packing::Packed { survey, pieces } = self.pack(settings.packing)?;
+        let unhashed = |((name, size), pieces): (&(Name, u64), _)| CatalogFile {
+            name: name.clone(),
+            size: *size,
+            blake3: [0; 32],
+            pieces,
+        };
+        let files: Vec<CatalogFile> = self.files.iter().zip(pieces).map(unhashed).collect();
+        let catalog_bytes = catalog_json::size_bound(&files, survey.slots);
+        limits::CATALOG_BYTES.check(catalog_bytes, "split the library")?;
+        let layout = budget::layout(settings, &survey, catalog_bytes)?;
+        let cache_folder_bytes = budget::footprint(&layout, settings.keys, catalog_bytes);
+        Ok((Plan { survey, layout, cache_folder_bytes }, files))
+    }
+}
+
+impl fmt::Debug for Library {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Library").field("files", &self.files.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,140 @@
+//! Writes stripes to a stream in order, while threads finish them in any order.
+
+use std::collections::BTreeMap;
+use std::io::{self, IoSlice, Write};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+
+use crate::storage::locked;
+use crate::{Error, Result};
+
+/// Stripes that finish early are copied aside up to this size. Past it, their threads wait.
+const BACKLOG_BYTES: usize = 16 << 20;
+
+pub(super) struct Ordered<'a> {
+    /// What errors call the stream.
+    role: &'static str,
+    stream: Mutex<&'a mut (dyn Write + Send)>,
+    queue: Mutex<Queue>,
+    moved: Condvar,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// The stripe that is being written, or is awaited.
+    turn: u64,
+    early: BTreeMap<u64, Vec<u8>>,
+    backlog: usize,
+    spare: Vec<Vec<u8>>,
+    abandoned: bool,
+}
+
+impl<'a> Ordered<'a> {
+    pub(super) fn new(stream: &'a mut (dyn Write + Send), role: &'static str, first: u64) -> Self {
+        let queue = Mutex::new(Queue { turn: first, ..Queue::default() });
+        Self { role, stream: Mutex::new(stream), queue, moved: Condvar::new() }
+    }
+
+    /// Takes a stripe's bytes. Whoever has the turn writes without a copy, and then also writes the
+    /// early stripes that follow, so no thread waits while there is room.
+    pub(super) fn write(&self, stripe: u64, slices: &[&[u8]]) -> Result<()> {
+        let len: usize = slices.iter().map(|slice| slice.len()).sum();
+        let must_wait = |queue: &mut Queue| {
+            !queue.abandoned && queue.turn != stripe && queue.backlog + len > BACKLOG_BYTES
+        };
+        let queue = self.moved.wait_while(locked(&self.queue), must_wait);
+        let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
+        if queue.abandoned {
+            // The thread that failed reports why.
+            return Ok(());
+        }
+        if queue.turn == stripe {
+            drop(queue);
+            self.put(slices)?;
+            queue = locked(&self.queue);
+            queue.turn += 1;
+        } else {
+            queue.backlog += len;
+            let mut copy = queue.spare.pop().unwrap_or_default();
+            drop(queue);
+            copy.clear();
+            copy.reserve_exact(len);
+            slices.iter().for_each(|slice| copy.extend_from_slice(slice));
+            queue = locked(&self.queue);
+            queue.early.insert(stripe, copy);
+        }
+        self.drain(queue)
+    }
+
+    fn drain<'s>(&'s self, mut queue: MutexGuard<'s, Queue>) -> Result<()> {
+        loop {
+            self.moved.notify_all();
+            let turn = queue.turn;
+            let Some(bytes) = queue.early.remove(&turn) else { return Ok(()) };
+            drop(queue);
+            self.put(&[&bytes])?;
+            queue = locked(&self.queue);
+            queue.turn += 1;
+            queue.backlog -= bytes.len();
+            queue.spare.push(bytes);
+        }
+    }
+
+    fn put(&self, slices: &[&[u8]]) -> Result<()> {
+        let mut slices: Vec<IoSlice> = slices.iter().map(|slice| IoSlice::new(slice)).collect();
+        let (mut stream, mut rest) = (locked(&self.stream), &mut slices[..]);
+        IoSlice::advance_slices(&mut rest, 0);
+        while !rest.is_empty() {
+            match stream.write_vectored(rest) {
+                Ok(0) => {
+                    return Err(Error::io("write", self.role, io::ErrorKind::WriteZero.into()));
+                }
+                Ok(written) => IoSlice::advance_slices(&mut rest, written),
+                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+                Err(cause) => return Err(Error::io("write", self.role, cause)),
+            }
+        }
+        Ok(())
+    }
+
+    /// Some stripe will never come, so nobody is to wait for it.
+    pub(super) fn abandon(&self) {
+        locked(&self.queue).abandoned = true;
+        self.moved.notify_all();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::*;
+
+    #[test]
+    fn stripes_come_out_in_order_whether_they_wait_or_not() {
+        for len in [3, BACKLOG_BYTES / 2] {
+            let mut written = Vec::new();
+            let ordered = &Ordered::new(&mut written, "test", 2);
+            thread::scope(|scope| {
+                for stripe in [6, 4, 5, 3, 2] {
+                    scope.spawn(move || {
+                        ordered.write(stripe.into(), &[&vec![stripe; len], &[], &[0]]).unwrap()
+                    });
+                }
+            });
+            let expected: Vec<_> =
+                (2..=6).map(|stripe| [vec![stripe; len], vec![0]].concat()).collect();
+            assert!(written == expected.concat());
+        }
+    }
+
+    #[test]
+    fn abandoning_frees_a_waiting_thread() {
+        let mut written = Vec::new();
+        let ordered = Ordered::new(&mut written, "test", 0);
+        thread::scope(|scope| {
+            scope.spawn(|| ordered.write(1, &[&vec![1; BACKLOG_BYTES + 1]]).unwrap());
+            ordered.abandon();
+        });
+        assert!(written.is_empty());
+    }
+}

@@ -1,0 +1,94 @@
+//! Progress reports and cancellation.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+use super::Engine;
+use crate::storage::locked;
+use crate::{Error, Result};
+
+/// What an engine is busy with.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Hashing library files: all for a new catalog, and later those that may have changed.
+    Hash,
+    /// Making caches or keys.
+    Place,
+    /// Making a broadcast.
+    Deliver,
+    /// Decoding a broadcast.
+    Decode,
+    /// Copying a library to a device.
+    Upload,
+}
+
+/// How far a phase has come. Each phase reports `done == 0` first, and `done == total` last.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The phase.
+    pub phase: Phase,
+    /// Bytes so far: of the result when decoding, and otherwise of the library.
+    pub done: u64,
+    /// Bytes in all.
+    pub total: u64,
+}
+
+/// Stops an engine's calls from any thread. Clones share the one switch.
+#[derive(Clone, Debug, Default)]
+pub struct Cancel(Arc<AtomicBool>);
+
+impl Cancel {
+    /// A switch that is not yet triggered.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Triggers it, for good.
+    pub fn cancel(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether it has been triggered.
+    pub fn is_cancelled(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// A flag that something else sets, such as a signal handler.
+impl From<Arc<AtomicBool>> for Cancel {
+    fn from(flag: Arc<AtomicBool>) -> Self {
+        Self(flag)
+    }
+}
+
+/// One phase of one call.
+pub(super) struct Monitor<'a> {
+    engine: &'a Engine,
+    progress: Mutex<Progress>,
+}
+
+impl<'a> Monitor<'a> {
+    pub(super) fn start(engine: &'a Engine, phase: Phase, total: u64) -> Result<Self> {
+        let monitor = Self { engine, progress: Mutex::new(Progress { phase, done: 0, total }) };
+        monitor.advance(0).map(|()| monitor)
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        if self.engine.cancel.is_cancelled() { Err(Error::Cancelled) } else { Ok(()) }
+    }
+
+    pub(super) fn advance(&self, bytes: u64) -> Result<()> {
+        let mut progress = locked(&self.progress);
+        progress.done = progress.done.saturating_add(bytes);
+        if let Some(callback) = &self.engine.progress {
+            callback(*progress);
+        }
+        self.check()
+    }
+
+    pub(super) fn done(&self) -> u64 {
+        locked(&self.progress).done
+    }
+}

@@ -1,0 +1,75 @@
+//! Keeps a library on a graphics card between deliveries.
+
+use std::ops::Range;
+
+use super::job::{Stripes, Task};
+use super::progress::{Monitor, Phase};
+use super::site::reader::{SlotReader, SlotStripe};
+use super::{Engine, Site};
+use crate::Result;
+use crate::backend::{ContentId, SlotShape};
+
+/// A library's place in an adapter's memory. Dropping it frees that memory.
+#[derive(Debug)]
+#[must_use = "dropping it takes the library off the device"]
+pub struct Resident {
+    engine: Engine,
+    contents: Vec<ContentId>,
+    bytes: u64,
+}
+
+impl Resident {
+    /// How much of the library is on the device.
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+}
+
+impl Drop for Resident {
+    fn drop(&mut self) {
+        if let Some(card) = self.engine.card_for(0) {
+            self.contents.iter().for_each(|&content| card.release(content));
+        }
+    }
+}
+
+impl Engine {
+    /// Uploads up to `budget` bytes of a site's library to the graphics adapter. While the result
+    /// lives, this engine and its clones read and upload only the rest of the library.
+    ///
+    /// An engine that works on the CPU keeps nothing. Give it a library in memory instead, which
+    /// its kernels read in place.
+    pub fn retain(&self, site: &Site, budget: u64) -> Result<Resident> {
+        let mut resident = Resident { engine: self.clone(), contents: Vec::new(), bytes: 0 };
+        let Some(card) = self.card_for(u64::MAX) else { return Ok(resident) };
+        site.reading(self, || {
+            let layout = site.catalog().layout();
+            let total = budget.min(layout.slot_bytes() * u64::from(layout.slots()));
+            let (monitor, reader) =
+                (Monitor::start(self, Phase::Upload, total)?, SlotReader::new(site));
+            for (index, part) in layout.parts().iter().enumerate() {
+                let open = |stripe| Ok(Upload(reader.stripe(part, stripe)));
+                let job = Stripes::new(part, 0..part.striping.stripes(), &monitor, &open)
+                    .of_content(site.content(index));
+                let shape = SlotShape { slots: part.size.slots(), slot_blocks: part.size.subfiles };
+                let kept = card.retain(shape, &job, budget.saturating_sub(resident.bytes))?;
+                resident.contents.extend((kept > 0).then(|| site.content(index)));
+                resident.bytes += kept;
+            }
+            monitor.advance(total)
+        })?;
+        Ok(resident)
+    }
+}
+
+struct Upload<'a>(SlotStripe<'a>);
+
+impl Task for Upload<'_> {
+    fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
+        self.0.read(slots, blocks)
+    }
+
+    fn finish(&mut self, _output: &[u8]) -> Result<u64> {
+        Ok(0)
+    }
+}

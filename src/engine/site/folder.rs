@@ -1,0 +1,248 @@
+//! Places into a site's folder, which several processes may be doing at once.
+//!
+//! The site's lock is held only to agree on the catalog. Each run then builds its caches in a
+//! workshop of its own, and renames them into place when all are whole.
+
+use std::fs;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::{CATALOG, LOCK, STAMPS, Site, expect_listing};
+use crate::engine::cache::folder::{self as cache_folder, NewFolder};
+use crate::engine::place::{Order, Placing, Product};
+use crate::format::Owner;
+use crate::format::catalog::CatalogFile;
+use crate::storage::temporary::Workshop;
+use crate::storage::{Lock, failed, locked, parent, sync_folder};
+use crate::text::label;
+use crate::{
+    Catalog, Engine, Error, Layout, Library, OutputFile, Plan, Result, Settings, Skipped, Source,
+    Work,
+};
+
+/// What [`Engine::place_folder`] did.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Placed {
+    /// The site, ready to deliver from.
+    pub site: Site,
+    /// The packing and the sizes.
+    pub plan: Plan,
+    /// What the library's folder holds that is not part of the library.
+    pub skipped: Vec<Skipped>,
+    /// The users whose caches were made.
+    pub placed: Vec<u32>,
+    /// The users who had a cache in the site already. Those were not touched.
+    pub kept: Vec<u32>,
+    /// Whether this call made the catalog, and so hashed the library.
+    pub new_catalog: bool,
+    /// What the back end did.
+    pub work: Work,
+}
+
+impl Engine {
+    /// Makes the folder `site`, with `catalog.json` and a cache `user-J` for each of `users`.
+    ///
+    /// A later call with the same library and settings adds users, and leaves the caches that are
+    /// there as they are. Calls may run at once, in one process or many; they hash the library once
+    /// between them. With no users, this only makes the catalog.
+    pub fn place_folder(
+        &self,
+        library: impl AsRef<Path>,
+        site: impl AsRef<Path>,
+        settings: &Settings,
+        users: impl IntoIterator<Item = u32>,
+    ) -> Result<Placed> {
+        let folder = site.as_ref();
+        settings.system(1).check()?;
+        let checked = |user| settings.system(1).check_user(user).map(|()| user);
+        let mut users: Vec<u32> = users.into_iter().map(checked).collect::<Result<_>>()?;
+        users.sort_unstable();
+        users.dedup();
+        let library = Library::open_excluding(library.as_ref(), Some(folder))?;
+        let (plan, files) = library.draft(settings)?;
+
+        let (mut rollback, lock) = Rollback::enter(folder)?;
+        let site = self.agree_on_catalog(&library, folder, &plan.layout, files, &mut rollback)?;
+        let workshop = Workshop::create(folder)?;
+        drop(lock);
+
+        let mut kept = Vec::new();
+        for &user in &users {
+            let owner = Owner { placement: site.catalog.id(), user };
+            kept.extend(
+                cache_folder::holds_cache(&cache_path(folder, user), owner)?.then_some(user),
+            );
+        }
+        users.retain(|user| kept.binary_search(user).is_err());
+        let work = site
+            .reading(self, || self.build_caches(&site, workshop.path(), &users, settings.keys))?;
+
+        let mut placed = Vec::new();
+        for user in users {
+            let published = cache_folder::publish(
+                &cache_path(workshop.path(), user),
+                &cache_path(folder, user),
+            )?;
+            (if published { &mut placed } else { &mut kept }).push(user);
+        }
+        kept.sort_unstable();
+        sync_folder(folder)?;
+        let new_catalog = rollback.dismiss();
+        Ok(Placed {
+            site,
+            plan,
+            skipped: library.skipped().to_vec(),
+            placed,
+            kept,
+            new_catalog,
+            work,
+        })
+    }
+
+    /// Makes the site's catalog, or checks that the one it has is for this library and layout.
+    fn agree_on_catalog(
+        &self,
+        library: &Library,
+        folder: &Path,
+        layout: &Layout,
+        files: Vec<CatalogFile>,
+        rollback: &mut Rollback,
+    ) -> Result<Site> {
+        let path = folder.join(CATALOG);
+        if !path.try_exists().map_err(failed("read", &path))? {
+            let site = self.prepare_draft(library, layout.clone(), files)?;
+            let site = Site { folder: Some(folder.to_owned()), ..site };
+            rollback.made_catalog = true;
+            site.store_stamps(&locked(&site.trusted))?;
+            OutputFile::replace(&path, 0o666, site.catalog.to_json().as_bytes())?;
+            return sync_folder(parent(folder)).map(|()| site);
+        }
+        let catalog = Catalog::read(Source::open(&path)?)?;
+        expect_listing(library, &catalog)?;
+        // Block lengths are left out, so that a release which prefers others can still add users.
+        let shares = |layout: &Layout| {
+            layout.parts().iter().map(|p| (p.size, p.bytes())).collect::<Vec<_>>()
+        };
+        let same_pieces =
+            files.iter().zip(catalog.files()).all(|(new, old)| new.pieces == old.pieces);
+        if shares(layout) != shares(catalog.layout()) || !same_pieces {
+            let reason = format!(
+                "the site was placed with other settings; `veilcast inspect {}` shows them. Repeat \
+                 those to add users, or place into a new folder",
+                label(folder)
+            );
+            return Err(Error::foreign(&label(&path), reason));
+        }
+        Ok(Site::unchecked(catalog, library.shelf.clone(), Some(folder)))
+    }
+
+    fn build_caches(&self, site: &Site, workshop: &Path, users: &[u32], keys: u32) -> Result<Work> {
+        let keys = if site.catalog.layout().needs_keys() { keys as usize } else { 0 };
+        let mut placing = Placing::start(self, site, users.len() * (1 + keys))?;
+        let catalog = site.catalog.to_json();
+        let mut batch = Vec::new();
+        for &user in users {
+            let tickets: Vec<_> =
+                (0..keys).map(|_| self.core.entropy.identifier()).collect::<Result<_>>()?;
+            let owner = Owner { placement: site.catalog.id(), user };
+            let cache =
+                NewFolder::create(cache_path(workshop, user), &catalog, owner, tickets.clone())?;
+            for product in [Product::Cache].into_iter().chain(tickets.into_iter().map(Product::Key))
+            {
+                let file = match &product {
+                    Product::Cache => cache.data_file()?,
+                    Product::Key(ticket) => cache.key_file(ticket)?,
+                };
+                batch.push((user, product, file));
+                if batch.len() == placing.batch_size() {
+                    fill_files(&mut placing, std::mem::take(&mut batch))?;
+                }
+            }
+        }
+        fill_files(&mut placing, batch)?;
+        Ok(placing.finish())
+    }
+}
+
+fn fill_files(placing: &mut Placing, batch: Vec<(u32, Product, OutputFile)>) -> Result<()> {
+    let orders = batch.iter().map(|(user, product, file)| Order {
+        user: *user,
+        product: *product,
+        target: file,
+        offset: 0,
+    });
+    placing.fill(&orders.collect::<Vec<_>>())?;
+    batch.into_iter().try_for_each(|(_, _, file)| file.commit())
+}
+
+fn cache_path(folder: &Path, user: u32) -> PathBuf {
+    folder.join(format!("user-{user}"))
+}
+
+/// Takes back what a failed run added to a site, unless another run has come to rely on it.
+/// It must outlive the site's lock and the run's workshop.
+struct Rollback<'a> {
+    folder: &'a Path,
+    /// The folders that the run made, innermost first.
+    made_folders: Vec<&'a Path>,
+    made_lock: bool,
+    made_catalog: bool,
+    /// How many entries the folder had, apart from the site's own files.
+    others: usize,
+}
+
+impl<'a> Rollback<'a> {
+    fn enter(folder: &'a Path) -> Result<(Self, Lock)> {
+        let missing = |path: &&Path| !path.as_os_str().is_empty() && !path.exists();
+        let (made_folders, made_lock) =
+            (folder.ancestors().take_while(missing).collect(), !folder.join(LOCK).exists());
+        let mut rollback = Self { folder, made_folders, made_lock, made_catalog: false, others: 0 };
+        loop {
+            fs::create_dir_all(folder).map_err(failed("create", folder))?;
+            match Lock::acquire(&folder.join(LOCK), 0o666) {
+                Ok(lock) => {
+                    crate::storage::temporary::sweep(folder);
+                    rollback.others = rollback.count_others();
+                    return Ok((rollback, lock));
+                }
+                // Another run has just failed, and taken its folder back.
+                Err(error) if error.kind() == io::ErrorKind::NotFound && !folder.exists() => {}
+                Err(error) => return Err(failed("write in", folder)(error)),
+            }
+        }
+    }
+
+    fn count_others(&self) -> usize {
+        let names = fs::read_dir(self.folder)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.file_name());
+        names.filter(|name| ![CATALOG, STAMPS, LOCK].iter().any(|own| name == own)).count()
+    }
+
+    /// The run succeeded. Returns whether it made the catalog.
+    fn dismiss(&mut self) -> bool {
+        (self.made_folders, self.made_lock) = (Vec::new(), false);
+        std::mem::take(&mut self.made_catalog)
+    }
+}
+
+impl Drop for Rollback<'_> {
+    fn drop(&mut self) {
+        let remove = |name| _ = fs::remove_file(self.folder.join(name));
+        if (self.made_lock || self.made_catalog)
+            && let Ok(_lock) = Lock::acquire(&self.folder.join(LOCK), 0o666)
+            && self.count_others() <= self.others
+        {
+            if self.made_catalog {
+                [CATALOG, STAMPS].into_iter().for_each(remove);
+            }
+            if self.made_lock && (self.made_catalog || !self.folder.join(STAMPS).exists()) {
+                remove(LOCK);
+            }
+        }
+        self.made_folders.iter().for_each(|folder| _ = fs::remove_dir(folder));
+    }
+}

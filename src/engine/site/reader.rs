@@ -1,0 +1,108 @@
+//! Reads stripes of slots out of the library's files. Padding is made here, and never stored.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rustix::process::{Resource, getrlimit};
+
+use super::Site;
+use crate::Result;
+use crate::engine::library::shelf::Opened;
+use crate::format::layout::Part;
+
+/// Descriptors that are left to the engine's other files, and to the program around it.
+const RESERVED_FILES: u64 = 128;
+
+/// The files that all readers in this process keep open.
+static KEPT_OPEN: AtomicUsize = AtomicUsize::new(0);
+
+/// Keeps files open while the process's limit has ample room, and opens the rest for each read.
+pub(in crate::engine) struct SlotReader<'a> {
+    site: &'a Site,
+    kept: Vec<OnceLock<Opened>>,
+    most_kept: usize,
+}
+
+impl<'a> SlotReader<'a> {
+    pub(in crate::engine) fn new(site: &'a Site) -> Self {
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 16);
+        let kept = site.catalog.files().iter().map(|_| OnceLock::new()).collect();
+        Self { site, kept, most_kept: (limit.saturating_sub(RESERVED_FILES) / 2) as usize }
+    }
+
+    pub(in crate::engine) fn stripe(&self, part: &Part, stripe: u64) -> SlotStripe<'_> {
+        let len = part.subfiles() as usize * part.striping.block_len(stripe);
+        SlotStripe { reader: self, span: part.span(stripe..stripe + 1), len }
+    }
+
+    fn read_file(&self, index: usize, buffer: &mut [u8], offset: u64) -> Result<()> {
+        let (shelf, file) = (&self.site.shelf, &self.site.catalog.files()[index]);
+        let mut read = || {
+            if let Some(opened) = self.kept[index].get() {
+                return opened.read(buffer, offset);
+            }
+            let opened = shelf.open(index, file)?;
+            opened.read(buffer, offset)?;
+            let room = |kept: usize| (kept < self.most_kept).then_some(kept + 1);
+            if KEPT_OPEN.fetch_update(Ordering::Relaxed, Ordering::Relaxed, room).is_ok()
+                && self.kept[index].set(opened).is_err()
+            {
+                KEPT_OPEN.fetch_sub(1, Ordering::Relaxed);
+            }
+            Ok(())
+        };
+        read().map_err(|cause| shelf.unreadable(file, cause))
+    }
+}
+
+impl Drop for SlotReader<'_> {
+    fn drop(&mut self) {
+        let kept = self.kept.iter().filter(|file| file.get().is_some()).count();
+        KEPT_OPEN.fetch_sub(kept, Ordering::Relaxed);
+    }
+}
+
+/// One stripe of all the slots.
+pub(in crate::engine) struct SlotStripe<'a> {
+    reader: &'a SlotReader<'a>,
+    /// Its bytes within a slot.
+    span: Range<u64>,
+    /// The length of a slot's blocks together: that of `span`, or slightly more.
+    len: usize,
+}
+
+impl SlotStripe<'_> {
+    /// Its bytes in all the slots.
+    pub(in crate::engine) fn library_bytes(&self) -> u64 {
+        (self.span.end - self.span.start) * u64::from(self.reader.site.catalog.layout().slots())
+    }
+
+    pub(in crate::engine) fn read(&self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
+        let (catalog, span) = (&self.reader.site.catalog, &self.span);
+        for (slot, blocks) in slots.zip(blocks.chunks_mut(self.len)) {
+            let mut filled = 0;
+            for occupant in catalog.occupants(slot as u32, span) {
+                let (start, end) =
+                    (occupant.bytes.start.max(span.start), occupant.bytes.end.min(span.end));
+                let within = (start - span.start) as usize..(end - span.start) as usize;
+                blocks[filled..within.start].fill(0);
+                filled = within.end;
+                let offset = occupant.file_offset + (start - occupant.bytes.start);
+                self.reader.read_file(occupant.file, &mut blocks[within], offset)?;
+            }
+            blocks[filled..].fill(0);
+        }
+        Ok(())
+    }
+
+    /// A slot's blocks, if they are all in one file that is in memory.
+    pub(in crate::engine) fn borrow(&self, slot: usize) -> Option<&[u8]> {
+        let (site, span) = (self.reader.site, &self.span);
+        let [occupant] = site.catalog.occupants(slot as u32, span) else { return None };
+        let skipped = span.start.checked_sub(occupant.bytes.start)?;
+        let unpadded = occupant.bytes.end.min(span.end) - span.start == self.len as u64;
+        let start = usize::try_from(occupant.file_offset + skipped).ok().filter(|_| unpadded)?;
+        site.shelf.in_memory(occupant.file)?.get(start..start + self.len)
+    }
+}

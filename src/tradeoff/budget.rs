@@ -1,0 +1,173 @@
+//! Chooses a layout: the corner point that was asked for, or the best one for a cache size.
+
+use super::{Human, Memory, Settings, Survey};
+use crate::format::layout::Layout;
+use crate::scheme::{Dimensions, Scheme, System};
+use crate::{Error, Result, limits};
+
+/// Files and folders take whole blocks of a disk.
+const DISK_BLOCK: u64 = 4096;
+/// What a key adds to the ledger once it is spent, or to the listing of its folder.
+const BOOKKEEPING_PER_KEY: u64 = 64;
+
+/// `catalog_bytes` bounds the size of the catalog, of which each cache has a copy.
+pub(crate) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -> Result<Layout> {
+    let system = settings.system(survey.slots);
+    system.check()?;
+    limits::KEYS.check(settings.keys.into(), "lower --keys, and use `rekey` later")?;
+    match settings.memory {
+        Memory::T(t) => {
+            let size = Dimensions::new(system, settings.scheme.unwrap_or_default(), t)?;
+            Layout::new(&[(size, survey.slot_bytes)])
+        }
+        Memory::Cache(size) => {
+            let keys = settings.keys.max(1);
+            let corners = envelope(corners(system, settings.scheme, survey.slot_bytes)?, keys);
+            let search = Search { slot_bytes: survey.slot_bytes, keys, catalog_bytes };
+            search.best_within(&corners, size.of(survey.library_bytes))
+        }
+    }
+}
+
+/// A bound on the disk space of a cache's folder.
+pub(crate) fn footprint(layout: &Layout, keys: u32, catalog_bytes: u64) -> u64 {
+    let keys = if layout.needs_keys() { u64::from(keys) } else { 0 };
+    let blocks = |bytes: u64| bytes.div_ceil(DISK_BLOCK);
+    let (ledger, key_folder) = (
+        1 + keys * BOOKKEEPING_PER_KEY / DISK_BLOCK,
+        1 + keys * 2 * BOOKKEEPING_PER_KEY / DISK_BLOCK,
+    );
+    let fixed = blocks(layout.cache_bytes()) + blocks(catalog_bytes) + ledger + key_folder + 1;
+    keys.saturating_mul(blocks(layout.key_bytes())).saturating_add(fixed).saturating_mul(DISK_BLOCK)
+}
+
+/// The runnable corner points of a scheme, or of all. As in the paper, sending everything and
+/// caching everything end every scheme's curve. Earlier points win ties.
+pub(crate) fn corners(
+    system: System,
+    scheme: Option<Scheme>,
+    slot_bytes: u64,
+) -> Result<Vec<Dimensions>> {
+    if let Some(scheme) = scheme
+        && Dimensions::runnable(system, scheme).next().is_none()
+    {
+        Dimensions::new(system, scheme, *Dimensions::t_range(&system, scheme).start() as u32)?;
+    }
+    let coded =
+        Scheme::ALL.iter().copied().filter(|&other| scheme.is_none_or(|only| only == other));
+    let points =
+        [Scheme::Uncoded].into_iter().chain(coded).flat_map(|s| Dimensions::runnable(system, s));
+    Ok(points.filter(|point| point.subfiles as u64 <= slot_bytes).collect())
+}
+
+/// The corners of the lower convex envelope of load against memory, by rising memory.
+pub(crate) fn envelope(corners: Vec<Dimensions>, keys: u32) -> Vec<Dimensions> {
+    let place = |size: &Dimensions| {
+        let memory = size.cache_record() + u64::from(keys) * size.key_record();
+        let subfiles = size.subfiles as f64;
+        (memory as f64 / subfiles, size.full_round_record() as f64 / subfiles)
+    };
+    let mut points: Vec<_> = corners.into_iter().map(|size| (place(&size), size)).collect();
+    points.sort_by(|(a, _), (b, _)| a.0.total_cmp(&b.0).then(a.1.total_cmp(&b.1)));
+
+    let mut hull: Vec<((f64, f64), Dimensions)> = Vec::new();
+    for (point, size) in points {
+        if hull.last().is_some_and(|(last, _)| last.1 <= point.1) {
+            continue;
+        }
+        let slope = |from: (f64, f64), to: (f64, f64)| (to.1 - from.1) / (to.0 - from.0);
+        // Slopes are negative. The margin drops a point that is on the line but for rounding.
+        while let [.., (a, _), (b, _)] = hull[..]
+            && slope(a, b) >= slope(b, point) * (1.0 + 1e-9)
+        {
+            hull.pop();
+        }
+        hull.push((point, size));
+    }
+    hull.into_iter().map(|(_, size)| size).collect()
+}
+
+struct Search {
+    slot_bytes: u64,
+    keys: u32,
+    catalog_bytes: u64,
+}
+
+impl Search {
+    /// Goes by real bytes, with headers, checksums and padding.
+    fn best_within(&self, corners: &[Dimensions], budget: u64) -> Result<Layout> {
+        let split = |lean: Dimensions, rich: Dimensions, rich_bytes: u64| {
+            Layout::new(&[(lean, self.slot_bytes - rich_bytes), (rich, rich_bytes)])
+        };
+        let space = |layout: &Layout| footprint(layout, self.keys, self.catalog_bytes);
+        let mut candidates = Vec::new();
+        for (index, &lean) in corners.iter().enumerate() {
+            candidates.push(split(lean, lean, 0)?);
+            if let Some(&rich) = corners.get(index + 1) {
+                let (mut fits, mut too_much) = (0, self.slot_bytes);
+                while too_much - fits > 1 {
+                    let middle = fits.midpoint(too_much);
+                    let within = space(&split(lean, rich, middle)?) <= budget;
+                    *(if within { &mut fits } else { &mut too_much }) = middle;
+                }
+                candidates.push(split(lean, rich, fits)?);
+            }
+        }
+        let least = candidates.iter().map(space).min().unwrap_or_default();
+        let affordable = candidates.into_iter().filter(|layout| space(layout) <= budget);
+        affordable.min_by_key(Layout::broadcast_bytes).ok_or_else(|| {
+            Error::limit(
+                format!(
+                    "a cache of {} cannot hold even its catalog and bookkeeping",
+                    Human(budget)
+                ),
+                format!("use --cache {}KiB or more, or choose the point with --t", least / 1024),
+            )
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tradeoff::packing::pack;
+    use crate::{Packing, Size};
+
+    fn chosen(users: u32, active: u32, slots: usize, slot_bytes: u64, share: f64) -> Layout {
+        let survey = pack(&vec![slot_bytes; slots], Packing::Shared).unwrap().survey;
+        layout(&Settings::new(users, active, Memory::Cache(Size::Share(share))), &survey, 4000)
+            .unwrap()
+    }
+
+    fn points(layout: &Layout) -> Vec<(Scheme, u32)> {
+        layout.parts().iter().map(|part| (part.scheme(), part.t())).collect()
+    }
+
+    #[test]
+    fn a_quarter_of_30_12_20_lies_between_t_2_and_3() {
+        let slot = 1u64 << 30;
+        let layout = chosen(30, 12, 20, slot, 0.25);
+        assert_eq!(points(&layout), [(Scheme::Wedge, 2), (Scheme::Wedge, 3)]);
+        // M = 5 is 10/19 of the way from (25/6, 10/3) to (23/4, 9/4).
+        let load = 10.0 / 3.0 - 10.0 / 19.0 * (10.0 / 3.0 - 9.0 / 4.0);
+        assert!((layout.broadcast_bytes() as f64 / slot as f64 / load - 1.0).abs() < 1e-3);
+    }
+
+    #[test]
+    fn the_load_falls_as_the_budget_grows_and_the_budget_holds() {
+        let mut previous = u64::MAX;
+        for percent in (1..=110u32).step_by(3) {
+            let layout = chosen(30, 25, 20, 1 << 22, f64::from(percent) / 100.0);
+            assert!(footprint(&layout, 1, 4000) <= (20 << 22) * u64::from(percent) / 100);
+            assert!(layout.broadcast_bytes() <= previous);
+            previous = layout.broadcast_bytes();
+        }
+        assert!(previous < 2000, "a cache that holds everything needs only a header");
+    }
+
+    #[test]
+    fn no_slot_is_cut_finer_than_its_bytes() {
+        let layout = chosen(30, 12, 5000, 200, 0.5);
+        assert!(layout.parts().iter().all(|part| part.subfiles() <= 200), "{layout:?}");
+    }
+}

@@ -1,0 +1,1 @@
+//! The exact memory, load and subpacketization of every scheme, and the converse.

@@ -1,0 +1,12 @@
+//! From what a user knows, such as the size of a disk, to the layout of a placement.
+
+pub(crate) mod budget;
+pub mod curves;
+pub(crate) mod packing;
+mod settings;
+mod size;
+
+pub use packing::{Packing, Survey};
+pub use settings::{Memory, Settings};
+pub(crate) use size::Human;
+pub use size::Size;

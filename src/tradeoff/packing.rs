@@ -1,0 +1,188 @@
+//! Packs files of unequal sizes into slots of equal size.
+//!
+//! The result is part of a placement's identity: a change here would stop `place` from adding users
+//! to sites that exist.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
+use super::Size;
+use crate::format::catalog::Piece;
+use crate::{Error, Result, limits};
+
+/// Above this share of padding, another slot size is worth suggesting.
+const MUCH_PADDING: f64 = 0.10;
+
+/// How a library's files go into slots. One request fetches one slot, and every delivery reads all.
+#[derive(Clone, Copy, PartialEq, Debug, Default)]
+#[non_exhaustive]
+pub enum Packing {
+    /// Slots are as large as the largest file, and smaller files share them.
+    #[default]
+    Shared,
+    /// Each file has a slot of its own, as in the paper. Any files can then be combined.
+    OnePerSlot,
+    /// Slots have this size, or the library's if that is less, and larger files span several.
+    /// Others can see how many slots a request asks for.
+    SlotSize(Size),
+}
+
+/// How a library fills its slots.
+#[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Survey {
+    /// The number of files.
+    pub files: usize,
+    /// The bytes of all the files.
+    pub library_bytes: u64,
+    /// N, the number of slots.
+    pub slots: u32,
+    /// The size of each slot.
+    pub slot_bytes: u64,
+    /// The bytes of the slots that no file fills. They are never stored in the library, but caches
+    /// and broadcasts are as large as if they were.
+    pub padding_bytes: u64,
+    /// Where the padding is over a tenth of the slots: a slot size that has less.
+    pub suggested_slot_bytes: Option<u64>,
+}
+
+impl Survey {
+    /// The padding as a share of all the slots.
+    pub fn padding(&self) -> f64 {
+        self.padding_bytes as f64 / (self.padding_bytes + self.library_bytes) as f64
+    }
+}
+
+pub(crate) struct Packed {
+    pub(crate) survey: Survey,
+    /// For each file.
+    pub(crate) pieces: Vec<Vec<Piece>>,
+}
+
+pub(crate) fn pack(sizes: &[u64], packing: Packing) -> Result<Packed> {
+    let total = sizes.iter().fold(0u64, |sum, &size| sum.saturating_add(size));
+    limits::LIBRARY_BYTES.check(total, "split the library")?;
+    let largest = sizes.iter().copied().max().unwrap_or(0).max(1);
+    let mut packed = match packing {
+        Packing::Shared => best_fit(sizes, largest)?,
+        Packing::OnePerSlot => {
+            let pieces = (0..sizes.len() as u32).map(|slot| vec![Piece { slot, offset: 0 }]);
+            Packed::new(sizes, sizes.len() as u64, largest, pieces.collect())?
+        }
+        Packing::SlotSize(size) if size.of(total) == 0 => {
+            return Err(Error::invalid(format!("a slot size of {size} is less than one byte")));
+        }
+        Packing::SlotSize(size) => best_fit(sizes, size.of(total).min(total.max(1)))?,
+    };
+    if packed.survey.padding() > MUCH_PADDING {
+        packed.survey.suggested_slot_bytes = suggest(sizes, largest, &packed.survey);
+    }
+    Ok(packed)
+}
+
+impl Packed {
+    fn new(sizes: &[u64], slots: u64, slot_bytes: u64, pieces: Vec<Vec<Piece>>) -> Result<Self> {
+        limits::SLOTS.check(slots, "use a larger --slot-size")?;
+        limits::SLOT_BYTES.check(slot_bytes, "use a smaller --slot-size")?;
+        limits::LIBRARY_BYTES
+            .check(slots.saturating_mul(slot_bytes), "use a smaller --slot-size")?;
+        let library_bytes = sizes.iter().sum();
+        let survey = Survey {
+            files: sizes.len(),
+            library_bytes,
+            slots: slots as u32,
+            slot_bytes,
+            padding_bytes: slots * slot_bytes - library_bytes,
+            suggested_slot_bytes: None,
+        };
+        Ok(Self { survey, pieces })
+    }
+}
+
+/// Files first fill whole slots. What is left of each, largest first, goes where it fits tightest.
+fn best_fit(sizes: &[u64], slot_bytes: u64) -> Result<Packed> {
+    let whole_slots = |size: &u64| size / slot_bytes;
+    let most_pieces = sizes.iter().map(|size| size.div_ceil(slot_bytes)).max().unwrap_or(0);
+    limits::PIECES.check(most_pieces, "use a larger --slot-size")?;
+    limits::SLOTS.check(sizes.iter().map(whole_slots).sum(), "use a larger --slot-size")?;
+
+    let mut slots = 0;
+    let mut new_slot = || {
+        slots += 1;
+        slots - 1
+    };
+    let mut pieces: Vec<Vec<Piece>> = Vec::with_capacity(sizes.len());
+    for size in sizes {
+        let mut own = Vec::with_capacity(size.div_ceil(slot_bytes).max(1) as usize);
+        own.extend((0..whole_slots(size)).map(|_| Piece { slot: new_slot(), offset: 0 }));
+        pieces.push(own);
+    }
+
+    let mut order: Vec<usize> = (0..sizes.len()).collect();
+    order.sort_by_key(|&file| Reverse(sizes[file] % slot_bytes));
+    let mut gaps = BTreeSet::new();
+    for file in order {
+        let rest = sizes[file] % slot_bytes;
+        if sizes[file] == 0 {
+            pieces[file].push(Piece { slot: 0, offset: 0 });
+        } else if rest > 0 {
+            let tightest = gaps.range((rest, 0)..).next().copied();
+            let (gap, slot) = tightest.unwrap_or_else(|| (slot_bytes, new_slot()));
+            gaps.remove(&(gap, slot));
+            gaps.insert((gap - rest, slot));
+            pieces[file].push(Piece { slot, offset: slot_bytes - gap });
+        }
+    }
+    Packed::new(sizes, slots.max(1).into(), slot_bytes, pieces)
+}
+
+/// Tries sizes that cut no file, up to twice the largest, and then ever smaller ones.
+fn suggest(sizes: &[u64], largest: u64, current: &Survey) -> Option<u64> {
+    let larger = [8, 9, 10, 12, 16].map(|eighths| (largest * eighths).div_ceil(8));
+    let smaller = [2, 3, 4, 6, 8, 16, 32, 64].map(|parts| largest.div_ceil(parts));
+    // Rounded up to a number of KiB or MiB that is short to type.
+    let round = |bytes: u64| bytes.next_multiple_of(1024u64.pow((bytes / 32).max(1).ilog(1024)));
+    let candidates = larger.into_iter().chain(smaller).map(round);
+    candidates.filter(|&bytes| bytes <= current.library_bytes).find(|&bytes| {
+        best_fit(sizes, bytes).is_ok_and(|packed| packed.survey.padding() <= MUCH_PADDING / 2.0)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Random;
+
+    #[test]
+    fn hundreds_of_mixed_files_pad_by_under_a_tenth() {
+        let mut random = Random::new(8);
+        for _ in 0..20 {
+            let uniform: Vec<u64> = (0..300).map(|_| random.below(1 << 24) as u64).collect();
+            let skewed: Vec<u64> = uniform.iter().map(|size| size >> random.below(12)).collect();
+            for sizes in [uniform, skewed] {
+                let survey = pack(&sizes, Packing::Shared).unwrap().survey;
+                assert!(survey.padding() < 0.10, "{survey:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_suggested_slot_size_cuts_the_padding() {
+        for sizes in [vec![100 << 20, 1 << 20], vec![100, 60, 60, 60, 60, 60]] {
+            let survey = pack(&sizes, Packing::Shared).unwrap().survey;
+            assert!(survey.padding() > 0.3);
+            let suggested = Size::Bytes(survey.suggested_slot_bytes.unwrap());
+            assert!(pack(&sizes, Packing::SlotSize(suggested)).unwrap().survey.padding() <= 0.05);
+        }
+    }
+
+    #[test]
+    fn large_files_span_slots_and_their_tails_share() {
+        let packed = pack(&[25, 0, 4, 10], Packing::SlotSize(Size::Bytes(10))).unwrap();
+        let places =
+            |pieces: &Vec<Piece>| pieces.iter().map(|p| (p.slot, p.offset)).collect::<Vec<_>>();
+        let expected = [vec![(0, 0), (1, 0), (3, 0)], vec![(0, 0)], vec![(3, 5)], vec![(2, 0)]];
+        assert_eq!(packed.pieces.iter().map(places).collect::<Vec<_>>(), expected);
+        assert_eq!((packed.survey.slots, packed.survey.padding_bytes), (4, 1));
+    }
+}

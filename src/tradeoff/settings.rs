@@ -1,0 +1,50 @@
+//! What a caller chooses about a placement.
+
+use super::{Packing, Size};
+use crate::scheme::{Demands, Scheme, System};
+
+/// How large the caches are.
+#[derive(Clone, Copy, PartialEq, Debug)]
+#[non_exhaustive]
+pub enum Memory {
+    /// The scheme's corner point at this t.
+    T(u32),
+    /// The shortest broadcast for which a cache's folder, with its keys and its catalog, stays
+    /// within this size. Slots are split between two corner points where that helps.
+    Cache(Size),
+}
+
+/// The parameters of a placement. Start from [`Settings::new`], and change fields as needed.
+#[derive(Clone, PartialEq, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// K, the number of users.
+    pub users: u32,
+    /// K', the number of users that one round of a broadcast serves.
+    pub active: u32,
+    /// How large the caches are.
+    pub memory: Memory,
+    /// `None`, the default, is `wedge` for [`Memory::T`], and any scheme for [`Memory::Cache`].
+    pub scheme: Option<Scheme>,
+    /// How many keys a new cache gets; a request spends one. The default is 1.
+    pub keys: u32,
+    /// What users may ask for. The default is anything.
+    pub demands: Demands,
+    /// Whether demands are hidden, as they are by default.
+    pub private: bool,
+    /// How files go into slots.
+    pub packing: Packing,
+}
+
+impl Settings {
+    /// Settings for `users` users, of whom `active` are served at a time.
+    pub fn new(users: u32, active: u32, memory: Memory) -> Self {
+        let (demands, packing) = Default::default();
+        Self { users, active, memory, scheme: None, keys: 1, demands, private: true, packing }
+    }
+
+    pub(crate) fn system(&self, slots: u32) -> System {
+        let Self { users, active, demands, private, .. } = *self;
+        System { users, active, slots, demands, private }
+    }
+}
