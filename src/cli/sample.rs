@@ -16,13 +16,14 @@ pub fn scratch_folder() -> Outcome<TempDir> {
     folder.map_err(Failure::cannot("make a temporary folder (set TMPDIR to choose where)"))
 }
 
-/// `count` sizes from a quarter of the largest up to it, which add up to about `total`.
+/// `count` unequal sizes that add up to about `total`. Most are nearly the largest, like the
+/// episodes of a series, and every fourth is small enough to share a slot.
 pub fn unequal_sizes(count: u64, total: u64) -> Vec<u64> {
-    let weights: Vec<u64> = (0..count).map(|index| 1000 - index * 617 % 751).collect();
-    let sum: u64 = weights.iter().sum();
-    weights
-        .iter()
-        .map(|&weight| (u128::from(total) * u128::from(weight) / u128::from(sum)) as u64)
+    let weight =
+        |index: u64| if index % 4 == 3 { 320 - index * 7 % 60 } else { 1000 - index * 37 % 80 };
+    let sum: u64 = (0..count).map(weight).sum();
+    (0..count)
+        .map(|index| (u128::from(total) * u128::from(weight(index)) / u128::from(sum)) as u64)
         .collect()
 }
 

@@ -60,7 +60,8 @@ impl EngineBuilder {
         Self { threads: Some(count), pool: None, ..self }
     }
 
-    /// Makes the engine work on the caller's pool.
+    /// Makes the engine work on the caller's pool. Only hashing a library, which happens under a
+    /// lock, runs on as many short-lived threads instead.
     pub fn thread_pool(self, pool: Arc<ThreadPool>) -> Self {
         Self { threads: None, pool: Some(pool), ..self }
     }

@@ -28,6 +28,7 @@ impl Engine {
     /// Makes a user's cache in memory, with `keys` keys.
     pub fn place(&self, site: &Site, user: u32, keys: u32) -> Result<Cache> {
         let layout = site.catalog().layout();
+        limits::KEYS.check(keys.into(), "import more later")?;
         let data = in_memory(cache::ROLE, layout.cache_bytes(), |data| {
             self.write_cache(site, user, data)
         })?;

@@ -6,6 +6,7 @@ mod machine;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::thread;
 
 use rayon::ThreadPool;
 
@@ -26,12 +27,15 @@ pub(crate) enum Threads {
     /// On the rayon pool of the calling thread, which is the global one outside any other.
     Ambient,
     Pool(Arc<ThreadPool>),
+    /// On the calling thread and new ones, up to this many in all.
+    Fresh(usize),
 }
 
 impl Threads {
     pub(crate) fn count(&self) -> usize {
         match self {
             Self::Caller => 1,
+            Self::Fresh(count) => *count,
             Self::Ambient => rayon::current_num_threads(),
             Self::Pool(pool) => pool.current_num_threads(),
         }
@@ -57,6 +61,11 @@ impl Threads {
             Self::Pool(pool) => pool.install(spread),
             Self::Ambient if count > 1 => spread(),
             Self::Ambient | Self::Caller => work(),
+            Self::Fresh(_) => thread::scope(|scope| {
+                // The others do the share of a thread that cannot be started.
+                (1..count).for_each(|_| _ = thread::Builder::new().spawn_scoped(scope, work));
+                work();
+            }),
         }
         first_error.into_inner().map_or(Ok(()), Err)
     }

@@ -4,6 +4,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use crate::backend::cpu::Threads;
 use crate::engine::library::shelf::Shelf;
 use crate::engine::progress::{Monitor, Phase};
 use crate::format::catalog::{CatalogFile, spans};
@@ -106,7 +107,9 @@ fn for_each_file(
     let monitor = Monitor::start(engine, Phase::Hash, chosen.iter().map(|&i| files[i].size).sum())?;
     let_clock_tick(chosen.iter().map(|&index| stamps[index].changed));
     let next = AtomicUsize::new(0);
-    engine.core.cpu.threads.run(chosen.len().min(MOST_THREADS), |failed| {
+    // Callers hold locks. On a pool, the tasks that wait for those could take up every thread, or
+    // be picked up by the very thread that holds them.
+    Threads::Fresh(engine.threads()).run(chosen.len().min(MOST_THREADS), |failed| {
         let mut buffer = vec![0; CHUNK_BYTES];
         while !failed.load(Ordering::Relaxed)
             && let Some(&index) = chosen.get(next.fetch_add(1, Ordering::Relaxed))

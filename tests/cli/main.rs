@@ -1,0 +1,8 @@
+//! The command line that scripts rely on, with the real binary.
+
+#![cfg(feature = "cli")]
+
+#[path = "../common/mod.rs"]
+mod common;
+mod cycle;
+mod reports;
