@@ -1,7 +1,11 @@
 //! The kernels on one thread, beside ISA-L and reed-solomon-erasure on the same buffers.
 //!
 //! Benchmarks are named `LAYOUT/SHAPE/BLOCK/CONTENDER`, and criterion's filter selects among them.
-//! The run ends with a table of ratios. `VEILCAST_PLOT=FILE` also draws it as an SVG.
+//! The run ends with a table of ratios. `VEILCAST_PLOT=FILE` also draws the speeds as an SVG.
+//!
+//! Criterion times one contender after another, and a shared machine's speed drifts in between.
+//! So the table comes from short rounds in which the contenders take turns. Criterion's
+//! `--test` skips its own timing, and leaves the checks and those rounds.
 
 mod contenders;
 mod grid;
@@ -10,27 +14,30 @@ mod isa_l;
 mod plot;
 mod report;
 
-use std::cell::LazyCell;
 use std::time::{Duration, Instant};
 
 use criterion::{Criterion, SamplingMode, Throughput};
 
-use self::contenders::Contender;
+use self::contenders::{Contender, Product};
 use self::grid::{Case, Workload};
 use self::report::Row;
 
-/// Criterion's least. The grid is large, and the targets are ratios of medians.
-const SAMPLES: usize = 10;
+/// Odd, so that a median is one of them.
+const ROUNDS: usize = 15;
+/// One product that spills the cache is already long enough to average the drift.
+const SPILL_ROUNDS: usize = 5;
+const CACHE_BYTES: usize = 64 << 20;
+/// The least that a contender runs in a round.
+const TURN: Duration = Duration::from_millis(4);
 
 fn main() -> std::io::Result<()> {
     let mut criterion = Criterion::default()
-        .sample_size(SAMPLES)
-        .warm_up_time(Duration::from_millis(50))
-        .measurement_time(Duration::from_millis(250))
+        .sample_size(10)
+        .warm_up_time(Duration::from_millis(20))
+        .measurement_time(Duration::from_millis(100))
         .nresamples(2000)
         .configure_from_args();
-    let rows = grid::cases().map(|case| measure(&mut criterion, case));
-    let rows: Vec<_> = rows.filter(|row| !row.speeds.is_empty()).collect();
+    let rows: Vec<_> = grid::cases().filter_map(|case| measure(&mut criterion, case)).collect();
     criterion.final_summary();
 
     if !rows.is_empty() {
@@ -42,39 +49,55 @@ fn main() -> std::io::Result<()> {
     Ok(())
 }
 
-fn measure(criterion: &mut Criterion, case: Case) -> Row {
+/// Checks and times the contenders that the filter selects. Without any, it allocates nothing.
+fn measure(criterion: &mut Criterion, case: Case) -> Option<Row> {
     let mut group = criterion.benchmark_group(case.to_string());
     group.sampling_mode(SamplingMode::Flat);
     group.throughput(Throughput::BytesDecimal(case.input_bytes() as u64));
-    // A case that the filter leaves out allocates nothing.
-    let workload = LazyCell::new(|| std::cell::RefCell::new(Workload::new(case)));
 
-    let mut speeds = Vec::new();
+    let (mut workload, mut selected) = (None, Vec::new());
     for contender in Contender::available() {
-        let (mut prepared, mut samples) = (None, Vec::new());
+        let mut prepared = None;
         group.bench_function(contender.name(), |bencher| {
-            let mut workload = workload.borrow_mut();
+            let workload = workload.get_or_insert_with(|| Workload::new(case));
             let product = prepared.get_or_insert_with(|| {
                 let product = contender.prepare(case, &workload.matrix);
                 assert!(workload.is_solved_by(&product), "{} is wrong", contender.name());
                 product
             });
             let (inputs, mut outputs) = workload.blocks();
-            bencher.iter_custom(|iterations| {
-                let elapsed = product(&inputs, &mut outputs, iterations);
-                samples.push(iterations as f64 * case.input_bytes() as f64 / elapsed.as_secs_f64());
-                elapsed
-            });
+            bencher.iter_custom(|iterations| product(&inputs, &mut outputs, iterations));
         });
-        // The earlier samples are the warm-up. `cargo test` takes only one, and measures nothing.
-        if let Some(measured) = samples.last_chunk_mut::<SAMPLES>() {
-            measured.sort_by(f64::total_cmp);
-            speeds
-                .push((contender, measured[SAMPLES / 2 - 1].midpoint(measured[SAMPLES / 2]) / 1e9));
-        }
+        selected.extend(prepared.map(|product| (contender, product)));
     }
     group.finish();
-    Row { case, speeds }
+
+    // `cargo test` passes no `--bench`, and only checks the outputs.
+    let mut workload = workload.filter(|_| std::env::args().any(|word| word == "--bench"))?;
+    Some(take_turns(case, &mut workload, &selected))
+}
+
+fn take_turns(case: Case, workload: &mut Workload, selected: &[(Contender, Product)]) -> Row {
+    let (inputs, mut outputs) = workload.blocks();
+    let mut row = Row { case, speeds: Vec::new() };
+    let mut turns = Vec::new();
+    for (contender, product) in selected {
+        let once = product(&inputs, &mut outputs, 1).max(Duration::from_nanos(100));
+        turns.push((product, TURN.div_duration_f64(once).ceil() as u64));
+        row.speeds.push((*contender, Vec::new()));
+    }
+    let spills = case.input_bytes() > CACHE_BYTES;
+    for _ in 0..if spills { SPILL_ROUNDS } else { ROUNDS } {
+        for (&(product, iterations), (_, speeds)) in turns.iter().zip(&mut row.speeds) {
+            if !spills {
+                // A shared cache takes several passes to warm up again after a slow contender.
+                product(&inputs, &mut outputs, iterations);
+            }
+            let seconds = product(&inputs, &mut outputs, iterations).as_secs_f64();
+            speeds.push(iterations as f64 * case.input_bytes() as f64 / seconds / 1e9);
+        }
+    }
+    row
 }
 
 fn time(iterations: u64, mut work: impl FnMut()) -> Duration {

@@ -11,17 +11,23 @@ const RATIOS: [(Contender, Contender); 3] =
 /// What a case measured.
 pub struct Row {
     pub case: Case,
-    /// Median GB/s of input, for the contenders that ran.
-    pub speeds: Vec<(Contender, f64)>,
+    /// GB/s of input in each round, for the contenders that ran.
+    pub speeds: Vec<(Contender, Vec<f64>)>,
 }
 
 impl Row {
     pub fn speed(&self, contender: Contender) -> Option<f64> {
-        self.speeds.iter().find(|(other, _)| *other == contender).map(|&(_, speed)| speed)
+        Some(median(self.rounds(contender)?.to_vec()))
     }
 
-    pub fn ratio(&self, (ours, rival): (Contender, Contender)) -> Option<f64> {
-        Some(self.speed(ours)? / self.speed(rival)?)
+    /// The median of the ratios within each round.
+    fn ratio(&self, (ours, rival): (Contender, Contender)) -> Option<f64> {
+        let pairs = self.rounds(ours)?.iter().zip(self.rounds(rival)?);
+        Some(median(pairs.map(|(ours, rival)| ours / rival).collect()))
+    }
+
+    fn rounds(&self, contender: Contender) -> Option<&[f64]> {
+        self.speeds.iter().find(|(other, _)| *other == contender).map(|(_, speeds)| &speeds[..])
     }
 }
 
@@ -47,6 +53,11 @@ fn line(label: &str, speed: Option<f64>, ratios: [Option<f64>; RATIOS.len()]) {
     };
     let ratios = ratios.map(|ratio| cell(ratio, 2)).join(" | ");
     println!("| {label:23} | {} | {ratios} |", cell(speed, 1));
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }
 
 fn geometric_mean(values: &[f64]) -> Option<f64> {

@@ -23,7 +23,8 @@ mod tests;
 mod traffic;
 mod vector;
 
-use std::{fmt, ptr};
+use std::mem::MaybeUninit;
+use std::{fmt, slice};
 
 use self::sweep::{Pass, Sweep};
 use self::traffic::Traffic;
@@ -148,10 +149,10 @@ impl Kernel {
             outputs.iter_mut().for_each(|output| output.fill(0));
             return Ok(());
         }
-        let traffic = Traffic::for_lone_product(inputs.len(), outputs.len(), len);
-        let mut rows = [&[][..]; BATCH_OUTPUTS];
-        let mut sources = [ptr::null(); BATCH_INPUTS];
-        let mut targets = [ptr::null_mut(); BATCH_OUTPUTS];
+        let traffic = Traffic::for_lone_product(inputs.len() + outputs.len(), len);
+        let mut rows = [MaybeUninit::uninit(); BATCH_OUTPUTS];
+        let mut sources = [MaybeUninit::uninit(); BATCH_INPUTS];
+        let mut targets = [MaybeUninit::uninit(); BATCH_OUTPUTS];
         for (top, batch) in (0..).step_by(BATCH_OUTPUTS).zip(outputs.chunks_mut(BATCH_OUTPUTS)) {
             let targets = gather(&mut targets, batch.iter_mut().map(|block| block.as_mut_ptr()));
             for (left, batch) in (0..).step_by(BATCH_INPUTS).zip(inputs.chunks(BATCH_INPUTS)) {
@@ -247,9 +248,13 @@ fn checked_block_len(matrix: &[u8], inputs: &[&[u8]], outputs: &[&mut [u8]]) -> 
     }
 }
 
-/// Puts `items` at the start of `list`, and returns that part.
-fn gather<T>(list: &mut [T], items: impl ExactSizeIterator<Item = T>) -> &[T] {
-    let list = &mut list[..items.len()];
-    list.iter_mut().zip(items).for_each(|(place, item)| *place = item);
-    list
+/// Puts as many `items` as fit at the start of `list`, and returns that part.
+fn gather<T>(list: &mut [MaybeUninit<T>], items: impl Iterator<Item = T>) -> &[T] {
+    let mut len = 0;
+    for (place, item) in list.iter_mut().zip(items) {
+        place.write(item);
+        len += 1;
+    }
+    // SAFETY: the first `len` places were just written.
+    unsafe { slice::from_raw_parts(list.as_ptr().cast(), len) }
 }

@@ -25,16 +25,16 @@ pub(super) unsafe fn run(sweeps: &[Sweep], product: &Pass) {
     }
     // SAFETY: a part of a sound pass is sound, and the caller vouches for the CPU.
     unsafe {
-        if product.traffic == Traffic::Bypass {
+        if inputs > PASS_INPUTS || outputs > sweeps.len() {
+            run_tiles(sweeps, product);
+        } else if product.traffic == Traffic::Bypass {
             // Large allocations tend to share their offset in a line, so one cut aligns them all.
             let head = product.outputs[0].add(product.start).align_offset(CACHE_LINE);
             let cut = product.end.min(product.start.saturating_add(head));
-            run_tiles(sweeps, &Pass { end: cut, ..*product });
-            run_tiles(sweeps, &Pass { start: cut, ..*product });
-        } else if inputs <= PASS_INPUTS && outputs <= sweeps.len() {
-            sweeps[outputs - 1](product);
+            sweeps[outputs - 1](&Pass { end: cut, ..*product });
+            sweeps[outputs - 1](&Pass { start: cut, ..*product });
         } else {
-            run_tiles(sweeps, product);
+            sweeps[outputs - 1](product);
         }
     }
 }
@@ -45,15 +45,16 @@ pub(super) unsafe fn run(sweeps: &[Sweep], product: &Pass) {
 unsafe fn run_tiles(sweeps: &[Sweep], product: &Pass) {
     let (inputs, outputs) = (product.inputs.len(), product.outputs.len());
     let (width, height) = (even_share(inputs, PASS_INPUTS), even_share(outputs, sweeps.len()));
-    let tile = if inputs <= width && outputs <= height { usize::MAX } else { TILE };
-    for Range { start, end } in parts(product.start..product.end, tile) {
+    // A later pass may read the outputs back, and each would end with a fence.
+    let traffic = product.traffic.through_cache();
+    for Range { start, end } in parts(product.start..product.end, TILE) {
         for columns in parts(0..inputs, width) {
             let column = product.column + columns.start;
             let mode = if columns.start == 0 { product.mode } else { Mode::Add };
             let inputs = &product.inputs[columns];
             for group in parts(0..outputs, height) {
                 let (rows, outputs) = (&product.rows[group.clone()], &product.outputs[group]);
-                let pass = Pass { rows, column, inputs, outputs, start, end, mode, ..*product };
+                let pass = Pass { rows, column, inputs, outputs, start, end, mode, traffic };
                 // SAFETY: a part of a sound pass is sound, and the caller vouches for the CPU.
                 unsafe { sweeps[outputs.len() - 1](&pass) };
             }

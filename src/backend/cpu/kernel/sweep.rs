@@ -6,7 +6,7 @@
 #![allow(clippy::needless_range_loop, reason = "one index addresses several arrays of registers")]
 
 use super::Mode;
-use super::traffic::{BYPASS_OUTPUTS, CACHE_LINE, Traffic, finish_bypass, prefetch};
+use super::traffic::{CACHE_LINE, Traffic, finish_bypass, prefetch};
 use super::vector::Vector;
 
 /// Bytes `start..end` of `outputs[o] = or += sum over i of rows[o][column + i] * inputs[i]`.
@@ -42,22 +42,22 @@ pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(pa
         outputs,
         mode: pass.mode,
     };
-    let (mut at, end) = (pass.start, pass.end);
-    let on_a_line = |output: &*mut u8| output.wrapping_add(at).addr().is_multiple_of(CACHE_LINE);
+    let (start, end) = (pass.start, pass.end);
+    let on_a_line = |output: &*mut u8| output.wrapping_add(start).addr().is_multiple_of(CACHE_LINE);
     // SAFETY: outputs that bypass the cache are aligned and fenced, the tail ends with the pass,
     // and the caller vouches for the rest.
     unsafe {
         // Each arm passes a constant, which keeps the choice out of the inner loop.
-        at = match pass.traffic {
-            Traffic::Plain => blocks.steps::<V, WIDTH>(at, end, Traffic::Plain),
-            Traffic::Bypass if OUTPUTS <= BYPASS_OUTPUTS && outputs.iter().all(on_a_line) => {
-                let at = blocks.steps::<V, WIDTH>(at, end, Traffic::Bypass);
+        let at = match pass.traffic {
+            Traffic::Plain => blocks.steps::<V, WIDTH>(start, end, Traffic::Plain),
+            Traffic::Bypass if outputs.iter().all(on_a_line) => {
+                let at = blocks.steps::<V, WIDTH>(start, end, Traffic::Bypass);
                 finish_bypass();
                 at
             }
-            _ => blocks.steps::<V, WIDTH>(at, end, Traffic::Prefetch),
+            _ => blocks.steps::<V, WIDTH>(start, end, Traffic::Prefetch),
         };
-        at = blocks.steps::<V, 1>(at, end, Traffic::Prefetch);
+        let at = blocks.steps::<V, 1>(at, end, Traffic::Prefetch);
         if at < end {
             blocks.step::<V, 1>(at, Some(end - at), Traffic::Prefetch);
         }

@@ -1,19 +1,15 @@
 //! How a product moves its bytes through the caches. No choice here changes a result.
 
-use super::schedule::PASS_INPUTS;
-
 pub(super) const CACHE_LINE: usize = 64;
 /// How far ahead each block is fetched.
 const PREFETCH_DISTANCE: usize = 512;
 
 /// About what a core's own cache holds.
 const NEAR_BYTES: usize = 2 << 20;
-/// About what the last-level cache holds.
+/// About what the last-level cache holds. A core can count on only a part of it.
 pub(super) const FAR_BYTES: usize = 32 << 20;
 /// The blocks that the hardware prefetcher follows at once.
 const HARDWARE_STREAMS: usize = 16;
-/// More outputs than this overflow the CPU's few buffers for stores that bypass the cache.
-pub(super) const BYPASS_OUTPUTS: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub(super) enum Traffic {
@@ -26,17 +22,21 @@ pub(super) enum Traffic {
 }
 
 impl Traffic {
-    /// For a product that sets its outputs and that no other continues.
-    pub(super) fn for_lone_product(inputs: usize, outputs: usize, len: usize) -> Self {
-        let blocks = inputs + outputs;
+    /// For a product over so many blocks in all, which no later call continues.
+    pub(super) fn for_lone_product(blocks: usize, len: usize) -> Self {
         let bytes = blocks.saturating_mul(len);
-        if bytes > 2 * FAR_BYTES && inputs <= PASS_INPUTS && outputs <= BYPASS_OUTPUTS {
+        if bytes > 2 * FAR_BYTES {
             Self::Bypass
-        } else if bytes > if blocks > HARDWARE_STREAMS { NEAR_BYTES } else { FAR_BYTES / 2 } {
+        } else if bytes > if blocks > HARDWARE_STREAMS { NEAR_BYTES } else { FAR_BYTES / 4 } {
             Self::Prefetch
         } else {
             Self::Plain
         }
+    }
+
+    /// The same, but leaving the outputs in cache.
+    pub(super) fn through_cache(self) -> Self {
+        if self == Self::Bypass { Self::Prefetch } else { self }
     }
 }
 
