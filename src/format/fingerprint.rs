@@ -49,11 +49,26 @@ fn divide(bytes: &mut [u8], width: usize) -> &mut [u8] {
     let quotient_len = bytes.len().saturating_sub(DEGREE * width);
     // No digit of the quotient affects another that is closer than the shortest lag.
     let run = LAGS[0] * width;
-    for start in (0..quotient_len).step_by(run) {
-        let (digits, below) = bytes[start..].split_at_mut(run);
-        let digits = &digits[..run.min(quotient_len - start)];
-        for lag in LAGS {
-            xor(&mut below[lag * width - run..], digits);
+    for start in (run..bytes.len()).step_by(run) {
+        let (done, rest) = bytes.split_at_mut(start);
+        let len = run.min(rest.len());
+        // The quotient's digits that reach this run from one lag away, and where in it they start.
+        let reaching = LAGS.map(|lag| {
+            let within = |at: usize| at.saturating_sub(lag * width).min(quotient_len);
+            (
+                &done[within(start)..within(start + len)],
+                (lag * width).saturating_sub(start).min(len),
+            )
+        });
+        if reaching.iter().all(|(digits, _)| digits.len() == len) {
+            // Away from the ends, one pass does all four.
+            let [a, b, c, d] = reaching.map(|(digits, _)| &digits[..len]);
+            rest[..len]
+                .iter_mut()
+                .enumerate()
+                .for_each(|(i, byte)| *byte ^= a[i] ^ b[i] ^ c[i] ^ d[i]);
+        } else {
+            reaching.into_iter().for_each(|(digits, at)| xor(&mut rest[at..], digits));
         }
     }
     &mut bytes[quotient_len..]
