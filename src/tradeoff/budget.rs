@@ -1,9 +1,9 @@
 //! Chooses a layout: the corner point that was asked for, or the best one for a cache size.
 
-use super::{Human, Memory, Settings, Survey};
+use super::{Human, Memory, Settings, Survey, hull};
 use crate::format::layout::Layout;
 use crate::scheme::{Dimensions, Scheme, System};
-use crate::{Error, Result, limits};
+use crate::{Error, Result};
 
 /// Files and folders take whole blocks of a disk.
 const DISK_BLOCK: u64 = 4096;
@@ -12,9 +12,7 @@ const BOOKKEEPING_PER_KEY: u64 = 64;
 
 /// `catalog_bytes` bounds the size of the catalog, of which each cache has a copy.
 pub(crate) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -> Result<Layout> {
-    let system = settings.system(survey.slots);
-    system.check()?;
-    limits::KEYS.check(settings.keys.into(), "lower --keys, and use `rekey` later")?;
+    let system = settings.checked_system(survey.slots)?;
     match settings.memory {
         Memory::T(t) => {
             let size = Dimensions::new(system, settings.scheme.unwrap_or_default(), t)?;
@@ -57,7 +55,15 @@ pub(crate) fn corners(
         Scheme::ALL.iter().copied().filter(|&other| scheme.is_none_or(|only| only == other));
     let points =
         [Scheme::Uncoded].into_iter().chain(coded).flat_map(|s| Dimensions::runnable(system, s));
-    Ok(points.filter(|point| point.subfiles as u64 <= slot_bytes).collect())
+    Ok(points.filter(|point| too_fine(point, slot_bytes).is_none()).collect())
+}
+
+/// Why a slot cannot be cut into the point's subfiles, if it cannot.
+pub(crate) fn too_fine(point: &Dimensions, slot_bytes: u64) -> Option<String> {
+    let subfiles = point.subfiles;
+    (subfiles as u64 > slot_bytes).then(|| {
+        format!("{subfiles} subfiles are too fine for the slot size of {}", Human(slot_bytes))
+    })
 }
 
 /// The corners of the lower convex envelope of load against memory, by rising memory.
@@ -67,24 +73,8 @@ pub(crate) fn envelope(corners: Vec<Dimensions>, keys: u32) -> Vec<Dimensions> {
         let subfiles = size.subfiles as f64;
         (memory as f64 / subfiles, size.full_round_record() as f64 / subfiles)
     };
-    let mut points: Vec<_> = corners.into_iter().map(|size| (place(&size), size)).collect();
-    points.sort_by(|(a, _), (b, _)| a.0.total_cmp(&b.0).then(a.1.total_cmp(&b.1)));
-
-    let mut hull: Vec<((f64, f64), Dimensions)> = Vec::new();
-    for (point, size) in points {
-        if hull.last().is_some_and(|(last, _)| last.1 <= point.1) {
-            continue;
-        }
-        let slope = |from: (f64, f64), to: (f64, f64)| (to.1 - from.1) / (to.0 - from.0);
-        // Slopes are negative. The margin drops a point that is on the line but for rounding.
-        while let [.., (a, _), (b, _)] = hull[..]
-            && slope(a, b) >= slope(b, point) * (1.0 + 1e-9)
-        {
-            hull.pop();
-        }
-        hull.push((point, size));
-    }
-    hull.into_iter().map(|(_, size)| size).collect()
+    let points = corners.into_iter().map(|size| (place(&size), size)).collect();
+    hull::descent(points).into_iter().map(|(_, size)| size).collect()
 }
 
 struct Search {

@@ -2,6 +2,7 @@
 
 pub(crate) mod budget;
 pub mod curves;
+mod hull;
 pub(crate) mod packing;
 mod settings;
 mod size;

@@ -2,6 +2,7 @@
 
 use super::{Packing, Size};
 use crate::scheme::{Demands, Scheme, System};
+use crate::{Result, limits};
 
 /// How large the caches are.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -46,5 +47,13 @@ impl Settings {
     pub(crate) fn system(&self, slots: u32) -> System {
         let Self { users, active, demands, private, .. } = *self;
         System { users, active, slots, demands, private }
+    }
+
+    /// The same, after the checks that do not depend on the scheme.
+    pub(super) fn checked_system(&self, slots: u32) -> Result<System> {
+        let system = self.system(slots);
+        system.check()?;
+        limits::KEYS.check(self.keys.into(), "lower --keys, and use `rekey` later")?;
+        Ok(system)
     }
 }
