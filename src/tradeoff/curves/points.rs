@@ -72,15 +72,19 @@ impl Tradeoff {
         }
         let (first, last) = Dimensions::t_range(&self.system, scheme).into_inner();
         let wanted: Vec<u64> = match last - first {
-            ..=LISTED_IN_FULL => (first..=last).collect(),
-            ..=HIGHEST_LISTED => (0..END).chain(last + 1 - END..=last).collect(),
+            span if span <= LISTED_IN_FULL => (first..=last).collect(),
+            span if span <= HIGHEST_LISTED => (0..END).chain(last + 1 - END..=last).collect(),
             _ => (0..END).collect(),
         };
         let formulas = Formulas::new(self, scheme);
         let points: Vec<Point> = wanted.iter().filter_map(|&t| formulas.point(t)).collect();
         let omitted = (points.len() as u64 <= last - first).then(|| match last {
-            ..=LISTED_IN_FULL => "the points whose values exceed 600 digits are not listed".into(),
-            ..=HIGHEST_LISTED => format!("t goes up to {last}, so only the ends are listed"),
+            _ if last <= LISTED_IN_FULL => {
+                "the points whose values exceed 600 digits are not listed".into()
+            }
+            _ if last <= HIGHEST_LISTED => {
+                format!("t goes up to {last}, so only the ends are listed")
+            }
             _ => format!(
                 "t goes past 10^15, so only the start is listed; the end is memory {} and load 0",
                 u64::from(self.system.slots) * u64::from(self.keys)
