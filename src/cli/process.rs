@@ -1,4 +1,4 @@
-//! Signals and resource limits.
+//! Signals, resource limits and the environment.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -10,8 +10,16 @@ use veilcast::Cancel;
 
 const WANTED_OPEN_FILES: u64 = 10_240;
 
-/// Both steps are conveniences, so their failure is ignored.
+/// Runs before any thread is started. The steps are conveniences, so their failure is ignored.
 pub fn prepare() {
+    // Mesa's device chooser looks for a desktop, and prints "error:" lines on a server.
+    #[cfg(feature = "gpu")]
+    #[allow(unsafe_code, reason = "the driver takes this setting only from the environment")]
+    if std::env::var_os("XDG_RUNTIME_DIR").is_none() {
+        // SAFETY: the process has no other thread yet that could read the environment.
+        unsafe { std::env::set_var("NODEVICE_SELECT", "1") };
+    }
+
     // A limit on file size then fails the write, with a message, and does not kill the process.
     let _ = flag::register(SIGXFSZ, Arc::default());
 

@@ -15,6 +15,7 @@ pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
 }
 
 /// Says that a test could not run. It writes past the harness, which hides a passing test's output.
+#[allow(clippy::explicit_write, reason = "the harness captures eprintln")]
 pub fn not_run(what: &str) {
     writeln!(std::io::stderr(), "NOT RUN: {what}").unwrap();
 }
