@@ -1,0 +1,120 @@
+//! An edge's end: one socket, whose packets go to the sessions that the edge was told of.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
+use std::sync::{Arc, Mutex, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, Type};
+use tokio_util::sync::CancellationToken;
+
+use super::objects::Collector;
+use super::tag;
+use crate::cdn::metrics::Counter;
+use crate::cdn::protocol::{Contents, Hex, Session};
+use crate::cdn::runtime::locked;
+use crate::cli::{Failure, Outcome};
+
+/// The system may allow less; on Linux, see `net.core.rmem_max`.
+const SOCKET_BYTES: usize = 8 << 20;
+/// Packets that wait while a piece is being decoded. More are dropped.
+const QUEUED_PACKETS: usize = 8192;
+const PACKET_BYTES: usize = 1500;
+/// Once the origin has sent all, a silence this long means that no more is coming.
+const SILENCE: Duration = Duration::from_millis(300);
+/// And replayed packets cannot keep a session open for longer than this.
+const LINGER: Duration = Duration::from_secs(5);
+
+struct Subscriber {
+    key: Hex,
+    packets: SyncSender<Vec<u8>>,
+}
+
+type Subscribers = Mutex<Vec<Weak<Subscriber>>>;
+
+pub struct Receiver {
+    pub group: SocketAddrV4,
+    /// Packets that were malformed, forged, or of a broadcast for other edges.
+    pub ignored: Counter,
+    subscribers: Arc<Subscribers>,
+}
+
+impl Receiver {
+    pub(super) fn join(group: SocketAddrV4, interface: Ipv4Addr) -> Outcome<Self> {
+        let receiver = Self { group, ignored: Counter::default(), subscribers: Arc::default() };
+        let (subscribers, ignored) =
+            (Arc::downgrade(&receiver.subscribers), receiver.ignored.clone());
+        let start = || {
+            let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+            socket.set_reuse_address(true)?;
+            let _ = socket.set_recv_buffer_size(SOCKET_BYTES);
+            socket.set_read_timeout(Some(Duration::from_secs(1)))?;
+            socket.bind(&group.into())?;
+            socket.join_multicast_v4(group.ip(), &interface)?;
+            thread::Builder::new().spawn(move || sort(&socket.into(), &subscribers, &ignored))
+        };
+        let joined: io::Result<_> = start();
+        joined.map_err(Failure::cannot(format!("join {group} on {interface}")))?;
+        Ok(receiver)
+    }
+
+    /// From now on, the session's packets are kept.
+    pub fn subscribe(&self, session: Session) -> Subscription {
+        let (sender, packets) = mpsc::sync_channel(QUEUED_PACKETS);
+        let subscriber = Arc::new(Subscriber { key: session.key, packets: sender });
+        let mut subscribers = locked(&self.subscribers);
+        subscribers.retain(|old| old.strong_count() > 0);
+        subscribers.push(Arc::downgrade(&subscriber));
+        Subscription { session, packets, _subscriber: subscriber }
+    }
+}
+
+/// Runs until the receiver is dropped. Nothing reads a packet's fields before its tag is checked.
+fn sort(socket: &UdpSocket, subscribers: &Weak<Subscribers>, ignored: &Counter) {
+    let mut buffer = [0; PACKET_BYTES];
+    while let Some(subscribers) = subscribers.upgrade() {
+        let Ok(len) = socket.recv(&mut buffer) else { continue };
+        let (packet, subscribers) = (&buffer[..len], locked(&subscribers));
+        // Newest first: after a retry, an old subscription to the same session may linger.
+        let mut present = subscribers.iter().rev().filter_map(Weak::upgrade);
+        match present.find(|subscriber| tag::is_authentic(packet, &subscriber.key)) {
+            Some(subscriber) => _ = subscriber.packets.try_send(packet.to_vec()),
+            None => ignored.add(1),
+        }
+    }
+}
+
+pub struct Subscription {
+    session: Session,
+    packets: mpsc::Receiver<Vec<u8>>,
+    _subscriber: Arc<Subscriber>,
+}
+
+impl Subscription {
+    /// Offers each `wanted` piece that arrives to `keep`, which says whether more are wanted.
+    /// It blocks until none are, or until the packets stop after `sent` is cancelled.
+    pub fn collect(
+        self,
+        contents: &Contents,
+        sent: &CancellationToken,
+        wanted: impl Fn(usize) -> bool,
+        keep: impl Fn(usize, &[u8]) -> bool,
+    ) {
+        let (mut collector, mut ended) = (Collector::new(&self.session, contents), None);
+        while ended.is_none_or(|ended: Instant| ended.elapsed() < LINGER) {
+            ended = ended.or_else(|| sent.is_cancelled().then(Instant::now));
+            match self.packets.recv_timeout(SILENCE) {
+                Ok(packet) => {
+                    let piece = collector.push(&packet, &wanted);
+                    if piece.is_some_and(|(piece, bytes)| !keep(piece, &bytes)) {
+                        return;
+                    }
+                }
+                Err(RecvTimeoutError::Timeout) if ended.is_none() => {}
+                Err(_) => return,
+            }
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! The CDN prototype, with real processes and curl.
+//!
+//! All traffic stays on loopback, or within network namespaces that a test makes. A test that lacks
+//! a tool or a privilege says `NOT RUN`, or fails if `VEILCAST_REQUIRE_NETWORK=1`.
+
+#![cfg(all(feature = "cdn", target_os = "linux"))]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod access;
+mod commands;
+mod files;
+mod multicast;
+mod recovery;
+mod rounds;
+mod support;

@@ -1,0 +1,237 @@
+//! Real multicast, between hosts in network namespaces, on a bridge with no link out.
+
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use crate::common::{Sandbox, random_bytes};
+use crate::support::{Cdn, Daemon, Host, Network, PATIENCE, files_from};
+
+const MIB: u64 = 1 << 20;
+
+/// An origin and its edges, each on a host of its own.
+struct Deployment {
+    edges: Vec<Daemon>,
+    origin: Daemon,
+    /// The origin's first.
+    hosts: Vec<Host>,
+    cdn: Cdn,
+}
+
+impl Deployment {
+    /// All the users are active, and the library has `files` files of `file_bytes`.
+    fn new(
+        network: &mut Network,
+        (users, t): (u32, u32),
+        (files, file_bytes): (usize, u64),
+        rate: u32,
+    ) -> Option<Self> {
+        let sandbox = Sandbox::with_library(&vec![file_bytes as usize; files]);
+        let cdn = Cdn::new(sandbox, users, &format!("--active {users} --t {t}"))?;
+        let hosts: Vec<_> = (0..=users).map(|_| network.add_host()).collect();
+        let flags = format!("--bind 0.0.0.0 --deadline 1000 --rate {rate}");
+        let origin = cdn.origin_on(&hosts[0], &format!("{flags} {}", hosts[0].multicast_flags()));
+        let mut deployment = Self { edges: Vec::new(), origin, hosts, cdn };
+        let started: Vec<_> = (1..=users).map(|user| deployment.start_edge(user)).collect();
+        deployment.edges = started.into_iter().map(Daemon::ready).collect();
+        Some(deployment)
+    }
+
+    fn start_edge(&self, user: u32) -> Daemon {
+        self.start_edge_with(user, &self.hosts[user as usize].multicast_flags())
+    }
+
+    fn start_edge_with(&self, user: u32, flags: &str) -> Daemon {
+        let origin = self.origin.address.replace("0.0.0.0", &self.hosts[0].address.to_string());
+        // With three keys, the first two rounds need no refill.
+        let flags = format!("--keys 3 --quiet 1000 {flags}");
+        self.cdn.start_edge(&self.hosts[user as usize], user, &origin, &flags)
+    }
+
+    /// Serves each edge a file, and returns the bytes that left the origin's interface.
+    fn round(&self, first_file: usize) -> u64 {
+        let before = self.hosts[0].sent_bytes();
+        self.cdn.fetch_together(files_from(first_file, &self.edges));
+        self.hosts[0].sent_bytes() - before
+    }
+}
+
+#[test]
+fn the_origin_sends_the_broadcast_once() {
+    let Some(mut network) = Network::new() else { return };
+    let Some(ours) = Deployment::new(&mut network, (4, 1), (8, 8 * MIB), 40) else { return };
+    let start = Instant::now();
+    let (sent, took) = (ours.round(0), start.elapsed());
+
+    // R = C(4,2) / C(4,1) slots.
+    let load = 8 * MIB * 6 / 4;
+    let ratio = sent as f64 / load as f64;
+    eprintln!("the origin's interface sent {sent} bytes: {ratio:.3} times the load of {load}");
+    assert!((1.0..=1.15).contains(&ratio));
+    assert_eq!(ours.origin.metric("http_bytes_total"), 0);
+    assert!(took.as_secs_f64() > 8.0 * load as f64 / 40e6, "the packets were not paced");
+    ours.edges.into_iter().chain([ours.origin]).for_each(Daemon::stop);
+}
+
+#[test]
+fn files_arrive_through_loss_reordering_lateness_and_strangers() {
+    let Some(mut network) = Network::new() else { return };
+    let Some(mut ours) = Deployment::new(&mut network, (4, 1), (6, 10 * MIB), 20) else { return };
+    let Some(other) = Deployment::new(&mut network, (1, 0), (2, 4 * MIB), 10) else { return };
+    let relay_host = network.add_host();
+    let relay = Relay::start(&relay_host, ours.hosts[0].address);
+    // Edge 2 hears our origin only through the relay. Edge 3 loses more than any repair symbols can
+    // make up for. Edge 4 comes late.
+    for (user, loss) in [(1, 5), (2, 5), (3, 30), (4, 5)] {
+        let unheard = if user == 2 { ours.hosts[0].address } else { relay_host.address };
+        ours.hosts[user].drop_packets(&format!("ip saddr {unheard}"));
+        ours.hosts[user].drop_packets(&format!("numgen random mod 100 < {loss}"));
+    }
+
+    let late = ours.edges.pop().unwrap();
+    let abandoned = late.download("f3");
+    ours.origin.wait_for("requests_waiting", |waiting| waiting == 1);
+    drop((late, abandoned));
+    let downloads: Vec<_> =
+        files_from(0, &ours.edges).map(|(edge, name)| (edge.download(&name), name)).collect();
+    ours.origin.wait_for("multicast_bytes_total", |sent| sent > MIB);
+    ours.edges.push(ours.start_edge(4));
+    let (late, strangers) = (ours.edges[3].download("f3"), other.edges[0].download("f1"));
+
+    downloads.into_iter().for_each(|(download, name)| ours.cdn.expect(download, &name));
+    ours.cdn.expect(late, "f3");
+    other.cdn.expect(strangers, "f1");
+    assert!(relay.stop() > 1000, "the relay reordered too little");
+    assert_eq!(ours.origin.metric("broadcasts_total"), 1);
+    assert!(other.edges[0].metric("multicast_bytes_total") > 0);
+
+    let whole = ours.origin.metric("broadcast_bytes_total");
+    for (user, edge) in (1..).zip(&ours.edges) {
+        let [multicast, repaired] =
+            ["multicast_bytes_total", "http_bytes_total"].map(|name| edge.metric(name));
+        eprintln!("edge {user}: {multicast} bytes by multicast, {repaired} over HTTP");
+        assert_eq!(multicast + repaired, whole);
+        assert!(ours.hosts[user].dropped_packets() > 100);
+        assert!(edge.metric("ignored_packets_total") > 100);
+        assert_eq!(edge.metric("bad_pieces_total"), 0, "a forged packet got past its tag");
+        match user {
+            1 | 2 => assert!(multicast > repaired, "repair symbols should cover the loss"),
+            3 => assert!(repaired > multicast),
+            _ => assert!(multicast > 0 && repaired > 0),
+        }
+    }
+    ours.edges.into_iter().chain([ours.origin]).for_each(Daemon::stop);
+}
+
+#[test]
+fn an_origin_killed_mid_multicast_recovers() {
+    let Some(mut network) = Network::new() else { return };
+    let Some(ours) = Deployment::new(&mut network, (2, 0), (4, 4 * MIB), 20) else { return };
+    let downloads = [0, 1].map(|index| ours.edges[index].download(&format!("f{index}")));
+    ours.origin.wait_for("multicast_bytes_total", |sent| sent > 0);
+    let port = ours.origin.address.rsplit_once(':').unwrap().1.to_owned();
+    drop(ours.origin);
+
+    // The host is the test's own, so the port is still free.
+    let flags = format!("--bind 0.0.0.0 --deadline 1000 --port {port}");
+    let host = &ours.hosts[0];
+    let origin = ours.cdn.origin_on(host, &format!("{flags} {}", host.multicast_flags()));
+    downloads.into_iter().zip(["f0", "f1"]).for_each(|(got, name)| ours.cdn.expect(got, name));
+    assert_eq!(origin.metric("broadcasts_total"), 1);
+    assert!(ours.edges.iter().all(|edge| edge.metric("keys_left") == 2));
+}
+
+#[test]
+#[ignore = "measures the figures of docs/cdn.md; run it with --release"]
+fn measure_traffic() {
+    const FILE_BYTES: u64 = 32 * MIB;
+    let Some(mut network) = Network::new() else { return };
+    let Some(mut ours) = Deployment::new(&mut network, (4, 2), (16, FILE_BYTES), 1000) else {
+        return;
+    };
+    let (host, origin) = (ours.hosts[0].clone(), &ours.origin);
+    let (before, load) = (host.sent_bytes(), FILE_BYTES * 4 / 6);
+    let passing = |bytes: u64| {
+        let start = Instant::now();
+        while host.sent_bytes() < before + bytes && start.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        (Instant::now(), host.sent_bytes())
+    };
+    let (multicast, [from, to]) = std::thread::scope(|scope| {
+        let watching = scope.spawn(|| [MIB, load].map(passing));
+        (ours.round(0), watching.join().unwrap())
+    });
+    let rate = 8e-6 * (to.1 - from.1) as f64 / (to.0 - from.0).as_secs_f64();
+    println!("{rate:.0} Mbit/s, with {} bytes repaired", origin.metric("http_bytes_total"));
+    let cache = origin.metric("cache_bytes_total") / 4;
+    let key = origin.metric("key_bytes_total") / origin.metric("keys_total");
+
+    ours.edges.drain(..).for_each(Daemon::stop);
+    ours.edges = (1..=4).map(|user| ours.start_edge_with(user, "").ready()).collect();
+    // A restarted edge has its keys, so this is the broadcast alone.
+    let http = ours.round(4);
+    for (what, bytes) in [
+        ("theoretical load", load),
+        ("multicast", multicast),
+        ("HTTP alone", http),
+        ("unicast, same cache and key", 4 * (FILE_BYTES - (cache + key) / 16)),
+        ("unicast, no cache", 4 * FILE_BYTES),
+        ("one cache", cache),
+        ("four keys", 4 * key),
+    ] {
+        let (size, ratio) = (bytes as f64 / MIB as f64, bytes as f64 / load as f64);
+        println!("{what:28} {size:6.1} MiB  {ratio:5.2} times the load");
+    }
+}
+
+/// Sends an origin's packets to the group again, out of order, and among malformed ones.
+struct Relay {
+    stopping: Arc<AtomicBool>,
+    relayed: mpsc::Receiver<usize>,
+}
+
+impl Relay {
+    fn start(host: &Host, origin: Ipv4Addr) -> Self {
+        let group: SocketAddrV4 = Network::GROUP.parse().unwrap();
+        let socket = host.within(|| UdpSocket::bind(group).unwrap());
+        socket.join_multicast_v4(group.ip(), &host.address).unwrap();
+        socket.set_multicast_loop_v4(false).unwrap();
+        socket.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
+        socket2::SockRef::from(&socket).set_multicast_if_v4(&host.address).unwrap();
+        socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
+
+        let (stopping, (report, relayed)) = (Arc::<AtomicBool>::default(), mpsc::channel());
+        let (stop, start) = (Arc::clone(&stopping), Instant::now());
+        std::thread::spawn(move || {
+            let (mut held, mut buffer, mut count) = (Vec::new(), [0; 1500], 0);
+            while !stop.load(Ordering::Relaxed) && start.elapsed() < PATIENCE {
+                let received = socket.recv_from(&mut buffer);
+                if let Ok((len, from)) = received {
+                    held.extend((from.ip() == origin).then(|| buffer[..len].to_vec()));
+                }
+                if held.len() < 16 && (received.is_ok() || held.is_empty()) {
+                    continue;
+                }
+                // The forgeries go first, so that a receiver which took them would keep them.
+                let (mut forged, choice) = (held[0].clone(), random_bytes(count as u64, 2000));
+                forged[usize::from(choice[0]) % 100] ^= 1;
+                let lengths = [&held[0][..choice[1].into()], &choice[..7 * usize::from(choice[2])]];
+                let reversed = held.iter().rev().map(Vec::as_slice);
+                for packet in [&forged[..]].into_iter().chain(lengths).chain(reversed) {
+                    socket.send_to(packet, group).unwrap();
+                }
+                count += held.drain(..).len();
+            }
+            let _ = report.send(count);
+        });
+        Self { stopping, relayed }
+    }
+
+    /// Returns how many packets it passed on.
+    fn stop(self) -> usize {
+        self.stopping.store(true, Ordering::Relaxed);
+        self.relayed.recv().unwrap()
+    }
+}

@@ -1,0 +1,61 @@
+//! The ordinary HTTP client.
+
+use std::io::{Read, Seek};
+use std::process::{Child, Command};
+
+use super::{Host, PATIENCE};
+
+/// A call that is under way. Dropping it hangs up.
+pub struct Curl {
+    child: Child,
+    output: std::fs::File,
+}
+
+pub struct Response {
+    /// 0 if there was none, or it was cut short.
+    pub status: u16,
+    head: String,
+    pub body: Vec<u8>,
+}
+
+impl Curl {
+    pub fn command(host: &Host) -> Command {
+        let mut command = host.command("curl");
+        command.args(["--disable", "--silent", "--noproxy", "*", "--globoff", "--path-as-is"]);
+        command.args(["--header", "Expect:", "--max-time", &PATIENCE.as_secs().to_string()]);
+        command
+    }
+
+    pub fn start(mut command: Command) -> Self {
+        let output = tempfile::tempfile().unwrap();
+        let child = command.arg("--include").stdout(output.try_clone().unwrap()).spawn().unwrap();
+        Self { child, output }
+    }
+
+    pub fn response(mut self) -> Response {
+        let (succeeded, mut bytes) = (self.child.wait().unwrap().success(), Vec::new());
+        self.output.rewind().and_then(|()| self.output.read_to_end(&mut bytes)).unwrap();
+        let end = bytes.windows(4).position(|four| four == b"\r\n\r\n").filter(|_| succeeded);
+        let body = bytes.split_off(end.map_or(0, |end| end + 4));
+        let head = String::from_utf8(bytes).unwrap();
+        Response { status: head.split(' ').nth(1).map_or(0, |s| s.parse().unwrap()), head, body }
+    }
+}
+
+impl Drop for Curl {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+impl Response {
+    /// `name` is in lower case.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into_owned()
+    }
+}

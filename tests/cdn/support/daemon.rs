@@ -1,0 +1,127 @@
+//! A running origin or edge.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::{Child, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use super::curl::{Curl, Response};
+use super::{Host, wait_until};
+use crate::common::Sandbox;
+
+/// Dropping it kills the process, as `kill -9` does.
+pub struct Daemon {
+    child: Child,
+    host: Host,
+    folder: PathBuf,
+    log: NamedTempFile,
+    url: String,
+    pub address: String,
+}
+
+impl Daemon {
+    pub fn start(sandbox: &Sandbox, host: &Host, line: &str) -> Self {
+        let (folder, log) = (sandbox.path("."), NamedTempFile::new().unwrap());
+        let mut command = host.command(env!("CARGO_BIN_EXE_veilcast"));
+        command.current_dir(&folder).args(line.split_whitespace());
+        command.args((!line.contains("--port")).then_some("--port=0"));
+        command.arg("--json").stderr(log.reopen().unwrap());
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let reports = serde_json::Deserializer::from_reader(child.stdout.take().unwrap());
+        let report = reports.into_iter::<serde_json::Value>().next().and_then(Result::ok);
+        let field = |name: &str| Some(report.as_ref()?[name].as_str()?.to_owned());
+        let [url, address] = ["url", "address"].map(|name| field(name).unwrap_or_default());
+        let url = url.replace("0.0.0.0", "127.0.0.1");
+        let daemon = Self { child, host: host.clone(), folder, log, url, address };
+        assert!(report.is_some(), "`{line}` did not start");
+        daemon
+    }
+
+    #[track_caller]
+    pub fn ready(self) -> Self {
+        wait_until("it is healthy", || self.get("/health", &[]).status == 200);
+        self
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("{}{path}", self.url)
+    }
+
+    pub fn call(&self, path: &str, flags: &[&str]) -> Curl {
+        let mut command = Curl::command(&self.host);
+        command.current_dir(&self.folder).args(["--cacert", "credentials/origin.crt"]);
+        command.args(flags).arg(self.url(path));
+        Curl::start(command)
+    }
+
+    pub fn get(&self, path: &str, flags: &[&str]) -> Response {
+        self.call(path, flags).response()
+    }
+
+    pub fn download(&self, name: &str) -> Curl {
+        self.call(&format!("/files/{name}"), &[])
+    }
+
+    /// By its name after `veilcast_origin_` or `veilcast_edge_`.
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> u64 {
+        let page = self.get("/metrics", &[]).text();
+        let value = page.lines().find_map(|line| {
+            let (_role, rest) = line.strip_prefix("veilcast_")?.split_once('_')?;
+            rest.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()
+        });
+        value.unwrap_or_else(|| panic!("no {name} in: {page}"))
+    }
+
+    #[track_caller]
+    pub fn wait_for(&self, metric: &str, reached: impl Fn(u64) -> bool) {
+        wait_until(&format!("{metric} changes"), || reached(self.metric(metric)));
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.log.path()).unwrap()
+    }
+
+    /// The memory that it has allocated and touched.
+    pub fn heap_bytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+        line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
+    }
+
+    fn descriptors(&self) -> impl Iterator<Item = PathBuf> {
+        let entries = fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap();
+        entries.flatten().filter_map(|entry| fs::read_link(entry.path()).ok())
+    }
+
+    pub fn open_files(&self) -> usize {
+        self.descriptors().count()
+    }
+
+    pub fn nameless_files(&self) -> usize {
+        self.descriptors().filter(|path| path.to_string_lossy().ends_with("(deleted)")).count()
+    }
+
+    /// Asks it to stop, and checks that it does so cleanly and never panicked.
+    #[track_caller]
+    pub fn stop(mut self) {
+        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        wait_until("it exits", || self.child.try_wait().unwrap().is_some());
+        assert!(self.child.wait().unwrap().success());
+        assert!(!self.log().contains("panicked"));
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            let log = self.log();
+            let lines: Vec<_> = log.lines().collect();
+            eprintln!("{} said:\n{}", self.url, lines[lines.len().saturating_sub(20)..].join("\n"));
+        }
+    }
+}

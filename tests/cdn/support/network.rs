@@ -1,0 +1,142 @@
+//! Hosts in network namespaces, on a bridge that has a namespace of its own and no link out.
+//!
+//! The namespaces have no names. Each lasts as long as the processes in it, so none is left behind.
+
+use std::fs::{self, File};
+use std::net::Ipv4Addr;
+use std::os::fd::AsFd;
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+
+use super::{requires, wait_until};
+use crate::common::succeeded;
+
+/// A process that only keeps a namespace alive. It ends by itself if the test does.
+struct Namespace(Child);
+
+impl Namespace {
+    fn new() -> Self {
+        let mut holder = Command::new("unshare");
+        let namespace = Self(holder.args(["--net", "cat"]).stdin(Stdio::piped()).spawn().unwrap());
+        let ours = fs::read_link("/proc/self/ns/net").unwrap();
+        wait_until("the namespace exists", || fs::read_link(namespace.path()).unwrap() != ours);
+        namespace
+    }
+
+    fn path(&self) -> String {
+        format!("/proc/{}/ns/net", self.0.id())
+    }
+}
+
+impl Drop for Namespace {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+#[derive(Clone)]
+pub struct Host {
+    namespace: Option<Arc<Namespace>>,
+    pub address: Ipv4Addr,
+}
+
+impl Host {
+    /// This machine, of which the tests use only loopback.
+    pub fn local() -> Self {
+        Self { namespace: None, address: Ipv4Addr::LOCALHOST }
+    }
+
+    fn isolated(address: Ipv4Addr) -> Self {
+        Self { namespace: Some(Arc::new(Namespace::new())), address }
+    }
+
+    fn namespace(&self) -> &Namespace {
+        self.namespace.as_ref().expect("this is only for a host in a namespace")
+    }
+
+    pub fn command(&self, program: &str) -> Command {
+        let Some(namespace) = &self.namespace else { return Command::new(program) };
+        let mut command = Command::new("nsenter");
+        command.arg(format!("--net={}", namespace.path())).arg(program);
+        command
+    }
+
+    /// Runs `ip` or `nft`, and never outside a namespace.
+    fn configure(&self, program: &str, line: &str) -> String {
+        self.namespace();
+        let output = self.command(program).args(line.split_whitespace()).output().unwrap();
+        String::from_utf8(succeeded(output).stdout).unwrap()
+    }
+
+    /// The flags that put an origin or an edge on the group.
+    pub fn multicast_flags(&self) -> String {
+        self.namespace();
+        format!("--multicast {} --interface {}", Network::GROUP, self.address)
+    }
+
+    /// Drops the incoming UDP packets that match an nftables expression.
+    pub fn drop_packets(&self, matching: &str) {
+        self.configure("nft", "add table ip faults");
+        self.configure("nft", "add chain ip faults in { type filter hook input priority 0 ; }");
+        let rule = format!("add rule ip faults in meta l4proto udp {matching} counter drop");
+        self.configure("nft", &rule);
+    }
+
+    /// How many packets the last such rule has dropped.
+    pub fn dropped_packets(&self) -> u64 {
+        let rules = self.configure("nft", "list table ip faults");
+        rules.rsplit_once("packets ").unwrap().1.split(' ').next().unwrap().parse().unwrap()
+    }
+
+    /// The interface's own count, with every header.
+    pub fn sent_bytes(&self) -> u64 {
+        let table = fs::read_to_string(format!("/proc/{}/net/dev", self.namespace().0.id()));
+        let table = table.unwrap();
+        table.split_once("eth0:").unwrap().1.split_whitespace().nth(8).unwrap().parse().unwrap()
+    }
+
+    /// Runs `open` within the namespace. A socket that it opens stays there.
+    pub fn within<T: Send>(&self, open: impl FnOnce() -> T + Send) -> T {
+        let namespace = File::open(self.namespace().path()).unwrap();
+        let enter = || {
+            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+            open()
+        };
+        std::thread::scope(|scope| scope.spawn(enter).join().unwrap())
+    }
+}
+
+pub struct Network {
+    switch: Host,
+    hosts: u8,
+}
+
+impl Network {
+    pub const GROUP: &str = "239.255.74.1:7400";
+
+    /// `None` without the tools or the privilege.
+    pub fn new() -> Option<Self> {
+        let probe = "ip link add hub type bridge && ip link add one type veth peer name two \
+                     && nft add table ip t && nsenter --version";
+        requires("root, unshare, nsenter, ip and nft", &["unshare", "--net", "sh", "-c", probe])?;
+        let switch = Host::isolated(Ipv4Addr::UNSPECIFIED);
+        switch.configure("ip", "link add hub up type bridge mcast_snooping 0");
+        Some(Self { switch, hosts: 0 })
+    }
+
+    pub fn add_host(&mut self) -> Host {
+        self.hosts += 1;
+        let host = Host::isolated(Ipv4Addr::new(192, 0, 2, self.hosts));
+        let (port, holder) = (format!("port{}", self.hosts), host.namespace().0.id());
+        let pair = format!("link add {port} type veth peer name eth0 netns {holder}");
+        self.switch.configure("ip", &pair);
+        self.switch.configure("ip", &format!("link set {port} master hub up"));
+        host.configure("ip", &format!("address add {}/24 dev eth0", host.address));
+        host.configure("ip", "link set eth0 up");
+        host.configure("ip", "link set lo up");
+        host
+    }
+}

@@ -1,0 +1,173 @@
+//! Stands between edges and their origin, with the origin's own certificate, and so sees what the
+//! origin sees. Its address outlasts an origin that is killed.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Runtime;
+use tokio::sync::Notify;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use super::{Cdn, Daemon, wait_until};
+
+pub struct Tap {
+    pub address: String,
+    shared: Arc<Shared>,
+    _runtime: Runtime,
+}
+
+#[derive(Default)]
+struct Shared {
+    origin: Mutex<String>,
+    /// What the edges sent, for each connection.
+    heard: Mutex<Vec<Vec<u8>>>,
+    /// The bytes that have gone to the edges, and how many may.
+    passed: AtomicUsize,
+    allowed: AtomicUsize,
+    cut: Notify,
+}
+
+impl Tap {
+    #[allow(deprecated, reason = "the builders choose ring, as the product does")]
+    pub fn new(cdn: &Cdn, origin: &Daemon) -> Self {
+        let credentials = cdn.credentials("origin");
+        let field = |name: &str| hex::decode(credentials[name].as_str().unwrap()).unwrap();
+        let (certificate, mut roots) =
+            (CertificateDer::from(field("certificate")), RootCertStore::empty());
+        roots.add(certificate.clone()).unwrap();
+        let client = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let server = ServerConfig::builder()
+            .with_no_client_auth()
+            .with_single_cert(vec![certificate], PrivateKeyDer::Pkcs8(field("private_key").into()));
+        let tls = (Arc::new(server.unwrap()).into(), Arc::new(client).into());
+
+        let (runtime, shared) = (Runtime::new().unwrap(), Arc::<Shared>::default());
+        let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+        let (address, accepted) = (listener.local_addr().unwrap().to_string(), Arc::clone(&shared));
+        runtime.spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                tokio::spawn(relay(stream, Clone::clone(&tls), Arc::clone(&accepted)));
+            }
+        });
+        let tap = Self { address, shared, _runtime: runtime };
+        tap.connect(Some(origin));
+        tap
+    }
+
+    /// Breaks every connection, and sends new ones to this origin, if any.
+    pub fn connect(&self, origin: Option<&Daemon>) {
+        *self.shared.origin.lock().unwrap() = origin.map(|o| o.address.clone()).unwrap_or_default();
+        self.shared.cut.notify_waiters();
+        self.shared.allowed.store(usize::MAX, Ordering::SeqCst);
+    }
+
+    /// Calls `start`, and returns when `bytes` more have gone to the edges. No more go after them.
+    pub fn stall_after<T>(&self, bytes: usize, start: impl FnOnce() -> T) -> T {
+        let allowed = self.shared.passed.load(Ordering::SeqCst) + bytes;
+        self.shared.allowed.store(allowed, Ordering::SeqCst);
+        let started = start();
+        wait_until("the tap stalls", || self.shared.passed.load(Ordering::SeqCst) >= allowed);
+        started
+    }
+
+    /// Everything that the edges have sent, one connection after another.
+    pub fn heard(&self) -> Vec<u8> {
+        self.shared.heard.lock().unwrap().concat()
+    }
+
+    /// Checks that no key served two different queries, and returns how many keys were used.
+    #[track_caller]
+    pub fn keys_used_once(&self) -> usize {
+        let mut vectors: HashMap<Vec<u8>, Vec<u8>> = HashMap::new();
+        for (ticket, vector) in queries(&self.heard()) {
+            assert_eq!(
+                *vectors.entry(ticket).or_insert(vector.clone()),
+                vector,
+                "a key was reused"
+            );
+        }
+        // One pad under two tickets would give vectors that differ in two places at most.
+        let vectors: Vec<_> = vectors.into_values().collect();
+        for (index, a) in vectors.iter().enumerate() {
+            assert!(a.len() >= 8, "too few slots to tell pads apart");
+            for b in &vectors[..index] {
+                assert!(a.iter().zip(b).filter(|(a, b)| a != b).count() > 2, "a pad was reused");
+            }
+        }
+        vectors.len()
+    }
+}
+
+/// The ticket and the vector of each query of each request among these bytes.
+fn queries(bytes: &[u8]) -> Vec<(Vec<u8>, Vec<u8>)> {
+    fn take<'a>(rest: &mut &'a [u8], len: usize) -> &'a [u8] {
+        rest.split_off(..len).unwrap()
+    }
+    let number = |rest: &mut &[u8]| u32::from_le_bytes(take(rest, 4).try_into().unwrap()) as usize;
+    let mut queries = Vec::new();
+    for start in (0..bytes.len()).filter(|&at| bytes[at..].starts_with(b"VEILCASTRQST")) {
+        // After the preamble, the placement and the user.
+        let rest = &mut &bytes[start + 20 + 32 + 4..];
+        for _ in 0..number(rest) {
+            let (ticket, len) = (take(rest, 16), number(rest));
+            queries.push((ticket.to_vec(), take(rest, len).to_vec()));
+            number(rest);
+        }
+    }
+    queries
+}
+
+async fn relay(
+    edge: TcpStream,
+    (acceptor, connector): (TlsAcceptor, TlsConnector),
+    shared: Arc<Shared>,
+) -> io::Result<()> {
+    let cut = shared.cut.notified();
+    let address = shared.origin.lock().unwrap().clone();
+    let address: std::net::SocketAddr = address.parse().map_err(io::Error::other)?;
+    let origin = TcpStream::connect(address).await?;
+    edge.set_nodelay(true).and(origin.set_nodelay(true))?;
+    let origin = connector.connect("veilcast-origin".try_into().unwrap(), origin).await?;
+    let (from_origin, to_origin) = tokio::io::split(origin);
+    let (from_edge, to_edge) = tokio::io::split(acceptor.accept(edge).await?);
+
+    let connection = {
+        let mut heard = shared.heard.lock().unwrap();
+        heard.push(Vec::new());
+        heard.len() - 1
+    };
+    let record = |bytes: &[u8]| shared.heard.lock().unwrap()[connection].extend(bytes);
+    let count = |bytes: &[u8]| _ = shared.passed.fetch_add(bytes.len(), Ordering::SeqCst);
+    let stalled = || shared.passed.load(Ordering::SeqCst) >= shared.allowed.load(Ordering::SeqCst);
+    tokio::select! {
+        biased;
+        () = cut => Ok(()),
+        result = copy(from_edge, to_origin, record, || false) => result,
+        result = copy(from_origin, to_edge, count, stalled) => result,
+    }
+}
+
+async fn copy(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    note: impl Fn(&[u8]),
+    stalled: impl Fn() -> bool,
+) -> io::Result<()> {
+    let mut buffer = vec![0; 16 << 10];
+    loop {
+        let len @ 1.. = from.read(&mut buffer).await? else { return Ok(()) };
+        while stalled() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        note(&buffer[..len]);
+        to.write_all(&buffer[..len]).await?;
+        to.flush().await?;
+    }
+}
