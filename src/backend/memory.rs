@@ -45,6 +45,7 @@ impl<'a> MemoryJob<'a> {
         Self { program, loaded, slots, len, block_len, next, results }
     }
 
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only the GPU back end uses it"))]
     pub(crate) fn run(self, backend: &dyn Backend) -> Result<Results> {
         backend.run(self.program, &self)?;
         Ok(self.into_results())

@@ -51,6 +51,7 @@ pub(crate) trait Job: Sync {
     fn block_len(&self) -> usize;
 
     /// Identifies the slots, where a back end may have retained them.
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only the GPU back end uses it"))]
     fn content(&self) -> Option<ContentId> {
         None
     }

@@ -10,6 +10,7 @@ use super::vector::Vector;
 pub(super) static GFNI: Routines = Routines {
     name: "avx2-gfni",
     detect: || is_x86_feature_detected!("avx2") && is_x86_feature_detected!("gfni"),
+    outruns_cache: true,
     sweeps: &[gfni::<1, 4>, gfni::<2, 4>, gfni::<3, 2>, gfni::<4, 2>, gfni::<5, 2>, gfni::<6, 2>],
 };
 
@@ -22,6 +23,7 @@ unsafe fn gfni<const OUTPUTS: usize, const WIDTH: usize>(pass: &Pass) {
 pub(super) static SHUFFLE: Routines = Routines {
     name: "avx2",
     detect: || is_x86_feature_detected!("avx2"),
+    outruns_cache: false,
     sweeps: &[shuffle::<1, 2>, shuffle::<2, 2>, shuffle::<3, 2>, shuffle::<4, 2>],
 };
 

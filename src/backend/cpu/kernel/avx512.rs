@@ -17,6 +17,7 @@ pub(super) static GFNI: Routines = Routines {
             && is_x86_feature_detected!("avx512bw")
             && is_x86_feature_detected!("gfni")
     },
+    outruns_cache: true,
     sweeps: &[
         gfni::<1, 4>,
         gfni::<2, 4>,
@@ -38,6 +39,7 @@ unsafe fn gfni<const OUTPUTS: usize, const WIDTH: usize>(pass: &Pass) {
 pub(super) static SHUFFLE: Routines = Routines {
     name: "avx512",
     detect: || is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw"),
+    outruns_cache: false,
     sweeps: &[
         shuffle::<1, 4>,
         shuffle::<2, 4>,

@@ -60,6 +60,8 @@ struct Routines {
     name: &'static str,
     /// Whether this CPU has every feature that `sweeps` are compiled with.
     detect: fn() -> bool,
+    /// Whether it multiplies faster than the last-level cache can feed it.
+    outruns_cache: bool,
     /// The routines for one output, two outputs, and so on up to as many as the registers hold.
     sweeps: &'static [Sweep],
 }
@@ -149,7 +151,8 @@ impl Kernel {
             outputs.iter_mut().for_each(|output| output.fill(0));
             return Ok(());
         }
-        let traffic = Traffic::for_lone_product(inputs.len() + outputs.len(), len);
+        let crowded = || self.0.outruns_cache && traffic::start_alike(inputs, outputs);
+        let traffic = Traffic::for_lone_product(inputs.len() + outputs.len(), len, crowded);
         let mut rows = [MaybeUninit::uninit(); BATCH_OUTPUTS];
         let mut sources = [MaybeUninit::uninit(); BATCH_INPUTS];
         let mut targets = [MaybeUninit::uninit(); BATCH_OUTPUTS];

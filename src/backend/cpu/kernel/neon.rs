@@ -10,6 +10,7 @@ use super::vector::Vector;
 pub(super) static SHUFFLE: Routines = Routines {
     name: "neon",
     detect: || std::arch::is_aarch64_feature_detected!("neon"),
+    outruns_cache: false,
     sweeps: &[
         shuffle::<1, 4>,
         shuffle::<2, 4>,

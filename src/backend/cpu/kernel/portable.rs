@@ -8,6 +8,7 @@ use super::vector::Vector;
 pub(super) static MASKS: Routines = Routines {
     name: "portable",
     detect: || true,
+    outruns_cache: false,
     sweeps: &[
         sweep::run::<Masks, 1, 2>,
         sweep::run::<Masks, 2, 2>,

@@ -10,6 +10,7 @@ use super::vector::Vector;
 pub(super) static SHUFFLE: Routines = Routines {
     name: "ssse3",
     detect: || is_x86_feature_detected!("ssse3"),
+    outruns_cache: false,
     sweeps: &[shuffle::<1, 4>, shuffle::<2, 2>, shuffle::<3, 2>, shuffle::<4, 2>],
 };
 

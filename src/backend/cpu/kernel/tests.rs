@@ -187,7 +187,7 @@ fn multiply_sets_its_outputs_across_batches() {
 #[test]
 fn multiply_handles_blocks_larger_than_the_cache() {
     let (inputs, len) = (32, FAR_BYTES / 16 + 1);
-    assert_eq!(Traffic::for_lone_product(inputs + 1, len), Traffic::Bypass);
+    assert_eq!(Traffic::for_lone_product(inputs + 1, len, || false), Traffic::Bypass);
     let mut random = Random::new(1);
     let [matrix, bytes, mut actual] = [inputs, len + inputs, len].map(|len| random.bytes(len));
     let sources: Vec<_> = bytes.windows(len).take(inputs).collect();

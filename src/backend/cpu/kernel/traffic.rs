@@ -1,6 +1,7 @@
 //! How a product moves its bytes through the caches. No choice here changes a result.
 
 pub(super) const CACHE_LINE: usize = 64;
+const PAGE: usize = 4096;
 /// How far ahead each block is fetched.
 const PREFETCH_DISTANCE: usize = 512;
 
@@ -22,12 +23,13 @@ pub(super) enum Traffic {
 }
 
 impl Traffic {
-    /// For a product over so many blocks in all, which no later call continues.
-    pub(super) fn for_lone_product(blocks: usize, len: usize) -> Self {
-        let bytes = blocks.saturating_mul(len);
-        if bytes > 2 * FAR_BYTES {
+    /// For a product over so many blocks in all, which no later call continues. `crowded` says
+    /// whether their competing for cache sets is what would hold the kernel back.
+    pub(super) fn for_lone_product(blocks: usize, len: usize, crowded: impl Fn() -> bool) -> Self {
+        let (bytes, few) = (blocks.saturating_mul(len), blocks <= HARDWARE_STREAMS);
+        if bytes > 2 * FAR_BYTES || (few && bytes > FAR_BYTES / 4 && crowded()) {
             Self::Bypass
-        } else if bytes > if blocks > HARDWARE_STREAMS { NEAR_BYTES } else { FAR_BYTES / 4 } {
+        } else if bytes > if few { FAR_BYTES / 2 } else { NEAR_BYTES } {
             Self::Prefetch
         } else {
             Self::Plain
@@ -38,6 +40,14 @@ impl Traffic {
     pub(super) fn through_cache(self) -> Self {
         if self == Self::Bypass { Self::Prefetch } else { self }
     }
+}
+
+/// Whether all blocks start alike within a page, as large allocations do. They then share their
+/// cache sets, and writing through the cache costs more than writing past it.
+pub(super) fn start_alike(inputs: &[&[u8]], outputs: &[&mut [u8]]) -> bool {
+    let blocks = inputs.iter().copied().chain(outputs.iter().map(|block| &**block));
+    let offsets = blocks.map(|block| block.as_ptr().addr() % PAGE);
+    offsets.clone().min() == offsets.max()
 }
 
 /// Fetches the `len` bytes that lie a fixed distance past `at`. They need not exist.
