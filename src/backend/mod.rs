@@ -73,8 +73,8 @@ pub(crate) trait Stripe: Send {
     /// Fills in the program's loaded blocks. It may be called again.
     fn load(&mut self, blocks: &mut [u8]) -> Result<()>;
 
-    /// Fills `blocks` with these slots, one after another. Calls cover all slots in ascending
-    /// order, or none; a call that starts at slot 0 begins anew.
+    /// Fills `blocks` with these slots, one after another. Calls cover all slots that are not
+    /// borrowed, in ascending order, or none; a call that starts at slot 0 begins anew.
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()>;
 
     /// A slot's blocks where they already lie in memory, to use instead of reading that slot.

@@ -19,6 +19,7 @@ const GROUP_BYTES_LIMIT: usize = 16 << 20;
 
 pub(super) struct Machine<'a> {
     program: &'a Program,
+    /// The most slots that are copied in at a time.
     group: usize,
     slots: Buffer,
     lanes: Buffer,
@@ -48,19 +49,28 @@ impl<'a> Machine<'a> {
         stripe.load(loaded)?;
         fresh.fill(0);
 
-        for first in (0..program.slots()).step_by(self.group) {
-            let group = first..program.slots().min(first + self.group);
-            let borrowed: Option<Vec<_>> = group.clone().map(|n| stripe.borrow_slot(n)).collect();
-            let slots = match borrowed {
-                Some(slots) => slots,
-                None => {
-                    let bytes = self.slots.bytes(group.len() * slot_len);
-                    stripe.read_slots(group.clone(), bytes)?;
-                    bytes.chunks(slot_len).collect()
-                }
-            };
+        // Slots that are read in place take no room, so more of them can share a pass.
+        let widest = if program.lanes().is_empty() { GROUP_SLOTS.end } else { self.group };
+        let mut group = 0..0;
+        while group.end < program.slots() {
+            let candidates = group.end..program.slots().min(group.end + widest);
+            let lacking = candidates.clone().filter(|&n| stripe.borrow_slot(n).is_none());
+            let lacking: Vec<usize> = lacking.take(self.group).collect();
+            group = candidates.start..lacking.get(self.group - 1).map_or(candidates.end, |n| n + 1);
+
+            let copies = self.slots.bytes(lacking.len() * slot_len);
+            let mut room = &mut *copies;
+            for run in lacking.chunk_by(|a, b| a + 1 == *b) {
+                let bytes;
+                (bytes, room) = room.split_at_mut(run.len() * slot_len);
+                stripe.read_slots(run[0]..run[0] + run.len(), bytes)?;
+            }
+            let mut copies = copies.chunks(slot_len);
+            let slots = group.clone().map(|n| stripe.borrow_slot(n).or_else(|| copies.next()));
+            let slots: Vec<&[u8]> = slots.collect::<Option<_>>().expect("each was lent or read");
+
             let lanes = self.lanes.bytes(group.len() * program.lane_blocks() * len);
-            self.steps.fold(work, first, &slots, len);
+            self.steps.fold(work, group.start, &slots, len);
             self.steps.map(lanes, &slots, len);
 
             let unit = group.len() * len;
