@@ -37,7 +37,7 @@ pub fn run(args: &DecodeArgs) -> Outcome {
     streams::expect_one_standard(args.shards.iter().chain(&args.request))?;
     let engine = progress::with_bars(&args.compute.engine()?);
     let cache = Cache::open(&args.cache)?;
-    let mut output = Output::open(&args.out, Content::Plain, args.format)?;
+    let output = Output::open(&args.out, Content::Plain, args.format)?;
     let shards: Vec<_> =
         args.shards.iter().map(|path| streams::input(path)).collect::<Outcome<_>>()?;
     let mut broadcast = Broadcast::from_shards(shards)?;
@@ -47,12 +47,21 @@ pub fn run(args: &DecodeArgs) -> Outcome {
     if let Some(path) = &args.request {
         broadcast = broadcast.for_request(&Request::read(streams::input(path)?)?);
     }
-    let Decoded { bytes: size, recorded, work, .. } =
-        engine.decode(&cache, broadcast, output.writer())?;
+    let to_file = matches!(output, Output::File(_));
+    let Decoded { bytes: size, recorded, work, .. } = match output {
+        Output::File(file) => engine.decode_to_file(&cache, broadcast, file)?,
+        Output::Standard(stream) => engine.decode(&cache, broadcast, stream)?,
+    };
 
     if !recorded {
         report::warn("the cache cannot be written to, so it still lists this request as pending");
     }
     let text = format!("decoded and verified {}, on {}", bytes(size), report::work(&work));
-    output.finish(args.format, &json!({ "bytes": size, "verified": true, "work": work }), &text)
+    if to_file {
+        let json = json!({ "bytes": size, "verified": true, "work": work });
+        streams::report_on_done_work(args.format, &json, &text);
+    } else {
+        report::note(text);
+    }
+    Ok(())
 }

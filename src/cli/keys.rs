@@ -1,10 +1,11 @@
 //! `veilcast rekey` and `veilcast import`.
 
-use std::io;
+use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
 use serde_json::json;
 use veilcast::{Cache, Imported, Site};
+use zeroize::Zeroizing;
 
 use super::options::Compute;
 use super::report::{self, Format, bytes, count};
@@ -45,7 +46,7 @@ pub fn rekey(args: &RekeyArgs) -> Outcome {
             let mut spool =
                 tempfile::tempfile().map_err(Failure::cannot("make a temporary file"))?;
             let work = engine.rekey(&site, user, keys, &spool)?;
-            io::copy(&mut spool, output.writer()).map_err(Failure::cannot("write the keys"))?;
+            copy_secret(&mut spool, output.writer()).map_err(Failure::cannot("write the keys"))?;
             work
         }
     };
@@ -61,6 +62,17 @@ pub fn rekey(args: &RekeyArgs) -> Outcome {
         &json!({ "user": user, "keys": keys, "key_bytes": key_bytes, "work": work }),
         &text,
     )
+}
+
+/// Unlike [`io::copy`], this wipes its buffer.
+fn copy_secret(from: &mut impl Read, to: &mut dyn Write) -> io::Result<()> {
+    let mut buffer = Zeroizing::new(vec![0; 256 << 10]);
+    loop {
+        match from.read(&mut buffer)? {
+            0 => return Ok(()),
+            len => to.write_all(&buffer[..len])?,
+        }
+    }
 }
 
 #[derive(clap::Args)]

@@ -1,9 +1,10 @@
 //! Inputs and outputs that are files, or `-` for the standard streams.
 
 use std::fmt::Display;
-use std::fs::File;
+use std::fs::{self, File, Permissions};
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use serde_json::Value;
@@ -40,6 +41,27 @@ pub fn expect_one_standard<'a>(paths: impl IntoIterator<Item = &'a std::path::Pa
     Ok(())
 }
 
+/// Whether `path` is standard output by another name, such as /dev/stdout. A report there would
+/// end up among the output's bytes, which matters to all but a device like /dev/null.
+fn is_standard_output(path: &Path) -> bool {
+    let stdout =
+        unbuffered(io::stdout(), "standard output").ok().and_then(|file| file.metadata().ok());
+    stdout.zip(fs::metadata(path).ok()).is_some_and(|(stdout, file)| {
+        (stdout.dev(), stdout.ino()) == (file.dev(), file.ino())
+            && (!file.file_type().is_char_device() || io::stdout().is_terminal())
+    })
+}
+
+/// Whether `path` is one of the files that a cache cannot do without.
+fn is_part_of_a_cache(path: &Path) -> bool {
+    const NAMES: [&str; 3] = ["catalog.json", "data", "ledger"];
+    fs::canonicalize(path).is_ok_and(|path| {
+        NAMES.iter().any(|name| path.ends_with(name))
+            && NAMES.iter().all(|name| path.with_file_name(name).is_file())
+            && veilcast::Cache::open(path.with_file_name("")).is_ok()
+    })
+}
+
 /// What is to be written.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Content {
@@ -58,7 +80,12 @@ pub enum Output {
 
 impl Output {
     pub fn open(path: &Path, content: Content, format: Format) -> Outcome<Self> {
-        if !is_standard(path) {
+        if is_part_of_a_cache(path) {
+            return Err(Failure::new(
+                "--out names one of a cache's own files; choose another name",
+            ));
+        }
+        if !is_standard(path) && !is_standard_output(path) {
             let create = if content == Content::Secret {
                 OutputFile::create_private
             } else {
@@ -76,7 +103,15 @@ impl Output {
                 "the output is binary and would garble the terminal; redirect it",
             ));
         }
-        unbuffered(io::stdout(), "standard output").map(Self::Standard)
+        let stream = unbuffered(io::stdout(), "standard output")?;
+        // A shell makes the file of `> KEYS` readable by everyone.
+        if content == Content::Secret
+            && stream.metadata().is_ok_and(|file| file.is_file())
+            && let Err(cause) = stream.set_permissions(Permissions::from_mode(0o600))
+        {
+            report::warn(format_args!("cannot make standard output private: {cause}"));
+        }
+        Ok(Self::Standard(stream))
     }
 
     pub fn writer(&mut self) -> &mut (dyn Write + Send) {

@@ -31,6 +31,10 @@ impl<W> Checked<W> {
         Self { output, expected, hasher, fingerprint, scratch }
     }
 
+    pub(super) fn into_inner(self) -> W {
+        self.output
+    }
+
     pub(super) fn is_as_expected(&self) -> bool {
         match self.expected {
             Expected::File { blake3 } => self.hasher.finalize() == blake3,

@@ -15,7 +15,7 @@ use crate::format::keys::Key;
 use crate::format::records::{BodyReader, RecordReader};
 use crate::program::Program;
 use crate::scheme::{self, Holder, Query, Secret, Ticket};
-use crate::{Demand, Error, Part, Result};
+use crate::{Demand, Error, OutputFile, Part, Result};
 
 const ROLE: &str = "the decoded file";
 
@@ -45,8 +45,29 @@ impl Engine {
     pub fn decode(
         &self,
         cache: &Cache,
-        mut broadcast: Broadcast,
+        broadcast: Broadcast,
         output: impl Write + Send,
+    ) -> Result<Decoded> {
+        self.decode_and_keep(cache, broadcast, output, |_| Ok(()))
+    }
+
+    /// The same into a file, which is committed once it is verified. Only then does the request
+    /// count as decoded, so no fault can cost both the file and its key.
+    pub fn decode_to_file(
+        &self,
+        cache: &Cache,
+        broadcast: Broadcast,
+        output: OutputFile,
+    ) -> Result<Decoded> {
+        self.decode_and_keep(cache, broadcast, output, OutputFile::commit)
+    }
+
+    fn decode_and_keep<W: Write + Send>(
+        &self,
+        cache: &Cache,
+        mut broadcast: Broadcast,
+        output: W,
+        keep: impl FnOnce(W) -> Result<()>,
     ) -> Result<Decoded> {
         cache.catalog().id().expect(broadcast.placement(), broadcast.label())?;
         let issued = cache.answered_by(&broadcast)?;
@@ -81,6 +102,7 @@ impl Engine {
             );
             return Err(Error::Verification { reason });
         }
+        keep(output.into_inner())?;
         let recorded = issued.decoded || cache.mark_decoded(&issued.tickets[0]).is_ok();
         let demand = Demand::of(cache.catalog(), &issued.wish);
         Ok(Decoded { demand, bytes: monitor.done(), recorded, work: decoding.work })

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::cache::folder::{DATA, LEDGER};
-use super::site::{CATALOG, STAMPS};
+use super::site::{CATALOG, STAMPS, read_stamps};
 use crate::format::broadcast::ShardFile;
 use crate::format::cache::CacheData;
 use crate::format::envelope::{Envelope, Kind, MAGIC};
@@ -12,8 +12,9 @@ use crate::format::keys::{Key, Pack};
 use crate::format::ledger::Ledger;
 use crate::format::records::BodyReader;
 use crate::format::{Owner, stamps};
-use crate::storage::failed;
-use crate::{Cache, CacheStatus, Catalog, PlacementId, Request, Result, Shard, Source};
+use crate::storage::{GOOD_COPY, failed};
+use crate::text::label;
+use crate::{Cache, CacheStatus, Catalog, Error, PlacementId, Request, Result, Shard, Source};
 
 /// What a file or folder is. It never holds a key's secret.
 #[derive(Clone, Debug)]
@@ -102,17 +103,20 @@ fn describe(path: &Path, thorough: bool) -> Result<Description> {
         });
     }
 
-    let catalog = Catalog::read(Source::open(path.join(CATALOG))?)?;
+    if matches!(path.join(CATALOG).try_exists(), Ok(false)) {
+        let reason = "it has no catalog.json, so it is neither a site nor a cache";
+        return Err(Error::damaged(&label(path), reason));
+    }
+    let catalog = Catalog::read(Source::stored(&path.join(CATALOG), GOOD_COPY)?)?;
     let caches = caches_in(path)?;
     if thorough {
         if path.join(STAMPS).exists() {
-            stamps::parse(&Envelope::read(&Source::open(path.join(STAMPS))?, 0)?)?;
+            read_stamps(path)?;
         }
         for (user, folder) in &caches {
             let cache = Cache::open(folder)?;
             let found = Owner { placement: cache.catalog().id(), user: cache.user() };
-            Owner { placement: catalog.id(), user: *user }
-                .expect(found, &crate::text::label(folder))?;
+            Owner { placement: catalog.id(), user: *user }.expect(found, &label(folder))?;
             cache.verify()?;
         }
     }

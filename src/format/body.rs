@@ -49,13 +49,29 @@ pub(crate) struct Section {
     pub(crate) records: Vec<u64>,
 }
 
+/// What some records of a stripe have between them. Sums saturate.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, Default)]
+struct Tally {
+    blocks: u64,
+    checksums: u64,
+}
+
 impl Section {
-    /// The bytes of the first `records` records of these stripes.
-    fn bytes(&self, stripes: Range<u64>, records: usize) -> u128 {
-        let columns = u128::from(self.striping.columns(&stripes));
-        let checksums = u128::from((stripes.end - stripes.start) * CHECKSUM_BYTES);
-        let stored = self.records[..records].iter().filter(|&&blocks| blocks > 0);
-        stored.map(|&blocks| u128::from(blocks) * columns + checksums).sum()
+    /// The tally before each record, and then that of them all.
+    fn tallies(&self) -> Vec<Tally> {
+        let after = self.records.iter().scan(Tally::default(), |tally, &blocks| {
+            tally.blocks = tally.blocks.saturating_add(blocks);
+            tally.checksums += u64::from(blocks > 0);
+            Some(*tally)
+        });
+        [Tally::default()].into_iter().chain(after).collect()
+    }
+
+    /// The bytes that the tallied records have in these stripes. It saturates.
+    fn bytes(&self, stripes: Range<u64>, records: Tally) -> u64 {
+        let checksums =
+            (stripes.end - stripes.start).saturating_mul(records.checksums * CHECKSUM_BYTES);
+        records.blocks.saturating_mul(self.striping.columns(&stripes)).saturating_add(checksums)
     }
 
     fn write(writer: &mut Writer, section: &Self) {
@@ -96,17 +112,19 @@ pub(crate) struct Body {
     sections: Vec<Section>,
     /// Where each section starts, and then where the last ends. Sums saturate.
     offsets: Vec<u64>,
+    /// For each section. With them, a record is located at once, however many come before it.
+    tallies: Vec<Vec<Tally>>,
 }
 
 impl Body {
     pub(crate) fn new(sections: Vec<Section>) -> Self {
         let mut offsets = vec![0u64];
-        for section in &sections {
-            let bytes = section.bytes(section.stripes.clone(), section.records.len());
-            let bytes = u64::try_from(bytes).unwrap_or(u64::MAX);
+        let tallies: Vec<_> = sections.iter().map(Section::tallies).collect();
+        for (section, tallies) in sections.iter().zip(&tallies) {
+            let bytes = section.bytes(section.stripes.clone(), tallies[section.records.len()]);
             offsets.push(offsets[offsets.len() - 1].saturating_add(bytes));
         }
-        Self { sections, offsets }
+        Self { sections, offsets, tallies }
     }
 
     pub(crate) fn sections(&self) -> &[Section] {
@@ -119,10 +137,10 @@ impl Body {
 
     /// The record's blocks within the body. Its checksum follows them.
     pub(crate) fn locate(&self, at: Address) -> Range<u64> {
-        let section = &self.sections[at.section];
-        let before = section.bytes(section.stripes.start..at.stripe, section.records.len())
-            + section.bytes(at.stripe..at.stripe + 1, at.record);
-        let start = self.offsets[at.section] + before as u64;
+        let (section, tallies) = (&self.sections[at.section], &self.tallies[at.section]);
+        let start = self.offsets[at.section]
+            + section.bytes(section.stripes.start..at.stripe, tallies[section.records.len()])
+            + section.bytes(at.stripe..at.stripe + 1, tallies[at.record]);
         start..start + section.records[at.record] * section.striping.block_len(at.stripe) as u64
     }
 

@@ -5,9 +5,9 @@ use super::body::Body;
 use super::envelope::{Envelope, Kind, Writer};
 use super::layout::Layout;
 use super::records::{BodyReader, BodyWriter};
+use crate::Result;
 use crate::scheme::Dimensions;
 use crate::storage::WriteAt;
-use crate::{Error, Result};
 
 pub(crate) const ROLE: &str = "the cache";
 
@@ -50,6 +50,6 @@ impl CacheData {
         if fits && layout.system.check_user(self.owner.user).is_ok() {
             return Ok(());
         }
-        Err(Error::damaged(self.reader.source().label(), "its header disagrees with the catalog"))
+        Err(self.reader.source().damaged("its header disagrees with the catalog"))
     }
 }

@@ -85,6 +85,8 @@ struct Contents {
     fingerprints: Vec<Fingerprint>,
     /// In order of slot, then offset.
     occupants: Vec<Occupant>,
+    /// The most slots that any one file lies in.
+    most_pieces: usize,
 }
 
 impl Catalog {
@@ -101,7 +103,8 @@ impl Catalog {
         }
         let occupants = occupants(&layout, &files)?;
         let id = identify(&layout, &files, &fingerprints);
-        Ok(Self(Arc::new(Contents { id, layout, files, fingerprints, occupants })))
+        let most_pieces = files.iter().map(CatalogFile::slots).fold(1, usize::max);
+        Ok(Self(Arc::new(Contents { id, layout, files, fingerprints, occupants, most_pieces })))
     }
 
     /// Reads a `catalog.json`, and checks that it is intact.
@@ -138,7 +141,14 @@ impl Catalog {
     /// Checks that a request is well formed for this placement. A server that gathers requests
     /// can so turn a bad one away at once, where it would otherwise fail the whole delivery.
     pub fn check_request(&self, request: &Request) -> Result<()> {
-        request.expect(self.id(), self.layout())
+        request.expect(self.id(), self.layout())?;
+        // Each query costs the server a round, so a short request could order thousands.
+        let (slots, most) = (request.slots(), self.0.most_pieces);
+        if slots > most {
+            let reason = format!("it asks for {slots} slots, and no file lies in more than {most}");
+            return Err(Error::damaged(&request.label, reason));
+        }
+        Ok(())
     }
 
     pub(crate) fn position(&self, name: &OsStr) -> Result<usize> {
@@ -169,6 +179,10 @@ fn occupants(layout: &Layout, files: &[CatalogFile]) -> Result<Vec<Occupant>> {
     let slot_bytes = layout.slot_bytes();
     let misplaced =
         |file: &CatalogFile| Error::invalid(format!("\"{}\" does not fit its slots", file.name));
+    // All but a file's last piece have a slot to themselves.
+    if files.iter().map(CatalogFile::slots).sum::<usize>() > files.len() + layout.slots() as usize {
+        return Err(Error::invalid("the files have more pieces than the slots can hold"));
+    }
     let mut occupants = Vec::new();
     for (index, file) in files.iter().enumerate() {
         limits::PIECES.check(file.pieces.len() as u64, "use a larger --slot-size")?;

@@ -167,12 +167,12 @@ pub(super) fn read(source: &Source) -> Result<Catalog> {
     let text = transcoded.as_deref().map_or(&bytes[..], str::as_bytes);
     let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
 
-    let heading: Heading = parse(text, file)?;
+    let heading: Heading = parse(text, source)?;
     if heading.format != FORMAT {
         return Err(Error::damaged(file, "it is not a veilcast catalog"));
     }
     check_version(heading.version, VERSION, file)?;
-    let document: Document = parse(text, file)?;
+    let document: Document = parse(text, source)?;
     drop(bytes);
     let stated = document.placement;
     let catalog = document.into_catalog().map_err(|error| match error {
@@ -180,10 +180,7 @@ pub(super) fn read(source: &Source) -> Result<Catalog> {
         other => other,
     })?;
     if catalog.id().0 != stated {
-        return Err(Error::damaged(
-            file,
-            "its values fail their checksum, so it was edited or damaged; get a good copy",
-        ));
+        return Err(source.damaged("its values fail their checksum, so it was edited or damaged"));
     }
     Ok(catalog)
 }
@@ -199,11 +196,11 @@ fn from_utf16(bytes: &[u8]) -> Option<String> {
     char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
 }
 
-fn parse<T: DeserializeOwned>(text: &[u8], file: &str) -> Result<T> {
+fn parse<T: DeserializeOwned>(text: &[u8], source: &Source) -> Result<T> {
     serde_json::from_slice(text).map_err(|error| {
         // The parser quotes what it met, which can be long and hostile.
         let message: String = escape(error.to_string()).chars().take(300).collect();
-        Error::damaged(file, format!("it is not a whole veilcast catalog ({message})"))
+        source.damaged(format_args!("it is not a whole veilcast catalog ({message})"))
     })
 }
 

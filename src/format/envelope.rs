@@ -10,6 +10,8 @@ pub(crate) const MAGIC: &[u8; 8] = b"VEILCAST";
 const VERSION: u32 = 1;
 /// The magic, the kind, the version and the header's length.
 const PREAMBLE: usize = 20;
+/// How much of a header a stream is taken at its word for.
+const FIRST_READ: usize = 64 << 10;
 
 /// The BLAKE3 hash of a preamble and its header.
 pub(crate) type Seal = [u8; 32];
@@ -127,17 +129,16 @@ impl Envelope {
         let file = source.label();
         let mut preamble = [0; PREAMBLE];
         source.read(&mut preamble, offset)?;
-        let mut fields = Reader { rest: &preamble, file };
+        let mut fields = Reader { rest: &preamble, source };
         if fields.array()? != *MAGIC {
-            return Err(Error::damaged(file, "it is not a veilcast file, or its start is damaged"));
+            return Err(source.damaged("it is not a veilcast file, or its start is damaged"));
         }
         let (tag, version, len) = (fields.array::<4>()?, fields.u32()?, fields.u32()?);
         check_version(version, VERSION, file)?;
         let Some(&(kind, ..)) = Kind::TABLE.iter().find(|entry| *entry.1 == tag) else {
-            return Err(Error::damaged(
-                file,
-                "it is of an unknown kind: damaged, or from a newer veilcast",
-            ));
+            return Err(
+                source.damaged("it is of an unknown kind: damaged, or from a newer veilcast")
+            );
         };
         limits::HEADER_BYTES.check_in(len.into(), file)?;
         let total = PREAMBLE + len as usize + size_of::<Seal>();
@@ -146,13 +147,20 @@ impl Envelope {
             return Err(source.cut_short());
         }
 
-        let mut bytes = Zeroizing::new(vec![0; total]);
-        bytes[..PREAMBLE].copy_from_slice(&preamble);
-        source.read(&mut bytes[PREAMBLE..], offset + PREAMBLE as u64)?;
+        // A stream's length is unknown, so the buffer grows only as its bytes really arrive.
+        let mut bytes = Zeroizing::new(preamble.to_vec());
+        while bytes.len() < total {
+            let read = bytes.len();
+            let len = if source.is_stream() { total.min(FIRST_READ.max(4 * read)) } else { total };
+            let mut larger = Zeroizing::new(vec![0; len]);
+            larger[..read].copy_from_slice(&bytes);
+            source.read(&mut larger[read..], offset + read as u64)?;
+            bytes = larger;
+        }
         let (hashed, stated) = bytes.split_at(total - size_of::<Seal>());
         let seal = *blake3::hash(hashed).as_bytes();
         if seal != stated {
-            return Err(Error::damaged(file, "its header fails its checksum; get a good copy"));
+            return Err(source.damaged("its header fails its checksum"));
         }
         Ok(Self { source: source.clone(), kind, sealed: Sealed { bytes, seal }, end })
     }
@@ -163,14 +171,14 @@ impl Envelope {
         kind: Kind,
         parse: impl FnOnce(&mut Reader) -> Result<T>,
     ) -> Result<T> {
-        let (file, bytes) = (self.source.label(), &self.sealed.bytes);
+        let (source, bytes) = (&self.source, &self.sealed.bytes);
         if kind != self.kind {
             return Err(Error::damaged(
-                file,
+                source.label(),
                 format!("it is {}, not {}", self.kind.noun(), kind.noun()),
             ));
         }
-        let mut reader = Reader { rest: &bytes[PREAMBLE..bytes.len() - size_of::<Seal>()], file };
+        let mut reader = Reader { rest: &bytes[PREAMBLE..bytes.len() - size_of::<Seal>()], source };
         let value = parse(&mut reader)?;
         reader.require(reader.rest.is_empty(), "is longer than its fields")?;
         Ok(value)
@@ -201,7 +209,7 @@ pub(super) fn check_version(found: u32, supported: u32, file: &str) -> Result<()
 /// Reads the fields that a [`Writer`] wrote.
 pub(crate) struct Reader<'a> {
     rest: &'a [u8],
-    file: &'a str,
+    source: &'a Source,
 }
 
 impl<'a> Reader<'a> {
@@ -211,7 +219,7 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn malformed(&self, fault: &str) -> Error {
-        Error::damaged(self.file, format!("its header {fault}"))
+        self.source.damaged(format_args!("its header {fault}"))
     }
 
     fn take(&mut self, len: usize) -> Result<&'a [u8]> {
@@ -238,7 +246,7 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn count(&mut self, limit: &Limit) -> Result<u32> {
         let count = self.u32()?;
-        limit.check_in(count.into(), self.file).map(|()| count)
+        limit.check_in(count.into(), self.source.label()).map(|()| count)
     }
 
     pub(crate) fn bytes(&mut self, limit: &Limit) -> Result<&'a [u8]> {

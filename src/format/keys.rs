@@ -64,13 +64,13 @@ impl Key {
     }
 
     pub(crate) fn expect(&self, owner: Owner, layout: &Layout) -> Result<()> {
-        let file = self.reader.source().label();
-        owner.expect(self.owner, file)?;
+        let source = self.reader.source();
+        owner.expect(self.owner, source.label())?;
         let fits = *self.reader.body() == layout.body(Dimensions::key_record);
         if fits && layout.needs_keys() && layout.disguise().fits_secret(&self.secret) {
             return Ok(());
         }
-        Err(Error::damaged(file, "a key's header disagrees with the catalog"))
+        Err(source.damaged("a key's header disagrees with the catalog"))
     }
 }
 
@@ -97,7 +97,8 @@ impl Pack {
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         envelope.parse(Kind::Pack, |reader| {
             let (owner, id) = (Owner::read(reader)?, reader.array()?);
-            Ok(Self { owner, id, count: reader.count(&limits::KEYS)? })
+            let count = reader.count(&limits::KEYS)?;
+            reader.require(count > 0, "announces no keys").map(|()| Self { owner, id, count })
         })
     }
 

@@ -172,9 +172,8 @@ impl RecordReader<'_> {
         let (mut stated, end) = (Checksum::default(), self.cursor.rest.end);
         source.read(&mut stated, end)?;
         if computed != stated {
-            let reason =
-                format!("the record that ends at byte {end} fails its checksum; get a good copy");
-            return Err(Error::damaged(source.label(), reason));
+            let fault = format!("the record that ends at byte {end} fails its checksum");
+            return Err(source.damaged(fault));
         }
         Ok(Some(stated))
     }

@@ -1,5 +1,6 @@
 //! What a user sends to the server.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use super::envelope::{Envelope, Kind, Reader, Writer};
@@ -39,6 +40,8 @@ impl Request {
             let owner = Owner::read(reader)?;
             let queries = reader.list(&limits::PIECES, |reader| read_query(reader, owner.user))?;
             reader.require(!queries.is_empty(), "asks for nothing")?;
+            let tickets: BTreeSet<_> = queries.iter().map(|query| query.ticket).collect();
+            reader.require(tickets.len() == queries.len(), "uses a key twice")?;
             let (label, bytes) =
                 (envelope.source.label().to_owned(), envelope.sealed.bytes.to_vec());
             Ok(Self { owner, queries, label, bytes })

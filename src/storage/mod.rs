@@ -10,6 +10,7 @@ use std::path::Path;
 
 pub(crate) use lock::Lock;
 pub use output::OutputFile;
+pub(crate) use source::GOOD_COPY;
 pub use source::{Appender, ReadAt, Source, WriteAt};
 
 use crate::Error;

@@ -74,8 +74,11 @@ impl OutputFile {
         start().map_err(failed("create", path))
     }
 
-    /// Writes a small file whole.
+    /// Writes a small file whole. It is to be read back, so a pipe or a device will not do.
     pub(crate) fn replace(path: &Path, mode: u32, bytes: &[u8]) -> Result<()> {
+        if fs::metadata(path).is_ok_and(|old| !old.is_file()) {
+            return Err(failed("write", path)(io::Error::other("it is not a regular file")));
+        }
         let output = Self::with_mode(path, mode)?;
         (&output.file).write_all(bytes).map_err(failed("write", path))?;
         output.commit()
@@ -92,8 +95,10 @@ impl OutputFile {
             return Ok(());
         }
         let path = self.path.clone();
+        let is_new = fs::symlink_metadata(&path).is_err();
         self.publish().map_err(failed("write", &path))?;
-        sync_folder(parent(&path))
+        // A file that replaced another has to stay, since the old one is gone.
+        sync_folder(parent(&path)).inspect_err(|_| _ = is_new.then(|| fs::remove_file(&path)))
     }
 
     fn publish(&mut self) -> io::Result<()> {

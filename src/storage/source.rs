@@ -1,10 +1,12 @@
 //! Positioned reading and writing, over files, memory or a caller's own storage.
 
-use std::fs::File;
+use std::fs::{File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
+
+use rustix::fs::OFlags;
 
 use super::{failed, locked};
 use crate::limits::Limit;
@@ -133,7 +135,12 @@ enum Reader {
 pub struct Source {
     label: String,
     reader: Reader,
+    /// What to do if the bytes are damaged.
+    remedy: &'static str,
 }
+
+/// The remedy for most damage.
+pub(crate) const GOOD_COPY: &str = "get a good copy";
 
 impl Source {
     /// A file. A pipe or a device is read as a [stream](Self::stream).
@@ -148,9 +155,23 @@ impl Source {
         Ok(if kind.is_file() { Self::new(&label, file) } else { Self::stream(&label, file) })
     }
 
+    /// A file within a site or a cache, where a pipe would be damage and not a reason to wait.
+    pub(crate) fn stored(path: &Path, remedy: &'static str) -> Result<Self> {
+        let mut options = OpenOptions::new();
+        options.read(true).custom_flags(OFlags::NONBLOCK.bits() as i32);
+        let file = options.open(path).map_err(failed("open", path))?;
+        let regular = file.metadata().map_err(failed("read", path))?.is_file();
+        let source = Self { remedy, ..Self::new(&label(path), file) };
+        if regular { Ok(source) } else { Err(source.damaged("it is not a regular file")) }
+    }
+
     /// A caller's own positioned reader.
     pub fn new(label: &str, reader: impl ReadAt + 'static) -> Self {
-        Self { label: escape(label), reader: Reader::Positioned(Arc::new(reader)) }
+        Self {
+            label: escape(label),
+            reader: Reader::Positioned(Arc::new(reader)),
+            remedy: GOOD_COPY,
+        }
     }
 
     /// Bytes in memory, such as a `Vec<u8>` or an `Arc<[u8]>`.
@@ -162,7 +183,11 @@ impl Source {
     /// a key pack or a new cache's data, but not a library file.
     pub fn stream(label: &str, stream: impl Read + Send + 'static) -> Self {
         let forward = Forward { stream: Box::new(stream), offset: 0 };
-        Self { label: escape(label), reader: Reader::Stream(Arc::new(Mutex::new(forward))) }
+        Self {
+            label: escape(label),
+            reader: Reader::Stream(Arc::new(Mutex::new(forward))),
+            remedy: GOOD_COPY,
+        }
     }
 
     pub(crate) fn label(&self) -> &str {
@@ -212,8 +237,12 @@ impl Source {
         self.read(&mut bytes, 0).map(|()| bytes)
     }
 
+    pub(crate) fn damaged(&self, fault: impl std::fmt::Display) -> Error {
+        Error::damaged(&self.label, format!("{fault}; {}", self.remedy))
+    }
+
     pub(crate) fn cut_short(&self) -> Error {
-        Error::damaged(&self.label, "it is cut short; get a whole copy")
+        self.damaged("it is cut short")
     }
 
     /// Checks that there are exactly `len` bytes. A stream is read to its end.
@@ -230,10 +259,7 @@ impl Source {
             }
         };
         if longer {
-            return Err(Error::damaged(
-                &self.label,
-                format!("it has extra bytes after byte {len}"),
-            ));
+            return Err(self.damaged(format_args!("it has extra bytes after byte {len}")));
         }
         Ok(())
     }

@@ -21,9 +21,9 @@ const FOLDER_LOCK: &str = "lock";
 
 pub(crate) fn is_temporary(path: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().as_bytes();
-    name.len() == PREFIX.len() + 16 + SUFFIX.len()
-        && name.starts_with(PREFIX.as_bytes())
-        && name.ends_with(SUFFIX.as_bytes())
+    let random =
+        name.strip_prefix(PREFIX.as_bytes()).and_then(|n| n.strip_suffix(SUFFIX.as_bytes()));
+    random.is_some_and(|digits| digits.len() == 16 && digits.iter().all(u8::is_ascii_hexdigit))
 }
 
 pub(super) fn fresh_name(folder: &Path) -> io::Result<PathBuf> {
@@ -54,10 +54,14 @@ pub(crate) fn sweep(folder: &Path) {
             continue;
         }
         let lock = if kind.is_dir() { path.join(FOLDER_LOCK) } else { path.clone() };
+        // In a shared folder, anyone may have put a link or a pipe in the lock's place.
+        let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits() as i32;
         let mut options = OpenOptions::new();
-        options.append(true).create(kind.is_dir()).custom_flags(OFlags::NOFOLLOW.bits() as i32);
+        options.append(true).create(kind.is_dir()).mode(0o600).custom_flags(flags);
         if let Ok(lock) = options.open(lock)
             && lock.try_lock().is_ok()
+            // If another sweep has removed this lock, the maker may hold a new one.
+            && lock.metadata().is_ok_and(|lock| lock.nlink() > 0)
         {
             let _ = if kind.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
         }

@@ -1,9 +1,12 @@
 //! A cache on disk: a folder that only its owner can enter.
 
+use std::collections::HashSet;
 use std::fs::{self, DirBuilder};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+
+use hex::FromHex;
 
 use super::store::{Intake, Store};
 use crate::engine::site::CATALOG;
@@ -23,6 +26,12 @@ const KEYS: &str = "keys";
 const LOCK: &str = "lock";
 const PRIVATE_FILE: u32 = 0o600;
 
+pub(super) const DATA_REMEDY: &str =
+    "place this user into another folder, and copy the file `data` from there";
+const KEY_REMEDY: &str = "delete this key's file, and make a new request";
+pub(super) const LEDGER_REMEDY: &str =
+    "place this user anew, and never restore an older ledger, which would spend keys twice";
+
 fn create_private_folder(path: &Path) -> Result<()> {
     DirBuilder::new().mode(0o700).recursive(true).create(path).map_err(failed("create", path))
 }
@@ -32,7 +41,7 @@ fn key_name(ticket: &Ticket) -> String {
 }
 
 fn read_ledger(folder: &Path) -> Result<Ledger> {
-    Ledger::parse(&Envelope::read(&Source::open(folder.join(LEDGER))?, 0)?)
+    Ledger::parse(&Envelope::read(&Source::stored(&folder.join(LEDGER), LEDGER_REMEDY)?, 0)?)
 }
 
 /// A cache that is being built, in a workshop.
@@ -114,8 +123,26 @@ impl Store for FolderStore {
         OutputFile::replace(&self.0.join(LEDGER), PRIVATE_FILE, &ledger.seal()?.bytes)
     }
 
+    fn settle(&self) -> Result<()> {
+        sync_folder(&self.0)
+    }
+
+    fn present(&self) -> Result<HashSet<Ticket>> {
+        let (folder, mut tickets) = (self.0.join(KEYS), HashSet::new());
+        let entries = match fs::read_dir(&folder) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(tickets),
+            result => result.map_err(failed("read", &folder))?,
+        };
+        for entry in entries {
+            let name = entry.map_err(failed("read", &folder))?.file_name();
+            let ticket = Ticket::from_hex(name.as_encoded_bytes()).ok();
+            tickets.extend(ticket.filter(|ticket| name == *key_name(ticket)));
+        }
+        Ok(tickets)
+    }
+
     fn key(&self, ticket: &Ticket) -> Result<Option<Source>> {
-        match Source::open(self.0.join(KEYS).join(key_name(ticket))) {
+        match Source::stored(&self.0.join(KEYS).join(key_name(ticket)), KEY_REMEDY) {
             Err(Error::Io { cause, .. }) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
             result => result.map(Some),
         }
@@ -132,13 +159,8 @@ impl Store for FolderStore {
     /// A key that cannot be deleted is still dead, and the next import tries again.
     fn discard_unlisted(&self, ledger: &Ledger) {
         let listed = ledger.ticket_set();
-        for entry in fs::read_dir(self.0.join(KEYS)).into_iter().flatten().flatten() {
-            let mut ticket = Ticket::default();
-            let is_key =
-                hex::decode_to_slice(entry.file_name().as_encoded_bytes(), &mut ticket).is_ok();
-            if is_key && !listed.contains(&ticket) {
-                let _ = fs::remove_file(entry.path());
-            }
+        for ticket in self.present().iter().flatten().filter(|ticket| !listed.contains(*ticket)) {
+            let _ = fs::remove_file(self.0.join(KEYS).join(key_name(ticket)));
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::Cache;
 use crate::format::envelope::Envelope;
 use crate::format::keys::Pack;
-use crate::{Error, Result, Source, limits};
+use crate::{Result, Source, limits};
 
 /// What [`Cache::import`] did.
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
@@ -34,15 +34,19 @@ impl Cache {
             intake.add(envelope, key)
         })?;
 
-        self.with_ledger(|mut ledger| {
+        self.with_ledger(|ledger| {
+            let mut ledger = self.without_lost_keys(ledger)?;
             if ledger.packs.contains(&pack.id) {
+                // The first import may have been killed before it had cleared up.
+                self.store.settle()?;
+                self.store.discard_unlisted(&ledger);
                 return Ok(Imported { added: 0, freed: 0, keys_left: ledger.unspent.len() });
             }
             ledger.packs.push(pack.id);
             ledger.unspent.extend(&tickets);
             let listed = ledger.tickets().count();
             if ledger.ticket_set().len() < listed {
-                return Err(Error::damaged(source.label(), "it repeats a key"));
+                return Err(source.damaged("it repeats a key"));
             }
             ledger.issued.retain(|issued| !issued.decoded);
             let kept = ledger.tickets().count();

@@ -13,7 +13,7 @@ pub use demand::Demand;
 pub use import::Imported;
 
 use self::demand::Goal;
-use self::folder::{DATA, FolderStore, NewFolder};
+use self::folder::{DATA, DATA_REMEDY, FolderStore, LEDGER, LEDGER_REMEDY, NewFolder};
 use self::store::{MemoryStore, Store};
 use super::entropy::Entropy;
 use super::site::CATALOG;
@@ -25,7 +25,7 @@ use crate::format::ledger::Ledger;
 use crate::format::records::BodyReader;
 use crate::scheme::Ticket;
 use crate::storage::temporary::Workshop;
-use crate::storage::{parent, sync_folder};
+use crate::storage::{GOOD_COPY, parent, sync_folder};
 use crate::text::label;
 use crate::{Catalog, Error, Result, Source};
 
@@ -66,18 +66,16 @@ impl Cache {
     /// Opens a cache's folder.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
         let folder = folder.as_ref();
-        if folder.is_file()
-            || (folder.is_dir()
-                && !folder.join(DATA).exists()
-                && !folder.join(folder::LEDGER).exists())
-        {
+        let lacks = |name| matches!(folder.join(name).try_exists(), Ok(false));
+        if folder.is_file() || (folder.is_dir() && lacks(DATA) && lacks(LEDGER)) {
             return Err(Error::damaged(
                 &label(folder),
                 "it is not a cache; a cache is a folder such as SITE/user-1",
             ));
         }
-        let catalog = Catalog::read(Source::open(folder.join(CATALOG))?)?;
-        let data = checked_data(&catalog, &Envelope::read(&Source::open(folder.join(DATA))?, 0)?)?;
+        let catalog = Catalog::read(Source::stored(&folder.join(CATALOG), GOOD_COPY)?)?;
+        let data = Source::stored(&folder.join(DATA), DATA_REMEDY)?;
+        let data = checked_data(&catalog, &Envelope::read(&data, 0)?)?;
         Ok(Self {
             catalog,
             data,
@@ -138,7 +136,7 @@ impl Cache {
 
     /// Its keys and requests, as they are now.
     pub fn status(&self) -> Result<CacheStatus> {
-        let ledger = self.ledger()?;
+        let ledger = self.without_lost_keys(self.ledger()?)?;
         let requests = |decoded: bool| {
             let chosen = ledger.issued.iter().filter(move |issued| issued.decoded == decoded);
             chosen.map(|issued| OpenRequest {
@@ -179,7 +177,22 @@ impl Cache {
             Goal::new(&self.catalog, &issued.wish)
                 .is_ok_and(|goal| goal.targets.len() == issued.tickets.len())
         });
-        if sound { Ok(ledger) } else { Err(Error::damaged(&file, "it disagrees with the catalog")) }
+        if !sound {
+            let reason = format!("it disagrees with the catalog; {LEDGER_REMEDY}");
+            return Err(Error::damaged(&file, reason));
+        }
+        Ok(ledger)
+    }
+
+    /// Strikes off the keys whose files are gone, and the requests that were made with them.
+    /// Deleting its file is the way to be rid of a damaged key.
+    fn without_lost_keys(&self, mut ledger: Ledger) -> Result<Ledger> {
+        if self.catalog.layout().needs_keys() {
+            let present = self.store.present()?;
+            ledger.unspent.retain(|ticket| present.contains(ticket));
+            ledger.issued.retain(|issued| issued.tickets.iter().all(|t| present.contains(t)));
+        }
+        Ok(ledger)
     }
 
     /// Runs `change` on the present ledger, while nobody else can change it.
@@ -196,7 +209,7 @@ impl Cache {
         }
         let Some(source) = self.store.key(ticket)? else {
             let reason = format!(
-                "it lists the key {}, which is gone; make a new request",
+                "it lists the key {}, which is gone; the next request or import strikes it off",
                 hex::encode(ticket)
             );
             return Err(Error::damaged(&self.store.ledger_label(), reason));
@@ -206,10 +219,7 @@ impl Cache {
         key.reader.expect_end()?;
         // A key under another's name would be spent twice.
         if key.ticket != *ticket {
-            return Err(Error::damaged(
-                source.label(),
-                "it is another key than its name says; delete it",
-            ));
+            return Err(source.damaged("it is another key than its name says"));
         }
         Ok(Some(key))
     }

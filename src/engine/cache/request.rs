@@ -18,14 +18,11 @@ impl Cache {
     pub fn request(&self, demand: &Demand) -> Result<Request> {
         let wish = demand.wish(&self.catalog)?;
         let goal = Goal::new(&self.catalog, &wish)?;
-        self.with_ledger(|mut ledger| {
-            if let Some(index) =
-                ledger.issued.iter().position(|old| !old.decoded && old.wish == wish)
-            {
-                if self.has_keys(&ledger.issued[index].tickets)? {
-                    return self.compose(&goal, &ledger.issued[index].tickets);
-                }
-                ledger.issued.remove(index);
+        self.with_ledger(|ledger| {
+            let mut ledger = self.without_lost_keys(ledger)?;
+            if let Some(old) = ledger.issued.iter().find(|old| !old.decoded && old.wish == wish) {
+                self.store.settle()?;
+                return self.compose(&goal, &old.tickets);
             }
             let tickets = self.take_tickets(&mut ledger, goal.targets.len())?;
             let request = self.compose(&goal, &tickets)?;
@@ -35,16 +32,6 @@ impl Cache {
         })
     }
 
-    /// Deleting a key's file is the way to be rid of one that is damaged.
-    fn has_keys(&self, tickets: &[Ticket]) -> Result<bool> {
-        for ticket in tickets.iter().filter(|_| self.catalog.layout().needs_keys()) {
-            if self.store.key(ticket)?.is_none() {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
     fn take_tickets(&self, ledger: &mut Ledger, needed: usize) -> Result<Vec<Ticket>> {
         if !self.catalog.layout().needs_keys() {
             let decoded = ledger.issued.iter().filter(|issued| issued.decoded).count();
@@ -52,15 +39,11 @@ impl Cache {
             ledger.issued.retain(|issued| !issued.decoded || surplus.next().is_none());
             return (0..needed).map(|_| self.entropy.identifier()).collect();
         }
-        let (mut tickets, mut unspent) =
-            (Vec::new(), std::mem::take(&mut ledger.unspent).into_iter());
-        while tickets.len() < needed {
-            let none_left = Error::NoKeys { user: self.user(), needed, left: tickets.len() };
-            let ticket = unspent.next().ok_or(none_left)?;
-            tickets.extend(self.has_keys(&[ticket])?.then_some(ticket));
+        let left = ledger.unspent.len();
+        if left < needed {
+            return Err(Error::NoKeys { user: self.user(), needed, left });
         }
-        ledger.unspent = unspent.collect();
-        Ok(tickets)
+        Ok(ledger.unspent.drain(..needed).collect())
     }
 
     fn compose(&self, goal: &Goal, tickets: &[Ticket]) -> Result<Request> {

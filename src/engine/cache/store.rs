@@ -1,6 +1,6 @@
 //! Where a cache keeps its ledger and keys: in a folder, or in memory.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Mutex;
 
 use crate::engine::place::in_memory;
@@ -22,6 +22,12 @@ pub(super) trait Store: Send + Sync {
 
     /// Replaces the ledger, in one step that survives a power cut. Only within `exclusively`.
     fn save(&self, ledger: &Ledger) -> Result<()>;
+
+    /// Makes sure that the present ledger survives a power cut, even if its writer was killed.
+    fn settle(&self) -> Result<()>;
+
+    /// The keys that are there, whether or not the ledger lists them.
+    fn present(&self) -> Result<HashSet<Ticket>>;
 
     /// `None` if the key is gone.
     fn key(&self, ticket: &Ticket) -> Result<Option<Source>>;
@@ -70,6 +76,14 @@ impl Store for MemoryStore {
     fn save(&self, ledger: &Ledger) -> Result<()> {
         locked(&self.ledger).clone_from(ledger);
         Ok(())
+    }
+
+    fn settle(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn present(&self) -> Result<HashSet<Ticket>> {
+        Ok(locked(&self.keys).keys().copied().collect())
     }
 
     fn key(&self, ticket: &Ticket) -> Result<Option<Source>> {

@@ -11,7 +11,7 @@ use walkdir::WalkDir;
 use crate::engine::cache::folder::LEDGER;
 use crate::engine::site::{CATALOG, LOCK};
 use crate::format::envelope::MAGIC;
-use crate::storage::{failed, temporary};
+use crate::storage::{failed, parent, temporary};
 use crate::text::label;
 use crate::{Error, Name, Result, limits};
 
@@ -39,6 +39,12 @@ pub(super) fn scan(root: &Path, site: Option<&Path>) -> Result<Listing> {
         return Err(Error::invalid(
             "the site cannot be the library's own folder; give it a folder of its own",
         ));
+    }
+    if is_cache(root) {
+        return Err(Error::invalid(format!(
+            "{} is a cache, whose keys are secret; give the folder of files to serve",
+            label(root)
+        )));
     }
 
     let (mut files, mut skipped) = (Vec::new(), Vec::new());
@@ -72,7 +78,10 @@ pub(super) fn scan(root: &Path, site: Option<&Path>) -> Result<Listing> {
         if metadata.is_dir() {
             if unannounced {
                 walk.skip_current_dir();
-            } else if is_ours(&path) {
+            } else if leads_above(&path, root) {
+                skip(&path, "a link that loops");
+                walk.skip_current_dir();
+            } else if path.join(LOCK).is_file() || is_cache(&path) {
                 skip(&path, "a veilcast site or cache, whose keys are secret");
                 walk.skip_current_dir();
             }
@@ -91,13 +100,23 @@ pub(super) fn scan(root: &Path, site: Option<&Path>) -> Result<Listing> {
     Ok((files, skipped))
 }
 
-/// Whether a folder is a site or a cache. Serving one would publish its keys.
-fn is_ours(folder: &Path) -> bool {
+/// Whether `path` is a link to a folder that holds the link or the library. The walk would notice
+/// that loop only on coming round again, having taken in everything on the way.
+fn leads_above(path: &Path, root: &Path) -> bool {
+    let within = |inner: &Path, outer: &Path| {
+        fs::canonicalize(inner).is_ok_and(|inner| inner.starts_with(outer))
+    };
+    path.is_symlink()
+        && fs::canonicalize(path)
+            .is_ok_and(|target| within(parent(path), &target) || within(root, &target))
+}
+
+/// Serving a cache would publish its keys.
+fn is_cache(folder: &Path) -> bool {
     let (ledger, mut start) = (folder.join(LEDGER), [0; MAGIC.len()]);
     let mut is_ledger = || {
         File::open(&ledger).and_then(|mut file| file.read_exact(&mut start)).is_ok()
             && start == *MAGIC
     };
-    folder.join(LOCK).is_file()
-        || (folder.join(CATALOG).is_file() && ledger.is_file() && is_ledger())
+    folder.join(CATALOG).is_file() && ledger.is_file() && is_ledger()
 }

@@ -10,14 +10,15 @@ use std::path::{Path, PathBuf};
 use super::{CATALOG, LOCK, STAMPS, Site, expect_listing};
 use crate::engine::cache::folder::{self as cache_folder, NewFolder};
 use crate::engine::place::{Order, Placing, Product};
-use crate::format::Owner;
 use crate::format::catalog::CatalogFile;
+use crate::format::{Owner, catalog_json};
 use crate::storage::temporary::Workshop;
-use crate::storage::{Lock, failed, locked, parent, sync_folder};
+use crate::storage::{GOOD_COPY, Lock, failed, locked, parent, sync_folder};
 use crate::text::label;
+use crate::tradeoff::budget;
 use crate::{
-    Catalog, Engine, Error, Layout, Library, OutputFile, Plan, Result, Settings, Skipped, Source,
-    Work,
+    Catalog, Engine, Error, Layout, Library, Memory, OutputFile, Plan, Result, Scheme, Settings,
+    Skipped, Source, Work,
 };
 
 /// What [`Engine::place_folder`] did.
@@ -60,10 +61,11 @@ impl Engine {
         users.sort_unstable();
         users.dedup();
         let library = Library::open_excluding(library.as_ref(), Some(folder))?;
-        let (plan, files) = library.draft(settings)?;
+        let (mut plan, files) = library.draft(settings)?;
 
         let (mut rollback, lock) = Rollback::enter(folder)?;
-        let site = self.agree_on_catalog(&library, folder, &plan.layout, files, &mut rollback)?;
+        let site =
+            self.agree_on_catalog(&library, folder, settings, &mut plan, files, &mut rollback)?;
         let workshop = Workshop::create(folder)?;
         drop(lock);
 
@@ -100,33 +102,33 @@ impl Engine {
         })
     }
 
-    /// Makes the site's catalog, or checks that the one it has is for this library and layout.
+    /// Makes the site's catalog, or checks that the one it has is for this library and these
+    /// settings. The plan then becomes that of the site as it is.
     fn agree_on_catalog(
         &self,
         library: &Library,
         folder: &Path,
-        layout: &Layout,
+        settings: &Settings,
+        plan: &mut Plan,
         files: Vec<CatalogFile>,
         rollback: &mut Rollback,
     ) -> Result<Site> {
         let path = folder.join(CATALOG);
         if !path.try_exists().map_err(failed("read", &path))? {
-            let site = self.prepare_draft(library, layout.clone(), files)?;
+            let site = self.prepare_draft(library, plan.layout.clone(), files)?;
             let site = Site { folder: Some(folder.to_owned()), ..site };
             rollback.made_catalog = true;
             site.store_stamps(&locked(&site.trusted))?;
             OutputFile::replace(&path, 0o666, site.catalog.to_json().as_bytes())?;
             return sync_folder(parent(folder)).map(|()| site);
         }
-        let catalog = Catalog::read(Source::open(&path)?)?;
+        let catalog = Catalog::read(Source::stored(&path, GOOD_COPY)?)?;
         expect_listing(library, &catalog)?;
-        // Block lengths are left out, so that a release which prefers others can still add users.
-        let shares = |layout: &Layout| {
-            layout.parts().iter().map(|p| (p.size, p.bytes())).collect::<Vec<_>>()
-        };
+        let layout = catalog.layout();
+        let catalog_bytes = catalog_json::size_bound(&files, layout.slots());
         let same_pieces =
             files.iter().zip(catalog.files()).all(|(new, old)| new.pieces == old.pieces);
-        if shares(layout) != shares(catalog.layout()) || !same_pieces {
+        if !same_pieces || !meets(layout, settings, plan, catalog_bytes) {
             let reason = format!(
                 "the site was placed with other settings; `veilcast inspect {}` shows them. Repeat \
                  those to add users, or place into a new folder",
@@ -134,6 +136,8 @@ impl Engine {
             );
             return Err(Error::foreign(&label(&path), reason));
         }
+        plan.cache_folder_bytes = budget::footprint(layout, settings.keys, catalog_bytes);
+        plan.layout = layout.clone();
         Ok(Site::unchecked(catalog, library.shelf.clone(), Some(folder)))
     }
 
@@ -163,6 +167,27 @@ impl Engine {
         fill_files(&mut placing, batch)?;
         Ok(placing.finish())
     }
+}
+
+/// Whether a site's layout is what the settings ask for, given the plan that they lead to today.
+///
+/// A release that prefers other block lengths must still add users, so those are left out. Under a
+/// cache size they also move the boundary between the parts, by the bytes of their checksums. There
+/// it is enough that the site keeps within the size and does about as well as the plan.
+fn meets(layout: &Layout, settings: &Settings, plan: &Plan, catalog_bytes: u64) -> bool {
+    let shares =
+        |layout: &Layout| layout.parts().iter().map(|p| (p.size, p.bytes())).collect::<Vec<_>>();
+    if shares(layout) == shares(&plan.layout) {
+        return true;
+    }
+    let Memory::Cache(size) = settings.memory else { return false };
+    let allowed = |scheme| scheme == Scheme::Uncoded || settings.scheme.is_none_or(|s| s == scheme);
+    let (planned, space) =
+        (plan.layout.broadcast_bytes(), budget::footprint(layout, settings.keys, catalog_bytes));
+    (layout.system, layout.slot_bytes()) == (plan.layout.system, plan.layout.slot_bytes())
+        && layout.parts().iter().all(|part| allowed(part.scheme()))
+        && space <= size.of(plan.survey.library_bytes)
+        && layout.broadcast_bytes() <= planned.saturating_add(planned / 100)
 }
 
 fn fill_files(placing: &mut Placing, batch: Vec<(u32, Product, OutputFile)>) -> Result<()> {

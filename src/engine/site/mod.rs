@@ -16,8 +16,8 @@ use crate::backend::ContentId;
 use crate::format::catalog::CatalogFile;
 use crate::format::envelope::Envelope;
 use crate::format::stamps::{self, Stamp};
-use crate::storage::{Lock, failed, locked};
-use crate::{Catalog, Error, Layout, Name, OutputFile, Result, Settings, Source};
+use crate::storage::{GOOD_COPY, Lock, failed, locked};
+use crate::{Catalog, Error, Layout, Name, OutputFile, PlacementId, Result, Settings, Source};
 
 pub(super) const CATALOG: &str = "catalog.json";
 pub(super) const STAMPS: &str = "stamps";
@@ -42,7 +42,7 @@ impl Site {
     pub fn open(library: impl AsRef<Path>, site: impl AsRef<Path>) -> Result<Self> {
         let (library, folder) = (library.as_ref(), site.as_ref());
         std::fs::read_dir(library).map_err(failed("read the library", library))?;
-        let catalog = Catalog::read(Source::open(folder.join(CATALOG))?)?;
+        let catalog = Catalog::read(Source::stored(&folder.join(CATALOG), GOOD_COPY)?)?;
         Ok(Self::unchecked(catalog, Shelf::Folder(library.to_owned()), Some(folder)))
     }
 
@@ -113,8 +113,7 @@ impl Site {
     }
 
     fn stored_stamps(&self) -> Option<Vec<Stamp>> {
-        let source = Source::open(self.folder.as_ref()?.join(STAMPS)).ok()?;
-        let (placement, stamps) = stamps::parse(&Envelope::read(&source, 0).ok()?).ok()?;
+        let (placement, stamps) = read_stamps(self.folder.as_ref()?).ok()?;
         (placement == self.catalog.id() && stamps.len() == self.catalog.files().len())
             .then_some(stamps)
     }
@@ -155,6 +154,12 @@ impl Engine {
         let catalog = Catalog::new(layout, files, fingerprints)?;
         Ok(Site { catalog, shelf, folder: None, trusted: Mutex::new(stamps) })
     }
+}
+
+pub(super) fn read_stamps(site: &Path) -> Result<(PlacementId, Vec<Stamp>)> {
+    let source =
+        Source::stored(&site.join(STAMPS), "delete it, and the next delivery writes it anew")?;
+    stamps::parse(&Envelope::read(&source, 0)?)
 }
 
 /// Checks that the library has the catalog's files, by name and size, and no others.
