@@ -1,0 +1,9 @@
+//! Requests, broadcasts and key packs.
+
+#![no_main]
+
+use libfuzzer_sys::{Corpus, fuzz_target};
+
+fuzz_target!(|input: &[u8]| -> Corpus {
+    veilcast_fuzz::fuzz(input, &["VEILCASTRQST", "VEILCASTBCST", "VEILCASTPACK"])
+});

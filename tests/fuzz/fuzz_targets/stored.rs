@@ -1,0 +1,9 @@
+//! Cache data, keys, ledgers and stamps.
+
+#![no_main]
+
+use libfuzzer_sys::{Corpus, fuzz_target};
+
+fuzz_target!(|input: &[u8]| -> Corpus {
+    veilcast_fuzz::fuzz(input, &["VEILCASTDATA", "VEILCASTKEY1", "VEILCASTLDGR", "VEILCASTSTMP"])
+});
