@@ -54,8 +54,11 @@ fn a_file_over_several_slots_spends_a_key_for_each() {
 #[test]
 fn much_padding_brings_a_slot_size_that_cuts_it() {
     let sandbox = Sandbox::with_library(&[100_000, 60_000, 60_000, 60_000]);
-    assert_mentions(&sandbox.ok(PLACE), &["30.0% padding"]);
     let warning = sandbox.warnings(PLACE);
+    for line in [PLACE, "plan --library lib --users 3 --active 2"] {
+        assert_mentions(&sandbox.ok(line), &["30.0% padding"]);
+        assert_mentions(&warning, &[sandbox.warnings(line).lines().next().unwrap()]);
+    }
     let size = warning.split("--slot-size ").nth(1).unwrap().split(' ').next().unwrap();
     let library = &sandbox
         .json(&format!("place lib --out other --users 3 --active 2 --t 1 --slot-size {size}"))["library"];
