@@ -41,7 +41,7 @@ impl Request {
             let queries = reader.list(&limits::PIECES, |reader| read_query(reader, owner.user))?;
             reader.require(!queries.is_empty(), "asks for nothing")?;
             let tickets: BTreeSet<_> = queries.iter().map(|query| query.ticket).collect();
-            reader.require(tickets.len() == queries.len(), "uses a key twice")?;
+            reader.require(tickets.len() == queries.len(), "uses one key twice")?;
             let (label, bytes) =
                 (envelope.source.label().to_owned(), envelope.sealed.bytes.to_vec());
             Ok(Self { owner, queries, label, bytes })

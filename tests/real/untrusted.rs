@@ -229,6 +229,6 @@ fn a_request_cannot_order_more_rounds_than_a_file_takes() {
     };
     succeeded(deliver(&[1, 2]));
     assert_mentions(&failure(deliver(&[1, 2, 3])), &["request", "3 slots", "more than 2"]);
-    assert_mentions(&failure(deliver(&[1, 1])), &["request", "uses a key twice"]);
+    assert_mentions(&failure(deliver(&[1, 1])), &["request", "uses one key twice"]);
     assert_mentions(&failure(deliver(&[])), &["request", "asks for nothing"]);
 }
