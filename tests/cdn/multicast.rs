@@ -55,6 +55,26 @@ impl Deployment {
         self.cdn.fetch_together(files_from(first_file, &self.edges));
         self.hosts[0].sent_bytes() - before
     }
+
+    /// The same, and prints the rate at which the first `load` bytes left.
+    fn timed_round(&self, load: u64) -> u64 {
+        let (host, start) = (&self.hosts[0], Instant::now());
+        let before = host.sent_bytes();
+        let passing = |bytes: u64| {
+            while host.sent_bytes() < before + bytes && start.elapsed() < PATIENCE {
+                std::thread::sleep(Duration::from_millis(2));
+            }
+            (Instant::now(), host.sent_bytes())
+        };
+        let (sent, [from, to]) = std::thread::scope(|scope| {
+            let watching = scope.spawn(|| [MIB, load].map(passing));
+            (self.round(0), watching.join().unwrap())
+        });
+        let rate = 8e-6 * (to.1 - from.1) as f64 / (to.0 - from.0).as_secs_f64();
+        let (edges, repaired) = (self.edges.len(), self.origin.metric("http_bytes_total"));
+        println!("to {edges} edge(s): {rate:.0} Mbit/s, with {repaired} bytes repaired");
+        sent
+    }
 }
 
 #[test]
@@ -147,24 +167,14 @@ fn an_origin_killed_mid_multicast_recovers() {
 fn measure_traffic() {
     const FILE_BYTES: u64 = 32 * MIB;
     let Some(mut network) = Network::new() else { return };
+    if let Some(alone) = Deployment::new(&mut network, (1, 0), (2, 4 * FILE_BYTES), 1000) {
+        alone.timed_round(4 * FILE_BYTES);
+    }
     let Some(mut ours) = Deployment::new(&mut network, (4, 2), (16, FILE_BYTES), 1000) else {
         return;
     };
-    let (host, origin) = (ours.hosts[0].clone(), &ours.origin);
-    let (before, load) = (host.sent_bytes(), FILE_BYTES * 4 / 6);
-    let passing = |bytes: u64| {
-        let start = Instant::now();
-        while host.sent_bytes() < before + bytes && start.elapsed() < PATIENCE {
-            std::thread::sleep(Duration::from_millis(1));
-        }
-        (Instant::now(), host.sent_bytes())
-    };
-    let (multicast, [from, to]) = std::thread::scope(|scope| {
-        let watching = scope.spawn(|| [MIB, load].map(passing));
-        (ours.round(0), watching.join().unwrap())
-    });
-    let rate = 8e-6 * (to.1 - from.1) as f64 / (to.0 - from.0).as_secs_f64();
-    println!("{rate:.0} Mbit/s, with {} bytes repaired", origin.metric("http_bytes_total"));
+    let (origin, load) = (&ours.origin, FILE_BYTES * 4 / 6);
+    let multicast = ours.timed_round(load);
     let cache = origin.metric("cache_bytes_total") / 4;
     let key = origin.metric("key_bytes_total") / origin.metric("keys_total");
 

@@ -22,6 +22,8 @@ const SOCKET_BYTES: usize = 8 << 20;
 /// Packets that wait while a piece is being decoded. More are dropped.
 const QUEUED_PACKETS: usize = 8192;
 const PACKET_BYTES: usize = 1500;
+/// An empty socket is left to fill for this long, since a wake-up costs more than a packet does.
+const GATHER: Duration = Duration::from_micros(500);
 /// Once the origin has sent all, a silence this long means that no more is coming.
 const SILENCE: Duration = Duration::from_millis(300);
 /// And replayed packets cannot keep a session open for longer than this.
@@ -73,9 +75,17 @@ impl Receiver {
 
 /// Runs until the receiver is dropped. Nothing reads a packet's fields before its tag is checked.
 fn sort(socket: &UdpSocket, subscribers: &Weak<Subscribers>, ignored: &Counter) {
-    let mut buffer = [0; PACKET_BYTES];
+    let (mut buffer, mut flowing) = ([0; PACKET_BYTES], false);
     while let Some(subscribers) = subscribers.upgrade() {
-        let Ok(len) = socket.recv(&mut buffer) else { continue };
+        let received = socket.recv(&mut buffer);
+        if flowing != received.is_ok() {
+            flowing = received.is_ok();
+            let _ = socket.set_nonblocking(flowing);
+        }
+        let Ok(len) = received else {
+            thread::sleep(GATHER);
+            continue;
+        };
         let (packet, subscribers) = (&buffer[..len], locked(&subscribers));
         // Newest first: after a retry, an old subscription to the same session may linger.
         let mut present = subscribers.iter().rev().filter_map(Weak::upgrade);
