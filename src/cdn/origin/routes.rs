@@ -14,7 +14,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::Deserialize;
 use tokio::time::timeout;
-use veilcast::{Cancel, Catalog, CatalogFile, Error, Request, Source};
+use veilcast::{Catalog, CatalogFile, Request, Source};
 
 use super::store::{Attendance, Stored};
 use super::{Origin, supplies};
@@ -22,7 +22,7 @@ use crate::cdn::http::range::Selection;
 use crate::cdn::http::{Refusal, send_file};
 use crate::cdn::metrics;
 use crate::cdn::protocol::{LONG_POLL, ROOT};
-use crate::cdn::runtime::{blocking, locked};
+use crate::cdn::runtime::locked;
 
 type Shared = State<Arc<Origin>>;
 type Handled = Result<Response, Refusal>;
@@ -167,7 +167,7 @@ async fn request(State(origin): Shared, Edge(user): Edge, body: Body) -> Handled
     .await
 }
 
-async fn read_request(origin: &Arc<Origin>, user: u32, body: Body) -> Result<Request, Refusal> {
+async fn read_request(origin: &Origin, user: u32, body: Body) -> Result<Request, Refusal> {
     let limit = origin.largest_request;
     let too_large = || {
         let reason = "the body is broken off, or asks for more than any file needs";
@@ -186,23 +186,7 @@ async fn read_request(origin: &Arc<Origin>, user: u32, body: Body) -> Result<Req
     if request.slots() > limit.slots {
         return Err(too_large());
     }
-    if request.slots() > 1 && repeats_a_key(origin, &request).await {
-        return Err(Refusal::new(StatusCode::BAD_REQUEST, "the request uses one key twice"));
-    }
     Ok(request)
-}
-
-/// Such a request would fail the broadcast for all who share it. Only a delivery looks for that,
-/// before its work, so this starts one that is already cancelled.
-async fn repeats_a_key(origin: &Arc<Origin>, request: &Request) -> bool {
-    let (origin, requests, cancel) = (Arc::clone(origin), [request.clone()], Cancel::new());
-    cancel.cancel();
-    blocking(move || {
-        let engine = origin.config.engine.with_cancel(&cancel);
-        let tried = engine.deliver(&origin.config.site, &requests, std::io::sink());
-        matches!(tried, Err(Error::Foreign { .. }))
-    })
-    .await
 }
 
 /// Waits for `event`, but says 202 when it is time for the edge to ask again.
