@@ -104,9 +104,15 @@ fn memory_stays_flat_over_500_rounds() {
     const FILE_BYTES: usize = 64 << 10;
     let sandbox = Sandbox::with_library(&[FILE_BYTES; 10]);
     let Some(cdn) = Cdn::new(sandbox, 2, "--active 2 --t 1") else { return };
-    let origin = cdn.origin("--deadline 1000");
+    // Left to itself, glibc keeps a few freed megabytes for each thread, at random, which would
+    // drown a small leak.
+    let mut host = Host::local();
+    host.environment.push(("MALLOC_MMAP_THRESHOLD_", "131072"));
+    let origin = cdn.origin_on(&host, "--deadline 1000");
     // The budget holds two of the ten files, so each request takes a round.
-    let edges = [1, 2].map(|user| cdn.edge(user, &origin.address, "--keep 128KiB --keys 16"));
+    let edges = [1, 2].map(|user| {
+        cdn.start_edge(&host, user, &origin.address, "--keep 128KiB --keys 16").ready()
+    });
     let run = |rounds: usize| {
         let start = |edge: &Daemon| {
             let urls = (0..rounds).map(|round| edge.url(&format!("/files/f{}", round % 10)));
@@ -128,7 +134,7 @@ fn memory_stays_flat_over_500_rounds() {
     eprintln!("heap bytes and open files: {warm:?}, then {later:?}");
     for ((heap, files), (later_heap, later_files)) in warm.into_iter().zip(later) {
         // Keeping each round's broadcast, key or file would take 16 MiB or more.
-        assert!(later_heap < heap + (4 << 20) && later_files < files + 16);
+        assert!(later_heap < heap + (3 << 20) && later_files < files + 16);
     }
     let keys = std::fs::read_dir(cdn.sandbox.path("edge-1/cache/keys")).unwrap().count();
     assert!(keys <= 2 * 16, "{keys} keys are on disk");

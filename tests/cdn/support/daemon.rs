@@ -25,6 +25,7 @@ impl Daemon {
     pub fn start(sandbox: &Sandbox, host: &Host, line: &str) -> Self {
         let (folder, log) = (sandbox.path("."), NamedTempFile::new().unwrap());
         let mut command = host.command(env!("CARGO_BIN_EXE_veilcast"));
+        command.envs(host.environment.iter().copied());
         command.current_dir(&folder).args(line.split_whitespace());
         command.args((!line.contains("--port")).then_some("--port=0"));
         command.arg("--json").stderr(log.reopen().unwrap());

@@ -41,16 +41,18 @@ impl Drop for Namespace {
 pub struct Host {
     namespace: Option<Arc<Namespace>>,
     pub address: Ipv4Addr,
+    /// For the origins and edges that run on it.
+    pub environment: Vec<(&'static str, &'static str)>,
 }
 
 impl Host {
     /// This machine, of which the tests use only loopback.
     pub fn local() -> Self {
-        Self { namespace: None, address: Ipv4Addr::LOCALHOST }
+        Self { namespace: None, address: Ipv4Addr::LOCALHOST, environment: Vec::new() }
     }
 
     fn isolated(address: Ipv4Addr) -> Self {
-        Self { namespace: Some(Arc::new(Namespace::new())), address }
+        Self { namespace: Some(Arc::new(Namespace::new())), address, ..Self::local() }
     }
 
     fn namespace(&self) -> &Namespace {
