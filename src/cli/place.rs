@@ -23,7 +23,7 @@ pub struct PlaceArgs {
     /// How many of them one round of a broadcast serves
     #[arg(long, value_name = "K'")]
     active: u32,
-    /// Fill only these users' caches, such as 1,4,9-12; a later run can add others
+    /// Fill only these users' caches, such as 1,4,9-12 or none; a later run can add others
     #[arg(long, value_name = "USERS", value_delimiter = ',', value_parser = user_range)]
     only: Option<Vec<RangeInclusive<u32>>>,
     #[command(flatten)]
@@ -37,6 +37,9 @@ pub struct PlaceArgs {
 }
 
 fn user_range(text: &str) -> Result<RangeInclusive<u32>, &'static str> {
+    if text == "none" {
+        return Ok(RangeInclusive::new(1, 0));
+    }
     let (first, last) = text.split_once('-').unwrap_or((text, text));
     match (first.trim().parse(), last.trim().parse()) {
         (Ok(first), Ok(last)) if first <= last => Ok(first..=last),

@@ -61,7 +61,7 @@ impl Matrix {
 
     pub(crate) fn push_row(&mut self, row: &[u8]) {
         assert_eq!(row.len(), self.columns);
-        self.elements.extend_from_slice(row);
+        super::extend_wiping(&mut self.elements, row);
         self.rows += 1;
     }
 

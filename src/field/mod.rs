@@ -63,6 +63,16 @@ pub(crate) fn scaled(factor: u8, vector: &[u8]) -> Vec<u8> {
     vector.iter().map(|&element| mul(factor, element)).collect()
 }
 
+/// Appends to a vector that may hold a secret, and wipes the allocation that it outgrows.
+pub(crate) fn extend_wiping(vector: &mut Vec<u8>, more: &[u8]) {
+    if vector.capacity() - vector.len() < more.len() {
+        let mut larger = Vec::with_capacity((vector.len() + more.len()).max(2 * vector.len()));
+        larger.extend_from_slice(vector);
+        zeroize::Zeroize::zeroize(&mut std::mem::replace(vector, larger));
+    }
+    vector.extend_from_slice(more);
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

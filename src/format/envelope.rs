@@ -51,12 +51,7 @@ pub(crate) struct Writer(Zeroizing<Vec<u8>>);
 
 impl Writer {
     pub(crate) fn array(&mut self, bytes: &[u8]) -> &mut Self {
-        if self.0.capacity() - self.0.len() < bytes.len() {
-            let mut larger = Vec::with_capacity(2 * (self.0.len() + bytes.len()));
-            larger.extend_from_slice(&self.0);
-            self.0 = Zeroizing::new(larger);
-        }
-        self.0.extend_from_slice(bytes);
+        crate::field::extend_wiping(&mut self.0, bytes);
         self
     }
 

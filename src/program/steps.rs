@@ -57,7 +57,7 @@ impl Products {
             outputs: narrow(outputs.len()),
         });
         self.blocks.extend(inputs.iter().chain(outputs));
-        self.coefficients.extend_from_slice(matrix);
+        crate::field::extend_wiping(&mut self.coefficients, matrix);
     }
 
     pub(super) fn reverse(&mut self) {

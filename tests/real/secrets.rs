@@ -94,7 +94,7 @@ fn pads_are_wiped_before_their_memory_is_freed() {
             let site =
                 engine.place_folder(sandbox.path("lib"), &folder, &settings, [1]).unwrap().site;
             let pack = veilcast::OutputFile::create_private(sandbox.path("pack")).unwrap();
-            engine.rekey(&site, 1, 1, &pack).and_then(|_| pack.commit()).unwrap();
+            engine.rekey(&site, 1, 2, &pack).and_then(|_| pack.commit()).unwrap();
             let on_disk = Cache::open(folder.join("user-1")).unwrap();
             on_disk.import(Source::open(sandbox.path("pack")).unwrap()).unwrap();
             for cache in [on_disk, engine.place(&site, 2, 1).unwrap()] {

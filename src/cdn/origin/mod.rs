@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
-use veilcast::{Cancel, Engine, Error, Phase, Site};
+use veilcast::{Engine, Error, Site};
 
 use self::queue::Queue;
 use self::store::Store;
@@ -140,8 +140,8 @@ pub async fn start(config: Config, stop: CancellationToken) -> Outcome<(Running,
         config,
     });
     let (checked, cancel) = (Arc::clone(&origin), CancelOnDrop::default());
-    let switch = cancel.0.clone();
-    blocking(move || check_library(&checked.config, switch)).await?;
+    let engine = checked.config.engine.with_cancel(&cancel.0);
+    blocking(move || engine.check_library(&checked.config.site)).await?;
 
     let (address, metrics) = (server.address, origin.metrics.clone());
     let task = tokio::spawn(async move {
@@ -150,19 +150,6 @@ pub async fn start(config: Config, stop: CancellationToken) -> Outcome<(Running,
         Ok(())
     });
     Ok((Running { address, task }, metrics))
-}
-
-/// A site checks its library before any call reads it, so this starts one and stops it there.
-fn check_library(Config { engine, site, .. }: &Config, cancel: Cancel) -> veilcast::Result<()> {
-    let engine = engine.with_cancel(&cancel).with_progress(move |progress| {
-        if progress.phase == Phase::Place {
-            cancel.cancel();
-        }
-    });
-    match engine.write_cache(site, 1, &Mutex::new(Vec::new())) {
-        Err(Error::Cancelled) => Ok(()),
-        result => result.map(drop),
-    }
 }
 
 /// An error of the engine's, without the library file that it may name: logs name no files.

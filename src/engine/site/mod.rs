@@ -142,6 +142,12 @@ impl Engine {
         self.prepare_draft(library, plan.layout, files)
     }
 
+    /// Checks that a site's library still matches its catalog, as every call that reads it does.
+    /// A server can so learn of a change, and do any hashing, before the first request comes.
+    pub fn check_library(&self, site: &Site) -> Result<()> {
+        site.reading(self, || Ok(()))
+    }
+
     fn prepare_draft(
         &self,
         library: &Library,

@@ -108,7 +108,7 @@ impl Cdn {
 }
 
 pub fn place(sandbox: &Sandbox, flags: &str) -> serde_json::Value {
-    sandbox.json(&format!("place lib --out site --only 1 --keys 0 {flags}"))
+    sandbox.json(&format!("place lib --out site --only none {flags}"))
 }
 
 /// `f3`, `f4`, ... for as many edges as there are.
