@@ -50,6 +50,11 @@ pub(crate) trait Job: Sync {
     /// No stripe's blocks are longer. All but the last have exactly this length.
     fn block_len(&self) -> usize;
 
+    /// The memory that each stripe holds until it is finished, apart from the back end's.
+    fn held_bytes(&self) -> usize {
+        0
+    }
+
     /// Identifies the slots, where a back end may have retained them.
     #[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only the GPU back end uses it"))]
     fn content(&self) -> Option<ContentId> {

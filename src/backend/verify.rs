@@ -41,6 +41,13 @@ impl Job for Verified<'_> {
         self.job.block_len()
     }
 
+    /// The checker has buffers of its own: a workspace, and at least one slot.
+    fn held_bytes(&self) -> usize {
+        let program = self.program;
+        let blocks = program.work_blocks() + program.slot_blocks() + program.lane_blocks();
+        self.job.held_bytes() + blocks * self.block_len()
+    }
+
     fn content(&self) -> Option<ContentId> {
         self.job.content()
     }

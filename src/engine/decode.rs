@@ -183,9 +183,10 @@ impl Decoding<'_> {
         let (all, needed) = (&section.stripes, inputs.part.stripes_of(wanted));
         let [start, end] =
             [needed.start, needed.end].map(|stripe| stripe.clamp(all.start, all.end));
+        let blocks = section.records[inputs.seat.record as usize];
         let check = |stripes: Range<u64>| {
-            let stored = section.records[inputs.seat.record as usize] > 0;
-            let addresses = stripes.take_while(|_| stored).map(|stripe| inputs.messages(stripe));
+            let addresses =
+                stripes.take_while(|_| blocks > 0).map(|stripe| inputs.messages(stripe));
             reader.scan(addresses, |_, _| self.monitor.check())
         };
 
@@ -194,7 +195,8 @@ impl Decoding<'_> {
             let ordered = Ordered::new(output, ROLE, start);
             let open = |stripe| DecodeTask::open(inputs, stripe, wanted, &ordered);
             let stripes = Stripes::new(inputs.part, start..end, self.monitor, &open);
-            stripes.writing_to(&ordered).run(self.engine, program, &mut self.work)?;
+            let held = if inputs.reads_ahead() { blocks } else { 0 };
+            stripes.holding(held).writing_to(&ordered).run(self.engine, program, &mut self.work)?;
         }
         check(end..all.end)
     }
@@ -222,6 +224,11 @@ struct Inputs<'a> {
 }
 
 impl Inputs<'_> {
+    /// Whether a round's record is read as its stripe is opened: from a stream, or as the slots.
+    fn reads_ahead(&self) -> bool {
+        self.file.reader.source().is_stream() || self.part.size.holder() == Holder::Broadcast
+    }
+
     fn messages(&self, stripe: u64) -> Address {
         Address { section: self.seat.section as usize, stripe, record: self.seat.record as usize }
     }
@@ -240,7 +247,7 @@ impl Inputs<'_> {
 struct DecodeTask<'a, 'w> {
     inputs: &'a Inputs<'a>,
     stripe: u64,
-    /// The round's record, where it had to be read ahead: from a stream, or to serve as the slots.
+    /// The round's record, where it is read ahead.
     messages: Option<Vec<u8>>,
     slots: RecordReader<'a>,
     /// The bytes of the stripe's output to write.
@@ -257,7 +264,7 @@ impl<'a, 'w> DecodeTask<'a, 'w> {
     ) -> Result<Self> {
         let (reader, holder) = (&inputs.file.reader, inputs.part.size.holder());
         let mut messages = None;
-        if reader.source().is_stream() || holder == Holder::Broadcast {
+        if inputs.reads_ahead() {
             let place = reader.body().locate(inputs.messages(stripe));
             let bytes = messages.insert(vec![0; (place.end - place.start) as usize]);
             inputs.record(Holder::Broadcast, stripe).read(bytes)?;

@@ -81,16 +81,21 @@ impl Engine {
             for (index, (pass, section)) in sections {
                 let ordered = Ordered::new(&mut output, ROLE, section.stripes.start);
                 let sink = Sink { ordered: &ordered, seal: &sealed.seal, index, section };
+                let uncoded = pass.part.size.holder() == Holder::Broadcast;
+                let lane_blocks = if uncoded { section.records[0] } else { 0 };
                 let open = |stripe| {
                     Ok(DeliverTask {
                         slots: reader.stripe(pass.part, stripe),
                         stripe,
-                        lane: Vec::new(),
+                        lane: Vec::with_capacity(
+                            lane_blocks as usize * section.striping.block_len(stripe),
+                        ),
                         sink,
                     })
                 };
                 Stripes::new(pass.part, section.stripes.clone(), &monitor, &open)
                     .of_content(site.content(pass.part_index))
+                    .holding(lane_blocks)
                     .writing_to(&ordered)
                     .run(self, &pass.program(&manifest.entries), &mut work)?;
             }

@@ -40,6 +40,7 @@ pub(super) struct Stripes<'a, 'w, T> {
     finished: AtomicU64,
     monitor: &'a Monitor<'a>,
     content: Option<ContentId>,
+    held_blocks: u64,
     ordered: Option<&'a Ordered<'w>>,
     /// Makes a stripe's task. Calls come one at a time and in order, so it can read a stream.
     open: &'a (dyn Fn(u64) -> Result<T> + Sync),
@@ -54,12 +55,27 @@ impl<'a, 'w, T: Task> Stripes<'a, 'w, T> {
     ) -> Self {
         let (count, waiting, finished) =
             (stripes.end - stripes.start, Mutex::new(stripes), 0.into());
-        Self { part, count, waiting, finished, monitor, content: None, ordered: None, open }
+        Self {
+            part,
+            count,
+            waiting,
+            finished,
+            monitor,
+            content: None,
+            held_blocks: 0,
+            ordered: None,
+            open,
+        }
     }
 
     /// Lets a back end use the slots that it has retained.
     pub(super) fn of_content(self, content: ContentId) -> Self {
         Self { content: Some(content), ..self }
+    }
+
+    /// Each task keeps so many blocks of its own.
+    pub(super) fn holding(self, held_blocks: u64) -> Self {
+        Self { held_blocks, ..self }
     }
 
     /// The tasks write here, so it must learn of any stripe that will never come.
@@ -89,6 +105,10 @@ impl<T: Task> Job for Stripes<'_, '_, T> {
 
     fn block_len(&self) -> usize {
         self.part.striping.block_len(0)
+    }
+
+    fn held_bytes(&self) -> usize {
+        self.held_blocks as usize * self.block_len()
     }
 
     fn content(&self) -> Option<ContentId> {

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Stdio;
 
-use crate::common::{Sandbox, assert_mentions, succeeded};
+use crate::common::{Sandbox, assert_mentions, not_run, succeeded};
 
 const SIZES: [usize; 5] = [700_000, 690_001, 400_000, 250_000, 1];
 
@@ -145,4 +145,38 @@ fn a_refusal_names_its_cause_and_leaves_no_output() {
         assert_mentions(&sandbox.fails(status, &format!("{line} --out result")), &[phrase]);
         assert!(!sandbox.exists("result"), "{line}");
     }
+}
+
+#[test]
+fn memory_stays_bounded_on_many_threads() {
+    let peak_mib = |sandbox: &Sandbox, line: &str| {
+        let command = sandbox.command(&format!("{line} --threads 32"));
+        let mut timed = std::process::Command::new("time");
+        timed.args(["-f", "%M"]).arg(command.get_program()).args(command.get_args());
+        let stderr = timed.current_dir(sandbox.path("")).output().ok()?.stderr;
+        let last = String::from_utf8(stderr).unwrap().lines().last()?.parse::<u64>();
+        last.ok().map(|kib| kib >> 10)
+    };
+    // Many passes with large buffers; and whole stripes of an uncoded library held at once.
+    let wide = Sandbox::with_library(&[12 << 20; 6]);
+    let Some(peak) = peak_mib(&wide, "place lib --out site --users 25 --active 25 --t 4") else {
+        return not_run("peak memory, which is read with GNU time");
+    };
+    assert!(wide.exists("site/user-25") && peak < 256, "place took {peak} MiB");
+
+    let long = Sandbox::new();
+    for file in 0..280 {
+        long.write(format!("lib/f{file}"), &[1]);
+        let sparse = fs::File::options().write(true).open(long.path(format!("lib/f{file}")));
+        sparse.unwrap().set_len(2 << 20).unwrap();
+    }
+    long.ok("place lib --out site --users 1 --active 1 --t 0 --scheme uncoded");
+    long.ok("request site/user-1 f7 --out r");
+    for line in
+        ["deliver lib r --site site --out broadcast", "decode site/user-1 broadcast --out got"]
+    {
+        let peak = peak_mib(&long, line).unwrap();
+        assert!(peak < 256, "`{line}` took {peak} MiB");
+    }
+    assert!(long.read("got") == long.read("lib/f7"));
 }

@@ -5,7 +5,7 @@
 use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process;
 
 /// Incompressible bytes that depend only on the seed.
 pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
@@ -62,8 +62,8 @@ impl Sandbox {
 
 #[cfg(feature = "cli")]
 impl Sandbox {
-    pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_veilcast"));
+    pub fn command(&self, line: &str) -> process::Command {
+        let mut command = process::Command::new(env!("CARGO_BIN_EXE_veilcast"));
         command.current_dir(self.0.path()).args(line.split_whitespace());
         command
     }
@@ -90,7 +90,7 @@ impl Sandbox {
 }
 
 #[track_caller]
-pub fn succeeded(output: Output) -> Output {
+pub fn succeeded(output: process::Output) -> process::Output {
     assert!(
         output.status.success(),
         "{}: {}",

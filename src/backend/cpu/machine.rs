@@ -28,16 +28,23 @@ pub(super) struct Machine<'a> {
 }
 
 impl<'a> Machine<'a> {
-    pub(super) fn new(kernel: Kernel, program: &'a Program, block_len: usize) -> Self {
-        let [slots, lanes, work] = Default::default();
+    /// `buffers` have the sizes that [`Self::buffer_lens`] gives.
+    pub(super) fn new(
+        kernel: Kernel,
+        program: &'a Program,
+        block_len: usize,
+        buffers: [Buffer; 3],
+    ) -> Self {
+        let [slots, lanes, work] = buffers;
         let steps = Steps { kernel, program, rows: vec![], inputs: vec![], outputs: vec![] };
         Self { program, group: group_size(program, block_len), slots, lanes, work, steps }
     }
 
-    /// The bytes of buffer that one machine needs.
-    pub(super) fn footprint(program: &Program, block_len: usize) -> usize {
-        let slot_blocks = program.slot_blocks() + program.lane_blocks();
-        (group_size(program, block_len) * slot_blocks + program.work_blocks()) * block_len
+    /// The bytes that one machine needs for slots, for lanes and for the workspace.
+    pub(super) fn buffer_lens(program: &Program, block_len: usize) -> [usize; 3] {
+        let group = group_size(program, block_len);
+        [group * program.slot_blocks(), group * program.lane_blocks(), program.work_blocks()]
+            .map(|blocks| blocks * block_len)
     }
 
     pub(super) fn run(&mut self, mut stripe: Box<dyn Stripe + '_>) -> Result<()> {

@@ -5,11 +5,12 @@ pub(crate) mod kernel;
 mod machine;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread;
 
 use rayon::ThreadPool;
 
+use self::buffer::Buffer;
 use self::kernel::Kernel;
 use self::machine::Machine;
 use super::{Backend, Job};
@@ -83,10 +84,17 @@ impl Backend for Cpu {
     }
 
     fn run(&self, program: &Program, job: &dyn Job) -> Result<()> {
-        let affordable = MEMORY_BUDGET / Machine::footprint(program, job.block_len()).max(1);
-        let workers = job.stripes().min(affordable.max(1) as u64) as usize;
+        let lens = Machine::buffer_lens(program, job.block_len());
+        let affordable = MEMORY_BUDGET / (lens.iter().sum::<usize>() + job.held_bytes()).max(1);
+        let workers = job.stripes().min(affordable.clamp(1, self.threads.count()) as u64) as usize;
+        // Allocators keep freed memory for the thread that took it. Were the workers to allocate, a
+        // series of jobs would leave a budget's worth with each thread of the pool.
+        let buffers: Vec<_> = (0..workers).map(|_| lens.map(Buffer::with_capacity)).collect();
+        let buffers = Mutex::new(buffers);
         self.threads.run(workers, |failed| {
-            let mut machine = Machine::new(self.kernel, program, job.block_len());
+            let own = buffers.lock().unwrap_or_else(PoisonError::into_inner).pop();
+            let Some(own) = own else { return Ok(()) };
+            let mut machine = Machine::new(self.kernel, program, job.block_len(), own);
             while !failed.load(Ordering::Relaxed)
                 && let Some(stripe) = job.next()?
             {
