@@ -46,10 +46,8 @@ fn a_terminal_gets_progress_bars() {
         return not_run("progress bars: util-linux's `script` is needed for a terminal");
     }
     let screen = succeeded(on_terminal(&demo).unwrap()).stdout;
-    assert_mentions(
-        &String::from_utf8_lossy(&screen),
-        &["hashing", "placing", "delivering", "decoding"],
-    );
+    // Drawing is limited in rate, so only the first phase is sure to be seen.
+    assert_mentions(&String::from_utf8_lossy(&screen), &["hashing    [", "/6.00 MiB", "verified"]);
 }
 
 #[test]
