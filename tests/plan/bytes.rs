@@ -139,17 +139,6 @@ fn every_scheme_makes_the_bytes_that_were_planned() {
     }
 }
 
-/// Measures these points of the paper's example, (6,3,3).
-fn measure_large_slots(chosen: impl Fn(&Row) -> bool, count: usize) {
-    let (engine, library) = (engine(), copies(3, random_bytes(0, LARGE_SLOT)));
-    let rows = Vec::from_iter(theorems().into_iter().filter(|row| row.users == 6 && chosen(row)));
-    assert_eq!(rows.len(), count);
-    for row in rows {
-        let sizes = measure(&engine, &engine.prepare(&library, &settings_of(&row)).unwrap());
-        assert_near_row(&sizes, &row);
-    }
-}
-
 #[track_caller]
 fn assert_near_row(sizes: &Sizes, row: &Row) {
     let case = format!("{:?}, {} at t = {}", row.system(), row.scheme, row.t);
@@ -157,15 +146,14 @@ fn assert_near_row(sizes: &Sizes, row: &Row) {
 }
 
 #[test]
-fn each_scheme_is_within_a_percent_of_its_theorem_at_64_mib() {
-    let points = [("wedge", 1), ("mds", 2), ("single-message", 2), ("privacy-keys", 5)];
-    measure_large_slots(|row| points.contains(&(row.scheme, row.t)), points.len());
-}
-
-#[test]
-#[ignore = "takes minutes without optimization"]
-fn every_point_is_within_a_percent_of_its_theorem_at_64_mib() {
-    measure_large_slots(|_| true, 16);
+fn every_point_of_6_3_3_is_within_a_percent_of_its_theorem_at_64_mib() {
+    let (engine, library) = (engine(), copies(3, random_bytes(0, LARGE_SLOT)));
+    let rows = Vec::from_iter(theorems().into_iter().filter(|row| row.users == 6));
+    assert_eq!(rows.len(), 16);
+    for row in rows {
+        let sizes = measure(&engine, &engine.prepare(&library, &settings_of(&row)).unwrap());
+        assert_near_row(&sizes, &row);
+    }
 }
 
 /// Planned bytes are the real ones, as a test above shows.
