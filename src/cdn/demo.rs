@@ -18,7 +18,7 @@ use super::credentials::OriginCredentials;
 use super::http::client::{Client, Reply};
 use super::runtime::{self, Running};
 use super::{edge, origin};
-use crate::cli::demo::DemoArgs;
+use crate::cli::demo::{DemoArgs, uncached_share};
 use crate::cli::report::{self, Facts, bytes, count, percent};
 use crate::cli::{Failure, Outcome, progress, sample};
 
@@ -144,9 +144,7 @@ impl Stage<'_> {
         let slots: u64 = demands.iter().map(|(_, file)| file.slots() as u64).sum();
         let spent = slots * layout.key_bytes();
         let held = (traffic.caches + spent) / demands.len() as u64;
-        let uncached = survey.library_bytes.saturating_sub(held);
-        let unicast_with_cache = (u128::from(unicast) * u128::from(uncached)
-            / u128::from(survey.library_bytes.max(1))) as u64;
+        let unicast_with_cache = uncached_share(unicast, held, survey.library_bytes);
 
         let mut facts = Facts::default();
         let edges = count(demands.len(), "edge");

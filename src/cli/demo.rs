@@ -73,6 +73,12 @@ pub struct DemoArgs {
     pub format: Format,
 }
 
+/// What unicast must still send of `bytes` when a cache holds an equal share of every file.
+pub fn uncached_share(bytes: u64, cache_bytes: u64, library_bytes: u64) -> u64 {
+    let uncached = library_bytes.saturating_sub(cache_bytes);
+    (u128::from(bytes) * u128::from(uncached) / u128::from(library_bytes.max(1))) as u64
+}
+
 pub fn run(args: &DemoArgs) -> Outcome {
     #[cfg(feature = "cdn")]
     if args.cdn {
@@ -92,9 +98,7 @@ pub fn run(args: &DemoArgs) -> Outcome {
     let (survey, layout) = (&placed.plan.survey, placed.site.catalog().layout());
     report::warn_about_library(&placed.skipped, survey);
     let unicast: u64 = served.iter().map(|served| served.bytes).sum();
-    let uncached = survey.library_bytes.saturating_sub(cache_bytes);
-    let unicast_with_cache = (u128::from(unicast) * u128::from(uncached)
-        / u128::from(survey.library_bytes.max(1))) as u64;
+    let unicast_with_cache = uncached_share(unicast, cache_bytes, survey.library_bytes);
 
     let mut facts = Facts::default();
     let offline = count(layout.users() - layout.active(), "other");
