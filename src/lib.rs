@@ -34,6 +34,7 @@ mod limits;
 mod program;
 mod scheme;
 mod storage;
+mod sync;
 #[cfg(test)]
 mod testing;
 mod text;

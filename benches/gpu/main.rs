@@ -10,6 +10,7 @@ mod library {
     pub mod error;
     pub mod field;
     pub mod program;
+    pub mod sync;
     pub mod testing;
 }
 mod plain;
@@ -26,7 +27,7 @@ use self::backend::gpu::probe::{self, Probe};
 use self::backend::gpu::shaders::Method;
 use self::backend::{Backend, reference};
 use self::library::error::{Error, Result};
-use self::library::{backend, field, program, testing};
+use self::library::{backend, field, program, sync, testing};
 use self::plain::Plain;
 
 /// Inputs and outputs.

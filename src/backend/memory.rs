@@ -7,6 +7,7 @@ use std::sync::{Mutex, PoisonError};
 use super::{Backend, Job, Stripe};
 use crate::Result;
 use crate::program::Program;
+use crate::sync::locked;
 
 /// Runs a program on whole blocks of any length, by cutting them into stripes.
 pub(crate) struct MemoryJob<'a> {
@@ -85,7 +86,7 @@ impl Columns<'_> {
     }
 
     fn scatter(&self, blocks: &[u8], pick: impl FnOnce(&mut Results) -> &mut [Vec<u8>]) {
-        let mut results = self.job.results.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut results = locked(&self.job.results);
         for (block, whole) in blocks.chunks(self.columns.len()).zip(pick(&mut results)) {
             whole[self.columns.clone()].copy_from_slice(block);
         }

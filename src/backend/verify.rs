@@ -1,10 +1,11 @@
 //! Checks a share of one back end's stripes against another back end.
 
 use std::ops::Range;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use super::{Backend, ContentId, Job, Stripe};
 use crate::program::Program;
+use crate::sync::locked;
 use crate::{Error, Result};
 
 /// Wraps a job. A sampled stripe first runs on `checker`, and then its real output is released only
@@ -24,7 +25,7 @@ impl Verified<'_> {
     /// Spreads the samples evenly, starting with the first stripe. The last is always one, since
     /// its blocks have a length of their own.
     fn sample_next(&self) -> bool {
-        let (given, sampled) = &mut *self.counts.lock().unwrap_or_else(PoisonError::into_inner);
+        let (given, sampled) = &mut *locked(&self.counts);
         *given += 1;
         let sample = (*sampled as f64) < *given as f64 * self.share || *given == self.job.stripes();
         *sampled += u64::from(sample);
@@ -84,7 +85,7 @@ impl Job for Single<'_> {
     }
 
     fn next(&self) -> Result<Option<Box<dyn Stripe + '_>>> {
-        let stripe = self.rehearsal.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let stripe = locked(&self.rehearsal).take();
         Ok(stripe.map(|stripe| Box::new(stripe) as _))
     }
 }

@@ -10,7 +10,7 @@ use super::{Engine, Work};
 use crate::backend::{ContentId, Job, Stripe};
 use crate::format::layout::Part;
 use crate::program::Program;
-use crate::storage::locked;
+use crate::sync::locked;
 use crate::{Error, Result};
 
 /// The part of a [`Stripe`] that differs between placing, delivering and decoding.

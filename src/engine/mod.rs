@@ -39,7 +39,7 @@ use crate::backend::reference::Reference;
 use crate::backend::verify::Verified;
 use crate::backend::{Backend, Job};
 use crate::program::Program;
-use crate::storage::locked;
+use crate::sync::locked;
 
 /// `auto` looks for a graphics card only for a job of this many multiply-adds, about a second's
 /// work for one core. A smaller one would not repay opening and measuring the card.

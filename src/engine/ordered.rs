@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{self, IoSlice, Write};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
-use crate::storage::locked;
+use crate::sync::locked;
 use crate::{Error, Result};
 
 /// Stripes that finish early are copied aside up to this size. Past it, their threads wait.

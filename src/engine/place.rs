@@ -16,7 +16,7 @@ use crate::format::records::{BodyWriter, RecordWriter};
 use crate::format::{Owner, cache};
 use crate::program::{Block, Builder, Program};
 use crate::scheme::{self, Holder, Secret, Ticket};
-use crate::storage::locked;
+use crate::sync::locked;
 use crate::{Error, Result, Source, WriteAt, limits};
 
 /// One pass writes to at most this many files, which keeps it within a low open-file limit.

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use super::Engine;
-use crate::storage::locked;
+use crate::sync::locked;
 use crate::{Error, Result};
 
 /// What an engine is busy with.

@@ -34,9 +34,3 @@ pub(crate) fn sync_folder(folder: &Path) -> crate::Result<()> {
 pub(crate) fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
-
-/// A poisoned lock means that a caller's callback panicked. That panic is already on its way out,
-/// and none of the data behind these locks is left half-changed by it.
-pub(crate) fn locked<T: ?Sized>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

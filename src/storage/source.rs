@@ -8,8 +8,9 @@ use std::sync::{Arc, Mutex};
 
 use rustix::fs::OFlags;
 
-use super::{failed, locked};
+use super::failed;
 use crate::limits::Limit;
+use crate::sync::locked;
 use crate::text::{escape, label};
 use crate::{Error, Result};
 

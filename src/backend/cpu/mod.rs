@@ -5,7 +5,7 @@ pub(crate) mod kernel;
 mod machine;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 
 use rayon::ThreadPool;
@@ -16,6 +16,7 @@ use self::machine::Machine;
 use super::{Backend, Job};
 use crate::Result;
 use crate::program::Program;
+use crate::sync::locked;
 
 /// The buffers of all of a job's threads together. Large programs run on fewer threads instead.
 const MEMORY_BUDGET: usize = 96 << 20;
@@ -92,7 +93,7 @@ impl Backend for Cpu {
         let buffers: Vec<_> = (0..workers).map(|_| lens.map(Buffer::with_capacity)).collect();
         let buffers = Mutex::new(buffers);
         self.threads.run(workers, |failed| {
-            let own = buffers.lock().unwrap_or_else(PoisonError::into_inner).pop();
+            let own = locked(&buffers).pop();
             let Some(own) = own else { return Ok(()) };
             let mut machine = Machine::new(self.kernel, program, job.block_len(), own);
             while !failed.load(Ordering::Relaxed)

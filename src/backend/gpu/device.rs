@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use wgpu::{Buffer, BufferUsages};
 
+use crate::sync::locked;
 use crate::{Error, Result};
 
 pub(super) const FEATURES: wgpu::Features = wgpu::Features::IMMEDIATES;
@@ -210,7 +211,7 @@ impl Mapping {
 
 impl Outcome {
     fn lock(&self) -> MutexGuard<'_, Option<Result<(), wgpu::BufferAsyncError>>> {
-        self.result.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.result)
     }
 }
 

@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use wgpu::Buffer;
 
@@ -15,6 +15,7 @@ use super::stripes::Stripes;
 use super::transfer::Uploads;
 use crate::Result;
 use crate::backend::{ContentId, Job, SlotShape, Stripe};
+use crate::sync::locked;
 
 /// Consecutive stripes of one block length. Each *page* holds some slots of all of them.
 pub(super) struct Shelf {
@@ -196,6 +197,6 @@ impl Residents {
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<ContentId, Entry>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.0)
     }
 }

@@ -4,8 +4,8 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Mutex;
 use std::sync::atomic::Ordering;
-use std::sync::{Mutex, PoisonError};
 
 use wgpu::{Buffer, BufferUsages, MapMode, WriteOnly};
 use zeroize::Zeroize;
@@ -15,6 +15,7 @@ use super::commands::Commands;
 use super::device::Mapping;
 use super::layout::{Batch, Region, padded, parts};
 use crate::Result;
+use crate::sync::locked;
 
 /// The buffers in a ring.
 const DEPTH: usize = 3;
@@ -320,7 +321,7 @@ pub(super) fn in_parallel<T: Send>(
     work: impl Fn(T) -> Result<()> + Sync,
 ) -> Result<()> {
     let (count, items) = (items.len(), Mutex::new(items.into_iter()));
-    let next = || items.lock().unwrap_or_else(PoisonError::into_inner).next();
+    let next = || locked(&items).next();
     gpu.threads.run(count, |failed| {
         while !failed.load(Ordering::Relaxed)
             && let Some(item) = next()

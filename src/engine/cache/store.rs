@@ -8,7 +8,7 @@ use crate::format::envelope::Envelope;
 use crate::format::keys::{self, Key};
 use crate::format::ledger::Ledger;
 use crate::scheme::Ticket;
-use crate::storage::locked;
+use crate::sync::locked;
 use crate::{Result, Source};
 
 pub(super) trait Store: Send + Sync {

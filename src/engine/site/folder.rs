@@ -13,7 +13,8 @@ use crate::engine::place::{Order, Placing, Product};
 use crate::format::catalog::CatalogFile;
 use crate::format::{Owner, catalog_json};
 use crate::storage::temporary::Workshop;
-use crate::storage::{GOOD_COPY, Lock, failed, locked, parent, sync_folder};
+use crate::storage::{GOOD_COPY, Lock, failed, parent, sync_folder};
+use crate::sync::locked;
 use crate::text::label;
 use crate::tradeoff::budget;
 use crate::{

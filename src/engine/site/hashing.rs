@@ -10,7 +10,7 @@ use crate::engine::progress::{Monitor, Phase};
 use crate::format::catalog::{CatalogFile, spans};
 use crate::format::fingerprint::Fingerprint;
 use crate::format::stamps::Stamp;
-use crate::storage::locked;
+use crate::sync::locked;
 use crate::{Engine, Layout, Result};
 
 const CHUNK_BYTES: usize = 256 << 10;

@@ -16,7 +16,8 @@ use crate::backend::ContentId;
 use crate::format::catalog::CatalogFile;
 use crate::format::envelope::Envelope;
 use crate::format::stamps::{self, Stamp};
-use crate::storage::{GOOD_COPY, Lock, failed, locked};
+use crate::storage::{GOOD_COPY, Lock, failed};
+use crate::sync::locked;
 use crate::{Catalog, Error, Layout, Name, OutputFile, PlacementId, Result, Settings, Source};
 
 pub(super) const CATALOG: &str = "catalog.json";
