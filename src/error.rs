@@ -2,10 +2,14 @@
 
 use std::io;
 
+use crate::advice::Advice;
+
 /// The result of any call that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What went wrong. Each message names the cause and, where there is one, the remedy.
+/// What went wrong. Each message names the cause and, where there is one, the remedy. A program
+/// with controls of its own can word the remedy itself, from [`problem`](Self::problem) and
+/// [`advice`](Self::advice).
 ///
 /// A `file` field is a path, or a label such as `broadcast` for bytes that have none. Text that
 /// came from an untrusted file is escaped, so a message is safe to print on a terminal.
@@ -13,11 +17,13 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[non_exhaustive]
 pub enum Error {
     /// Arguments that contradict each other or the model, such as more active users than users.
-    #[error("{reason}")]
+    #[error("{reason}{}", after(advice))]
     #[non_exhaustive]
     Invalid {
         /// The contradiction.
         reason: String,
+        /// What would help.
+        advice: Option<Advice>,
     },
 
     /// Sound arguments that exceed one of the limits in `docs/limits.md`.
@@ -26,8 +32,10 @@ pub enum Error {
     Limit {
         /// The limit, and the value that exceeds it.
         reason: String,
-        /// What works instead.
+        /// What works instead, in words.
         remedy: String,
+        /// What works instead, as data.
+        advice: Advice,
     },
 
     /// The catalog has no file of this name.
@@ -42,9 +50,8 @@ pub enum Error {
 
     /// The cache has too few unspent keys for a request.
     #[error(
-        "the request needs {needed} unspent key(s) and the cache has {left}; make more with \
-         `veilcast rekey LIBRARY --site SITE --user {user} --keys {needed} --out KEYS`, \
-         then run `veilcast import CACHE KEYS`"
+        "the request needs {needed} unspent key(s) and the cache has {left}; {}",
+        Advice::MoreKeys { user: *user, needed: *needed }
     )]
     #[non_exhaustive]
     NoKeys {
@@ -57,13 +64,15 @@ pub enum Error {
     },
 
     /// An intact file that belongs to another placement, user or broadcast.
-    #[error("{file} does not belong here: {reason}")]
+    #[error("{file} does not belong here: {reason}{}", after(advice))]
     #[non_exhaustive]
     Foreign {
         /// The file.
         file: String,
         /// What it belongs to.
         reason: String,
+        /// What would help.
+        advice: Option<Advice>,
     },
 
     /// A file that is corrupt, cut short, too long, or not of the expected kind.
@@ -79,7 +88,7 @@ pub enum Error {
     /// A file written in a format that this release does not know.
     #[error(
         "{file} has format version {found}, newer than the version {supported} that this release \
-         reads; upgrade veilcast"
+         reads; upgrade veilcast, or if no newer release wrote it, it is damaged: get a good copy"
     )]
     #[non_exhaustive]
     NewerFormat {
@@ -116,8 +125,9 @@ pub enum Error {
 
     /// A broadcast answers several of the cache's requests, and none was chosen.
     #[error(
-        "{file} answers several of this cache's requests ({}); choose one with --name or --request",
-        demands.join(", ")
+        "{file} answers several of this cache's requests ({}); {}",
+        demands.join(", "),
+        Advice::ChooseRequest
     )]
     #[non_exhaustive]
     Ambiguous {
@@ -128,11 +138,13 @@ pub enum Error {
     },
 
     /// The shards given are not exactly the shards of one broadcast.
-    #[error("{reason}")]
+    #[error("{reason}{}", after(advice))]
     #[non_exhaustive]
     Shards {
         /// Names the missing or repeated shard.
         reason: String,
+        /// What would help.
+        advice: Option<Advice>,
     },
 
     /// Computed bytes failed their check, so they were not kept.
@@ -144,11 +156,13 @@ pub enum Error {
     },
 
     /// A kernel, adapter or thread pool is not available, or a device failed.
-    #[error("{reason}")]
+    #[error("{reason}{}", after(advice))]
     #[non_exhaustive]
     Backend {
         /// What failed.
         reason: String,
+        /// What would help.
+        advice: Option<Advice>,
     },
 
     /// The operating system, or a caller's reader or writer, reported an error.
@@ -160,6 +174,7 @@ pub enum Error {
         /// The file.
         file: String,
         /// The underlying error. The message includes it.
+        #[source]
         cause: io::Error,
     },
 
@@ -171,21 +186,60 @@ pub enum Error {
 fn did_you_mean(nearest: &Option<String>) -> String {
     match nearest {
         Some(name) => format!("; did you mean \"{name}\"?"),
-        None => "; `veilcast inspect CACHE` lists the files".to_owned(),
+        None => format!("; {}", Advice::ListFiles),
     }
 }
 
+fn after(advice: &Option<Advice>) -> String {
+    advice.as_ref().map(|advice| format!("; {advice}")).unwrap_or_default()
+}
+
 impl Error {
-    pub(crate) fn invalid(reason: impl Into<String>) -> Self {
-        Self::Invalid { reason: reason.into() }
+    /// What would help, where that depends on the caller's controls. The message ends with it.
+    pub fn advice(&self) -> Option<Advice> {
+        match self {
+            Self::Invalid { advice, .. }
+            | Self::Foreign { advice, .. }
+            | Self::Shards { advice, .. }
+            | Self::Backend { advice, .. } => advice.clone(),
+            Self::Limit { advice, .. } => Some(advice.clone()),
+            Self::UnknownFile { nearest: None, .. } => Some(Advice::ListFiles),
+            &Self::NoKeys { user, needed, .. } => Some(Advice::MoreKeys { user, needed }),
+            Self::Ambiguous { .. } => Some(Advice::ChooseRequest),
+            _ => None,
+        }
     }
 
-    pub(crate) fn limit(reason: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self::Limit { reason: reason.into(), remedy: remedy.into() }
+    /// The message without its [`advice`](Self::advice).
+    pub fn problem(&self) -> String {
+        let mut message = self.to_string();
+        message.truncate(message.len() - after(&self.advice()).len());
+        message
+    }
+
+    /// Adds advice to an error of a kind that has room for it.
+    pub(crate) fn advising(mut self, remedy: Advice) -> Self {
+        if let Self::Invalid { advice, .. }
+        | Self::Foreign { advice, .. }
+        | Self::Shards { advice, .. }
+        | Self::Backend { advice, .. } = &mut self
+        {
+            *advice = Some(remedy);
+        }
+        self
+    }
+
+    pub(crate) fn invalid(reason: impl Into<String>) -> Self {
+        Self::Invalid { reason: reason.into(), advice: None }
+    }
+
+    pub(crate) fn limit(reason: impl Into<String>, advice: impl Into<Advice>) -> Self {
+        let advice = advice.into();
+        Self::Limit { reason: reason.into(), remedy: advice.to_string(), advice }
     }
 
     pub(crate) fn foreign(file: &str, reason: impl Into<String>) -> Self {
-        Self::Foreign { file: file.to_owned(), reason: reason.into() }
+        Self::Foreign { file: file.to_owned(), reason: reason.into(), advice: None }
     }
 
     pub(crate) fn damaged(file: &str, reason: impl Into<String>) -> Self {
@@ -193,7 +247,7 @@ impl Error {
     }
 
     pub(crate) fn backend(reason: impl Into<String>) -> Self {
-        Self::Backend { reason: reason.into() }
+        Self::Backend { reason: reason.into(), advice: None }
     }
 
     pub(crate) fn io(action: &'static str, file: &str, cause: io::Error) -> Self {

@@ -15,9 +15,15 @@
 #![doc = include_str!("../examples/cycle.rs")]
 //! ```
 //!
-//! The same calls work on folders, and on a caller's own storage through [`ReadAt`] and
-//! [`WriteAt`]. [`Library::plan`] and [`curves`] help to choose the [`Settings`]. [`MdsCode`],
-//! [`Engine::bilinear`] and [`Kernel::multiply`] are the arithmetic by itself.
+//! This page has the types of that cycle. The modules hold the rest:
+//!
+//! | module | for |
+//! |---|---|
+//! | [`planning`] | choosing the [`Settings`], and seeing what they cost |
+//! | [`storage`] | running the cycle on files, streams, or storage of your own |
+//! | [`running`] | back ends, threads, progress, cancellation and shards |
+//! | [`reports`] | what calls return, and what stored files hold |
+//! | [`arithmetic`] | the kernels and the erasure code by themselves |
 //!
 //! The features `gpu`, `cli` and `cdn` are on by default. Without them this is a small library for
 //! the CPU.
@@ -25,6 +31,7 @@
 #[cfg(not(unix))]
 compile_error!("veilcast relies on Unix file locks, permissions and positioned I/O");
 
+mod advice;
 mod backend;
 mod engine;
 mod error;
@@ -33,28 +40,67 @@ mod format;
 mod limits;
 mod program;
 mod scheme;
-mod storage;
+pub mod storage;
 mod sync;
 #[cfg(test)]
 mod testing;
 mod text;
 mod tradeoff;
 
-pub use backend::cpu::kernel::Kernel;
-#[cfg(feature = "gpu")]
-pub use backend::gpu::Adapter;
-pub use engine::{
-    BackendKind, Broadcast, Cache, CacheStatus, Cancel, Decoded, Delivered, Demand, Description,
-    Engine, EngineBuilder, Imported, Library, MdsCode, OpenRequest, Phase, Placed, Plan, Progress,
-    Resident, Site, Skipped, Work, inspect, verify,
-};
+pub use engine::{Broadcast, Cache, Demand, Engine, Library, Site};
 pub use error::{Error, Result};
-pub use format::PlacementId;
-pub use format::broadcast::Shard;
-pub use format::catalog::{Catalog, CatalogFile};
-pub use format::layout::{Layout, Part};
-pub use format::name::Name;
+pub use format::catalog::Catalog;
 pub use format::request::Request;
-pub use scheme::{Demands, Scheme};
-pub use storage::{Appender, OutputFile, ReadAt, Source, WriteAt};
-pub use tradeoff::{Memory, Packing, Settings, Size, Survey, curves};
+pub use tradeoff::{Memory, Settings};
+
+/// Choosing a scheme, a cache size and a packing, and what they will cost.
+pub mod planning {
+    pub use crate::engine::Plan;
+    pub use crate::format::layout::{Layout, Part};
+    pub use crate::scheme::{Demands, Scheme};
+    pub use crate::tradeoff::{Packing, Size, Survey, curves};
+}
+
+/// How an [`Engine`] runs: its back end and threads, progress, cancellation, and shards.
+pub mod running {
+    #[cfg(feature = "gpu")]
+    pub use crate::backend::gpu::Adapter;
+    pub use crate::engine::{BackendKind, Cancel, EngineBuilder, Phase, Progress, Resident};
+    pub use crate::format::broadcast::Shard;
+}
+
+/// What calls did, what stored files hold, and what would help after an error.
+pub mod reports {
+    pub use crate::advice::Advice;
+    pub use crate::engine::{
+        CacheStatus, Decoded, Delivered, Description, Imported, OpenRequest, Placed, Skipped, Work,
+        inspect, verify,
+    };
+    pub use crate::format::PlacementId;
+    pub use crate::format::catalog::CatalogFile;
+    pub use crate::format::name::Name;
+}
+
+/// GF(2^8) arithmetic by itself: the SIMD kernels and an MDS erasure code. The paper's bilinear
+/// product is [`Engine::bilinear`].
+pub mod arithmetic {
+    pub use crate::backend::cpu::kernel::Kernel;
+    pub use crate::engine::MdsCode;
+}
+
+use advice::Advice;
+// Programs may name these at the root too. The reference shows each once, in its module.
+#[cfg(feature = "gpu")]
+#[doc(hidden)]
+pub use running::Adapter;
+#[doc(hidden)]
+pub use {
+    arithmetic::{Kernel, MdsCode},
+    planning::{Demands, Layout, Packing, Part, Plan, Scheme, Size, Survey, curves},
+    reports::{
+        CacheStatus, CatalogFile, Decoded, Delivered, Description, Imported, Name, OpenRequest,
+        Placed, PlacementId, Skipped, Work, inspect, verify,
+    },
+    running::{BackendKind, Cancel, EngineBuilder, Phase, Progress, Resident, Shard},
+    storage::{Appender, OutputFile, ReadAt, Source, WriteAt},
+};

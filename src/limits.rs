@@ -1,6 +1,6 @@
 //! The limits on every count and length. `docs/limits.md` lists them, and a test keeps it true.
 
-use crate::{Error, Result};
+use crate::{Advice, Error, Result};
 
 pub(crate) struct Limit {
     pub(crate) most: u64,
@@ -17,8 +17,8 @@ impl Limit {
     }
 
     /// For a value that the caller chose.
-    pub(crate) fn check(&self, value: u64, remedy: &str) -> Result<()> {
-        self.excess(value).map_or(Ok(()), |reason| Err(Error::limit(reason, remedy)))
+    pub(crate) fn check(&self, value: u64, advice: impl Into<Advice>) -> Result<()> {
+        self.excess(value).map_or(Ok(()), |reason| Err(Error::limit(reason, advice)))
     }
 
     /// For a value read from `file`.
@@ -42,7 +42,7 @@ limits! {
     NAME_BYTES = 4096, "bytes in a file's name";
     SLOT_BYTES = 1 << 44, "bytes in a slot";
     LIBRARY_BYTES = 1 << 56, "bytes in all slots";
-    PIECES = 4096, "slots for one file";
+    EXTENTS = 4096, "slots for one file";
     CATALOG_BYTES = 512 << 20, "bytes in a catalog";
     HEADER_BYTES = 64 << 20, "bytes in a header";
     PARTS = 2, "parts in a slot";

@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use super::remedy;
+
 pub type Outcome<T = ()> = Result<T, Failure>;
 
 #[derive(Debug)]
@@ -57,7 +59,7 @@ impl From<veilcast::Error> for Failure {
     fn from(error: veilcast::Error) -> Self {
         let contradiction = matches!(error, veilcast::Error::Invalid { .. });
         Self {
-            message: error.to_string(),
+            message: remedy::explain(&error),
             blame: if contradiction { Blame::Contradiction } else { Blame::Other },
         }
     }

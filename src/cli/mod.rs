@@ -14,6 +14,7 @@ mod place;
 mod plan;
 mod process;
 pub mod progress;
+pub mod remedy;
 pub mod report;
 mod request;
 pub mod sample;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::format::broadcast::{Manifest, ShardFile};
 use crate::format::envelope::Envelope;
-use crate::{Demand, Error, PlacementId, Request, Result, Shard, Source};
+use crate::{Advice, Demand, Error, PlacementId, Request, Result, Source};
 
 /// A broadcast whose headers have been read and checked. Decoding reads the rest.
 pub struct Broadcast {
@@ -67,7 +67,7 @@ impl Broadcast {
         Self { wanted: Some(Wanted::Request(request.clone())), ..self }
     }
 
-    /// The same, by what the request asked for.
+    /// Chooses the request to decode by what it asked for.
     #[must_use]
     pub fn for_demand(self, demand: &Demand) -> Self {
         Self { wanted: Some(Wanted::Demand(demand.clone())), ..self }
@@ -105,22 +105,18 @@ fn expect_each_once(sorted: &[ShardFile]) -> Result<()> {
             a.label(),
             b.label()
         );
-        return Err(Error::Shards { reason });
+        return Err(Error::Shards { reason, advice: None });
     }
     let count = sorted[0].shard.count();
     let absent =
         |&index: &u32| sorted.binary_search_by_key(&index, |file| file.shard.index()).is_err();
-    let missing: Vec<Shard> =
-        (1..=count).filter(absent).map(|index| Shard::new(index, count)).collect::<Result<_>>()?;
-    let mut names: Vec<String> = missing.iter().take(10).map(Shard::to_string).collect();
+    let missing: Vec<u32> = (1..=count).filter(absent).collect();
+    let mut names: Vec<String> = missing.iter().take(10).map(|i| format!("{i}/{count}")).collect();
     names.extend((missing.len() > 10).then(|| format!("and {} more", missing.len() - 10)));
-    let reason = match missing[..] {
-        [] => return Ok(()),
-        [shard] => format!("shard {shard} is missing; `deliver --shard {shard}` makes it"),
-        _ => format!(
-            "shards {} are missing; `deliver --shard I/{count}` makes each",
-            names.join(", ")
-        ),
+    let reason = match missing.len() {
+        0 => return Ok(()),
+        1 => format!("shard {} is missing", names[0]),
+        _ => format!("shards {} are missing", names.join(", ")),
     };
-    Err(Error::Shards { reason })
+    Err(Error::Shards { reason, advice: Some(Advice::DeliverShards { missing, count }) })
 }

@@ -71,7 +71,7 @@ impl Engine {
     ) -> Result<Decoded> {
         cache.catalog().id().expect(broadcast.placement(), broadcast.label())?;
         let issued = cache.answered_by(&broadcast)?;
-        let goal = Goal::new(cache.catalog(), &issued.wish)?;
+        let goal = Goal::new(cache.catalog(), &issued.resolved)?;
         if goal.targets.len() > 1 {
             // The slots of one file are interleaved in the broadcast, but are written in turn.
             let spooled =
@@ -104,7 +104,7 @@ impl Engine {
         }
         keep(output.into_inner())?;
         let recorded = issued.decoded || cache.mark_decoded(&issued.tickets[0]).is_ok();
-        let demand = Demand::of(cache.catalog(), &issued.wish);
+        let demand = Demand::of(cache.catalog(), &issued.resolved);
         Ok(Decoded { demand, bytes: monitor.done(), recorded, work: decoding.work })
     }
 }
@@ -130,7 +130,7 @@ impl Decoding<'_> {
         let (key, no_secret) = (cache.key(ticket)?, Secret::default());
         let secret = key.as_ref().map_or(&no_secret, |key| &key.secret);
         let demand = target.vector(layout);
-        let query = layout.disguise().query(cache.user(), *ticket, secret, &demand);
+        let query = layout.masking().query(cache.user(), *ticket, secret, &demand);
         let entry = manifest.find(query.user, ticket);
         let entry =
             entry.filter(|entry| entry.query == query && entry.seats.len() == layout.parts().len());
@@ -145,7 +145,7 @@ impl Decoding<'_> {
             let queries = round_of(manifest, index, seat);
             let users: Vec<u32> = queries.iter().map(|query| query.user).collect();
             let sound = code.seating().admits(&users)
-                && queries.iter().all(|q| layout.disguise().fits_query(q));
+                && queries.iter().all(|q| layout.masking().fits_query(q));
             if !sound {
                 return Err(disagrees(&shards[0]));
             }

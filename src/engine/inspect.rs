@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::cache::folder::{DATA, LEDGER};
-use super::site::{CATALOG, STAMPS, read_stamps};
+use super::file_names::{CATALOG, DATA, LEDGER, STAMPS};
+use super::site::read_stamps;
 use crate::format::broadcast::ShardFile;
 use crate::format::cache::CacheData;
 use crate::format::envelope::{Envelope, Kind, MAGIC};
@@ -81,7 +81,7 @@ pub fn inspect(path: impl AsRef<Path>) -> Result<Description> {
     describe(path.as_ref(), false)
 }
 
-/// The same, after reading every byte and checking every checksum. For a site, that includes the
+/// Describes it as [`inspect`] does, after reading every byte and checking every checksum. For a site, that includes the
 /// caches in it, but not the library.
 pub fn verify(path: impl AsRef<Path>) -> Result<Description> {
     describe(path.as_ref(), true)

@@ -8,6 +8,7 @@ mod checked;
 mod decode;
 mod deliver;
 mod entropy;
+mod file_names;
 mod inspect;
 mod job;
 mod library;

@@ -195,7 +195,7 @@ impl<'a> Placing<'a> {
                 writer: cache::start(target, owner, layout)?,
             });
         };
-        let secret = layout.disguise().draw(|bytes| self.engine.core.entropy.fill(bytes))?;
+        let secret = layout.masking().draw(|bytes| self.engine.core.entropy.fill(bytes))?;
         let writer = keys::start(target, offset, owner, (ticket, &secret), layout)?;
         Ok(Started { user, secret: Some(secret), writer })
     }

@@ -127,7 +127,7 @@ pub(super) fn full_round_bytes(layout: &Layout) -> u64 {
             .header(Shard::WHOLE, &body)
             .sealed_len()
     });
-    let per_user = single - empty + layout.disguise().vector_len() as u64;
+    let per_user = single - empty + layout.masking().vector_len() as u64;
     body.len().saturating_add(empty + per_user * u64::from(layout.active()))
 }
 

@@ -6,18 +6,18 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use super::PlacementId;
 use super::envelope::Writer;
 use super::fingerprint::Fingerprint;
 use super::layout::Layout;
 use super::name::{self, Name};
 use super::request::Request;
-use super::{PlacementId, catalog_json};
-use crate::storage::Source;
-use crate::{Error, Result, limits};
+use crate::{Advice, Error, Result, limits};
 
-/// Where one slot's worth of a file starts. All but a file's last piece fill their slots.
+/// The run of a file's bytes that lies in one slot, by where it starts.
+/// All but a file's last extent fill their slots.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub(crate) struct Piece {
+pub(crate) struct Extent {
     pub(crate) slot: u32,
     pub(crate) offset: u64,
 }
@@ -29,7 +29,7 @@ pub struct CatalogFile {
     pub(crate) size: u64,
     pub(crate) blake3: [u8; 32],
     /// An empty file has one too, so that a request for it looks like any other.
-    pub(crate) pieces: Vec<Piece>,
+    pub(crate) extents: Vec<Extent>,
 }
 
 impl CatalogFile {
@@ -50,23 +50,27 @@ impl CatalogFile {
 
     /// How many slots it lies in. A request for it spends as many keys.
     pub fn slots(&self) -> usize {
-        self.pieces.len()
+        self.extents.len()
     }
 }
 
-/// Each piece's slot, its bytes within that slot, and its offset in the file.
+/// Each extent's slot, its bytes within that slot, and its offset in the file.
 pub(crate) fn spans(
-    pieces: &[Piece],
+    extents: &[Extent],
     size: u64,
     slot_bytes: u64,
 ) -> impl Iterator<Item = (u32, Range<u64>, u64)> {
-    pieces.iter().zip(0u64..).map(move |(piece, index)| {
+    extents.iter().zip(0u64..).map(move |(extent, index)| {
         let start = index * slot_bytes;
-        (piece.slot, piece.offset..piece.offset.saturating_add(slot_bytes.min(size - start)), start)
+        (
+            extent.slot,
+            extent.offset..extent.offset.saturating_add(slot_bytes.min(size - start)),
+            start,
+        )
     })
 }
 
-/// A piece that has bytes, as its slot sees it.
+/// An extent that has bytes, as its slot sees it.
 pub(crate) struct Occupant {
     pub(crate) slot: u32,
     pub(crate) bytes: Range<u64>,
@@ -86,7 +90,7 @@ struct Contents {
     /// In order of slot, then offset.
     occupants: Vec<Occupant>,
     /// The most slots that any one file lies in.
-    most_pieces: usize,
+    most_extents: usize,
 }
 
 impl Catalog {
@@ -103,18 +107,8 @@ impl Catalog {
         }
         let occupants = occupants(&layout, &files)?;
         let id = identify(&layout, &files, &fingerprints);
-        let most_pieces = files.iter().map(CatalogFile::slots).fold(1, usize::max);
-        Ok(Self(Arc::new(Contents { id, layout, files, fingerprints, occupants, most_pieces })))
-    }
-
-    /// Reads a `catalog.json`, and checks that it is intact.
-    pub fn read(source: impl Into<Source>) -> Result<Self> {
-        catalog_json::read(&source.into())
-    }
-
-    /// The text of its `catalog.json`.
-    pub fn to_json(&self) -> String {
-        catalog_json::write(self)
+        let most_extents = files.iter().map(CatalogFile::slots).fold(1, usize::max);
+        Ok(Self(Arc::new(Contents { id, layout, files, fingerprints, occupants, most_extents })))
     }
 
     /// The placement's identifier.
@@ -143,7 +137,7 @@ impl Catalog {
     pub fn check_request(&self, request: &Request) -> Result<()> {
         request.expect(self.id(), self.layout())?;
         // Each query costs the server a round, so a short request could order thousands.
-        let (slots, most) = (request.slots(), self.0.most_pieces);
+        let (slots, most) = (request.slots(), self.0.most_extents);
         if slots > most {
             let reason = format!("it asks for {slots} slots, and no file lies in more than {most}");
             return Err(Error::damaged(&request.label, reason));
@@ -159,7 +153,7 @@ impl Catalog {
         &self.0.fingerprints
     }
 
-    /// The pieces that have any of these bytes of a slot, in order.
+    /// The extents that have any of these bytes of a slot, in order.
     pub(crate) fn occupants(&self, slot: u32, bytes: &Range<u64>) -> &[Occupant] {
         let all = &self.0.occupants;
         let rest = &all[all.partition_point(|o| (o.slot, o.bytes.end) <= (slot, bytes.start))..];
@@ -174,22 +168,22 @@ impl fmt::Debug for Catalog {
     }
 }
 
-/// Lists the pieces by slot, and checks that they fit their files and slots and do not overlap.
+/// Lists the extents by slot, and checks that they fit their files and slots and do not overlap.
 fn occupants(layout: &Layout, files: &[CatalogFile]) -> Result<Vec<Occupant>> {
     let slot_bytes = layout.slot_bytes();
     let misplaced =
         |file: &CatalogFile| Error::invalid(format!("\"{}\" does not fit its slots", file.name));
-    // All but a file's last piece have a slot to themselves.
+    // All but a file's last extent have a slot to themselves.
     if files.iter().map(CatalogFile::slots).sum::<usize>() > files.len() + layout.slots() as usize {
-        return Err(Error::invalid("the files have more pieces than the slots can hold"));
+        return Err(Error::invalid("the files have more extents than the slots can hold"));
     }
     let mut occupants = Vec::new();
     for (index, file) in files.iter().enumerate() {
-        limits::PIECES.check(file.pieces.len() as u64, "use a larger --slot-size")?;
-        if file.pieces.len() as u64 != file.size.div_ceil(slot_bytes).max(1) {
+        limits::EXTENTS.check(file.extents.len() as u64, Advice::LargerSlots)?;
+        if file.extents.len() as u64 != file.size.div_ceil(slot_bytes).max(1) {
             return Err(misplaced(file));
         }
-        for (slot, bytes, file_offset) in spans(&file.pieces, file.size, slot_bytes) {
+        for (slot, bytes, file_offset) in spans(&file.extents, file.size, slot_bytes) {
             if slot >= layout.slots() || bytes.end > slot_bytes {
                 return Err(misplaced(file));
             }
@@ -223,7 +217,7 @@ fn identify(layout: &Layout, files: &[CatalogFile], fingerprints: &[Fingerprint]
     for file in files {
         let mut fields = Writer::default();
         fields.bytes(file.name.as_bytes()).u64(file.size).array(&file.blake3);
-        fields.list(&file.pieces, |fields, piece| _ = fields.u32(piece.slot).u64(piece.offset));
+        fields.list(&file.extents, |fields, extent| _ = fields.u32(extent.slot).u64(extent.offset));
         hasher.update(fields.as_bytes());
     }
     PlacementId(*hasher.finalize().as_bytes())

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::catalog::{Catalog, CatalogFile, Piece};
+use super::catalog::{Catalog, CatalogFile, Extent};
 use super::envelope::check_version;
 use super::fingerprint::Fingerprint;
 use super::layout::Layout;
@@ -56,15 +56,17 @@ struct FileEntry {
     size: u64,
     #[serde(with = "hex")]
     blake3: [u8; 32],
-    pieces: Bounded<(u32, u64), { limits::PIECES.most }>,
+    #[serde(rename = "pieces")]
+    extents: Bounded<(u32, u64), { limits::EXTENTS.most }>,
 }
 
 impl From<&CatalogFile> for FileEntry {
     fn from(file: &CatalogFile) -> Self {
         let name = str::from_utf8(file.name.as_bytes()).ok().map(str::to_owned);
         let name_hex = name.is_none().then(|| hex::encode(file.name.as_bytes()));
-        let pieces = Bounded(file.pieces.iter().map(|piece| (piece.slot, piece.offset)).collect());
-        Self { name, name_hex, size: file.size, blake3: file.blake3, pieces }
+        let extents =
+            Bounded(file.extents.iter().map(|extent| (extent.slot, extent.offset)).collect());
+        Self { name, name_hex, size: file.size, blake3: file.blake3, extents }
     }
 }
 
@@ -77,9 +79,9 @@ impl TryFrom<FileEntry> for CatalogFile {
             (None, Some(Ok(name))) => name,
             _ => return Err(Error::invalid("a file needs one name, as text or in hexadecimal")),
         };
-        let pieces =
-            entry.pieces.0.into_iter().map(|(slot, offset)| Piece { slot, offset }).collect();
-        Ok(Self { name: Name::new(&name)?, size: entry.size, blake3: entry.blake3, pieces })
+        let extents =
+            entry.extents.0.into_iter().map(|(slot, offset)| Extent { slot, offset }).collect();
+        Ok(Self { name: Name::new(&name)?, size: entry.size, blake3: entry.blake3, extents })
     }
 }
 
@@ -132,7 +134,19 @@ fn push_list(text: &mut String, key: &str, items: impl Iterator<Item = impl Seri
     text.push_str("\n  ]");
 }
 
-pub(super) fn write(catalog: &Catalog) -> String {
+impl Catalog {
+    /// Reads a `catalog.json`, and checks that it is intact.
+    pub fn read(source: impl Into<Source>) -> Result<Self> {
+        read(&source.into())
+    }
+
+    /// The text of its `catalog.json`.
+    pub fn to_json(&self) -> String {
+        write(self)
+    }
+}
+
+fn write(catalog: &Catalog) -> String {
     let (id, layout) = (catalog.id(), catalog.layout());
     let System { users, active, demands, private, .. } = layout.system;
     let mut text = format!(
@@ -160,7 +174,7 @@ pub(crate) fn size_bound(files: &[CatalogFile], slots: u32) -> u64 {
     files + u64::from(slots) * line(compact(&Fingerprint::default())) + all_else
 }
 
-pub(super) fn read(source: &Source) -> Result<Catalog> {
+fn read(source: &Source) -> Result<Catalog> {
     let file = source.label();
     let bytes = source.read_all(&limits::CATALOG_BYTES)?;
     let transcoded = from_utf16(&bytes);
@@ -176,7 +190,7 @@ pub(super) fn read(source: &Source) -> Result<Catalog> {
     drop(bytes);
     let stated = document.placement;
     let catalog = document.into_catalog().map_err(|error| match error {
-        Error::Invalid { reason } | Error::Limit { reason, .. } => Error::damaged(file, reason),
+        Error::Invalid { reason, .. } | Error::Limit { reason, .. } => Error::damaged(file, reason),
         other => other,
     })?;
     if catalog.id().0 != stated {

@@ -179,7 +179,7 @@ impl Envelope {
         Ok(value)
     }
 
-    /// The same, for a file that has nothing but its envelope.
+    /// Parses the header of a file that has nothing but its envelope.
     pub(crate) fn parse_whole<T>(
         &self,
         kind: Kind,

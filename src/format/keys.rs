@@ -26,7 +26,7 @@ fn header(owner: Owner, ticket: &Ticket, secret: &Secret, layout: &Layout) -> (W
 
 pub(super) fn file_bytes(layout: &Layout) -> u64 {
     let (header, body) = header(Owner::NOBODY, &Ticket::default(), &Secret::default(), layout);
-    body.len().saturating_add(header.sealed_len() + layout.disguise().pad_len() as u64)
+    body.len().saturating_add(header.sealed_len() + layout.masking().pad_len() as u64)
 }
 
 pub(crate) fn start<'a>(
@@ -67,7 +67,7 @@ impl Key {
         let source = self.reader.source();
         owner.expect(self.owner, source.label())?;
         let fits = *self.reader.body() == layout.body(Dimensions::key_record);
-        if fits && layout.needs_keys() && layout.disguise().fits_secret(&self.secret) {
+        if fits && layout.needs_keys() && layout.masking().fits_secret(&self.secret) {
             return Ok(());
         }
         Err(source.damaged("a key's header disagrees with the catalog"))

@@ -5,9 +5,8 @@ use std::ops::Range;
 use serde::Serialize;
 
 use super::body::{Body, Section, Striping};
-use super::{broadcast, cache, keys};
-use crate::scheme::{Demands, Dimensions, Disguise, Scheme, System};
-use crate::{Error, Result, limits};
+use crate::scheme::{Demands, Dimensions, Masking, Scheme, System};
+use crate::{Advice, Error, Result, limits};
 
 /// The bytes of a slot that one read takes: enough to repay the call, and few enough to stay in cache.
 const STRIPE_TARGET: u64 = 112 << 10;
@@ -119,7 +118,7 @@ impl Layout {
         }
         let system =
             parts.first().ok_or_else(|| Error::invalid("a slot has no parts"))?.size.system;
-        limits::SLOT_BYTES.check(start, "use a smaller --slot-size")?;
+        limits::SLOT_BYTES.check(start, Advice::SmallerSlots)?;
         limits::LIBRARY_BYTES
             .check(start.saturating_mul(system.slots.into()), "split the library")?;
         Ok(Self { system, parts })
@@ -162,26 +161,10 @@ impl Layout {
 
     /// Whether a request spends keys. Without privacy it does not, nor under `uncoded` alone.
     pub fn needs_keys(&self) -> bool {
-        self.disguise().needs_keys()
+        self.masking().needs_keys()
     }
 
-    /// The size of a cache's coded data, without its keys.
-    pub fn cache_bytes(&self) -> u64 {
-        cache::file_bytes(self)
-    }
-
-    /// The size of one key, which is also the off-peak cost of one more request.
-    pub fn key_bytes(&self) -> u64 {
-        if self.needs_keys() { keys::file_bytes(self) } else { 0 }
-    }
-
-    /// The size of a broadcast for K' users who ask for one slot each. It is smaller when their
-    /// queries happen to be linearly dependent.
-    pub fn broadcast_bytes(&self) -> u64 {
-        broadcast::full_round_bytes(self)
-    }
-
-    /// What the same K' users would need if each were sent, on its own, all that its cache lacks
+    /// What K' users would need if each were sent, on its own, all that its cache lacks
     /// of a slot. This is without privacy, and gives the cache its best use: `cache_bytes` of it,
     /// spread evenly over the slots.
     pub fn unicast_bytes(&self, cache_bytes: u64) -> u64 {
@@ -189,30 +172,12 @@ impl Layout {
         missing.saturating_mul(self.active().into())
     }
 
-    pub(crate) fn disguise(&self) -> Disguise {
-        Disguise::new(self.system, self.parts.iter().map(|part| part.size))
+    pub(crate) fn masking(&self) -> Masking {
+        Masking::new(self.system, self.parts.iter().map(|part| part.size))
     }
 
     /// A body with one record for each stripe of each part.
     pub(crate) fn body(&self, blocks: impl Fn(&Dimensions) -> u64) -> Body {
         Body::new(self.parts.iter().map(|part| part.section(vec![blocks(&part.size)])).collect())
-    }
-}
-
-impl Serialize for Layout {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serde_json::json!({
-            "users": self.users(),
-            "active": self.active(),
-            "slots": self.slots(),
-            "slot_bytes": self.slot_bytes(),
-            "demands": self.demands(),
-            "private": self.private(),
-            "parts": self.parts,
-            "cache_bytes": self.cache_bytes(),
-            "key_bytes": self.key_bytes(),
-            "broadcast_bytes": self.broadcast_bytes(),
-        })
-        .serialize(serializer)
     }
 }

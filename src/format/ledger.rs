@@ -15,13 +15,13 @@ use crate::{Result, limits};
 
 /// A demand, with files as their places in the catalog.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) enum Wish {
+pub(crate) enum ResolvedDemand {
     File(u32),
     /// Files in ascending order, each with its coefficient.
     Combination(Vec<(u32, u8)>),
 }
 
-impl Drop for Wish {
+impl Drop for ResolvedDemand {
     fn drop(&mut self) {
         match self {
             Self::File(file) => file.zeroize(),
@@ -33,7 +33,7 @@ impl Drop for Wish {
 /// A request that has been made.
 #[derive(Clone)]
 pub(crate) struct Issued {
-    pub(crate) wish: Wish,
+    pub(crate) resolved: ResolvedDemand,
     /// One for each query; where there are keys, these are spent.
     pub(crate) tickets: Vec<Ticket>,
     pub(crate) decoded: bool,
@@ -71,9 +71,9 @@ impl Ledger {
         header.list(&self.packs, id).list(&self.unspent, id);
         header.list(&self.issued, |writer, issued| {
             writer.u8(issued.decoded.into()).list(&issued.tickets, id);
-            match &issued.wish {
-                Wish::File(file) => writer.u8(0).u32(*file),
-                Wish::Combination(terms) => writer
+            match &issued.resolved {
+                ResolvedDemand::File(file) => writer.u8(0).u32(*file),
+                ResolvedDemand::Combination(terms) => writer
                     .u8(1)
                     .list(terms, |writer, &(file, weight)| _ = writer.u32(file).u8(weight)),
             };
@@ -96,13 +96,13 @@ impl Ledger {
 }
 
 fn read_issued(reader: &mut Reader) -> Result<Issued> {
-    let (decoded, tickets) = (reader.u8()?, reader.list(&limits::PIECES, Reader::array)?);
+    let (decoded, tickets) = (reader.u8()?, reader.list(&limits::EXTENTS, Reader::array)?);
     reader.require(decoded <= 1, "has a request in an unknown state")?;
     let term = |reader: &mut Reader| Ok((reader.u32()?, reader.u8()?));
-    let wish = match reader.u8()? {
-        0 => Wish::File(reader.u32()?),
-        1 => Wish::Combination(reader.list(&limits::COMBINED_FILES, term)?),
+    let resolved = match reader.u8()? {
+        0 => ResolvedDemand::File(reader.u32()?),
+        1 => ResolvedDemand::Combination(reader.list(&limits::COMBINED_FILES, term)?),
         _ => return Err(reader.malformed("has a demand of an unknown kind")),
     };
-    Ok(Issued { wish, tickets, decoded: decoded == 1 })
+    Ok(Issued { resolved, tickets, decoded: decoded == 1 })
 }

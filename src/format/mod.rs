@@ -16,6 +16,7 @@ pub(crate) mod ledger;
 pub(crate) mod name;
 pub(crate) mod records;
 pub(crate) mod request;
+mod sizes;
 pub(crate) mod stamps;
 
 use std::fmt;

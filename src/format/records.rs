@@ -98,7 +98,7 @@ impl BodyReader {
         self.source.expect_size(self.end())
     }
 
-    /// The same where it can be known at once, which for a stream it cannot.
+    /// Checks where the file ends if that can be known at once, which for a stream it cannot.
     pub(crate) fn expect_size(&self) -> Result<()> {
         if self.source.is_stream() { Ok(()) } else { self.expect_end() }
     }

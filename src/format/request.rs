@@ -38,7 +38,7 @@ impl Request {
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         envelope.parse_whole(Kind::Request, |reader| {
             let owner = Owner::read(reader)?;
-            let queries = reader.list(&limits::PIECES, |reader| read_query(reader, owner.user))?;
+            let queries = reader.list(&limits::EXTENTS, |reader| read_query(reader, owner.user))?;
             reader.require(!queries.is_empty(), "asks for nothing")?;
             let tickets: BTreeSet<_> = queries.iter().map(|query| query.ticket).collect();
             reader.require(tickets.len() == queries.len(), "uses one key twice")?;
@@ -70,8 +70,8 @@ impl Request {
 
     pub(crate) fn expect(&self, placement: PlacementId, layout: &Layout) -> Result<()> {
         placement.expect(self.owner.placement, &self.label)?;
-        let disguise = layout.disguise();
-        if self.queries.iter().all(|query| disguise.fits_query(query)) {
+        let masking = layout.masking();
+        if self.queries.iter().all(|query| masking.fits_query(query)) {
             return Ok(());
         }
         Err(Error::damaged(&self.label, "its header disagrees with the catalog"))

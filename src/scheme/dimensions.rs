@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use super::{Holder, Scheme, System, alphabet};
 use crate::field::subsets::binomial;
-use crate::{Error, Result, limits};
+use crate::{Advice, Error, Result, limits};
 
 /// A runnable corner point of a scheme. Sizes are in blocks, of which a slot has `subfiles`.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -27,9 +27,8 @@ impl Dimensions {
     pub(crate) fn new(system: System, scheme: Scheme, t: u32) -> Result<Self> {
         system.check()?;
         if scheme == Scheme::VirtualUsers && !system.private {
-            return Err(Error::invalid(
-                "virtual-users exists only to hide demands; drop --no-privacy, or use --scheme wedge",
-            ));
+            let reason = "virtual-users exists only to hide demands";
+            return Err(Error::invalid(reason).advising(Advice::PrivacyOrWedge));
         }
         let range = Self::t_range(&system, scheme);
         if !range.contains(&t.into()) {
@@ -97,22 +96,19 @@ impl Dimensions {
         })
     }
 
-    fn remedy(system: System, scheme: Scheme, t: usize) -> String {
-        let nearest =
-            |scheme| Self::runnable(system, scheme).min_by_key(|point| point.t.abs_diff(t));
-        let own = nearest(scheme).map(|point| format!("--t {}", point.t));
-        let wedge = nearest(Scheme::Wedge).filter(|_| scheme != Scheme::Wedge);
-        match (own, wedge.map(|point| format!("--scheme wedge --t {}", point.t))) {
-            (_, Some(wedge)) if scheme == Scheme::Mds => {
-                format!("use {wedge}: at equal t, wedge has the same load and never more memory")
-            }
-            (Some(own), Some(wedge)) => format!("use {own}, or {wedge}"),
-            (Some(only), None) | (None, Some(only)) => format!("use {only}"),
+    fn remedy(system: System, scheme: Scheme, t: usize) -> Advice {
+        let nearest = |scheme| {
+            let point = Self::runnable(system, scheme).min_by_key(|point| point.t.abs_diff(t));
+            point.map(|point| point.t as u32)
+        };
+        match (nearest(scheme), nearest(Scheme::Wedge).filter(|_| scheme != Scheme::Wedge)) {
+            (_, Some(t)) if scheme == Scheme::Mds => Advice::Wedge { t },
             (None, None) => {
                 let most = limits::ROUND_COEFFICIENTS.most / u64::from(system.slots);
                 let active = most.min(limits::CODE_VECTORS.most).min(system.active.into());
-                format!("use --scheme wedge --active {active} --t 1, which serves more in rounds")
+                Advice::MoreRounds { active: active as u32 }
             }
+            (t, wedge_t) => Advice::OtherPoint { t, wedge_t },
         }
     }
 

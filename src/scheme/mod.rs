@@ -17,10 +17,10 @@ mod wedge;
 pub(crate) use dimensions::Dimensions;
 pub(crate) use exterior::Round;
 pub use names::{Demands, Scheme};
-pub(crate) use query::{Disguise, Query, Secret, Ticket};
+pub(crate) use query::{Masking, Query, Secret, Ticket};
 
 use crate::program::{Block, Builder, Program};
-use crate::{Error, Result, limits};
+use crate::{Advice, Error, Result, limits};
 
 /// The model's parameters.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -41,12 +41,11 @@ impl System {
             )));
         }
         if active > users {
-            return Err(Error::invalid(format!(
-                "{active} active users are more than the {users} users; lower --active or raise --users"
-            )));
+            let reason = format!("{active} active users are more than the {users} users");
+            return Err(Error::invalid(reason).advising(Advice::FewerActive));
         }
-        limits::USERS.check(users.into(), "lower --users")?;
-        limits::SLOTS.check(slots.into(), "use fewer, larger slots, as with --slot-size")
+        limits::USERS.check(users.into(), Advice::FewerUsers)?;
+        limits::SLOTS.check(slots.into(), Advice::LargerSlots)
     }
 
     pub(crate) fn check_user(&self, user: u32) -> Result<()> {

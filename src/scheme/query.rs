@@ -31,23 +31,23 @@ pub(crate) struct Query {
 /// What the parts of a placement need in a secret and a query. Two parts share one pad: they see
 /// the same query, so it is still used once.
 #[derive(Clone, Copy)]
-pub(crate) struct Disguise {
+pub(crate) struct Masking {
     system: System,
     vector: bool,
     shift: bool,
 }
 
-impl Disguise {
+impl Masking {
     pub(crate) fn new(system: System, parts: impl Iterator<Item = Dimensions>) -> Self {
-        let mut disguise = Self { system, vector: false, shift: false };
+        let mut masking = Self { system, vector: false, shift: false };
         for part in parts {
             match part.scheme {
-                Scheme::VirtualUsers => disguise.shift = true,
+                Scheme::VirtualUsers => masking.shift = true,
                 Scheme::Uncoded => {}
-                _ => disguise.vector = true,
+                _ => masking.vector = true,
             }
         }
-        disguise
+        masking
     }
 
     pub(crate) fn needs_keys(&self) -> bool {

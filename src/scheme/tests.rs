@@ -55,15 +55,15 @@ fn random_demand(system: &System, random: &mut Random) -> Vec<u8> {
 /// Serves `users` in one round, and checks every record's size and every user's result.
 fn serve(size: &Dimensions, users: &[u32], random: &mut Random) {
     let (code, library) = (code(size), random_library(size, random));
-    let disguise = Disguise::new(size.system, [*size].into_iter());
+    let masking = Masking::new(size.system, [*size].into_iter());
     let demands: Vec<_> = users.iter().map(|_| random_demand(&size.system, random)).collect();
     let random = RefCell::new(random);
     let fill = |bytes: &mut [u8]| {
         bytes.copy_from_slice(&random.borrow_mut().bytes(bytes.len()));
         Ok(())
     };
-    let secrets: Vec<_> = users.iter().map(|_| disguise.draw(fill).unwrap()).collect();
-    let query = |i: usize| disguise.query(users[i], [0; 16], &secrets[i], &demands[i]);
+    let secrets: Vec<_> = users.iter().map(|_| masking.draw(fill).unwrap()).collect();
+    let query = |i: usize| masking.query(users[i], [0; 16], &secrets[i], &demands[i]);
     let queries: Vec<_> = (0..users.len()).map(query).collect();
 
     let round = code.round(&queries.iter().collect::<Vec<_>>());
@@ -191,10 +191,10 @@ fn mds_caches_hold_reed_solomon_erasures_coded_subfiles() {
 #[test]
 fn a_refusal_names_a_setting_that_works() {
     let refusal = |system, scheme, t| Dimensions::new(system, scheme, t).unwrap_err().to_string();
-    assert!(refusal(system(30, 25, 20), Scheme::Wedge, 12).ends_with("use --t 4"));
-    assert!(refusal(system(30, 8, 20), Scheme::Mds, 2).contains("--scheme wedge --t 2"));
-    assert!(refusal(system(30, 8, 20), Scheme::VirtualUsers, 1).contains("--scheme wedge --t 1"));
-    assert!(refusal(system(999, 300, 20), Scheme::Wedge, 1).contains("--active 256 --t 1"));
+    assert!(refusal(system(30, 25, 20), Scheme::Wedge, 12).ends_with("use t = 4"));
+    assert!(refusal(system(30, 8, 20), Scheme::Mds, 2).contains("wedge at t = 2"));
+    assert!(refusal(system(30, 8, 20), Scheme::VirtualUsers, 1).contains("wedge at t = 1"));
+    assert!(refusal(system(999, 300, 20), Scheme::Wedge, 1).contains("t = 1 with 256 active"));
     for slots in [1, 100, 1 << 17] {
         assert!(Dimensions::new(system(999, 256, slots), Scheme::Wedge, 1).is_ok());
     }

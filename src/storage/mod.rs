@@ -1,4 +1,7 @@
-//! Bytes in and out: positioned readers and writers, atomic files, and locks.
+//! Where bytes come from and go to: files, streams, memory, or storage of your own.
+//!
+//! Calls read a [`Source`], and write to any [`Write`](std::io::Write) or [`WriteAt`]. An
+//! [`OutputFile`] is a file that appears whole or not at all.
 
 mod lock;
 mod output;

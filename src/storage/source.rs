@@ -265,7 +265,7 @@ impl Source {
         Ok(())
     }
 
-    /// The same bytes at any offset. A stream's unread bytes go to a nameless temporary file, up
+    /// Makes the bytes readable at any offset. A stream's unread bytes go to a nameless temporary file, up
     /// to one past `len`, which is enough to tell that there are too many.
     pub(crate) fn spooled(self, len: u64) -> Result<Self> {
         let Reader::Stream(stream) = &self.reader else { return Ok(self) };

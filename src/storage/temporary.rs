@@ -69,12 +69,12 @@ pub(crate) fn sweep(folder: &Path) {
 }
 
 /// A private folder in which to build what is then renamed out of it. Dropping it removes the rest.
-pub(crate) struct Workshop {
+pub(crate) struct StagingFolder {
     path: PathBuf,
     _lock: Lock,
 }
 
-impl Workshop {
+impl StagingFolder {
     pub(crate) fn create(within: &Path) -> Result<Self> {
         sweep(within);
         let create = || loop {
@@ -98,7 +98,7 @@ impl Workshop {
     }
 }
 
-impl Drop for Workshop {
+impl Drop for StagingFolder {
     fn drop(&mut self) {
         let _ = fs::remove_dir_all(&self.path);
     }
@@ -112,7 +112,7 @@ mod tests {
     fn a_sweep_takes_only_what_has_no_living_maker() {
         let folder = tempfile::tempdir().unwrap();
         let folder = folder.path();
-        let workshop = Workshop::create(folder).unwrap();
+        let staging = StagingFolder::create(folder).unwrap();
         let (_held, living) = create_file(folder, 0o600).unwrap();
         let [dead_file, dead_folder] = [(); 2].map(|()| fresh_name(folder).unwrap());
         let bystander = folder.join(".veilcast-notes.tmp");
@@ -121,7 +121,7 @@ mod tests {
             fs::write(file, "x").unwrap();
         }
         sweep(folder);
-        assert!(living.exists() && workshop.path().exists() && bystander.exists());
+        assert!(living.exists() && staging.path().exists() && bystander.exists());
         assert!(!dead_file.exists() && !dead_folder.exists());
     }
 }

@@ -3,7 +3,7 @@
 use super::{Human, Memory, Settings, Survey, hull};
 use crate::format::layout::Layout;
 use crate::scheme::{Dimensions, Scheme, System};
-use crate::{Error, Result};
+use crate::{Advice, Error, Result};
 
 /// Files and folders take whole blocks of a disk.
 const DISK_BLOCK: u64 = 4096;
@@ -111,7 +111,7 @@ impl Search {
                     "a cache of {} cannot hold even its catalog and bookkeeping",
                     Human(budget)
                 ),
-                format!("use --cache {}KiB or more, or choose the point with --t", least / 1024),
+                Advice::LargerCache { bytes: least },
             )
         })
     }

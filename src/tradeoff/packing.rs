@@ -7,8 +7,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use super::Size;
-use crate::format::catalog::Piece;
-use crate::{Error, Result, limits};
+use crate::format::catalog::Extent;
+use crate::{Advice, Error, Result, limits};
 
 /// Above this share of padding, another slot size is worth suggesting.
 const MUCH_PADDING: f64 = 0.10;
@@ -56,7 +56,7 @@ impl Survey {
 pub(crate) struct Packed {
     pub(crate) survey: Survey,
     /// For each file.
-    pub(crate) pieces: Vec<Vec<Piece>>,
+    pub(crate) extents: Vec<Vec<Extent>>,
 }
 
 pub(crate) fn pack(sizes: &[u64], packing: Packing) -> Result<Packed> {
@@ -66,8 +66,8 @@ pub(crate) fn pack(sizes: &[u64], packing: Packing) -> Result<Packed> {
     let mut packed = match packing {
         Packing::Shared => best_fit(sizes, largest)?,
         Packing::OnePerSlot => {
-            let pieces = (0..sizes.len() as u32).map(|slot| vec![Piece { slot, offset: 0 }]);
-            Packed::new(sizes, sizes.len() as u64, largest, pieces.collect())?
+            let extents = (0..sizes.len() as u32).map(|slot| vec![Extent { slot, offset: 0 }]);
+            Packed::new(sizes, sizes.len() as u64, largest, extents.collect())?
         }
         Packing::SlotSize(size) if size.of(total) == 0 => {
             return Err(Error::invalid(format!("a slot size of {size} is less than one byte")));
@@ -81,11 +81,10 @@ pub(crate) fn pack(sizes: &[u64], packing: Packing) -> Result<Packed> {
 }
 
 impl Packed {
-    fn new(sizes: &[u64], slots: u64, slot_bytes: u64, pieces: Vec<Vec<Piece>>) -> Result<Self> {
-        limits::SLOTS.check(slots, "use a larger --slot-size")?;
-        limits::SLOT_BYTES.check(slot_bytes, "use a smaller --slot-size")?;
-        limits::LIBRARY_BYTES
-            .check(slots.saturating_mul(slot_bytes), "use a smaller --slot-size")?;
+    fn new(sizes: &[u64], slots: u64, slot_bytes: u64, extents: Vec<Vec<Extent>>) -> Result<Self> {
+        limits::SLOTS.check(slots, Advice::LargerSlots)?;
+        limits::SLOT_BYTES.check(slot_bytes, Advice::SmallerSlots)?;
+        limits::LIBRARY_BYTES.check(slots.saturating_mul(slot_bytes), Advice::SmallerSlots)?;
         let library_bytes = sizes.iter().sum();
         let survey = Survey {
             files: sizes.len(),
@@ -95,27 +94,27 @@ impl Packed {
             padding_bytes: slots * slot_bytes - library_bytes,
             suggested_slot_bytes: None,
         };
-        Ok(Self { survey, pieces })
+        Ok(Self { survey, extents })
     }
 }
 
 /// Files first fill whole slots. What is left of each, largest first, goes where it fits tightest.
 fn best_fit(sizes: &[u64], slot_bytes: u64) -> Result<Packed> {
     let whole_slots = |size: &u64| size / slot_bytes;
-    let most_pieces = sizes.iter().map(|size| size.div_ceil(slot_bytes)).max().unwrap_or(0);
-    limits::PIECES.check(most_pieces, "use a larger --slot-size")?;
-    limits::SLOTS.check(sizes.iter().map(whole_slots).sum(), "use a larger --slot-size")?;
+    let most_extents = sizes.iter().map(|size| size.div_ceil(slot_bytes)).max().unwrap_or(0);
+    limits::EXTENTS.check(most_extents, Advice::LargerSlots)?;
+    limits::SLOTS.check(sizes.iter().map(whole_slots).sum(), Advice::LargerSlots)?;
 
     let mut slots = 0;
     let mut new_slot = || {
         slots += 1;
         slots - 1
     };
-    let mut pieces: Vec<Vec<Piece>> = Vec::with_capacity(sizes.len());
+    let mut extents: Vec<Vec<Extent>> = Vec::with_capacity(sizes.len());
     for size in sizes {
         let mut own = Vec::with_capacity(size.div_ceil(slot_bytes).max(1) as usize);
-        own.extend((0..whole_slots(size)).map(|_| Piece { slot: new_slot(), offset: 0 }));
-        pieces.push(own);
+        own.extend((0..whole_slots(size)).map(|_| Extent { slot: new_slot(), offset: 0 }));
+        extents.push(own);
     }
 
     let mut order: Vec<usize> = (0..sizes.len()).collect();
@@ -124,16 +123,16 @@ fn best_fit(sizes: &[u64], slot_bytes: u64) -> Result<Packed> {
     for file in order {
         let rest = sizes[file] % slot_bytes;
         if sizes[file] == 0 {
-            pieces[file].push(Piece { slot: 0, offset: 0 });
+            extents[file].push(Extent { slot: 0, offset: 0 });
         } else if rest > 0 {
             let tightest = gaps.range((rest, 0)..).next().copied();
             let (gap, slot) = tightest.unwrap_or_else(|| (slot_bytes, new_slot()));
             gaps.remove(&(gap, slot));
             gaps.insert((gap - rest, slot));
-            pieces[file].push(Piece { slot, offset: slot_bytes - gap });
+            extents[file].push(Extent { slot, offset: slot_bytes - gap });
         }
     }
-    Packed::new(sizes, slots.max(1).into(), slot_bytes, pieces)
+    Packed::new(sizes, slots.max(1).into(), slot_bytes, extents)
 }
 
 /// Tries sizes that cut no file, up to twice the largest, and then ever smaller ones.
@@ -180,9 +179,9 @@ mod tests {
     fn large_files_span_slots_and_their_tails_share() {
         let packed = pack(&[25, 0, 4, 10], Packing::SlotSize(Size::Bytes(10))).unwrap();
         let places =
-            |pieces: &Vec<Piece>| pieces.iter().map(|p| (p.slot, p.offset)).collect::<Vec<_>>();
+            |extents: &Vec<Extent>| extents.iter().map(|p| (p.slot, p.offset)).collect::<Vec<_>>();
         let expected = [vec![(0, 0), (1, 0), (3, 0)], vec![(0, 0)], vec![(3, 5)], vec![(2, 0)]];
-        assert_eq!(packed.pieces.iter().map(places).collect::<Vec<_>>(), expected);
+        assert_eq!(packed.extents.iter().map(places).collect::<Vec<_>>(), expected);
         assert_eq!((packed.survey.slots, packed.survey.padding_bytes), (4, 1));
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Packing, Size};
 use crate::scheme::{Demands, Scheme, System};
-use crate::{Result, limits};
+use crate::{Advice, Result, limits};
 
 /// How large the caches are.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -49,11 +49,11 @@ impl Settings {
         System { users, active, slots, demands, private }
     }
 
-    /// The same, after the checks that do not depend on the scheme.
+    /// The system, after the checks that do not depend on the scheme.
     pub(super) fn checked_system(&self, slots: u32) -> Result<System> {
         let system = self.system(slots);
         system.check()?;
-        limits::KEYS.check(self.keys.into(), "lower --keys, and use `rekey` later")?;
+        limits::KEYS.check(self.keys.into(), Advice::FewerKeys)?;
         Ok(system)
     }
 }

@@ -11,9 +11,9 @@ use zeroize::{Zeroize, Zeroizing};
 use crate::engine::checked::Expected;
 use crate::format::catalog::{CatalogFile, spans};
 use crate::format::fingerprint::Fingerprint;
-use crate::format::ledger::Wish;
+use crate::format::ledger::ResolvedDemand;
 use crate::text::escape;
-use crate::{Catalog, Demands, Error, Layout, Result, limits};
+use crate::{Advice, Catalog, Demands, Error, Layout, Result, limits};
 
 /// A file, or a linear combination of files.
 ///
@@ -42,20 +42,20 @@ impl Demand {
         Self(Form::Combination(terms.into_iter().map(owned).collect()))
     }
 
-    /// For a wish whose files the catalog has.
-    pub(in crate::engine) fn of(catalog: &Catalog, wish: &Wish) -> Self {
+    /// For a demand whose files the catalog has.
+    pub(in crate::engine) fn of(catalog: &Catalog, resolved: &ResolvedDemand) -> Self {
         let name = |file: u32| catalog.files()[file as usize].name();
-        match wish {
-            Wish::File(file) => Self::file(name(*file)),
-            Wish::Combination(terms) => {
+        match resolved {
+            ResolvedDemand::File(file) => Self::file(name(*file)),
+            ResolvedDemand::Combination(terms) => {
                 Self::combination(terms.iter().map(|&(file, c)| (c, name(file))))
             }
         }
     }
 
-    pub(super) fn wish(&self, catalog: &Catalog) -> Result<Wish> {
+    pub(super) fn resolve(&self, catalog: &Catalog) -> Result<ResolvedDemand> {
         let terms = match &self.0 {
-            Form::File(name) => return Ok(Wish::File(catalog.position(name)? as u32)),
+            Form::File(name) => return Ok(ResolvedDemand::File(catalog.position(name)? as u32)),
             Form::Combination(terms) => terms,
         };
         limits::COMBINED_FILES.check(terms.len() as u64, "combine fewer")?;
@@ -63,7 +63,7 @@ impl Demand {
         for (coefficient, name) in terms {
             *sums.entry(catalog.position(name)? as u32).or_insert(0) ^= coefficient;
         }
-        Ok(Wish::Combination(sums.into_iter().collect()))
+        Ok(ResolvedDemand::Combination(sums.into_iter().collect()))
     }
 }
 
@@ -115,24 +115,24 @@ impl Drop for Target {
     }
 }
 
-/// The queries that fulfil a wish, in the order of the output, and the check on that output.
+/// The queries that fulfil a demand, in the order of the output, and the check on that output.
 pub(in crate::engine) struct Goal {
     pub(in crate::engine) targets: Vec<Target>,
     pub(in crate::engine) expected: Expected,
 }
 
 impl Goal {
-    pub(in crate::engine) fn new(catalog: &Catalog, wish: &Wish) -> Result<Self> {
+    pub(in crate::engine) fn new(catalog: &Catalog, resolved: &ResolvedDemand) -> Result<Self> {
         let file = |index: u32| {
             catalog
                 .files()
                 .get(index as usize)
                 .ok_or_else(|| Error::invalid("a demand names no file"))
         };
-        match wish {
-            Wish::File(index) => {
+        match resolved {
+            ResolvedDemand::File(index) => {
                 let file = file(*index)?;
-                let spans = spans(&file.pieces, file.size, catalog.layout().slot_bytes());
+                let spans = spans(&file.extents, file.size, catalog.layout().slot_bytes());
                 let targets =
                     spans.map(|(slot, bytes, _)| Target { weights: vec![(slot, 1)], bytes });
                 Ok(Self {
@@ -140,7 +140,7 @@ impl Goal {
                     expected: Expected::File { blake3: file.blake3 },
                 })
             }
-            Wish::Combination(terms) => {
+            ResolvedDemand::Combination(terms) => {
                 let terms = terms.iter().map(|&(index, weight)| Ok((file(index)?, weight)));
                 Self::combination(catalog, &terms.collect::<Result<Vec<_>>>()?)
             }
@@ -166,10 +166,10 @@ impl Goal {
             Demands::Files => only_ones && weights.len() <= 1,
         };
         if !allowed {
-            return Err(Error::invalid(format!(
-                "the site was placed with --demands {demands}, which does not allow this combination; \
-                 --demands any does"
-            )));
+            let reason = format!(
+                "the site was placed for the demands \"{demands}\", which does not allow this combination"
+            );
+            return Err(Error::invalid(reason).advising(Advice::AnyDemands));
         }
         if weights.is_empty() {
             return Err(Error::invalid(
@@ -192,15 +192,15 @@ impl Goal {
 /// The slot that holds this file and nothing else.
 fn own_slot(catalog: &Catalog, file: &CatalogFile) -> Result<u32> {
     let whole_slot = 0..catalog.layout().slot_bytes();
-    let problem = match file.pieces[..] {
-        [piece] if piece.offset == 0 && catalog.occupants(piece.slot, &whole_slot).len() == 1 => {
-            return Ok(piece.slot);
+    let problem = match file.extents[..] {
+        [extent]
+            if extent.offset == 0 && catalog.occupants(extent.slot, &whole_slot).len() == 1 =>
+        {
+            return Ok(extent.slot);
         }
         [_] => "shares its slot with other files",
         _ => "spans several slots",
     };
-    Err(Error::invalid(format!(
-        "\"{}\" {problem}, so it cannot be combined; place with --one-per-slot to allow that",
-        file.name
-    )))
+    let reason = format!("\"{}\" {problem}, so it cannot be combined", file.name);
+    Err(Error::invalid(reason).advising(Advice::OnePerSlot))
 }

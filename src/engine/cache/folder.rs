@@ -9,21 +9,17 @@ use std::path::{Path, PathBuf};
 use hex::FromHex;
 
 use super::store::{Intake, Store};
-use crate::engine::site::CATALOG;
+use crate::engine::file_names::{CACHE_LOCK, CATALOG, DATA, KEYS, LEDGER};
 use crate::format::Owner;
 use crate::format::envelope::Envelope;
 use crate::format::keys::{self, Key};
 use crate::format::ledger::Ledger;
 use crate::scheme::Ticket;
-use crate::storage::temporary::Workshop;
+use crate::storage::temporary::StagingFolder;
 use crate::storage::{Lock, failed, sync_folder};
 use crate::text::label;
 use crate::{Error, OutputFile, Result, Source};
 
-pub(in crate::engine) const DATA: &str = "data";
-pub(in crate::engine) const LEDGER: &str = "ledger";
-const KEYS: &str = "keys";
-const LOCK: &str = "lock";
 const PRIVATE_FILE: u32 = 0o600;
 
 pub(super) const DATA_REMEDY: &str =
@@ -44,7 +40,7 @@ fn read_ledger(folder: &Path) -> Result<Ledger> {
     Ledger::parse(&Envelope::read(&Source::stored(&folder.join(LEDGER), LEDGER_REMEDY)?, 0)?)
 }
 
-/// A cache that is being built, in a workshop.
+/// A cache that is being built, in a staging folder.
 pub(in crate::engine) struct NewFolder(PathBuf);
 
 impl NewFolder {
@@ -57,7 +53,9 @@ impl NewFolder {
     ) -> Result<Self> {
         create_private_folder(&path.join(KEYS))?;
         let ledger = Ledger::new(owner, tickets).seal()?;
-        for (name, bytes) in [(CATALOG, catalog.as_bytes()), (LEDGER, &ledger.bytes), (LOCK, &[])] {
+        for (name, bytes) in
+            [(CATALOG, catalog.as_bytes()), (LEDGER, &ledger.bytes), (CACHE_LOCK, &[])]
+        {
             let mut file = OutputFile::unswept(&path.join(name), PRIVATE_FILE)?;
             file.write_all(bytes).map_err(|cause| Error::io("write", "the cache", cause))?;
             file.commit()?;
@@ -114,7 +112,7 @@ impl Store for FolderStore {
     }
 
     fn exclusively(&self, change: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        let path = self.0.join(LOCK);
+        let path = self.0.join(CACHE_LOCK);
         let _lock = Lock::acquire(&path, PRIVATE_FILE).map_err(failed("lock", &path))?;
         change()
     }
@@ -151,7 +149,7 @@ impl Store for FolderStore {
     fn intake(&self) -> Result<Box<dyn Intake + '_>> {
         Ok(Box::new(FolderIntake {
             keys: self.0.join(KEYS),
-            workshop: Workshop::create(&self.0)?,
+            staging: StagingFolder::create(&self.0)?,
             names: Vec::new(),
         }))
     }
@@ -167,14 +165,14 @@ impl Store for FolderStore {
 
 struct FolderIntake {
     keys: PathBuf,
-    workshop: Workshop,
+    staging: StagingFolder,
     names: Vec<String>,
 }
 
 impl Intake for FolderIntake {
     fn add(&mut self, envelope: &Envelope, key: &Key) -> Result<()> {
         let name = key_name(&key.ticket);
-        let file = OutputFile::unswept(&self.workshop.path().join(&name), PRIVATE_FILE)?;
+        let file = OutputFile::unswept(&self.staging.path().join(&name), PRIVATE_FILE)?;
         key.reader.copy_to(envelope, &file, keys::ROLE)?;
         self.names.push(name);
         file.commit()
@@ -185,7 +183,7 @@ impl Intake for FolderIntake {
         create_private_folder(&self.keys)?;
         for name in &self.names {
             let path = self.keys.join(name);
-            fs::rename(self.workshop.path().join(name), &path).map_err(failed("create", &path))?;
+            fs::rename(self.staging.path().join(name), &path).map_err(failed("create", &path))?;
         }
         sync_folder(&self.keys)
     }

@@ -13,10 +13,10 @@ pub use demand::Demand;
 pub use import::Imported;
 
 use self::demand::Goal;
-use self::folder::{DATA, DATA_REMEDY, FolderStore, LEDGER, LEDGER_REMEDY, NewFolder};
+use self::folder::{DATA_REMEDY, FolderStore, LEDGER_REMEDY, NewFolder};
 use self::store::{MemoryStore, Store};
 use super::entropy::Entropy;
-use super::site::CATALOG;
+use super::file_names::{CATALOG, DATA, LEDGER};
 use crate::format::Owner;
 use crate::format::cache::{CacheData, ROLE};
 use crate::format::envelope::Envelope;
@@ -24,7 +24,7 @@ use crate::format::keys::Key;
 use crate::format::ledger::Ledger;
 use crate::format::records::BodyReader;
 use crate::scheme::Ticket;
-use crate::storage::temporary::Workshop;
+use crate::storage::temporary::StagingFolder;
 use crate::storage::{GOOD_COPY, parent, sync_folder};
 use crate::text::label;
 use crate::{Catalog, Error, Result, Source};
@@ -96,8 +96,8 @@ impl Cache {
         if folder::holds_cache(folder, data.owner)? {
             return Err(folder::in_the_way(folder));
         }
-        let workshop = Workshop::create(parent(folder))?;
-        let built = workshop.path().join("cache");
+        let staging = StagingFolder::create(parent(folder))?;
+        let built = staging.path().join("cache");
         let file = NewFolder::create(built.clone(), &catalog.to_json(), data.owner, Vec::new())?
             .data_file()?;
         data.reader.copy_to(&envelope, &file, ROLE)?;
@@ -140,7 +140,7 @@ impl Cache {
         let requests = |decoded: bool| {
             let chosen = ledger.issued.iter().filter(move |issued| issued.decoded == decoded);
             chosen.map(|issued| OpenRequest {
-                demand: Demand::of(&self.catalog, &issued.wish),
+                demand: Demand::of(&self.catalog, &issued.resolved),
                 slots: issued.tickets.len(),
             })
         };
@@ -174,7 +174,7 @@ impl Cache {
         let (ledger, file) = (self.store.ledger()?, self.store.ledger_label());
         self.owner().expect(ledger.owner, &file)?;
         let sound = ledger.issued.iter().all(|issued| {
-            Goal::new(&self.catalog, &issued.wish)
+            Goal::new(&self.catalog, &issued.resolved)
                 .is_ok_and(|goal| goal.targets.len() == issued.tickets.len())
         });
         if !sound {

@@ -5,7 +5,7 @@ use super::{Cache, Demand};
 use crate::engine::broadcast::{Broadcast, Wanted};
 use crate::format::ledger::{Issued, Ledger};
 use crate::scheme::{Secret, Ticket};
-use crate::{Error, Request, Result, limits};
+use crate::{Advice, Error, Request, Result, limits};
 
 /// Without keys there are no imports to clear the ledger, so it keeps only so many decoded requests.
 const DECODED_WITHOUT_KEYS: usize = 64;
@@ -16,17 +16,19 @@ impl Cache {
     /// The keys are recorded as spent, durably, before this returns. Until the request has been
     /// decoded, asking for the same thing again returns the same bytes and spends nothing.
     pub fn request(&self, demand: &Demand) -> Result<Request> {
-        let wish = demand.wish(&self.catalog)?;
-        let goal = Goal::new(&self.catalog, &wish)?;
+        let resolved = demand.resolve(&self.catalog)?;
+        let goal = Goal::new(&self.catalog, &resolved)?;
         self.with_ledger(|ledger| {
             let mut ledger = self.without_lost_keys(ledger)?;
-            if let Some(old) = ledger.issued.iter().find(|old| !old.decoded && old.wish == wish) {
+            if let Some(old) =
+                ledger.issued.iter().find(|old| !old.decoded && old.resolved == resolved)
+            {
                 self.store.settle()?;
                 return self.compose(&goal, &old.tickets);
             }
             let tickets = self.take_tickets(&mut ledger, goal.targets.len())?;
             let request = self.compose(&goal, &tickets)?;
-            ledger.issued.push(Issued { wish: wish.clone(), tickets, decoded: false });
+            ledger.issued.push(Issued { resolved: resolved.clone(), tickets, decoded: false });
             limits::OPEN_REQUESTS.check(ledger.issued.len() as u64, "decode some first")?;
             self.store.save(&ledger).map(|()| request)
         })
@@ -48,11 +50,11 @@ impl Cache {
 
     fn compose(&self, goal: &Goal, tickets: &[Ticket]) -> Result<Request> {
         let (layout, mut queries) = (self.catalog.layout(), Vec::new());
-        let vector_bytes = layout.disguise().vector_len() * tickets.len();
-        limits::HEADER_BYTES.check(vector_bytes as u64, "place with a larger --slot-size")?;
+        let vector_bytes = layout.masking().vector_len() * tickets.len();
+        limits::HEADER_BYTES.check(vector_bytes as u64, Advice::LargerSlots)?;
         for (target, ticket) in goal.targets.iter().zip(tickets) {
             let secret = self.key(ticket)?.map_or_else(Secret::default, |key| key.secret);
-            queries.push(layout.disguise().query(
+            queries.push(layout.masking().query(
                 self.user(),
                 *ticket,
                 &secret,
@@ -73,17 +75,17 @@ impl Cache {
         match &broadcast.wanted {
             None => {}
             Some(Wanted::Demand(demand)) => {
-                let wish = demand.wish(&self.catalog)?;
-                answered.retain(|issued| issued.wish == wish);
+                let resolved = demand.resolve(&self.catalog)?;
+                answered.retain(|issued| issued.resolved == resolved);
             }
             Some(Wanted::Request(request)) => {
                 self.owner().expect(request.owner, &request.label)?;
                 answered.retain(|issued| issued.tickets[0] == request.queries[0].ticket);
             }
         }
-        if answered.iter().any(|issued| issued.wish != answered[0].wish) {
+        if answered.iter().any(|issued| issued.resolved != answered[0].resolved) {
             let shown =
-                |issued: &Issued| format!("\"{}\"", Demand::of(&self.catalog, &issued.wish));
+                |issued: &Issued| format!("\"{}\"", Demand::of(&self.catalog, &issued.resolved));
             return Err(Error::Ambiguous { file, demands: answered.iter().map(shown).collect() });
         }
         answered.pop().ok_or_else(|| {

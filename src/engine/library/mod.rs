@@ -1,7 +1,7 @@
 //! A library: named files, in a folder or in a caller's own storage.
 
 mod scan;
-pub(super) mod shelf;
+pub(super) mod store;
 
 use std::ffi::OsStr;
 use std::fmt;
@@ -10,7 +10,7 @@ use std::path::Path;
 
 pub use scan::Skipped;
 
-use self::shelf::Shelf;
+use self::store::FileStore;
 use crate::format::catalog::CatalogFile;
 use crate::format::catalog_json;
 use crate::tradeoff::{budget, packing};
@@ -19,7 +19,7 @@ use crate::{Error, Layout, Name, Packing, Result, Settings, Source, Survey, limi
 /// The files to serve. It lists their names and sizes, and reads nothing until it is used.
 #[derive(Clone)]
 pub struct Library {
-    pub(super) shelf: Shelf,
+    pub(super) store: FileStore,
     /// In order of name.
     pub(super) files: Vec<(Name, u64)>,
     skipped: Vec<Skipped>,
@@ -48,7 +48,7 @@ impl Library {
 
     pub(super) fn open_excluding(folder: &Path, site: Option<&Path>) -> Result<Self> {
         let (files, skipped) = scan::scan(folder, site)?;
-        Ok(Self { shelf: Shelf::Folder(folder.to_owned()), files, skipped })
+        Ok(Self { store: FileStore::Folder(folder.to_owned()), files, skipped })
     }
 
     /// A library in memory or in a caller's own storage, from names and [`Source`]s or `Vec<u8>`s.
@@ -75,8 +75,8 @@ impl Library {
             }
         };
         let files = entries.iter().map(sized).collect::<Result<_>>()?;
-        let shelf = Shelf::Sources(entries.into_iter().map(|(_, source)| source).collect());
-        Ok(Self { shelf, files, skipped: Vec::new() })
+        let store = FileStore::Sources(entries.into_iter().map(|(_, source)| source).collect());
+        Ok(Self { store, files, skipped: Vec::new() })
     }
 
     /// Each file's name and size, in order of name.
@@ -105,14 +105,14 @@ impl Library {
 
     /// The plan, and the catalog's files without their hashes.
     pub(super) fn draft(&self, settings: &Settings) -> Result<(Plan, Vec<CatalogFile>)> {
-        let packing::Packed { survey, pieces } = self.pack(settings.packing)?;
-        let unhashed = |((name, size), pieces): (&(Name, u64), _)| CatalogFile {
+        let packing::Packed { survey, extents } = self.pack(settings.packing)?;
+        let unhashed = |((name, size), extents): (&(Name, u64), _)| CatalogFile {
             name: name.clone(),
             size: *size,
             blake3: [0; 32],
-            pieces,
+            extents,
         };
-        let files: Vec<CatalogFile> = self.files.iter().zip(pieces).map(unhashed).collect();
+        let files: Vec<CatalogFile> = self.files.iter().zip(extents).map(unhashed).collect();
         let catalog_bytes = catalog_json::size_bound(&files, survey.slots);
         limits::CATALOG_BYTES.check(catalog_bytes, "split the library")?;
         let layout = budget::layout(settings, &survey, catalog_bytes)?;

@@ -8,8 +8,7 @@ use std::path::Path;
 
 use walkdir::WalkDir;
 
-use crate::engine::cache::folder::LEDGER;
-use crate::engine::site::{CATALOG, LOCK};
+use crate::engine::file_names::{CATALOG, LEDGER, SITE_LOCK};
 use crate::format::envelope::MAGIC;
 use crate::storage::{failed, parent, temporary};
 use crate::text::label;
@@ -81,7 +80,7 @@ pub(super) fn scan(root: &Path, site: Option<&Path>) -> Result<Listing> {
             } else if leads_above(&path, root) {
                 skip(&path, "a link that loops");
                 walk.skip_current_dir();
-            } else if path.join(LOCK).is_file() || is_cache(&path) {
+            } else if path.join(SITE_LOCK).is_file() || is_cache(&path) {
                 skip(&path, "a veilcast site or cache, whose keys are secret");
                 walk.skip_current_dir();
             }

@@ -1,25 +1,26 @@
 //! Places into a site's folder, which several processes may be doing at once.
 //!
 //! The site's lock is held only to agree on the catalog. Each run then builds its caches in a
-//! workshop of its own, and renames them into place when all are whole.
+//! staging folder of its own, and renames them into place when all are whole.
 
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::{CATALOG, LOCK, STAMPS, Site, expect_listing};
+use super::{Site, expect_listing};
 use crate::engine::cache::folder::{self as cache_folder, NewFolder};
+use crate::engine::file_names::{CATALOG, SITE_LOCK, STAMPS};
 use crate::engine::place::{Order, Placing, Product};
 use crate::format::catalog::CatalogFile;
 use crate::format::{Owner, catalog_json};
-use crate::storage::temporary::Workshop;
+use crate::storage::temporary::StagingFolder;
 use crate::storage::{GOOD_COPY, Lock, failed, parent, sync_folder};
 use crate::sync::locked;
 use crate::text::label;
 use crate::tradeoff::budget;
 use crate::{
-    Catalog, Engine, Error, Layout, Library, Memory, OutputFile, Plan, Result, Scheme, Settings,
-    Skipped, Source, Work,
+    Advice, Catalog, Engine, Error, Layout, Library, Memory, OutputFile, Plan, Result, Scheme,
+    Settings, Skipped, Source, Work,
 };
 
 /// What [`Engine::place_folder`] did.
@@ -67,7 +68,7 @@ impl Engine {
         let (mut rollback, lock) = Rollback::enter(folder)?;
         let site =
             self.agree_on_catalog(&library, folder, settings, &mut plan, files, &mut rollback)?;
-        let workshop = Workshop::create(folder)?;
+        let staging = StagingFolder::create(folder)?;
         drop(lock);
 
         let mut kept = Vec::new();
@@ -78,13 +79,13 @@ impl Engine {
             );
         }
         users.retain(|user| kept.binary_search(user).is_err());
-        let work = site
-            .reading(self, || self.build_caches(&site, workshop.path(), &users, settings.keys))?;
+        let work =
+            site.reading(self, || self.build_caches(&site, staging.path(), &users, settings.keys))?;
 
         let mut placed = Vec::new();
         for user in users {
             let published = cache_folder::publish(
-                &cache_path(workshop.path(), user),
+                &cache_path(staging.path(), user),
                 &cache_path(folder, user),
             )?;
             (if published { &mut placed } else { &mut kept }).push(user);
@@ -127,22 +128,18 @@ impl Engine {
         expect_listing(library, &catalog)?;
         let layout = catalog.layout();
         let catalog_bytes = catalog_json::size_bound(&files, layout.slots());
-        let same_pieces =
-            files.iter().zip(catalog.files()).all(|(new, old)| new.pieces == old.pieces);
-        if !same_pieces || !meets(layout, settings, plan, catalog_bytes) {
-            let reason = format!(
-                "the site was placed with other settings; `veilcast inspect {}` shows them. Repeat \
-                 those to add users, or place into a new folder",
-                label(folder)
-            );
-            return Err(Error::foreign(&label(&path), reason));
+        let same_extents =
+            files.iter().zip(catalog.files()).all(|(new, old)| new.extents == old.extents);
+        if !same_extents || !meets(layout, settings, plan, catalog_bytes) {
+            let error = Error::foreign(&label(&path), "the site was placed with other settings");
+            return Err(error.advising(Advice::RepeatSettings { site: label(folder) }));
         }
         plan.cache_folder_bytes = budget::footprint(layout, settings.keys, catalog_bytes);
         plan.layout = layout.clone();
-        Ok(Site::unchecked(catalog, library.shelf.clone(), Some(folder)))
+        Ok(Site::unchecked(catalog, library.store.clone(), Some(folder)))
     }
 
-    fn build_caches(&self, site: &Site, workshop: &Path, users: &[u32], keys: u32) -> Result<Work> {
+    fn build_caches(&self, site: &Site, staging: &Path, users: &[u32], keys: u32) -> Result<Work> {
         let keys = if site.catalog.layout().needs_keys() { keys as usize } else { 0 };
         let mut placing = Placing::start(self, site, users.len() * (1 + keys))?;
         let catalog = site.catalog.to_json();
@@ -152,7 +149,7 @@ impl Engine {
                 (0..keys).map(|_| self.core.entropy.identifier()).collect::<Result<_>>()?;
             let owner = Owner { placement: site.catalog.id(), user };
             let cache =
-                NewFolder::create(cache_path(workshop, user), &catalog, owner, tickets.clone())?;
+                NewFolder::create(cache_path(staging, user), &catalog, owner, tickets.clone())?;
             for product in [Product::Cache].into_iter().chain(tickets.into_iter().map(Product::Key))
             {
                 let file = match &product {
@@ -207,7 +204,7 @@ fn cache_path(folder: &Path, user: u32) -> PathBuf {
 }
 
 /// Takes back what a failed run added to a site, unless another run has come to rely on it.
-/// It must outlive the site's lock and the run's workshop.
+/// It must outlive the site's lock and the run's staging folder.
 struct Rollback<'a> {
     folder: &'a Path,
     /// The folders that the run made, innermost first.
@@ -222,11 +219,11 @@ impl<'a> Rollback<'a> {
     fn enter(folder: &'a Path) -> Result<(Self, Lock)> {
         let missing = |path: &&Path| !path.as_os_str().is_empty() && !path.exists();
         let (made_folders, made_lock) =
-            (folder.ancestors().take_while(missing).collect(), !folder.join(LOCK).exists());
+            (folder.ancestors().take_while(missing).collect(), !folder.join(SITE_LOCK).exists());
         let mut rollback = Self { folder, made_folders, made_lock, made_catalog: false, others: 0 };
         loop {
             fs::create_dir_all(folder).map_err(failed("create", folder))?;
-            match Lock::acquire(&folder.join(LOCK), 0o666) {
+            match Lock::acquire(&folder.join(SITE_LOCK), 0o666) {
                 Ok(lock) => {
                     crate::storage::temporary::sweep(folder);
                     rollback.others = rollback.count_others();
@@ -245,7 +242,7 @@ impl<'a> Rollback<'a> {
             .flatten()
             .flatten()
             .map(|entry| entry.file_name());
-        names.filter(|name| ![CATALOG, STAMPS, LOCK].iter().any(|own| name == own)).count()
+        names.filter(|name| ![CATALOG, STAMPS, SITE_LOCK].iter().any(|own| name == own)).count()
     }
 
     /// The run succeeded. Returns whether it made the catalog.
@@ -259,14 +256,14 @@ impl Drop for Rollback<'_> {
     fn drop(&mut self) {
         let remove = |name| _ = fs::remove_file(self.folder.join(name));
         if (self.made_lock || self.made_catalog)
-            && let Ok(_lock) = Lock::acquire(&self.folder.join(LOCK), 0o666)
+            && let Ok(_lock) = Lock::acquire(&self.folder.join(SITE_LOCK), 0o666)
             && self.count_others() <= self.others
         {
             if self.made_catalog {
                 [CATALOG, STAMPS].into_iter().for_each(remove);
             }
             if self.made_lock && (self.made_catalog || !self.folder.join(STAMPS).exists()) {
-                remove(LOCK);
+                remove(SITE_LOCK);
             }
         }
         self.made_folders.iter().for_each(|folder| _ = fs::remove_dir(folder));

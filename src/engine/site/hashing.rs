@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::backend::cpu::Threads;
-use crate::engine::library::shelf::Shelf;
+use crate::engine::library::store::FileStore;
 use crate::engine::progress::{Monitor, Phase};
 use crate::format::catalog::{CatalogFile, spans};
 use crate::format::fingerprint::Fingerprint;
@@ -17,14 +17,18 @@ const CHUNK_BYTES: usize = 256 << 10;
 /// More would not read faster, and each holds a chunk and an open file.
 const MOST_THREADS: usize = 64;
 
-pub(super) fn stamps(shelf: &Shelf, files: &[CatalogFile]) -> Result<Vec<Stamp>> {
-    files.iter().enumerate().map(|(index, file)| shelf.stamp(index, file)).collect()
+pub(super) fn stamps(store: &FileStore, files: &[CatalogFile]) -> Result<Vec<Stamp>> {
+    files.iter().enumerate().map(|(index, file)| store.stamp(index, file)).collect()
 }
 
-pub(super) fn expect_stamps(shelf: &Shelf, files: &[CatalogFile], stamps: &[Stamp]) -> Result<()> {
+pub(super) fn expect_stamps(
+    store: &FileStore,
+    files: &[CatalogFile],
+    stamps: &[Stamp],
+) -> Result<()> {
     for (index, file) in files.iter().enumerate() {
-        if shelf.stamp(index, file)? != stamps[index] {
-            return Err(shelf.changed(file, "was written or touched while it was being read"));
+        if store.stamp(index, file)? != stamps[index] {
+            return Err(store.changed(file, "was written or touched while it was being read"));
         }
     }
     Ok(())
@@ -33,7 +37,7 @@ pub(super) fn expect_stamps(shelf: &Shelf, files: &[CatalogFile], stamps: &[Stam
 /// Fills in the files' hashes, and returns the slots' fingerprints.
 pub(super) fn describe(
     engine: &Engine,
-    shelf: &Shelf,
+    store: &FileStore,
     files: &mut [CatalogFile],
     stamps: &[Stamp],
     layout: &Layout,
@@ -42,11 +46,11 @@ pub(super) fn describe(
     let fingerprints = Mutex::new(vec![Fingerprint::default(); layout.slots() as usize]);
     let hashes = Mutex::new(vec![[0; 32]; files.len()]);
     let all: Vec<usize> = (0..files.len()).collect();
-    for_each_file(engine, shelf, files, stamps, &all, |index, file, reading| {
-        for (slot, bytes, _) in spans(&file.pieces, file.size, slot_bytes) {
-            let mut piece = Fingerprint::default();
-            reading.take(bytes.end - bytes.start, |chunk| piece.absorb(chunk))?;
-            let in_place = piece.followed_by_zeros(slot_bytes - bytes.end);
+    for_each_file(engine, store, files, stamps, &all, |index, file, reading| {
+        for (slot, bytes, _) in spans(&file.extents, file.size, slot_bytes) {
+            let mut extent = Fingerprint::default();
+            reading.take(bytes.end - bytes.start, |chunk| extent.absorb(chunk))?;
+            let in_place = extent.followed_by_zeros(slot_bytes - bytes.end);
             locked(&fingerprints)[slot as usize].add_scaled(1, &in_place);
         }
         locked(&hashes)[index] = reading.hasher.finalize().into();
@@ -59,15 +63,15 @@ pub(super) fn describe(
 /// Checks the `chosen` files against their hashes.
 pub(super) fn confirm(
     engine: &Engine,
-    shelf: &Shelf,
+    store: &FileStore,
     files: &[CatalogFile],
     stamps: &[Stamp],
     chosen: &[usize],
 ) -> Result<()> {
-    for_each_file(engine, shelf, files, stamps, chosen, |_, file, reading| {
+    for_each_file(engine, store, files, stamps, chosen, |_, file, reading| {
         reading.take(file.size, |_| {})?;
         if reading.hasher.finalize() != file.blake3 {
-            return Err(shelf.changed(file, "has other contents"));
+            return Err(store.changed(file, "has other contents"));
         }
         Ok(())
     })
@@ -98,7 +102,7 @@ impl Reading<'_> {
 /// Succeeds only if the files kept their `stamps` throughout.
 fn for_each_file(
     engine: &Engine,
-    shelf: &Shelf,
+    store: &FileStore,
     files: &[CatalogFile],
     stamps: &[Stamp],
     chosen: &[usize],
@@ -115,9 +119,9 @@ fn for_each_file(
             && let Some(&index) = chosen.get(next.fetch_add(1, Ordering::Relaxed))
         {
             let file = &files[index];
-            let opened = shelf.open(index, file).map_err(|cause| shelf.unreadable(file, cause))?;
+            let opened = store.open(index, file).map_err(|cause| store.unreadable(file, cause))?;
             let read = |chunk: &mut [u8], offset| {
-                opened.read(chunk, offset).map_err(|cause| shelf.unreadable(file, cause))?;
+                opened.read(chunk, offset).map_err(|cause| store.unreadable(file, cause))?;
                 monitor.advance(chunk.len() as u64)
             };
             let hasher = blake3::Hasher::new();
@@ -125,7 +129,7 @@ fn for_each_file(
         }
         Ok(())
     })?;
-    expect_stamps(shelf, files, stamps)
+    expect_stamps(store, files, stamps)
 }
 
 /// A write within the same tick of the file system's clock as the last one would leave a file's

@@ -10,7 +10,8 @@ use std::sync::Mutex;
 
 pub use folder::Placed;
 
-use super::library::shelf::Shelf;
+use super::file_names::{CATALOG, SITE_LOCK, STAMPS};
+use super::library::store::FileStore;
 use super::{Engine, Library};
 use crate::backend::ContentId;
 use crate::format::catalog::CatalogFile;
@@ -20,17 +21,13 @@ use crate::storage::{GOOD_COPY, Lock, failed};
 use crate::sync::locked;
 use crate::{Catalog, Error, Layout, Name, OutputFile, PlacementId, Result, Settings, Source};
 
-pub(super) const CATALOG: &str = "catalog.json";
-pub(super) const STAMPS: &str = "stamps";
-pub(super) const LOCK: &str = ".veilcast-site.lock";
-
 /// What a server needs to fill caches and to deliver. It holds no secret.
 ///
 /// Each call that reads the library first checks that it still matches the catalog. That takes one
 /// `stat` for each file; only files that look different are hashed again.
 pub struct Site {
     catalog: Catalog,
-    shelf: Shelf,
+    store: FileStore,
     /// The site's folder, where stamps are shared between processes.
     folder: Option<PathBuf>,
     /// Each file's stamp when it last matched its hash.
@@ -44,19 +41,19 @@ impl Site {
         let (library, folder) = (library.as_ref(), site.as_ref());
         std::fs::read_dir(library).map_err(failed("read the library", library))?;
         let catalog = Catalog::read(Source::stored(&folder.join(CATALOG), GOOD_COPY)?)?;
-        Ok(Self::unchecked(catalog, Shelf::Folder(library.to_owned()), Some(folder)))
+        Ok(Self::unchecked(catalog, FileStore::Folder(library.to_owned()), Some(folder)))
     }
 
     /// Joins a library to a catalog that was made from it earlier. The first call that reads the
     /// library hashes it.
     pub fn with_catalog(library: &Library, catalog: Catalog) -> Result<Self> {
         expect_listing(library, &catalog)?;
-        Ok(Self::unchecked(catalog, library.shelf.clone(), None))
+        Ok(Self::unchecked(catalog, library.store.clone(), None))
     }
 
-    fn unchecked(catalog: Catalog, shelf: Shelf, folder: Option<&Path>) -> Self {
+    fn unchecked(catalog: Catalog, store: FileStore, folder: Option<&Path>) -> Self {
         let trusted = Mutex::new(vec![Stamp::default(); catalog.files().len()]);
-        Self { catalog, shelf, folder: folder.map(Path::to_owned), trusted }
+        Self { catalog, store, folder: folder.map(Path::to_owned), trusted }
     }
 
     /// The catalog, which users need too.
@@ -77,10 +74,10 @@ impl Site {
         read: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
         let files = self.catalog.files();
-        let stamps = hashing::stamps(&self.shelf, files)?;
+        let stamps = hashing::stamps(&self.store, files)?;
         self.check(engine, &stamps)?;
         let result = read()?;
-        hashing::expect_stamps(&self.shelf, files, &stamps).map(|()| result)
+        hashing::expect_stamps(&self.store, files, &stamps).map(|()| result)
     }
 
     fn check(&self, engine: &Engine, stamps: &[Stamp]) -> Result<()> {
@@ -99,13 +96,15 @@ impl Site {
         }
         // Of many shards that start at once, one hashes and the others wait for its stamps. On a
         // read-only site there is neither a lock nor a way to store them, and each hashes.
-        let lock =
-            self.folder.as_ref().and_then(|folder| Lock::acquire(&folder.join(LOCK), 0o666).ok());
+        let lock = self
+            .folder
+            .as_ref()
+            .and_then(|folder| Lock::acquire(&folder.join(SITE_LOCK), 0o666).ok());
         let doubtful = doubtful(&mut trusted);
         if doubtful.is_empty() {
             return Ok(());
         }
-        hashing::confirm(engine, &self.shelf, files, stamps, &doubtful)?;
+        hashing::confirm(engine, &self.store, files, stamps, &doubtful)?;
         trusted.copy_from_slice(stamps);
         if lock.is_some() {
             let _ = self.store_stamps(stamps);
@@ -155,11 +154,11 @@ impl Engine {
         layout: Layout,
         mut files: Vec<CatalogFile>,
     ) -> Result<Site> {
-        let shelf = library.shelf.clone();
-        let stamps = hashing::stamps(&shelf, &files)?;
-        let fingerprints = hashing::describe(self, &shelf, &mut files, &stamps, &layout)?;
+        let store = library.store.clone();
+        let stamps = hashing::stamps(&store, &files)?;
+        let fingerprints = hashing::describe(self, &store, &mut files, &stamps, &layout)?;
         let catalog = Catalog::new(layout, files, fingerprints)?;
-        Ok(Site { catalog, shelf, folder: None, trusted: Mutex::new(stamps) })
+        Ok(Site { catalog, store, folder: None, trusted: Mutex::new(stamps) })
     }
 }
 

@@ -8,7 +8,7 @@ use rustix::process::{Resource, getrlimit};
 
 use super::Site;
 use crate::Result;
-use crate::engine::library::shelf::Opened;
+use crate::engine::library::store::Opened;
 use crate::format::layout::Part;
 
 /// Descriptors that are left to the engine's other files, and to the program around it.
@@ -37,12 +37,12 @@ impl<'a> SlotReader<'a> {
     }
 
     fn read_file(&self, index: usize, buffer: &mut [u8], offset: u64) -> Result<()> {
-        let (shelf, file) = (&self.site.shelf, &self.site.catalog.files()[index]);
+        let (store, file) = (&self.site.store, &self.site.catalog.files()[index]);
         let mut read = || {
             if let Some(opened) = self.kept[index].get() {
                 return opened.read(buffer, offset);
             }
-            let opened = shelf.open(index, file)?;
+            let opened = store.open(index, file)?;
             opened.read(buffer, offset)?;
             let room = |kept: usize| (kept < self.most_kept).then_some(kept + 1);
             if KEPT_OPEN.fetch_update(Ordering::Relaxed, Ordering::Relaxed, room).is_ok()
@@ -52,7 +52,7 @@ impl<'a> SlotReader<'a> {
             }
             Ok(())
         };
-        read().map_err(|cause| shelf.unreadable(file, cause))
+        read().map_err(|cause| store.unreadable(file, cause))
     }
 }
 
@@ -103,6 +103,6 @@ impl SlotStripe<'_> {
         let skipped = span.start.checked_sub(occupant.bytes.start)?;
         let unpadded = occupant.bytes.end.min(span.end) - span.start == self.len as u64;
         let start = usize::try_from(occupant.file_offset + skipped).ok().filter(|_| unpadded)?;
-        site.shelf.in_memory(occupant.file)?.get(start..start + self.len)
+        site.store.in_memory(occupant.file)?.get(start..start + self.len)
     }
 }

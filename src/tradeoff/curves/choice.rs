@@ -6,7 +6,7 @@ use num_traits::{One, Zero};
 use super::{Exact, Tradeoff};
 use crate::scheme::{Dimensions, Scheme, System};
 use crate::tradeoff::budget;
-use crate::{Error, Layout, Memory, Result, Size, limits};
+use crate::{Advice, Error, Layout, Memory, Result, Size, limits};
 
 /// A corner point, or two that share each slot.
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
@@ -51,10 +51,9 @@ impl Tradeoff {
             }
             (Memory::Cache(Size::Bytes(bytes)), Some(slot)) => Exact::ratio(bytes, slot.max(1)).0,
             (Memory::Cache(size), None) => {
-                return Err(Error::invalid(format!(
-                    "a cache of {size} cannot be counted in slots of unknown size; add --slot-size \
-                     SIZE, use --library DIR, or give a share such as --cache 25%"
-                )));
+                let reason =
+                    format!("a cache of {size} cannot be counted in slots of unknown size");
+                return Err(Error::invalid(reason).advising(Advice::SlotSizeOrShare));
             }
         };
         self.best_within(&budget)

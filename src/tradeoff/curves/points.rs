@@ -97,7 +97,7 @@ impl Tradeoff {
     pub(super) fn undefined(&self, scheme: Scheme) -> Option<String> {
         let first = *Dimensions::t_range(&self.system, scheme).start();
         match Dimensions::new(self.system, scheme, first as u32) {
-            Err(Error::Invalid { reason }) => Some(reason),
+            Err(Error::Invalid { reason, .. }) => Some(reason),
             _ => None,
         }
     }

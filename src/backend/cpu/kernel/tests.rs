@@ -204,7 +204,7 @@ fn multiply_refuses_mismatched_sizes() {
     let refuses = |matrix: &[u8], inputs: &[&[u8]], lens: [usize; 2], cause: &str| {
         let [mut first, mut second] = lens.map(|len| vec![7; len]);
         let result = Kernel::best().multiply(matrix, inputs, &mut [&mut first, &mut second]);
-        assert!(matches!(result, Err(Error::Invalid { reason }) if reason.contains(cause)));
+        assert!(matches!(result, Err(Error::Invalid { reason, .. }) if reason.contains(cause)));
         assert!(first.iter().chain(&second).all(|&byte| byte == 7));
     };
     refuses(&[1], &[&[0; 4]], [4, 4], "2 row(s) of 1");

@@ -15,7 +15,7 @@ use crate::{Error, ReadAt, Result, Source};
 
 /// Files are given with their places in the catalog.
 #[derive(Clone)]
-pub(in crate::engine) enum Shelf {
+pub(in crate::engine) enum FileStore {
     Folder(PathBuf),
     Sources(Arc<[Source]>),
 }
@@ -35,7 +35,7 @@ impl Opened {
     }
 }
 
-impl Shelf {
+impl FileStore {
     pub(in crate::engine) fn open(&self, index: usize, file: &CatalogFile) -> io::Result<Opened> {
         match self {
             Self::Sources(sources) => Ok(Opened::Source(sources[index].clone())),

@@ -1,0 +1,42 @@
+//! The sizes of the files that follow from a layout.
+
+use serde::Serialize;
+
+use super::layout::Layout;
+use super::{broadcast, cache, keys};
+
+impl Layout {
+    /// The size of a cache's coded data, without its keys.
+    pub fn cache_bytes(&self) -> u64 {
+        cache::file_bytes(self)
+    }
+
+    /// The size of one key, which is also the off-peak cost of one more request.
+    pub fn key_bytes(&self) -> u64 {
+        if self.needs_keys() { keys::file_bytes(self) } else { 0 }
+    }
+
+    /// The size of a broadcast for K' users who ask for one slot each. It is smaller when their
+    /// queries happen to be linearly dependent.
+    pub fn broadcast_bytes(&self) -> u64 {
+        broadcast::full_round_bytes(self)
+    }
+}
+
+impl Serialize for Layout {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serde_json::json!({
+            "users": self.users(),
+            "active": self.active(),
+            "slots": self.slots(),
+            "slot_bytes": self.slot_bytes(),
+            "demands": self.demands(),
+            "private": self.private(),
+            "parts": self.parts,
+            "cache_bytes": self.cache_bytes(),
+            "key_bytes": self.key_bytes(),
+            "broadcast_bytes": self.broadcast_bytes(),
+        })
+        .serialize(serializer)
+    }
+}
