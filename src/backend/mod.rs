@@ -76,7 +76,9 @@ pub(crate) trait Stripe: Send {
     fn block_len(&self) -> usize;
 
     /// Fills in the program's loaded blocks. It may be called again.
-    fn load(&mut self, blocks: &mut [u8]) -> Result<()>;
+    fn load(&mut self, _blocks: &mut [u8]) -> Result<()> {
+        Ok(())
+    }
 
     /// Fills `blocks` with these slots, one after another. Calls cover all slots that are not
     /// borrowed, in ascending order, or none; a call that starts at slot 0 begins anew.
@@ -89,7 +91,9 @@ pub(crate) trait Stripe: Send {
 
     /// Takes one lane's blocks for these slots, one slot after another. For each lane, calls cover
     /// all slots in ascending order.
-    fn write_lane(&mut self, lane: usize, slots: Range<usize>, blocks: &[u8]) -> Result<()>;
+    fn write_lane(&mut self, _lane: usize, _slots: Range<usize>, _blocks: &[u8]) -> Result<()> {
+        Ok(())
+    }
 
     /// Takes the program's output blocks, after all lanes are written.
     fn finish(self: Box<Self>, output: &[u8]) -> Result<()>;

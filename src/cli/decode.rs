@@ -24,7 +24,7 @@ pub struct DecodeArgs {
     /// The file to decode, when the broadcast answers several of this cache's requests
     #[arg(long, allow_hyphen_values = true, conflicts_with = "request")]
     name: Option<OsString>,
-    /// The same, by the request's own file
+    /// The request to decode, by the request's own file
     #[arg(long)]
     request: Option<PathBuf>,
     #[command(flatten)]

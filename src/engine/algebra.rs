@@ -40,7 +40,7 @@ impl MdsCode {
         })
     }
 
-    /// The same code on another kernel than the best.
+    /// Uses another kernel than the best.
     #[must_use]
     pub fn with_kernel(self, kernel: Kernel) -> Self {
         Self { kernel, ..self }

@@ -5,10 +5,11 @@ use std::ops::Range;
 
 use super::cache::demand::{Goal, Target};
 use super::checked::Checked;
-use super::job::{Stripes, Task};
-use super::ordered::Ordered;
+use super::job::PartJob;
+use super::ordered::{Ordered, Turn};
 use super::progress::{Monitor, Phase};
 use super::{Broadcast, Cache, Engine, Work};
+use crate::backend::Stripe;
 use crate::format::body::Address;
 use crate::format::broadcast::{Entry, Manifest, Seat, ShardFile};
 use crate::format::keys::Key;
@@ -41,7 +42,7 @@ impl Engine {
     /// for a combination its fingerprint, is known only at the end, so after an error discard what
     /// was written. The same broadcast decodes again until [`Cache::import`] frees its key.
     ///
-    /// The same bytes of the broadcast are read and checked whatever the demand was.
+    /// Whatever the demand was, the same bytes of the broadcast are read and checked.
     pub fn decode(
         &self,
         cache: &Cache,
@@ -51,7 +52,7 @@ impl Engine {
         self.decode_and_keep(cache, broadcast, output, |_| Ok(()))
     }
 
-    /// The same into a file, which is committed once it is verified. Only then does the request
+    /// Decodes into a file, which is committed once it is verified. Only then does the request
     /// count as decoded, so no fault can cost both the file and its key.
     pub fn decode_to_file(
         &self,
@@ -193,10 +194,12 @@ impl Decoding<'_> {
         check(all.start..start)?;
         if start < end {
             let ordered = Ordered::new(output, ROLE, start);
-            let open = |stripe| DecodeTask::open(inputs, stripe, wanted, &ordered);
-            let stripes = Stripes::new(inputs.part, start..end, self.monitor, &open);
+            let open = |stripe| {
+                DecodingStripe::open(inputs, stripe, wanted, ordered.turn(stripe), self.monitor)
+            };
+            let stripes = PartJob::new(inputs.part, start..end, self.monitor, &open);
             let held = if inputs.reads_ahead() { blocks } else { 0 };
-            stripes.holding(held).writing_to(&ordered).run(self.engine, program, &mut self.work)?;
+            stripes.holding(held).run(self.engine, program, &mut self.work)?;
         }
         check(end..all.end)
     }
@@ -244,7 +247,7 @@ impl Inputs<'_> {
     }
 }
 
-struct DecodeTask<'a, 'w> {
+struct DecodingStripe<'a, 'w> {
     inputs: &'a Inputs<'a>,
     stripe: u64,
     /// The round's record, where it is read ahead.
@@ -252,15 +255,17 @@ struct DecodeTask<'a, 'w> {
     slots: RecordReader<'a>,
     /// The bytes of the stripe's output to write.
     keep: Range<usize>,
-    ordered: &'a Ordered<'w>,
+    turn: Turn<'a, 'w>,
+    monitor: &'a Monitor<'a>,
 }
 
-impl<'a, 'w> DecodeTask<'a, 'w> {
+impl<'a, 'w> DecodingStripe<'a, 'w> {
     fn open(
         inputs: &'a Inputs,
         stripe: u64,
         wanted: &Range<u64>,
-        ordered: &'a Ordered<'w>,
+        turn: Turn<'a, 'w>,
+        monitor: &'a Monitor<'a>,
     ) -> Result<Self> {
         let (reader, holder) = (&inputs.file.reader, inputs.part.size.holder());
         let mut messages = None;
@@ -272,11 +277,27 @@ impl<'a, 'w> DecodeTask<'a, 'w> {
         let span = inputs.part.span(stripe..stripe + 1);
         let within = |at: u64| (at.clamp(span.start, span.end) - span.start) as usize;
         let keep = within(wanted.start)..within(wanted.end);
-        Ok(Self { inputs, stripe, messages, slots: inputs.record(holder, stripe), keep, ordered })
+        Ok(Self {
+            inputs,
+            stripe,
+            messages,
+            slots: inputs.record(holder, stripe),
+            keep,
+            turn,
+            monitor,
+        })
     }
 }
 
-impl Task for DecodeTask<'_, '_> {
+impl Stripe for DecodingStripe<'_, '_> {
+    fn index(&self) -> u64 {
+        self.stripe
+    }
+
+    fn block_len(&self) -> usize {
+        self.inputs.part.striping.block_len(self.stripe)
+    }
+
     fn load(&mut self, blocks: &mut [u8]) -> Result<()> {
         let Self { inputs, stripe, .. } = *self;
         let key_len = inputs.part.size.key_blocks * inputs.part.striping.block_len(stripe);
@@ -301,8 +322,8 @@ impl Task for DecodeTask<'_, '_> {
         self.slots.read(blocks).map(drop)
     }
 
-    fn finish(&mut self, output: &[u8]) -> Result<u64> {
-        self.ordered.write(self.stripe, &[&output[self.keep.clone()]])?;
-        Ok(self.keep.len() as u64)
+    fn finish(self: Box<Self>, output: &[u8]) -> Result<()> {
+        self.turn.write(&[&output[self.keep.clone()]])?;
+        self.monitor.finish_stripe(self.keep.len() as u64)
     }
 }

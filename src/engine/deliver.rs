@@ -3,11 +3,12 @@
 use std::io::Write;
 use std::ops::Range;
 
-use super::job::{Stripes, Task};
-use super::ordered::Ordered;
+use super::job::PartJob;
+use super::ordered::{Ordered, Turn};
 use super::progress::{Monitor, Phase};
 use super::site::reader::{SlotReader, SlotStripe};
 use super::{Engine, Site, Work};
+use crate::backend::Stripe;
 use crate::format::body::{Address, Body, Section};
 use crate::format::broadcast::{Entry, Manifest, Seat};
 use crate::format::envelope::{Kind, Seal};
@@ -74,29 +75,28 @@ impl Engine {
                 .map(|(_, (pass, section))| pass.part.span(section.stripes.clone()));
             let slot_bytes: u64 = spans.map(|span| span.end - span.start).sum();
             let total = slot_bytes.saturating_mul(catalog.layout().slots().into());
-            let (monitor, reader) =
-                (Monitor::start(self, Phase::Deliver, total)?, SlotReader::new(site));
+            let monitor = Monitor::start(self, Phase::Deliver, total)?;
+            let reader = SlotReader::new(site, &monitor);
 
             output.write_all(&sealed.bytes).map_err(|cause| Error::io("write", ROLE, cause))?;
             for (index, (pass, section)) in sections {
                 let ordered = Ordered::new(&mut output, ROLE, section.stripes.start);
-                let sink = Sink { ordered: &ordered, seal: &sealed.seal, index, section };
                 let uncoded = pass.part.size.holder() == Holder::Broadcast;
                 let lane_blocks = if uncoded { section.records[0] } else { 0 };
                 let open = |stripe| {
-                    Ok(DeliverTask {
+                    Ok(DeliveryStripe {
                         slots: reader.stripe(pass.part, stripe),
-                        stripe,
                         lane: Vec::with_capacity(
                             lane_blocks as usize * section.striping.block_len(stripe),
                         ),
-                        sink,
+                        turn: ordered.turn(stripe),
+                        seal: &sealed.seal,
+                        section: (index, section),
                     })
                 };
-                Stripes::new(pass.part, section.stripes.clone(), &monitor, &open)
+                PartJob::new(pass.part, section.stripes.clone(), &monitor, &open)
                     .of_content(site.content(pass.part_index))
                     .holding(lane_blocks)
-                    .writing_to(&ordered)
                     .run(self, &pass.program(&manifest.entries), &mut work)?;
             }
             output.flush().map_err(|cause| Error::io("write", ROLE, cause))
@@ -216,24 +216,26 @@ impl Pass<'_> {
     }
 }
 
-/// Where one section's records go.
-#[derive(Clone, Copy)]
-struct Sink<'a, 'w> {
-    ordered: &'a Ordered<'w>,
-    seal: &'a Seal,
-    index: usize,
-    section: &'a Section,
-}
-
-struct DeliverTask<'a, 'w> {
+/// Reads one stripe of the library, and writes a record for each round.
+struct DeliveryStripe<'a, 'w> {
     slots: SlotStripe<'a>,
-    stripe: u64,
     /// The record of an uncoded round, which is the slots themselves.
     lane: Vec<u8>,
-    sink: Sink<'a, 'w>,
+    turn: Turn<'a, 'w>,
+    seal: &'a Seal,
+    /// The section that the records are in, and its number.
+    section: (usize, &'a Section),
 }
 
-impl Task for DeliverTask<'_, '_> {
+impl Stripe for DeliveryStripe<'_, '_> {
+    fn index(&self) -> u64 {
+        self.slots.index
+    }
+
+    fn block_len(&self) -> usize {
+        self.slots.block_len
+    }
+
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
         self.slots.read(slots, blocks)
     }
@@ -242,14 +244,14 @@ impl Task for DeliverTask<'_, '_> {
         self.slots.borrow(slot)
     }
 
-    fn write_lane(&mut self, _lane: usize, blocks: &[u8]) -> Result<()> {
+    fn write_lane(&mut self, _lane: usize, _slots: Range<usize>, blocks: &[u8]) -> Result<()> {
         self.lane.extend_from_slice(blocks);
         Ok(())
     }
 
-    fn finish(&mut self, output: &[u8]) -> Result<u64> {
-        let (Sink { ordered, seal, index, section }, stripe) = (self.sink, self.stripe);
-        let block_len = section.striping.block_len(stripe);
+    fn finish(self: Box<Self>, output: &[u8]) -> Result<()> {
+        let Self { seal, section: (index, section), .. } = *self;
+        let (stripe, block_len) = (self.slots.index, self.slots.block_len);
         let mut rest = if self.lane.is_empty() { output } else { &self.lane };
         let mut records = Vec::with_capacity(section.records.len());
         for (record, &blocks) in
@@ -262,7 +264,7 @@ impl Task for DeliverTask<'_, '_> {
         }
         let slices: Vec<&[u8]> =
             records.iter().flat_map(|(bytes, checksum)| [bytes, &checksum[..]]).collect();
-        ordered.write(stripe, &slices)?;
-        Ok(self.slots.library_bytes())
+        self.turn.write(&slices)?;
+        self.slots.finish()
     }
 }

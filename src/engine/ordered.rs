@@ -25,7 +25,37 @@ struct Queue {
     early: BTreeMap<u64, Vec<u8>>,
     backlog: usize,
     spare: Vec<Vec<u8>>,
-    abandoned: bool,
+    /// The first stripe that will never come. Those after it are dropped.
+    abandoned: Option<u64>,
+}
+
+impl Queue {
+    fn gave_up_before(&self, stripe: u64) -> bool {
+        self.abandoned.is_some_and(|abandoned| abandoned < stripe)
+    }
+}
+
+/// A stripe's place in the stream. Dropping it unwritten frees the threads that wait behind it.
+pub(super) struct Turn<'a, 'w> {
+    ordered: &'a Ordered<'w>,
+    stripe: u64,
+    written: bool,
+}
+
+impl Turn<'_, '_> {
+    pub(super) fn write(mut self, slices: &[&[u8]]) -> Result<()> {
+        self.ordered.write(self.stripe, slices).map(|()| self.written = true)
+    }
+}
+
+impl Drop for Turn<'_, '_> {
+    fn drop(&mut self) {
+        if !self.written {
+            let abandoned = &mut locked(&self.ordered.queue).abandoned;
+            *abandoned = Some(abandoned.map_or(self.stripe, |other| other.min(self.stripe)));
+            self.ordered.moved.notify_all();
+        }
+    }
 }
 
 impl<'a> Ordered<'a> {
@@ -34,16 +64,22 @@ impl<'a> Ordered<'a> {
         Self { role, stream: Mutex::new(stream), queue, moved: Condvar::new() }
     }
 
+    pub(super) fn turn(&self, stripe: u64) -> Turn<'_, 'a> {
+        Turn { ordered: self, stripe, written: false }
+    }
+
     /// Takes a stripe's bytes. Whoever has the turn writes without a copy, and then also writes the
     /// early stripes that follow, so no thread waits while there is room.
-    pub(super) fn write(&self, stripe: u64, slices: &[&[u8]]) -> Result<()> {
+    fn write(&self, stripe: u64, slices: &[&[u8]]) -> Result<()> {
         let len: usize = slices.iter().map(|slice| slice.len()).sum();
         let must_wait = |queue: &mut Queue| {
-            !queue.abandoned && queue.turn != stripe && queue.backlog + len > BACKLOG_BYTES
+            !queue.gave_up_before(stripe)
+                && queue.turn != stripe
+                && queue.backlog + len > BACKLOG_BYTES
         };
         let queue = self.moved.wait_while(locked(&self.queue), must_wait);
         let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
-        if queue.abandoned {
+        if queue.gave_up_before(stripe) {
             // The thread that failed reports why.
             return Ok(());
         }
@@ -95,12 +131,6 @@ impl<'a> Ordered<'a> {
         }
         Ok(())
     }
-
-    /// Some stripe will never come, so nobody is to wait for it.
-    pub(super) fn abandon(&self) {
-        locked(&self.queue).abandoned = true;
-        self.moved.notify_all();
-    }
 }
 
 #[cfg(test)]
@@ -133,7 +163,7 @@ mod tests {
         let ordered = Ordered::new(&mut written, "test", 0);
         thread::scope(|scope| {
             scope.spawn(|| ordered.write(1, &[&vec![1; BACKLOG_BYTES + 1]]).unwrap());
-            ordered.abandon();
+            drop(ordered.turn(0));
         });
         assert!(written.is_empty());
     }

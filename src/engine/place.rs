@@ -5,10 +5,11 @@ use std::sync::Mutex;
 
 use zeroize::Zeroizing;
 
-use super::job::{Stripes, Task};
+use super::job::PartJob;
 use super::progress::{Monitor, Phase};
 use super::site::reader::{SlotReader, SlotStripe};
 use super::{Cache, Engine, Site, Work};
+use crate::backend::Stripe;
 use crate::format::body::Address;
 use crate::format::keys::{self, Pack};
 use crate::format::layout::Part;
@@ -127,7 +128,6 @@ struct Started<'a> {
 pub(super) struct Placing<'a> {
     engine: &'a Engine,
     site: &'a Site,
-    reader: SlotReader<'a>,
     monitor: Monitor<'a>,
     batch_size: usize,
     work: Work,
@@ -147,14 +147,7 @@ impl<'a> Placing<'a> {
             Phase::Place,
             pass.saturating_mul(orders.div_ceil(batch_size) as u64),
         )?;
-        Ok(Self {
-            engine,
-            site,
-            reader: SlotReader::new(site),
-            monitor,
-            batch_size,
-            work: engine.no_work(),
-        })
+        Ok(Self { engine, site, monitor, batch_size, work: engine.no_work() })
     }
 
     /// How many orders one pass takes.
@@ -168,17 +161,18 @@ impl<'a> Placing<'a> {
         }
         let started: Vec<Started> =
             orders.iter().map(|order| self.begin(order)).collect::<Result<_>>()?;
+        let reader = SlotReader::new(self.site, &self.monitor);
         for (section, part) in self.site.catalog().layout().parts().iter().enumerate() {
             let (program, lanes, folded) = program(part, &started);
             let open = |stripe| {
                 let at = Address { section, stripe, record: 0 };
-                Ok(PlaceTask {
-                    slots: self.reader.stripe(part, stripe),
+                Ok(PlacementStripe {
+                    slots: reader.stripe(part, stripe),
                     lanes: lanes.iter().map(|writer| writer.record(at)).collect(),
                     folded: folded.iter().map(|writer| writer.record(at)).collect(),
                 })
             };
-            Stripes::new(part, 0..part.striping.stripes(), &self.monitor, &open)
+            PartJob::new(part, 0..part.striping.stripes(), &self.monitor, &open)
                 .of_content(self.site.content(section))
                 .run(self.engine, &program, &mut self.work)?;
         }
@@ -237,13 +231,21 @@ fn program<'a>(part: &Part, orders: &'a [Started]) -> (Program, Writers<'a>, Wri
     (builder.finish(first, output_blocks), lanes, folded)
 }
 
-struct PlaceTask<'a> {
+struct PlacementStripe<'a> {
     slots: SlotStripe<'a>,
     lanes: Vec<RecordWriter<'a>>,
     folded: Vec<RecordWriter<'a>>,
 }
 
-impl Task for PlaceTask<'_> {
+impl Stripe for PlacementStripe<'_> {
+    fn index(&self) -> u64 {
+        self.slots.index
+    }
+
+    fn block_len(&self) -> usize {
+        self.slots.block_len
+    }
+
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
         self.slots.read(slots, blocks)
     }
@@ -252,17 +254,17 @@ impl Task for PlaceTask<'_> {
         self.slots.borrow(slot)
     }
 
-    fn write_lane(&mut self, lane: usize, blocks: &[u8]) -> Result<()> {
+    fn write_lane(&mut self, lane: usize, _slots: Range<usize>, blocks: &[u8]) -> Result<()> {
         self.lanes[lane].write(blocks)
     }
 
-    fn finish(&mut self, output: &[u8]) -> Result<u64> {
+    fn finish(mut self: Box<Self>, output: &[u8]) -> Result<()> {
         if let Some(len) = output.len().checked_div(self.folded.len()) {
             output
                 .chunks(len)
                 .zip(&mut self.folded)
                 .try_for_each(|(key, writer)| writer.write(key))?;
         }
-        Ok(self.slots.library_bytes())
+        self.slots.finish()
     }
 }

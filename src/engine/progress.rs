@@ -1,6 +1,6 @@
 //! Progress reports and cancellation.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use super::Engine;
@@ -67,11 +67,13 @@ impl From<Arc<AtomicBool>> for Cancel {
 pub(super) struct Monitor<'a> {
     engine: &'a Engine,
     progress: Mutex<Progress>,
+    finished_stripes: AtomicU64,
 }
 
 impl<'a> Monitor<'a> {
     pub(super) fn start(engine: &'a Engine, phase: Phase, total: u64) -> Result<Self> {
-        let monitor = Self { engine, progress: Mutex::new(Progress { phase, done: 0, total }) };
+        let progress = Mutex::new(Progress { phase, done: 0, total });
+        let monitor = Self { engine, progress, finished_stripes: 0.into() };
         monitor.advance(0).map(|()| monitor)
     }
 
@@ -86,6 +88,16 @@ impl<'a> Monitor<'a> {
             callback(*progress);
         }
         self.check()
+    }
+
+    /// Counts a stripe, and the bytes of progress that it stands for.
+    pub(super) fn finish_stripe(&self, bytes: u64) -> Result<()> {
+        self.finished_stripes.fetch_add(1, Ordering::Relaxed);
+        self.advance(bytes)
+    }
+
+    pub(super) fn finished_stripes(&self) -> u64 {
+        self.finished_stripes.load(Ordering::Relaxed)
     }
 
     pub(super) fn done(&self) -> u64 {

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use super::job::{Stripes, Task};
+use super::job::PartJob;
 use super::progress::{Monitor, Phase};
 use super::site::reader::{SlotReader, SlotStripe};
 use super::{Engine, Site};
 use crate::Result;
-use crate::backend::{ContentId, SlotShape};
+use crate::backend::{ContentId, SlotShape, Stripe};
 
 /// A library's place in an adapter's memory. Dropping it frees that memory.
 #[derive(Debug)]
@@ -45,11 +45,11 @@ impl Engine {
         site.reading(self, || {
             let layout = site.catalog().layout();
             let total = budget.min(layout.slot_bytes() * u64::from(layout.slots()));
-            let (monitor, reader) =
-                (Monitor::start(self, Phase::Upload, total)?, SlotReader::new(site));
+            let monitor = Monitor::start(self, Phase::Upload, total)?;
+            let reader = SlotReader::new(site, &monitor);
             for (index, part) in layout.parts().iter().enumerate() {
                 let open = |stripe| Ok(Upload(reader.stripe(part, stripe)));
-                let job = Stripes::new(part, 0..part.striping.stripes(), &monitor, &open)
+                let job = PartJob::new(part, 0..part.striping.stripes(), &monitor, &open)
                     .of_content(site.content(index));
                 let shape = SlotShape { slots: part.size.slots(), slot_blocks: part.size.subfiles };
                 let kept = card.retain(shape, &job, budget.saturating_sub(resident.bytes))?;
@@ -64,12 +64,20 @@ impl Engine {
 
 struct Upload<'a>(SlotStripe<'a>);
 
-impl Task for Upload<'_> {
+impl Stripe for Upload<'_> {
+    fn index(&self) -> u64 {
+        self.0.index
+    }
+
+    fn block_len(&self) -> usize {
+        self.0.block_len
+    }
+
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
         self.0.read(slots, blocks)
     }
 
-    fn finish(&mut self, _output: &[u8]) -> Result<u64> {
-        Ok(0)
+    fn finish(self: Box<Self>, _output: &[u8]) -> Result<()> {
+        Ok(())
     }
 }

@@ -32,7 +32,7 @@ impl Serialize for Layout {
             "slot_bytes": self.slot_bytes(),
             "demands": self.demands(),
             "private": self.private(),
-            "parts": self.parts,
+            "parts": self.parts(),
             "cache_bytes": self.cache_bytes(),
             "key_bytes": self.key_bytes(),
             "broadcast_bytes": self.broadcast_bytes(),

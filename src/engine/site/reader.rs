@@ -9,6 +9,7 @@ use rustix::process::{Resource, getrlimit};
 use super::Site;
 use crate::Result;
 use crate::engine::library::store::Opened;
+use crate::engine::progress::Monitor;
 use crate::format::layout::Part;
 
 /// Descriptors that are left to the engine's other files, and to the program around it.
@@ -20,20 +21,22 @@ static KEPT_OPEN: AtomicUsize = AtomicUsize::new(0);
 /// Keeps files open while the process's limit has ample room, and opens the rest for each read.
 pub(in crate::engine) struct SlotReader<'a> {
     site: &'a Site,
+    monitor: &'a Monitor<'a>,
     kept: Vec<OnceLock<Opened>>,
     most_kept: usize,
 }
 
 impl<'a> SlotReader<'a> {
-    pub(in crate::engine) fn new(site: &'a Site) -> Self {
+    pub(in crate::engine) fn new(site: &'a Site, monitor: &'a Monitor<'a>) -> Self {
         let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 16);
         let kept = site.catalog.files().iter().map(|_| OnceLock::new()).collect();
-        Self { site, kept, most_kept: (limit.saturating_sub(RESERVED_FILES) / 2) as usize }
+        Self { site, monitor, kept, most_kept: (limit.saturating_sub(RESERVED_FILES) / 2) as usize }
     }
 
     pub(in crate::engine) fn stripe(&self, part: &Part, stripe: u64) -> SlotStripe<'_> {
-        let len = part.subfiles() as usize * part.striping.block_len(stripe);
-        SlotStripe { reader: self, span: part.span(stripe..stripe + 1), len }
+        let block_len = part.striping.block_len(stripe);
+        let (span, len) = (part.span(stripe..stripe + 1), part.subfiles() as usize * block_len);
+        SlotStripe { reader: self, index: stripe, block_len, span, len }
     }
 
     fn read_file(&self, index: usize, buffer: &mut [u8], offset: u64) -> Result<()> {
@@ -66,6 +69,8 @@ impl Drop for SlotReader<'_> {
 /// One stripe of all the slots.
 pub(in crate::engine) struct SlotStripe<'a> {
     reader: &'a SlotReader<'a>,
+    pub(in crate::engine) index: u64,
+    pub(in crate::engine) block_len: usize,
     /// Its bytes within a slot.
     span: Range<u64>,
     /// The length of a slot's blocks together: that of `span`, or slightly more.
@@ -73,12 +78,14 @@ pub(in crate::engine) struct SlotStripe<'a> {
 }
 
 impl SlotStripe<'_> {
-    /// Its bytes in all the slots.
-    pub(in crate::engine) fn library_bytes(&self) -> u64 {
-        (self.span.end - self.span.start) * u64::from(self.reader.site.catalog.layout().slots())
+    /// Reports its bytes in all the slots as done.
+    pub(in crate::engine) fn finish(&self) -> Result<()> {
+        let slots = u64::from(self.reader.site.catalog.layout().slots());
+        self.reader.monitor.finish_stripe((self.span.end - self.span.start) * slots)
     }
 
     pub(in crate::engine) fn read(&self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
+        self.reader.monitor.check()?;
         let (catalog, span) = (&self.reader.site.catalog, &self.span);
         for (slot, blocks) in slots.zip(blocks.chunks_mut(self.len)) {
             let mut filled = 0;
