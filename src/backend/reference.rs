@@ -4,10 +4,11 @@
 //! or the shaders that it checks.
 
 use reed_solomon_erasure::galois_8::mul;
+use zeroize::Zeroizing;
 
 use super::{Backend, Job};
 use crate::Result;
-use crate::program::{Block, Program};
+use crate::program::{Block, Program, Recipe};
 
 pub(crate) struct Reference;
 
@@ -21,14 +22,16 @@ impl Backend for Reference {
             let len = stripe.block_len();
             let at = |block: Block| block as usize * len..(block as usize + 1) * len;
 
-            let mut work = vec![0; program.work_blocks() * len];
+            // Any of them can hold a key.
+            let [mut work, mut slot, mut lanes, mut term] =
+                [program.work_blocks(), program.slot_blocks(), program.lane_blocks(), 1]
+                    .map(|blocks| Zeroizing::new(vec![0; blocks * len]));
             stripe.load(&mut work[..program.loaded_blocks() * len])?;
 
             for n in 0..program.slots() {
-                let mut slot = vec![0; program.slot_blocks() * len];
                 stripe.read_slots(n..n + 1, &mut slot)?;
 
-                let mut lanes = vec![0; program.lane_blocks() * len];
+                lanes.fill(0);
                 for map in program.maps().iter() {
                     for (&output, row) in map.outputs.iter().zip(map.rows()) {
                         for (&input, &coefficient) in map.inputs.iter().zip(row) {
@@ -43,7 +46,7 @@ impl Backend for Reference {
 
                 for fold in program.folds() {
                     for (&target, &row) in fold.targets.iter().zip(&fold.rows) {
-                        let coefficient = program.rows().row(row as usize)[n];
+                        let coefficient = coefficient(program, row, n);
                         multiply_add(&mut work[at(target)], coefficient, &slot[at(fold.source)]);
                     }
                 }
@@ -52,7 +55,7 @@ impl Backend for Reference {
             for product in program.products().iter() {
                 for (&output, row) in product.outputs.iter().zip(product.rows()) {
                     for (&input, &coefficient) in product.inputs.iter().zip(row) {
-                        let term = work[at(input)].to_vec();
+                        term.copy_from_slice(&work[at(input)]);
                         multiply_add(&mut work[at(output)], coefficient, &term);
                     }
                 }
@@ -63,6 +66,15 @@ impl Backend for Reference {
         }
         Ok(())
     }
+}
+
+/// A row with a recipe is worked out from its bits, so the two forms check each other.
+fn coefficient(program: &Program, row: u32, slot: usize) -> u8 {
+    let Some(Recipe { bits, weights }) = program.recipe(row) else {
+        return program.rows().row(row as usize)[slot];
+    };
+    let bit = |row| program.bits().window(row, slot..slot + 1) as u8;
+    bits.zip(weights).fold(0, |sum, (row, &weight)| sum ^ mul(weight, bit(row)))
 }
 
 /// `sum += coefficient * term`. Addition in GF(2^8) is XOR.

@@ -2,9 +2,11 @@
 //!
 //! This is the arithmetic of coefficients. Bulk data goes through a back end.
 
+mod bits;
 mod matrix;
 pub(crate) mod subsets;
 
+pub(crate) use bits::{BitMatrix, all_bits};
 pub(crate) use matrix::{Echelon, Matrix};
 
 /// x^8 + x^4 + x^3 + x^2 + 1, as in reed-solomon-erasure and ISA-L.
@@ -52,19 +54,29 @@ pub(crate) fn powers(a: u8) -> impl Iterator<Item = u8> {
 }
 
 /// `sum += factor * term`, element by element.
+///
+/// Vectors can have a million elements, so it uses masks, which the compiler vectorizes.
 pub(crate) fn add_scaled(sum: &mut [u8], factor: u8, term: &[u8]) {
-    if factor != 0 {
-        sum.iter_mut().zip(term).for_each(|(sum, &term)| *sum ^= mul(factor, term));
+    if factor == 0 {
+        return;
+    }
+    let multiples: [u8; 8] = std::array::from_fn(|bit| mul(factor, 1 << bit));
+    for (sum, &term) in sum.iter_mut().zip(term) {
+        for (bit, multiple) in multiples.into_iter().enumerate() {
+            *sum ^= multiple & ((term << (7 - bit)).cast_signed() >> 7).cast_unsigned();
+        }
     }
 }
 
 /// `factor * vector`.
 pub(crate) fn scaled(factor: u8, vector: &[u8]) -> Vec<u8> {
-    vector.iter().map(|&element| mul(factor, element)).collect()
+    let mut product = vec![0; vector.len()];
+    add_scaled(&mut product, factor, vector);
+    product
 }
 
 /// Appends to a vector that may hold a secret, and wipes the allocation that it outgrows.
-pub(crate) fn extend_wiping(vector: &mut Vec<u8>, more: &[u8]) {
+pub(crate) fn extend_wiping<T: zeroize::DefaultIsZeroes>(vector: &mut Vec<T>, more: &[T]) {
     if vector.capacity() - vector.len() < more.len() {
         let mut larger = Vec::with_capacity((vector.len() + more.len()).max(2 * vector.len()));
         larger.extend_from_slice(vector);
@@ -81,7 +93,9 @@ mod tests {
     #[test]
     fn all_products_equal_reed_solomon_erasure() {
         for a in 0..=255 {
+            let multiples = scaled(a, &Vec::from_iter(0..=255));
             for b in 0..=255 {
+                assert_eq!(multiples[usize::from(b)], galois_8::mul(a, b), "{a} * {b}");
                 assert_eq!(mul(a, b), galois_8::mul(a, b), "{a} * {b}");
             }
         }

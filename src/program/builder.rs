@@ -6,7 +6,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::{Block, Fold, Product, Products, Program};
+use super::rows::Rows;
+use super::{Block, Fold, Product, Products, Program, Recipe};
 use crate::field::Matrix;
 
 /// A coefficient vector over the slots. `None` stands for zero, which needs no work.
@@ -16,9 +17,9 @@ pub(crate) struct Row(Option<u32>);
 pub(crate) struct Builder {
     slots: usize,
     lanes: Vec<Range<usize>>,
-    /// Outputs and matrix by inputs: maps that read the same blocks become one pass over them.
+    /// Outputs and matrix by inputs: maps that read the same blocks become one product.
     maps: BTreeMap<Vec<Block>, (Vec<Block>, Vec<u8>)>,
-    rows: Matrix,
+    rows: Rows,
     /// One for each block of a slot.
     folds: Vec<Fold>,
     products: Products,
@@ -34,7 +35,7 @@ impl Builder {
             slots,
             lanes: Vec::new(),
             maps: BTreeMap::new(),
-            rows: Matrix::zero(0, slots),
+            rows: Rows::new(slots),
             folds: (0..slot_blocks).map(fold).collect(),
             products: Products::default(),
             loaded_blocks,
@@ -57,12 +58,30 @@ impl Builder {
         first as Block
     }
 
+    /// A row of public coefficients. If all are zero, folds by it are dropped.
     pub(crate) fn row(&mut self, coefficients: &[u8]) -> Row {
-        if coefficients.iter().all(|&coefficient| coefficient == 0) {
-            return Row(None);
-        }
-        self.rows.push_row(coefficients);
-        Row(Some(self.rows.height() as u32 - 1))
+        Row(is_nonzero(coefficients).then(|| self.rows.push(coefficients, None)))
+    }
+
+    /// A row whose folds take the same steps whatever it holds.
+    pub(crate) fn secret_row(&mut self, coefficients: &[u8]) -> Row {
+        Row(Some(self.rows.push(coefficients, None)))
+    }
+
+    /// A row of zeros and ones, which a back end can fold by XOR. It may be secret.
+    pub(crate) fn bit_row(&mut self, bits: &[u8]) -> Row {
+        let recipe = Recipe { bits: self.rows.push_bits([bits].into_iter()), weights: &[1] };
+        Row(Some(self.rows.push(bits, Some(recipe))))
+    }
+
+    /// The public rows of `weights * bits`, where `bits` holds only zeros and ones.
+    pub(crate) fn mixed_rows(&mut self, weights: &Matrix, bits: &Matrix) -> Vec<Row> {
+        let (product, bits) = (weights.times(bits), self.rows.push_bits(bits.rows()));
+        let row = |(coefficients, weights)| {
+            let recipe = Recipe { bits: bits.clone(), weights };
+            Row(is_nonzero(coefficients).then(|| self.rows.push(coefficients, Some(recipe))))
+        };
+        product.rows().zip(weights.rows()).map(row).collect()
     }
 
     /// In every slot: `lane block output = sum of coefficients[i] * slot block inputs[i]`.
@@ -129,6 +148,7 @@ impl Builder {
             loaded_blocks: self.loaded_blocks,
             work_blocks: self.work_blocks,
             output,
+            public: false,
         };
         check(&program);
         program
@@ -160,13 +180,17 @@ impl Builder {
     }
 }
 
+fn is_nonzero(coefficients: &[u8]) -> bool {
+    coefficients.iter().any(|&coefficient| coefficient != 0)
+}
+
 /// Keeps the outputs that reach a `needed` block, and marks what they are made from.
 fn without_unneeded_outputs(products: &Products, needed: &mut [bool]) -> Products {
     let mut kept = Products::default();
     for product in products.iter().rev() {
         let (mut outputs, mut matrix) = (Vec::new(), Vec::new());
         for (&output, row) in product.outputs.iter().zip(product.rows()) {
-            if needed[output as usize] && row.iter().any(|&coefficient| coefficient != 0) {
+            if needed[output as usize] && is_nonzero(row) {
                 outputs.push(output);
                 matrix.extend_from_slice(row);
             }
@@ -217,6 +241,16 @@ mod tests {
         let program = builder.finish(result, 1);
         assert_eq!((program.slots(), program.cost()), (0, 1));
         assert_eq!(program.products().iter().next().unwrap().matrix, [7]);
+    }
+
+    #[test]
+    fn a_secret_row_costs_the_same_when_it_is_zero() {
+        for add_row in [Builder::secret_row, Builder::bit_row] {
+            let mut builder = Builder::new(2, 1, 0);
+            let (result, row) = (builder.allocate(1), add_row(&mut builder, &[0, 0]));
+            builder.fold(result, row, 0);
+            assert_eq!(builder.finish(result, 1).cost(), 2);
+        }
     }
 
     #[test]

@@ -16,18 +16,25 @@
 //!
 //! So the steps do not multiply with the number of slots, and a back end needs room for only the
 //! workspace and as many slots as it cares to hold.
+//!
+//! A fold's row may come with a [`Recipe`], which makes it from rows of bits. The fold is then also
+//! a product of a bit matrix with the slots, which needs only XOR. Both ways give the same bytes,
+//! and a back end takes the one that costs it less.
 
 mod builder;
 #[cfg(test)]
 pub(crate) mod random;
+mod rows;
 mod steps;
 
 use std::ops::Range;
 
 pub(crate) use builder::{Builder, Row};
+pub(crate) use rows::{BitWork, Recipe, Run};
 pub(crate) use steps::{Fold, Product, Products};
 
-use crate::field::Matrix;
+use self::rows::Rows;
+use crate::field::{BitMatrix, Matrix};
 
 /// The number of a block within a slot, the lanes or the workspace.
 pub(crate) type Block = u32;
@@ -39,12 +46,13 @@ pub(crate) struct Program {
     slot_blocks: usize,
     lanes: Vec<Range<usize>>,
     maps: Products,
-    rows: Matrix,
+    rows: Rows,
     folds: Vec<Fold>,
     products: Products,
     loaded_blocks: usize,
     work_blocks: usize,
     output: Range<usize>,
+    public: bool,
 }
 
 impl Program {
@@ -74,7 +82,27 @@ impl Program {
 
     /// The coefficient vectors that folds refer to, with a column for each slot.
     pub(crate) fn rows(&self) -> &Matrix {
-        &self.rows
+        &self.rows.coefficients
+    }
+
+    /// The rows of bits that recipes refer to, with a column for each slot.
+    pub(crate) fn bits(&self) -> &BitMatrix {
+        &self.rows.bits
+    }
+
+    /// How a row of [`Self::rows`] is made from [`Self::bits`], if it is.
+    pub(crate) fn recipe(&self, row: u32) -> Option<Recipe<'_>> {
+        self.rows.recipe(row)
+    }
+
+    /// The terms of a fold that have recipes. They collect into a [`BitWork`].
+    pub(crate) fn runs<'a>(&'a self, fold: &'a Fold) -> impl Iterator<Item = Run<'a>> {
+        self.rows.runs(fold)
+    }
+
+    /// Of all the folds together.
+    pub(crate) fn bit_work(&self) -> BitWork {
+        self.folds.iter().flat_map(|fold| self.runs(fold)).collect()
     }
 
     /// At most one for each source block, in ascending order. Different folds may share targets.
@@ -99,7 +127,17 @@ impl Program {
         self.output.clone()
     }
 
-    /// The multiply-adds for one byte position of a stripe.
+    /// Whether its blocks can hold a key or what was decoded, so that a back end must wipe them.
+    pub(crate) fn is_secret(&self) -> bool {
+        !self.public
+    }
+
+    /// Declares that no block holds a secret, which saves the wiping.
+    pub(crate) fn made_public(self) -> Self {
+        Self { public: true, ..self }
+    }
+
+    /// The multiply-adds for one byte position of a stripe, if no recipe is used.
     pub(crate) fn cost(&self) -> u64 {
         let folded: usize = self.folds.iter().map(|fold| fold.targets.len()).sum();
         (self.slots as u64) * (folded + self.maps.terms()) as u64 + self.products.terms() as u64
