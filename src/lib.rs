@@ -24,9 +24,10 @@
 //! | [`running`] | back ends, threads, progress, cancellation and shards |
 //! | [`reports`] | what calls return, and what stored files hold |
 //! | [`arithmetic`] | the kernels and the erasure code by themselves |
+#![cfg_attr(feature = "net", doc = "| [`net`] | a CDN: an origin, its edges, and multicast |")]
 //!
-//! The features `gpu`, `cli` and `cdn` are on by default. Without them this is a small library for
-//! the CPU.
+//! The features `gpu`, `net`, `cli` and `cdn` are on by default. Without them this is a small
+//! library for the CPU.
 
 #[cfg(not(unix))]
 compile_error!("veilcast relies on Unix file locks, permissions and positioned I/O");
@@ -38,6 +39,8 @@ mod error;
 mod field;
 mod format;
 mod limits;
+#[cfg(feature = "net")]
+pub mod net;
 mod program;
 mod scheme;
 pub mod storage;

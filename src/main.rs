@@ -1,7 +1,5 @@
 //! The `veilcast` command. It is a crate of its own, so it can use only the library's public API.
 
-#[cfg(feature = "cdn")]
-mod cdn;
 mod cli;
 
 fn main() -> std::process::ExitCode {

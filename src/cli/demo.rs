@@ -80,10 +80,6 @@ pub fn uncached_share(bytes: u64, cache_bytes: u64, library_bytes: u64) -> u64 {
 }
 
 pub fn run(args: &DemoArgs) -> Outcome {
-    #[cfg(feature = "cdn")]
-    if args.cdn {
-        return crate::cdn::demo(args);
-    }
     let cancel = process::cancel_on_signal();
     let engine = progress::with_bars(&args.compute.engine()?).with_cancel(&cancel);
     let (scratch, generated) = (sample::scratch_folder()?, args.trial.library.is_none());

@@ -2,22 +2,24 @@
 
 mod backends;
 mod bench;
+#[cfg(feature = "cdn")]
+mod cdn;
 mod cycle;
 mod decode;
 mod deliver;
-pub mod demo;
+mod demo;
 mod failure;
 mod inspect;
 mod keys;
-pub mod options;
+mod options;
 mod place;
 mod plan;
 mod process;
-pub mod progress;
-pub mod remedy;
-pub mod report;
+mod progress;
+mod remedy;
+mod report;
 mod request;
-pub mod sample;
+mod sample;
 mod streams;
 
 use std::process::ExitCode;
@@ -65,7 +67,7 @@ enum Command {
     Bench(bench::BenchArgs),
     #[cfg(feature = "cdn")]
     #[command(flatten)]
-    Cdn(crate::cdn::Command),
+    Cdn(cdn::Command),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -75,6 +77,8 @@ pub fn main() -> ExitCode {
     process::prepare();
     // These commands take the model's parameters, so a contradiction there is wrong usage.
     let outcome = match command {
+        #[cfg(feature = "cdn")]
+        Command::Demo(args) if args.cdn => cdn::demo::run(&args).map_err(Failure::of_arguments),
         Command::Demo(args) => demo::run(&args).map_err(Failure::of_arguments),
         Command::Plan(args) => plan::run(&args).map_err(Failure::of_arguments),
         Command::Place(args) => place::run(&args).map_err(Failure::of_arguments),
@@ -88,7 +92,7 @@ pub fn main() -> ExitCode {
         Command::Verify(args) => inspect::verify(&args),
         Command::Backends(format) => backends::run(format),
         #[cfg(feature = "cdn")]
-        Command::Cdn(command) => crate::cdn::run(command),
+        Command::Cdn(command) => cdn::run(command),
         Command::Completions { shell } => completions(shell),
     };
     outcome.map_or_else(Failure::exit, |()| ExitCode::SUCCESS)

@@ -1,4 +1,4 @@
-//! The CDN prototype, with real processes and curl.
+//! The CDN, mostly with real processes and curl.
 //!
 //! All traffic stays on loopback, or within network namespaces that a test makes. A test that lacks
 //! a tool or a privilege says `NOT RUN`, or fails if `VEILCAST_REQUIRE_NETWORK=1`.
@@ -11,6 +11,7 @@ mod common;
 mod access;
 mod commands;
 mod files;
+mod library;
 mod multicast;
 mod recovery;
 mod rounds;

@@ -5,7 +5,7 @@ use std::fs;
 use crate::common::{Sandbox, random_bytes};
 use crate::support::{Cdn, Host, Tap, place, wait_until};
 
-/// One edge's broadcast is 6 MiB, in two pieces.
+/// One edge's broadcast is 6 MiB, in two fragments.
 fn with_large_file() -> Option<Cdn> {
     let mut sizes = [10; 8];
     sizes[0] = 6 << 20;
@@ -30,7 +30,7 @@ fn an_origin_killed_mid_broadcast_is_asked_again() {
     tap.connect(Some(&origin));
     cdn.expect(download, "f0");
     let (whole, sent) = (origin.metric("broadcast_bytes_total"), origin.metric("http_bytes_total"));
-    assert_eq!(sent, whole - (4 << 20), "the first piece was there already");
+    assert_eq!(sent, whole - (4 << 20), "the first fragment was there already");
     cdn.expect(edge.download("f1"), "f1");
     assert_eq!(tap.keys_used_once(), 2);
 }

@@ -99,8 +99,8 @@ impl Cdn {
 
     /// Asks each edge for its file, all at once, and checks the results.
     #[track_caller]
-    pub fn fetch_together<'a>(&self, wishes: impl IntoIterator<Item = (&'a Daemon, String)>) {
-        let started = wishes.into_iter().map(|(edge, name)| (edge.download(&name), name));
+    pub fn fetch_together<'a>(&self, demands: impl IntoIterator<Item = (&'a Daemon, String)>) {
+        let started = demands.into_iter().map(|(edge, name)| (edge.download(&name), name));
         for (download, name) in started.collect::<Vec<_>>() {
             self.expect(download, &name);
         }

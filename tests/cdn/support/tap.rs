@@ -3,24 +3,26 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use futures_util::future::select;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::runtime::Runtime;
 use tokio::sync::Notify;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Cdn, Daemon, wait_until};
 
 pub struct Tap {
     pub address: String,
     shared: Arc<Shared>,
-    _runtime: Runtime,
+    _end: DropGuard,
 }
 
 #[derive(Default)]
@@ -48,7 +50,8 @@ impl Tap {
             .with_single_cert(vec![certificate], PrivateKeyDer::Pkcs8(field("private_key").into()));
         let tls = (Arc::new(server.unwrap()).into(), Arc::new(client).into());
 
-        let (runtime, shared) = (Runtime::new().unwrap(), Arc::<Shared>::default());
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let (shared, end) = (Arc::<Shared>::default(), CancellationToken::new());
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let (address, accepted) = (listener.local_addr().unwrap().to_string(), Arc::clone(&shared));
         runtime.spawn(async move {
@@ -56,7 +59,8 @@ impl Tap {
                 tokio::spawn(relay(stream, Clone::clone(&tls), Arc::clone(&accepted)));
             }
         });
-        let tap = Self { address, shared, _runtime: runtime };
+        let tap = Self { address, shared, _end: end.clone().drop_guard() };
+        std::thread::spawn(move || runtime.block_on(end.cancelled()));
         tap.connect(Some(origin));
         tap
     }
@@ -146,12 +150,12 @@ async fn relay(
     let record = |bytes: &[u8]| shared.heard.lock().unwrap()[connection].extend(bytes);
     let count = |bytes: &[u8]| _ = shared.passed.fetch_add(bytes.len(), Ordering::SeqCst);
     let stalled = || shared.passed.load(Ordering::SeqCst) >= shared.allowed.load(Ordering::SeqCst);
-    tokio::select! {
-        biased;
-        () = cut => Ok(()),
-        result = copy(from_edge, to_origin, record, || false) => result,
-        result = copy(from_origin, to_edge, count, stalled) => result,
-    }
+    let (up, down) = (
+        pin!(copy(from_edge, to_origin, record, || false)),
+        pin!(copy(from_origin, to_edge, count, stalled)),
+    );
+    select(pin!(cut), select(up, down)).await;
+    Ok(())
 }
 
 async fn copy(

@@ -1,0 +1,66 @@
+//! `veilcast serve`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use veilcast::Site;
+use veilcast::net::{Error, Origin, OriginConfig, OriginCredentials};
+
+use super::daemon;
+use super::options::{SendArgs, byte_count, seconds};
+use crate::cli::failure::Outcome;
+use crate::cli::options::Compute;
+use crate::cli::report::Format;
+
+#[derive(clap::Args)]
+pub struct ServeArgs {
+    /// The folder of files that was placed, or a copy of it
+    library: PathBuf,
+    /// The folder that `place` made; only its catalog.json is needed
+    #[arg(long)]
+    site: PathBuf,
+    /// The origin.json that `enroll` made
+    #[arg(long, value_name = "FILE")]
+    credentials: PathBuf,
+    /// The address to listen on
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    bind: IpAddr,
+    /// The port to listen on; 0 takes a free one
+    #[arg(long, default_value_t = 7443)]
+    port: u16,
+    /// How long a request waits for others before it is served with fewer than K'
+    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
+    deadline: Duration,
+    /// The budget for broadcasts that edges have yet to collect
+    #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = byte_count)]
+    store: u64,
+    /// Where broadcasts, caches and keys lie, without names, on their way out [default: TMPDIR]
+    #[arg(long, value_name = "FOLDER")]
+    spool: Option<PathBuf>,
+    #[command(flatten)]
+    multicast: SendArgs,
+    #[command(flatten)]
+    compute: Compute,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &ServeArgs) -> Outcome {
+    let credentials = OriginCredentials::open(&args.credentials)?;
+    let mut config = OriginConfig::new(Site::open(&args.library, &args.site)?, credentials);
+    config.engine = args.compute.engine()?;
+    config.address = SocketAddr::new(args.bind, args.port);
+    config.deadline = args.deadline;
+    config.store_bytes = args.store;
+    config.spool = args.spool.clone().unwrap_or(config.spool);
+    config.multicast = args.multicast.config();
+    config.cancel = daemon::shutdown_on_signal()?;
+
+    daemon::log_to_stderr(tracing::Level::INFO);
+    let origin = match Origin::start(config) {
+        Err(Error::Engine(veilcast::Error::Cancelled)) => return Ok(()),
+        started => started?,
+    };
+    daemon::announce_and_wait("https", origin.address(), args.format, || origin.wait())
+}

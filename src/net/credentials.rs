@@ -1,0 +1,211 @@
+//! The secrets by which an origin and its edges know each other.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::{Deserialize, Serialize};
+use zeroize::{Zeroize, Zeroizing};
+
+use super::error::{Error, Result};
+use super::protocol::Bytes32;
+use super::system::random;
+use crate::storage::OutputFile;
+
+const VERSION: u32 = 1;
+const MOST_BYTES: u64 = 128 << 20;
+
+/// The names by which other clients than edges, such as Prometheus, can check the certificate.
+const HOST_NAMES: [&str; 4] = ["veilcast-origin", "localhost", "127.0.0.1", "::1"];
+
+/// An origin's certificate and private key, and the hash of each edge's token.
+#[derive(Clone)]
+pub struct OriginCredentials(OriginFields);
+
+#[derive(Clone, Serialize, Deserialize)]
+struct OriginFields {
+    /// In DER.
+    #[serde(with = "hex")]
+    certificate: Vec<u8>,
+    /// In PKCS #8.
+    #[serde(with = "hex")]
+    private_key: Vec<u8>,
+    token_hashes: BTreeMap<u32, Bytes32>,
+}
+
+/// One edge's user number and token, and the hash of the only certificate that it accepts.
+#[derive(Clone)]
+pub struct EdgeCredentials(EdgeFields);
+
+#[derive(Clone, Serialize, Deserialize)]
+struct EdgeFields {
+    user: u32,
+    token: Bytes32,
+    origin_pin: Bytes32,
+}
+
+impl OriginCredentials {
+    /// Makes a new certificate, with no edges enrolled yet.
+    pub fn generate() -> Result<Self> {
+        let made = rcgen::generate_simple_self_signed(HOST_NAMES.map(str::to_owned));
+        let made = made.map_err(io::Error::other).map_err(Error::cannot("make a certificate"))?;
+        Ok(Self(OriginFields {
+            certificate: made.cert.der().to_vec(),
+            private_key: made.signing_key.serialize_der(),
+            token_hashes: BTreeMap::new(),
+        }))
+    }
+
+    /// Reads what [`save`](Self::save) wrote. A file that others have access to is refused.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        read(path.as_ref(), |path| Error::NotOriginCredentials { path }).map(Self)
+    }
+
+    /// Writes a file that only its owner can read, and that appears whole or not at all.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        write(path.as_ref(), &self.0)
+    }
+
+    /// Gives a user a new token, in place of any that it had. Users are numbered from 1.
+    pub fn enroll(&mut self, user: u32) -> Result<EdgeCredentials> {
+        Error::unless(user > 0, "user", "at least 1")?;
+        let (token, origin_pin) = (Bytes32(random()?), Bytes32::hash_of(&self.0.certificate));
+        self.0.token_hashes.insert(user, Bytes32::hash_of(&token.0));
+        Ok(EdgeCredentials(EdgeFields { user, token, origin_pin }))
+    }
+
+    /// Whether the user has a token.
+    pub fn is_enrolled(&self, user: u32) -> bool {
+        self.0.token_hashes.contains_key(&user)
+    }
+
+    /// The certificate, which is no secret, for clients such as curl and Prometheus.
+    pub fn certificate_pem(&self) -> String {
+        let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
+        pem::encode_config(&pem::Pem::new("CERTIFICATE", self.certificate()), config)
+    }
+
+    pub(super) fn certificate(&self) -> &[u8] {
+        &self.0.certificate
+    }
+
+    pub(super) fn private_key(&self) -> &[u8] {
+        &self.0.private_key
+    }
+
+    /// The user whom an `Authorization` header proves.
+    pub(super) fn identify(&self, authorization: &str) -> Option<u32> {
+        let (user, digits) = authorization.strip_prefix("Bearer ")?.split_once('.')?;
+        let (user, mut token) = (user.parse().ok()?, [0; 32]);
+        hex::decode_to_slice(digits, &mut token).ok()?;
+        (Some(&Bytes32::hash_of(&token)) == self.0.token_hashes.get(&user)).then_some(user)
+    }
+}
+
+impl EdgeCredentials {
+    /// Reads what [`save`](Self::save) wrote. A file that others have access to is refused.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        read(path.as_ref(), |path| Error::NotEdgeCredentials { path }).map(Self)
+    }
+
+    /// Writes a file that only its owner can read, and that appears whole or not at all.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        write(path.as_ref(), &self.0)
+    }
+
+    /// The user whose cache the edge holds.
+    pub fn user(&self) -> u32 {
+        self.0.user
+    }
+
+    pub(super) fn origin_pin(&self) -> Bytes32 {
+        self.0.origin_pin
+    }
+
+    pub(super) fn authorization(&self) -> String {
+        format!("Bearer {}.{}", self.0.user, hex::encode(self.0.token.0))
+    }
+}
+
+impl fmt::Debug for OriginCredentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let edges = self.0.token_hashes.len();
+        f.debug_struct("OriginCredentials").field("edges", &edges).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for EdgeCredentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("EdgeCredentials").field("user", &self.0.user).finish_non_exhaustive()
+    }
+}
+
+impl Drop for OriginFields {
+    fn drop(&mut self) {
+        self.private_key.zeroize();
+    }
+}
+
+impl Drop for EdgeFields {
+    fn drop(&mut self) {
+        self.token.0.zeroize();
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    credentials: T,
+}
+
+fn read<T: DeserializeOwned>(path: &Path, other_kind: fn(PathBuf) -> Error) -> Result<T> {
+    let mut text = Zeroizing::new(Vec::new());
+    let mode = File::open(path).and_then(|file| {
+        (&file).take(MOST_BYTES).read_to_end(&mut text)?;
+        Ok(file.metadata()?.mode() & 0o777)
+    });
+    let mode = mode.map_err(Error::cannot(format_args!("read {}", path.display())))?;
+    if mode & 0o077 != 0 {
+        return Err(Error::ExposedCredentials { path: path.to_owned(), mode });
+    }
+    // The parser's own message could quote a secret.
+    let malformed = |_| other_kind(path.to_owned());
+    let Versioned { version: found, credentials: IgnoredAny } =
+        serde_json::from_slice(&text).map_err(malformed)?;
+    if found != VERSION {
+        return Err(Error::NewerCredentials { path: path.to_owned(), found, supported: VERSION });
+    }
+    serde_json::from_slice(&text).map(|file: Versioned<T>| file.credentials).map_err(malformed)
+}
+
+fn write(path: &Path, credentials: &impl Serialize) -> Result<()> {
+    let mut file = OutputFile::create_private(path)?;
+    serde_json::to_string_pretty(&Versioned { version: VERSION, credentials })
+        .map_err(io::Error::from)
+        .and_then(|text| writeln!(file, "{}", *Zeroizing::new(text)))
+        .map_err(Error::cannot("write the credentials"))?;
+    Ok(file.commit()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_proves_only_its_own_user_and_only_until_it_is_replaced() {
+        let mut origin = OriginCredentials::generate().unwrap();
+        let [first, second] = [1, 2].map(|user| origin.enroll(user).unwrap().authorization());
+        assert_eq!([&first, &second].map(|header| origin.identify(header)), [Some(1), Some(2)]);
+        let others =
+            ["Bearer 2.", "Bearer 3.", "1."].map(|start| first.replace("Bearer 1.", start));
+        for wrong in others.iter().map(String::as_str).chain(["", "Bearer 1.", &first[..40]]) {
+            assert_eq!(origin.identify(wrong), None, "{wrong}");
+        }
+        origin.enroll(1).unwrap();
+        assert_eq!(origin.identify(&first), None);
+    }
+}

@@ -1,0 +1,111 @@
+//! An edge's folder. All that has a name there is the cache, and the mark that claims the folder.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use crate::Cache;
+use crate::net::error::{Error, Result};
+use crate::net::system::{nameless_file, random};
+
+const MARK: &str = "veilcast-edge";
+const VERSION: &str = "1\n";
+const CACHE: &str = "cache";
+/// A cache takes such a name in one step, so that half of one is never left under its own.
+const DISCARDED_PREFIX: &str = ".veilcast-discarded";
+
+pub struct StateFolder {
+    path: PathBuf,
+    user: u32,
+    /// Locked for as long as the edge runs.
+    _mark: File,
+}
+
+impl StateFolder {
+    pub fn claim(path: &Path, user: u32) -> Result<Self> {
+        let failed = || Error::cannot(format!("use the folder {}", path.display()));
+        DirBuilder::new().mode(0o700).recursive(true).create(path).map_err(failed())?;
+        // An edge deletes a cache that is of no use, so it must be sure that it is one.
+        if !path.join(MARK).exists() && path.join(CACHE).symlink_metadata().is_ok() {
+            Cache::open(path.join(CACHE))?;
+        }
+        let mark = OpenOptions::new().read(true).append(true).create(true).open(path.join(MARK));
+        let mut mark = mark.map_err(failed())?;
+        mark.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Error::StateInUse { path: path.to_owned() },
+            TryLockError::Error(error) => failed()(error),
+        })?;
+        let mut version = String::new();
+        (&mark).take(64).read_to_string(&mut version).map_err(failed())?;
+        if version.is_empty() {
+            mark.write_all(VERSION.as_bytes()).map_err(failed())?;
+        } else if version != VERSION {
+            return Err(Error::NewerState { path: path.to_owned() });
+        }
+        Ok(Self { path: path.to_owned(), user, _mark: mark })
+    }
+
+    pub fn cache_path(&self) -> PathBuf {
+        self.path.join(CACHE)
+    }
+
+    pub fn nameless_file(&self) -> Result<File> {
+        nameless_file(&self.path)
+    }
+
+    /// The cache of an earlier run. It is checked whole now, because damage that only some demands
+    /// ran into would show in what the edge did next.
+    pub fn existing_cache(&self) -> Result<Option<Cache>> {
+        self.remove_discarded();
+        let path = self.cache_path();
+        let checked = Cache::open(&path).and_then(|cache| cache.verify().map(|()| cache));
+        match checked {
+            Ok(cache) if cache.user() == self.user => return Ok(Some(cache)),
+            Ok(cache) => {
+                return Err(Error::ForeignCache { path, found: cache.user(), expected: self.user });
+            }
+            Err(_) if !path.exists() => {}
+            Err(error) if is_damage(&error) => tracing::warn!("{error}; replacing the cache"),
+            Err(error) => return Err(error.into()),
+        }
+        self.discard_cache().map(|()| None)
+    }
+
+    /// Its keys go with it. A new cache starts with none, so none can be spent twice.
+    pub fn discard_cache(&self) -> Result<()> {
+        let cache = self.cache_path();
+        let discarded = format!("{DISCARDED_PREFIX}-{}", hex::encode(random::<8>()?));
+        match fs::rename(&cache, self.path.join(discarded)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            renamed => renamed.map_err(Error::cannot(format!("remove {}", cache.display())))?,
+        }
+        self.remove_discarded();
+        Ok(())
+    }
+
+    /// On NFS this fails while another process has one of the files open, which is no reason to
+    /// stop serving.
+    fn remove_discarded(&self) {
+        for entry in fs::read_dir(&self.path).into_iter().flatten().flatten() {
+            if entry.file_name().as_encoded_bytes().starts_with(DISCARDED_PREFIX.as_bytes())
+                && let Err(error) = fs::remove_dir_all(entry.path())
+            {
+                let path = entry.path();
+                tracing::warn!("cannot remove {}: {error}; it is left for later", path.display());
+            }
+        }
+    }
+}
+
+/// Whether an error from a cache calls for a new one, and will not clear up as a full disk may.
+pub fn is_damage(error: &crate::Error) -> bool {
+    use crate::Error::{Damaged, Foreign, Io, Limit, NotServed, Verification};
+    match error {
+        Io { cause, .. } => cause.kind() == io::ErrorKind::NotFound,
+        Damaged { .. } | Foreign { .. } | NotServed { .. } | Verification { .. } | Limit { .. } => {
+            true
+        }
+        _ => false,
+    }
+}

@@ -1,0 +1,141 @@
+//! Why an origin or an edge cannot start or go on.
+
+use std::fmt::Display;
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+/// The result of any call in this module that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an origin or an edge cannot start or go on, or why credentials cannot be used.
+///
+/// Trouble that can clear up, such as a broken link, is no error: it is logged and tried again.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The engine refused a site, a cache or a file.
+    #[error(transparent)]
+    Engine(#[from] crate::Error),
+
+    /// A setting is out of its range, or has the wrong form.
+    #[error("{setting} must be {expected}")]
+    #[non_exhaustive]
+    Invalid {
+        /// The name of the field or argument.
+        setting: &'static str,
+        /// The values that it may have.
+        expected: &'static str,
+    },
+
+    /// The address is taken, or is not this host's.
+    #[error("cannot listen on {address}: {cause}")]
+    #[non_exhaustive]
+    Listen {
+        /// The address that was asked for.
+        address: SocketAddr,
+        /// What the system said.
+        #[source]
+        cause: io::Error,
+    },
+
+    /// The system does not allow the three threads that an origin or an edge needs at least.
+    #[error("cannot start threads: {cause}")]
+    #[non_exhaustive]
+    Threads {
+        /// What the system said.
+        #[source]
+        cause: io::Error,
+    },
+
+    /// A file does not hold an origin's credentials.
+    #[error("{} is not an origin's credentials", path.display())]
+    #[non_exhaustive]
+    NotOriginCredentials {
+        /// The file.
+        path: PathBuf,
+    },
+
+    /// A file does not hold an edge's credentials.
+    #[error("{} is not an edge's credentials", path.display())]
+    #[non_exhaustive]
+    NotEdgeCredentials {
+        /// The file.
+        path: PathBuf,
+    },
+
+    /// Others than its owner have access to a file of credentials.
+    #[error("{} holds secrets, but others have access to it", path.display())]
+    #[non_exhaustive]
+    ExposedCredentials {
+        /// The file.
+        path: PathBuf,
+        /// Its permission bits.
+        mode: u32,
+    },
+
+    /// Credentials are in a format that this release does not know.
+    #[error(
+        "{} has format version {found}, and this release reads {supported}; upgrade veilcast",
+        path.display()
+    )]
+    #[non_exhaustive]
+    NewerCredentials {
+        /// The file.
+        path: PathBuf,
+        /// The file's version.
+        found: u32,
+        /// The newest version that this release reads.
+        supported: u32,
+    },
+
+    /// An edge's state is in a format that this release does not know.
+    #[error("{} is a newer release's; upgrade veilcast", path.display())]
+    #[non_exhaustive]
+    NewerState {
+        /// The state folder.
+        path: PathBuf,
+    },
+
+    /// An edge that is running has the state folder.
+    #[error("another edge is using {}", path.display())]
+    #[non_exhaustive]
+    StateInUse {
+        /// The state folder.
+        path: PathBuf,
+    },
+
+    /// The cache in an edge's state folder is another user's.
+    #[error("{} is user {found}'s, but the credentials are user {expected}'s", path.display())]
+    #[non_exhaustive]
+    ForeignCache {
+        /// The cache.
+        path: PathBuf,
+        /// The cache's user.
+        found: u32,
+        /// The user whom the credentials name.
+        expected: u32,
+    },
+
+    /// The operating system, or the TLS library, reported an error.
+    #[error("cannot {action}: {cause}")]
+    #[non_exhaustive]
+    Io {
+        /// What was being done, such as `use the folder edge-1`.
+        action: String,
+        /// The underlying error. The message includes it.
+        #[source]
+        cause: io::Error,
+    },
+}
+
+impl Error {
+    /// For `map_err`.
+    pub(super) fn cannot(action: impl Display) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Io { action: action.to_string(), cause }
+    }
+
+    pub(super) fn unless(valid: bool, setting: &'static str, expected: &'static str) -> Result<()> {
+        if valid { Ok(()) } else { Err(Self::Invalid { setting, expected }) }
+    }
+}

@@ -1,0 +1,35 @@
+//! A content delivery network: an origin, its edges, and the multicast between them.
+//!
+//! An [`Origin`] has the library. Each [`Edge`] holds one user's cache, and serves the library's
+//! files to ordinary HTTP clients. When edges lack files, the origin answers several of them with
+//! one broadcast. They know each other by [`OriginCredentials`] and [`EdgeCredentials`].
+//!
+//! ```
+#![doc = include_str!("../../examples/cdn.rs")]
+//! ```
+//!
+//! An origin or an edge runs on threads of its own, so the caller needs no asynchronous runtime.
+//! It logs through the `tracing` crate, and neither prints nor handles signals. `docs/cdn.md` has
+//! the protocol, the limits, and what an observer can still see.
+
+// Two rules shape this module. Nothing that leaves an edge, nor the moment when it leaves, may
+// depend on which file was asked for. And it uses the engine through its public API alone.
+
+mod credentials;
+mod edge;
+mod error;
+mod http;
+mod metrics;
+mod multicast;
+mod origin;
+mod protocol;
+mod retry;
+mod runtime;
+mod system;
+mod tls;
+
+pub use credentials::{EdgeCredentials, OriginCredentials};
+pub use edge::{Edge, EdgeConfig, OriginAddress};
+pub use error::{Error, Result};
+pub use multicast::Multicast;
+pub use origin::{Origin, OriginConfig, Traffic};

@@ -1,0 +1,61 @@
+//! The settings of an origin.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::net::credentials::OriginCredentials;
+use crate::net::error::{Error, Result};
+use crate::net::multicast::Multicast;
+use crate::running::Cancel;
+use crate::{Engine, Site};
+
+/// A far later deadline would overflow the clock.
+const LATEST_DEADLINE: Duration = Duration::from_secs(1_000_000);
+
+/// How an [`Origin`](crate::net::Origin) runs. Start from [`new`](Self::new), and set what differs.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct OriginConfig {
+    /// The library and its catalog. No caches need to have been placed.
+    pub site: Site,
+    /// The origin's certificate, and the edges that it lets in.
+    pub credentials: OriginCredentials,
+    /// Where it listens. The default is a free port on loopback.
+    pub address: SocketAddr,
+    /// How long a request waits for those of other edges, up to a million seconds. The default is
+    /// one second.
+    pub deadline: Duration,
+    /// The budget for broadcasts that edges have yet to collect. The default is 4 GiB.
+    pub store_bytes: u64,
+    /// The folder in which broadcasts, caches and keys lie, without names, on their way out. The
+    /// default is the system's temporary folder.
+    pub spool: PathBuf,
+    /// Without it, which is the default, each edge fetches the whole broadcast over HTTP.
+    pub multicast: Option<Multicast>,
+    /// What computes the caches, keys and broadcasts. The default is [`Engine::new`].
+    pub engine: Engine,
+    /// Shuts the origin down when it is triggered, by another thread or by a signal handler.
+    pub cancel: Cancel,
+}
+
+impl OriginConfig {
+    /// An origin for `site`, with every default.
+    pub fn new(site: Site, credentials: OriginCredentials) -> Self {
+        Self {
+            site,
+            credentials,
+            address: (Ipv4Addr::LOCALHOST, 0).into(),
+            deadline: Duration::from_secs(1),
+            store_bytes: 4 << 30,
+            spool: std::env::temp_dir(),
+            multicast: None,
+            engine: Engine::new(),
+            cancel: Cancel::new(),
+        }
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        Error::unless(self.deadline <= LATEST_DEADLINE, "deadline", "at most a million seconds")
+    }
+}

@@ -1,0 +1,25 @@
+//! Small services of the operating system: temporary files, random bytes and locks.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use super::error::{Error, Result};
+
+/// A file in `folder` that has no name, and so goes with its last handle or with the process.
+pub fn nameless_file(folder: &Path) -> Result<File> {
+    tempfile::tempfile_in(folder)
+        .map_err(Error::cannot(format_args!("make a temporary file in {}", folder.display())))
+}
+
+pub fn random<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    let drawn = getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()));
+    drawn.map(|()| bytes).map_err(Error::cannot("draw random bytes"))
+}
+
+/// One request's panic must not take the others with it.
+pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
