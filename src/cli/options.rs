@@ -148,7 +148,7 @@ pub struct CacheSize {
 impl CacheSize {
     /// `None` if the flags leave it open. `single-message` has only one corner point.
     pub fn memory(&self, scheme: Option<Scheme>, active: u32) -> Option<Memory> {
-        let only_t = (scheme == Some(Scheme::SingleMessage)).then(|| active.saturating_sub(1));
+        let only_t = scheme.and_then(|scheme| scheme.only_t(active));
         self.cache.map(Memory::Cache).or(self.t.or(only_t).map(Memory::T))
     }
 }

@@ -2,30 +2,34 @@
 //!
 //! Multiples of a vector count as one demand, since a user can scale what it decodes.
 
+use super::formula::Population;
 use super::{Demands, System};
 use crate::field;
 
-/// The paper's Ñ, or `u64::MAX` if it is at least that.
+/// So many `copies` of the list. It has one demand that ends at slot 0, `base` that end at slot 1,
+/// and so on.
+pub(super) fn population(system: &System, copies: u32) -> Population {
+    Population { copies, base: base(system) as u32, terms: system.slots }
+}
+
+/// The paper's Ñ, or `u64::MAX` if it is too large to count.
 pub(crate) fn size(system: &System) -> u64 {
-    let multiples_merged = |base: u64| match base.checked_pow(system.slots) {
-        Some(vectors) => (vectors - 1) / (base - 1),
-        None => u64::MAX,
-    };
+    population(system, 1).count()
+}
+
+/// The values that a coefficient can have before the last non-zero one.
+fn base(system: &System) -> usize {
     match system.demands {
-        Demands::Files => system.slots.into(),
-        Demands::Binary => multiples_merged(2),
-        Demands::Any => multiples_merged(256),
+        Demands::Files => 1,
+        Demands::Binary => 2,
+        Demands::Any => 256,
     }
 }
 
 /// The demand at `index`. The list has the vectors whose last non-zero coefficient is 1, ordered
 /// as numbers with slot 0 as the lowest digit.
 pub(crate) fn demand(system: &System, index: usize) -> Vec<u8> {
-    let base: usize = match system.demands {
-        Demands::Files => 1,
-        Demands::Binary => 2,
-        Demands::Any => 256,
-    };
+    let base = base(system);
     let (mut last, mut rest) = (0, index);
     while rest >= base.pow(last) {
         rest -= base.pow(last);
@@ -42,11 +46,7 @@ pub(crate) fn demand(system: &System, index: usize) -> Vec<u8> {
 /// The index of a non-zero demand, and the factor by which it exceeds the one listed there.
 pub(crate) fn locate(system: &System, vector: &[u8]) -> (usize, u8) {
     let last = vector.iter().rposition(|&digit| digit != 0).expect("zero demands are refused");
-    let base: usize = match system.demands {
-        Demands::Files => return (last, vector[last]),
-        Demands::Binary => 2,
-        Demands::Any => 256,
-    };
+    let base = base(system);
     let scale = field::inverse(vector[last]);
     // Counting each digit one higher skips the vectors that end earlier.
     let digits = vector[..last].iter().rev().map(|&digit| usize::from(field::mul(scale, digit)));

@@ -1,11 +1,18 @@
 //! The sizes of a scheme at one t, and whether they are within the limits. Nothing here allocates
 //! in proportion to them, so a refusal is instant.
 
-use std::ops::RangeInclusive;
-
-use super::{Holder, Scheme, System, alphabet};
+use super::design::QueryKind;
+use super::{Scheme, System};
 use crate::field::subsets::binomial;
 use crate::{Advice, Error, Result, limits};
+
+/// Where a decoder's streamed slots come from.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(crate) enum Holder {
+    Cache,
+    Key,
+    Broadcast,
+}
 
 /// A runnable corner point of a scheme. Sizes are in blocks, of which a slot has `subfiles`.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -20,17 +27,17 @@ pub(crate) struct Dimensions {
     pub(crate) held: usize,
     /// The blocks of a key that mix all slots.
     pub(crate) key_blocks: usize,
+    cache_record: u64,
+    key_record: u64,
+    full_round_record: u64,
 }
 
 impl Dimensions {
     /// The error names a setting that works.
     pub(crate) fn new(system: System, scheme: Scheme, t: u32) -> Result<Self> {
         system.check()?;
-        if scheme == Scheme::VirtualUsers && !system.private {
-            let reason = "virtual-users exists only to hide demands";
-            return Err(Error::invalid(reason).advising(Advice::PrivacyOrWedge));
-        }
-        let range = Self::t_range(&system, scheme);
+        scheme.check(&system)?;
+        let range = scheme.design().t_range(&system);
         if !range.contains(&t.into()) {
             let (least, most) = range.into_inner();
             return Err(Error::invalid(format!(
@@ -46,54 +53,53 @@ impl Dimensions {
         })
     }
 
-    /// The values of t at which the scheme is defined. The end saturates.
-    pub(crate) fn t_range(system: &System, scheme: Scheme) -> RangeInclusive<u64> {
-        let positions = positions(system, scheme);
-        if scheme == Scheme::SingleMessage { positions - 1..=positions - 1 } else { 0..=positions }
-    }
-
     /// Every corner point of the scheme that is within the limits, in order of t.
     pub(crate) fn runnable(system: System, scheme: Scheme) -> impl Iterator<Item = Self> {
-        let defined = scheme != Scheme::VirtualUsers || system.private;
-        let range = Self::t_range(&system, scheme).take(limits::POSITIONS.most as usize + 1);
+        let design = scheme.design();
+        let range = design.t_range(&system).take(limits::POSITIONS.most as usize + 1);
         range
-            .filter(move |_| defined)
+            .filter(move |_| design.is_defined(&system))
             .filter_map(move |t| Self::within_limits(system, scheme, t).ok())
     }
 
     /// For a checked system and a t in range. The error says which limit is exceeded.
     pub(crate) fn within_limits(system: System, scheme: Scheme, t: u64) -> Result<Self, String> {
-        let check = |limit: limits::Limit, value| limit.excess(value).map_or(Ok(()), Err);
-        let (n, users) = (positions(&system, scheme), u64::from(system.users));
-        match scheme {
-            Scheme::Wedge | Scheme::SingleMessage => check(limits::CODE_VECTORS, n)?,
-            Scheme::Mds => check(limits::MDS_LENGTH, binomial(users, t))?,
-            Scheme::PrivacyKeys | Scheme::VirtualUsers | Scheme::Uncoded => {}
-        }
-        check(limits::POSITIONS, n)?;
-        let (subfiles, messages) = (binomial(n, t), binomial(n, t + 1));
+        let design = scheme.design();
+        (design.own_excess)(&system, t).map_or(Ok(()), Err)?;
+        let positions = (design.positions)(&system).count();
+        check(limits::POSITIONS, positions)?;
+        let subfiles = binomial(positions, t);
         check(limits::SUBFILES, subfiles)?;
-        check(limits::MESSAGES, messages)?;
-        check(limits::ROUND_COEFFICIENTS, n * u64::from(system.slots))?;
 
-        // To rebuild the messages that were not sent, each sent one is added to n - rank others.
-        let ranks = 1..=n.saturating_sub(t + 1).min(top_rank(&system, scheme));
-        let rebuilding = ranks.map(|rank| (messages - binomial(n - rank, t + 1)) * (n - rank));
-        let delivering = messages * terms_per_message(scheme, t, subfiles);
-        check(limits::TERMS, delivering + rebuilding.max().unwrap_or(0))?;
-
-        let holders = if scheme == Scheme::Mds { users } else { n };
-        let held = if t == 0 { 0 } else { binomial(holders - 1, t - 1) };
-        let padded = system.private && !matches!(scheme, Scheme::VirtualUsers | Scheme::Uncoded);
-        Ok(Self {
+        let formulas = design.formulas(&system);
+        let size = Self {
             system,
             scheme,
             t: t as usize,
-            positions: n as usize,
+            positions: positions as usize,
             subfiles: subfiles as usize,
-            held: held as usize,
-            key_blocks: if padded { subfiles.saturating_sub(held) as usize } else { 0 },
-        })
+            held: formulas.held.at(t) as usize,
+            key_blocks: formulas.mixed.at(t) as usize,
+            cache_record: formulas.cache.at(t),
+            key_record: formulas.key.at(t),
+            full_round_record: formulas.full_round.at(t),
+        };
+        size.check_round().map(|()| size)
+    }
+
+    /// The limits on the programs that deliver and decode one round.
+    fn check_round(&self) -> Result<(), String> {
+        // The slots themselves stream through a program, and take neither workspace nor terms.
+        if self.holder() == Holder::Broadcast {
+            return Ok(());
+        }
+        let n = self.positions;
+        check(limits::MESSAGES, self.round_record(n))?;
+        check(limits::ROUND_COEFFICIENTS, (n * self.slots()) as u64)?;
+        // To rebuild the messages that were not sent, each sent one is added to n - rank others.
+        let ranks = 1..=n.saturating_sub(self.t + 1).min(self.slots());
+        let rebuilding = ranks.map(|rank| self.round_record(rank) * (n - rank) as u64);
+        check(limits::TERMS, self.delivery_load(n).1 + rebuilding.max().unwrap_or(0))
     }
 
     fn remedy(system: System, scheme: Scheme, t: usize) -> Advice {
@@ -101,8 +107,9 @@ impl Dimensions {
             let point = Self::runnable(system, scheme).min_by_key(|point| point.t.abs_diff(t));
             point.map(|point| point.t as u32)
         };
-        match (nearest(scheme), nearest(Scheme::Wedge).filter(|_| scheme != Scheme::Wedge)) {
-            (_, Some(t)) if scheme == Scheme::Mds => Advice::Wedge { t },
+        let default = Scheme::default();
+        match (nearest(scheme), nearest(default).filter(|_| scheme != default)) {
+            (_, Some(t)) if scheme.design().superseded => Advice::Wedge { t },
             (None, None) => {
                 let most = limits::ROUND_COEFFICIENTS.most / u64::from(system.slots);
                 let active = most.min(limits::CODE_VECTORS.most).min(system.active.into());
@@ -118,49 +125,46 @@ impl Dimensions {
 
     /// Who holds the blocks that a decoder reads of each slot.
     pub(crate) fn holder(&self) -> Holder {
-        match (self.scheme, self.t) {
-            // The secret position serves one request, so all that it determines is part of the key.
-            (Scheme::VirtualUsers, _) => Holder::Key,
-            (Scheme::Uncoded, 0) => Holder::Broadcast,
+        match (self.scheme.design().query, self.held) {
+            (QueryKind::Shift, _) => Holder::Key,
+            (QueryKind::Blank, 0) => Holder::Broadcast,
             _ => Holder::Cache,
         }
     }
 
     /// The blocks of a cache's record in each stripe.
     pub(crate) fn cache_record(&self) -> u64 {
-        if self.holder() == Holder::Cache { self.held_of_all_slots() } else { 0 }
+        self.cache_record
     }
 
     /// The blocks of a key's record in each stripe.
     pub(crate) fn key_record(&self) -> u64 {
-        if self.holder() == Holder::Key { self.held_of_all_slots() } else { self.key_blocks as u64 }
+        self.key_record
     }
 
-    fn held_of_all_slots(&self) -> u64 {
-        self.held as u64 * u64::from(self.system.slots)
+    /// The blocks of each slot that a key feed carries in each stripe.
+    #[allow(dead_code, reason = "no feed is written yet")]
+    pub(crate) fn key_feed_blocks(&self) -> usize {
+        self.subfiles - if self.scheme.design().caches_lack_the_same { self.held } else { 0 }
     }
 
     /// The blocks of a round's record in each stripe, when its requests have this rank.
     pub(crate) fn round_record(&self, rank: usize) -> u64 {
-        if self.holder() == Holder::Broadcast {
-            return self.system.slots.into();
-        }
-        let messages = |positions: usize| binomial(positions as u64, self.t as u64 + 1);
-        messages(self.positions) - messages(self.positions.saturating_sub(rank))
+        let (design, system) = (self.scheme.design(), &self.system);
+        (design.round)(system, (design.positions)(system), rank as u32).at(self.t as u64)
     }
 
-    /// The same, at the most, for K' requests.
+    /// The most blocks that a round's record has for K' requests.
     pub(crate) fn full_round_record(&self) -> u64 {
-        let all = self.scheme == Scheme::VirtualUsers;
-        self.round_record(if all { self.slots() } else { self.system.full_rank() as usize })
+        self.full_round_record
     }
 
     /// Bounds on the workspace blocks and the terms that deliver a round of this rank.
     pub(crate) fn delivery_load(&self, rank: usize) -> (u64, u64) {
+        let design = self.scheme.design();
         let (messages, subfiles) = (self.round_record(rank), self.subfiles as u64);
-        let combinations = if self.scheme == Scheme::Mds { self.positions + rank } else { 0 };
-        let terms = messages * terms_per_message(self.scheme, self.t as u64, subfiles);
-        (messages + combinations as u64 * subfiles, terms)
+        let scratch = (design.scratch_slots)(self.positions as u64, rank as u64) * subfiles;
+        (messages + scratch, messages * (design.message_terms)(self.t as u64, subfiles))
     }
 
     /// A bound on the workspace of any program for one round or one key.
@@ -169,21 +173,6 @@ impl Dimensions {
     }
 }
 
-fn terms_per_message(scheme: Scheme, t: u64, subfiles: u64) -> u64 {
-    (t + 1) * if scheme == Scheme::Mds { subfiles } else { 1 }
-}
-
-/// Saturates, since virtual users can be astronomically many.
-fn positions(system: &System, scheme: Scheme) -> u64 {
-    match scheme {
-        Scheme::Wedge | Scheme::Mds | Scheme::SingleMessage => system.active.into(),
-        Scheme::PrivacyKeys => system.users.into(),
-        Scheme::VirtualUsers => alphabet::size(system).saturating_mul(system.users.into()),
-        Scheme::Uncoded => 1,
-    }
-}
-
-/// No round has a higher rank.
-fn top_rank(system: &System, scheme: Scheme) -> u64 {
-    positions(system, scheme).min(system.slots.into())
+fn check(limit: limits::Limit, value: u64) -> Result<(), String> {
+    limit.excess(value).map_or(Ok(()), Err)
 }

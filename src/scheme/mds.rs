@@ -3,12 +3,26 @@
 //! A slot's C(K',t) subfiles are coded into one subfile for each t-subset of all K users, and a user
 //! caches those whose subset it is in. Among K' users, that is the classic scheme on coded subfiles.
 
+use super::design::Design;
 use super::exterior::{Decoder, Exterior, Round, Vector, for_each_avoiding};
+use super::formula::{Formula, Population};
 use super::rounds::Seating;
 use super::{Code, Dimensions, Query, Secret, blocks};
 use crate::field::Matrix;
-use crate::field::subsets::{Subsets, with, without};
+use crate::field::subsets::{Subsets, binomial, with, without};
+use crate::limits::MDS_LENGTH;
 use crate::program::{Block, Builder, Program};
+
+pub(super) const MDS: Design = Design {
+    positions: |system| Population::of(system.active),
+    held: |system, _| Formula::SubsetsWithMember(Population::of(system.users)),
+    own_excess: |system, t| MDS_LENGTH.excess(binomial(system.users.into(), t)),
+    // Each of a message's t + 1 coded subfiles is made from all the plain ones.
+    message_terms: |t, subfiles| (t + 1) * subfiles,
+    scratch_slots: |positions, rank| positions + rank,
+    superseded: true,
+    ..Design::CLASSIC
+};
 
 pub(super) struct Mds {
     size: Dimensions,

@@ -1,74 +1,115 @@
 //! Schemes turn parameters and requests into programs. They never touch bulk data, and do no I/O.
 //!
-//! `docs/schemes.md` has the mathematics, with the same names: K users, K' active, N slots.
+//! `docs/schemes.md` has the mathematics, with the same names: K users, K' active, N slots. A
+//! scheme is a [`Design`], which states its sizes, and a [`Code`], which makes its programs. Only
+//! this file lists the schemes.
 
 mod alphabet;
+mod design;
 mod dimensions;
 mod exterior;
+mod formula;
 mod mds;
 mod names;
 mod query;
 mod rounds;
+mod system;
 #[cfg(test)]
 mod tests;
 mod uncoded;
 mod wedge;
 
-pub(crate) use dimensions::Dimensions;
+use serde::{Deserialize, Serialize};
+
+use design::Design;
+pub(crate) use design::Formulas;
+pub(crate) use dimensions::{Dimensions, Holder};
 pub(crate) use exterior::Round;
-pub use names::{Demands, Scheme};
+pub(crate) use formula::{Formula, Population};
+use names::names;
 pub(crate) use query::{Masking, Query, Secret, Ticket};
+pub use system::Demands;
+pub(crate) use system::System;
 
 use crate::program::{Block, Builder, Program};
-use crate::{Advice, Error, Result, limits};
+use crate::{Advice, Error, Result};
 
-/// The model's parameters.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub(crate) struct System {
-    pub(crate) users: u32,
-    pub(crate) active: u32,
-    pub(crate) slots: u32,
-    pub(crate) demands: Demands,
-    pub(crate) private: bool,
+/// A way to fill caches and serve requests. `docs/schemes.md` compares them.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Scheme {
+    /// The exterior power of an MDS code: as good as knowing who will be active, at every t.
+    #[default]
+    Wedge,
+    /// Theorem 3 of the paper: subfiles coded with an MDS code.
+    Mds,
+    /// Theorem 4: large caches and a broadcast of one subfile.
+    SingleMessage,
+    /// Theorem 2: the classic private scheme, with offline users asking for nothing.
+    PrivacyKeys,
+    /// Theorem 1: each user hides among virtual users who ask for everything else.
+    VirtualUsers,
+    /// Send the whole library (t = 0), or cache it all (t = 1).
+    Uncoded,
 }
 
-impl System {
-    pub(crate) fn check(&self) -> Result<()> {
-        let Self { users, active, slots, .. } = *self;
-        if users == 0 || active == 0 || slots == 0 {
-            return Err(Error::invalid(format!(
-                "users ({users}), active users ({active}) and slots ({slots}) must each be at least 1"
-            )));
+names!(
+    Scheme,
+    "scheme",
+    Wedge = "wedge",
+    Mds = "mds",
+    SingleMessage = "single-message",
+    PrivacyKeys = "privacy-keys",
+    VirtualUsers = "virtual-users",
+    Uncoded = "uncoded"
+);
+
+impl Scheme {
+    /// Its two points, sending everything and caching everything, end every scheme's curve.
+    pub(crate) const BASELINE: Self = Self::Uncoded;
+
+    pub(crate) fn design(self) -> &'static Design {
+        match self {
+            Self::Wedge => &wedge::WEDGE,
+            Self::Mds => &mds::MDS,
+            Self::SingleMessage => &wedge::SINGLE_MESSAGE,
+            Self::PrivacyKeys => &wedge::PRIVACY_KEYS,
+            Self::VirtualUsers => &wedge::VIRTUAL_USERS,
+            Self::Uncoded => &uncoded::UNCODED,
         }
-        if active > users {
-            let reason = format!("{active} active users are more than the {users} users");
-            return Err(Error::invalid(reason).advising(Advice::FewerActive));
-        }
-        limits::USERS.check(users.into(), Advice::FewerUsers)?;
-        limits::SLOTS.check(slots.into(), Advice::LargerSlots)
     }
 
-    pub(crate) fn check_user(&self, user: u32) -> Result<()> {
-        if (1..=self.users).contains(&user) {
+    /// The value that t must have with this many active users, for a scheme that has only one.
+    pub fn only_t(self, active: u32) -> Option<u32> {
+        self.design().only_t.map(|only_t| only_t(active))
+    }
+
+    /// How many code vectors the scheme has, if users can outnumber them. Users whose numbers
+    /// differ by a multiple of this have the same vector, and cannot share a round.
+    pub fn code_vectors(self) -> Option<u32> {
+        self.design().code_vectors
+    }
+
+    /// Refuses a system for which the scheme has no points at all.
+    pub(crate) fn check(self, system: &System) -> Result<()> {
+        if self.design().is_defined(system) {
             return Ok(());
         }
-        Err(Error::invalid(format!("there is no user {user}: users go from 1 to {}", self.users)))
-    }
-
-    /// The highest rank that K' padded requests can have.
-    pub(crate) fn full_rank(&self) -> u32 {
-        // Pads that sum to 1 make every request sum to 0, which costs a dimension.
-        let lost = u32::from(self.private && self.demands == Demands::Files);
-        self.active.min(self.slots - lost)
+        let reason = format!("{self} exists only to hide demands");
+        Err(Error::invalid(reason).advising(Advice::PrivacyOrWedge))
     }
 }
 
-/// Where a decoder's streamed slots come from.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub(crate) enum Holder {
-    Cache,
-    Key,
-    Broadcast,
+/// Builds the code that `size` describes.
+pub(crate) fn code(size: &Dimensions) -> Box<dyn Code> {
+    match size.scheme {
+        Scheme::Wedge | Scheme::SingleMessage => Box::new(wedge::Wedge::with_powers(size)),
+        Scheme::Mds => Box::new(mds::Mds::new(size)),
+        Scheme::PrivacyKeys => Box::new(wedge::Wedge::with_own_positions(size)),
+        Scheme::VirtualUsers => Box::new(wedge::Wedge::with_secret_positions(size)),
+        Scheme::Uncoded => Box::new(uncoded::Uncoded(*size)),
+    }
 }
 
 /// One scheme at one t, for one system.
@@ -94,17 +135,6 @@ pub(crate) trait Code: Send + Sync {
     /// The program that yields the subfiles of `demand`, a vector over the slots. It loads the
     /// round's messages and then the key's blocks, except for those that stream past as slots.
     fn decode(&self, round: &Round, user: u32, secret: &Secret, demand: &[u8]) -> Program;
-}
-
-/// Builds the code that `dimensions` describes.
-pub(crate) fn code(dimensions: &Dimensions) -> Box<dyn Code> {
-    match dimensions.scheme {
-        Scheme::Mds => Box::new(mds::Mds::new(dimensions)),
-        Scheme::Uncoded => Box::new(uncoded::Uncoded(*dimensions)),
-        Scheme::Wedge | Scheme::SingleMessage | Scheme::PrivacyKeys | Scheme::VirtualUsers => {
-            Box::new(wedge::Wedge::new(dimensions))
-        }
-    }
 }
 
 /// The `count` blocks from `first` on.

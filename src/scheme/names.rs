@@ -1,46 +1,4 @@
-//! The schemes and demand alphabets, by the names that users type.
-
-use std::fmt;
-use std::str::FromStr;
-
-use serde::{Deserialize, Serialize};
-
-use crate::text::escape;
-use crate::{Error, Result};
-
-/// A way to fill caches and serve requests. `docs/schemes.md` compares them.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug, Default, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Scheme {
-    /// The exterior power of an MDS code: as good as knowing who will be active, at every t.
-    #[default]
-    Wedge,
-    /// Theorem 3 of the paper: subfiles coded with an MDS code.
-    Mds,
-    /// Theorem 4: large caches and a broadcast of one subfile.
-    SingleMessage,
-    /// Theorem 2: the classic private scheme, with offline users asking for nothing.
-    PrivacyKeys,
-    /// Theorem 1: each user hides among virtual users who ask for everything else.
-    VirtualUsers,
-    /// Send the whole library (t = 0), or cache it all (t = 1).
-    Uncoded,
-}
-
-/// What users may ask for.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug, Default, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Demands {
-    /// Files, and any linear combination of them over GF(2^8).
-    #[default]
-    Any,
-    /// Files, and XORs of them.
-    Binary,
-    /// Files alone. The broadcast is shorter where there are no more slots than active users.
-    Files,
-}
+//! Gives an enumeration the names that users type.
 
 macro_rules! names {
     ($type:ident, $what:literal, $($variant:ident = $name:literal),*) => {
@@ -56,33 +14,23 @@ macro_rules! names {
             }
         }
 
-        impl fmt::Display for $type {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        impl std::fmt::Display for $type {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                 f.pad(self.name())
             }
         }
 
-        impl FromStr for $type {
-            type Err = Error;
+        impl std::str::FromStr for $type {
+            type Err = $crate::Error;
 
-            fn from_str(name: &str) -> Result<Self> {
+            fn from_str(name: &str) -> $crate::Result<Self> {
                 Self::ALL.iter().copied().find(|value| value.name() == name).ok_or_else(|| {
-                    let (name, known) = (escape(name), [$($name),*].join(", "));
-                    Error::invalid(format!("no {} is named \"{name}\"; use one of {known}", $what))
+                    let (name, known) = ($crate::text::escape(name), [$($name),*].join(", "));
+                    $crate::Error::invalid(format!("no {} is named \"{name}\"; use one of {known}", $what))
                 })
             }
         }
     };
 }
 
-names!(
-    Scheme,
-    "scheme",
-    Wedge = "wedge",
-    Mds = "mds",
-    SingleMessage = "single-message",
-    PrivacyKeys = "privacy-keys",
-    VirtualUsers = "virtual-users",
-    Uncoded = "uncoded"
-);
-names!(Demands, "demand alphabet", Any = "any", Binary = "binary", Files = "files");
+pub(super) use names;

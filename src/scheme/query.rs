@@ -2,7 +2,8 @@
 
 use zeroize::Zeroizing;
 
-use super::{Demands, Dimensions, Scheme, System, alphabet};
+use super::design::QueryKind;
+use super::{Demands, Dimensions, System, alphabet};
 use crate::Result;
 
 /// Names a key and the one query made with it. It is random, and drawn apart from the secret.
@@ -41,10 +42,10 @@ impl Masking {
     pub(crate) fn new(system: System, parts: impl Iterator<Item = Dimensions>) -> Self {
         let mut masking = Self { system, vector: false, shift: false };
         for part in parts {
-            match part.scheme {
-                Scheme::VirtualUsers => masking.shift = true,
-                Scheme::Uncoded => {}
-                _ => masking.vector = true,
+            match part.scheme.design().query {
+                QueryKind::Vector => masking.vector = true,
+                QueryKind::Shift => masking.shift = true,
+                QueryKind::Blank => {}
             }
         }
         masking

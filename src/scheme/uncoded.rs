@@ -1,11 +1,22 @@
 //! `uncoded`: the whole library is sent (t = 0) or cached (t = 1), so no demand is ever stated.
 //! Memory sharing between the two gives the line R = N - M.
 
+use super::design::{Design, QueryKind};
 use super::exterior::Round;
+use super::formula::{Formula, Population};
 use super::rounds::Seating;
 use super::{Code, Dimensions, Holder, Query, Secret};
 use crate::field::Matrix;
 use crate::program::{Block, Builder, Program};
+
+/// With one position, a slot is one subfile, which t = 1 holds and t = 0 sends.
+pub(super) const UNCODED: Design = Design {
+    query: QueryKind::Blank,
+    positions: |_| Population::of(1),
+    round: |system, position, _| Formula::LargerSubsetsWithAny(position, 1) * system.slots,
+    caches_lack_the_same: true,
+    ..Design::CLASSIC
+};
 
 pub(super) struct Uncoded(pub(super) Dimensions);
 

@@ -1,10 +1,32 @@
 //! `wedge`, and the three schemes of the paper that are the same code with other vectors.
 
+use super::design::{Design, QueryKind};
 use super::exterior::{Decoder, Exterior, Round, Vector};
+use super::formula::Population;
 use super::rounds::Seating;
-use super::{Code, Dimensions, Holder, Query, Scheme, Secret, alphabet};
+use super::{Code, Dimensions, Holder, Query, Secret, alphabet};
 use crate::field::{self, Matrix};
+use crate::limits::CODE_VECTORS;
 use crate::program::{Block, Builder, Program};
+
+pub(super) const WEDGE: Design = Design {
+    positions: |system| Population::of(system.active),
+    own_excess: |system, _| CODE_VECTORS.excess(system.active.into()),
+    code_vectors: Some(CODE_VECTORS.most as u32),
+    caches_lack_the_same: true,
+    ..Design::CLASSIC
+};
+
+pub(super) const SINGLE_MESSAGE: Design =
+    Design { only_t: Some(|active| active.saturating_sub(1)), ..WEDGE };
+
+pub(super) const PRIVACY_KEYS: Design = Design::CLASSIC;
+
+pub(super) const VIRTUAL_USERS: Design = Design {
+    query: QueryKind::Shift,
+    positions: |system| alphabet::population(system, system.users),
+    ..Design::CLASSIC
+};
 
 pub(super) struct Wedge {
     size: Dimensions,
@@ -29,14 +51,19 @@ fn point(user: u32) -> u8 {
 }
 
 impl Wedge {
-    pub(super) fn new(size: &Dimensions) -> Self {
-        let vectors = match size.scheme {
-            Scheme::PrivacyKeys => Vectors::OwnPosition,
-            Scheme::VirtualUsers => {
-                Vectors::SecretPosition { alphabet: alphabet::size(&size.system) as usize }
-            }
-            _ => Vectors::Powers,
-        };
+    pub(super) fn with_powers(size: &Dimensions) -> Self {
+        Self::new(size, Vectors::Powers)
+    }
+
+    pub(super) fn with_own_positions(size: &Dimensions) -> Self {
+        Self::new(size, Vectors::OwnPosition)
+    }
+
+    pub(super) fn with_secret_positions(size: &Dimensions) -> Self {
+        Self::new(size, Vectors::SecretPosition { alphabet: alphabet::size(&size.system) as usize })
+    }
+
+    fn new(size: &Dimensions, vectors: Vectors) -> Self {
         Self { size: *size, vectors, exterior: Exterior::new(size.positions, size.t) }
     }
 
@@ -77,7 +104,9 @@ impl Code for Wedge {
     fn seating(&self) -> Seating {
         let users = self.size.system.users;
         match self.vectors {
-            Vectors::Powers => Seating::Distinct { seats: self.size.positions, period: 256 },
+            Vectors::Powers => {
+                Seating::Distinct { seats: self.size.positions, period: CODE_VECTORS.most as u32 }
+            }
             _ => Seating::Distinct { seats: users as usize, period: users },
         }
     }

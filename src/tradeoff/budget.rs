@@ -49,12 +49,12 @@ pub(crate) fn corners(
     if let Some(scheme) = scheme
         && Dimensions::runnable(system, scheme).next().is_none()
     {
-        Dimensions::new(system, scheme, *Dimensions::t_range(&system, scheme).start() as u32)?;
+        Dimensions::new(system, scheme, *scheme.design().t_range(&system).start() as u32)?;
     }
     let coded =
         Scheme::ALL.iter().copied().filter(|&other| scheme.is_none_or(|only| only == other));
     let points =
-        [Scheme::Uncoded].into_iter().chain(coded).flat_map(|s| Dimensions::runnable(system, s));
+        [Scheme::BASELINE].into_iter().chain(coded).flat_map(|s| Dimensions::runnable(system, s));
     Ok(points.filter(|point| too_fine(point, slot_bytes).is_none()).collect())
 }
 

@@ -22,7 +22,7 @@ pub(super) fn descent<T>(mut points: Vec<(Place, T)>) -> Vec<(Place, T)> {
     hull
 }
 
-/// The same, for points that stand for nothing else.
+/// The corners of [`descent`], for points that carry nothing.
 pub(super) fn corners(points: impl Iterator<Item = Place>) -> Vec<Place> {
     descent(points.map(|point| (point, ())).collect())
         .into_iter()

@@ -15,8 +15,6 @@ use crate::cli::report::{self, Facts, bytes, count, percent};
 const ASSUMED_CACHE: Size = Size::Share(0.25);
 /// Smaller rounds are suggested where their load is at most this share of one round's.
 const WORTH_ROUNDS: f64 = 0.9;
-/// `wedge` has this many code vectors.
-const CODE_VECTORS: u32 = 256;
 
 pub struct Advice {
     pub choice: Choice,
@@ -67,7 +65,7 @@ impl Advice {
         let (held, converse) = (choice.memory.to_f64(), tradeoff.converse());
         let missing = (1.0 - held / f64::from(subject.slots)).max(0.0);
         let free = matches!(settings.memory, Memory::Cache(_))
-            && settings.scheme.is_none_or(|s| s == Scheme::Wedge);
+            && settings.scheme.unwrap_or_default() == Scheme::default();
         let in_rounds = free.then(|| tradeoff.best_in_rounds(&choice.memory)).flatten();
         let in_rounds =
             in_rounds.filter(|(_, load)| load.to_f64() < WORTH_ROUNDS * choice.load.to_f64());
@@ -199,12 +197,10 @@ impl Advice {
                 active.div_ceil(*fewer)
             ));
         }
-        let mut schemes = self.choice.parts.iter().map(|part| part.scheme);
-        if users > CODE_VECTORS
-            && schemes.any(|s| matches!(s, Scheme::Wedge | Scheme::SingleMessage))
-        {
+        let vectors = self.choice.parts.iter().filter_map(|part| part.scheme.code_vectors()).min();
+        if let Some(vectors) = vectors.filter(|&vectors| users > vectors) {
             remarks.push(format!(
-                "Users whose numbers differ by a multiple of {CODE_VECTORS} cannot share a round. When they\n\
+                "Users whose numbers differ by a multiple of {vectors} cannot share a round. When they\n\
                  ask together, the broadcast has more rounds and is longer."
             ));
         }

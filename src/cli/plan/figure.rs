@@ -6,7 +6,7 @@ use veilcast::Scheme;
 use veilcast::curves::{Choice, Curve, Envelope, Point};
 
 use super::Subject;
-use super::plot::{self, Area, Axis, Drawn, INK, Mark, Panel, Pen, Place, font};
+use super::plot::{self, Area, Axis, Drawn, INK, Mark, Panel, Pen, font};
 use crate::cli::{Failure, Outcome};
 
 const SIZE: (u32, u32) = (1600, 860);
@@ -21,44 +21,74 @@ const MOST_LINEAR: u32 = 50;
 
 const CONVERSE: Pen = Pen { colour: INK, width: 3, dashed: true };
 
-struct Series {
-    label: &'static str,
-    schemes: &'static [Scheme],
+/// One for each series, in the order of the schemes. Curves often coincide, so the one that is
+/// drawn first is broad, and the one that is drawn last is dashed. The colours are Okabe and Ito's,
+/// which colour-blind readers can tell apart.
+const PENS: [Pen; 7] = [
+    pen(0x0072b2, 7, false),
+    pen(0xe69f00, 3, true),
+    pen(0x009e73, 2, false),
+    pen(0xcc79a7, 2, false),
+    pen(0x999999, 2, false),
+    pen(0xd55e00, 2, false),
+    pen(0x56b4e9, 2, false),
+];
+
+const fn pen(rgb: u32, width: u32, dashed: bool) -> Pen {
+    let [_, red, green, blue] = rgb.to_be_bytes();
+    Pen { colour: RGBColor(red, green, blue), width, dashed }
+}
+
+/// The schemes that share a line.
+struct Series<'a> {
+    curves: &'a [Curve],
     pen: Pen,
 }
 
-/// In the order of drawing. Curves often coincide, so the first is broad and the last is dashed.
-/// The colours are Okabe and Ito's, which colour-blind readers can tell apart.
-const SERIES: [Series; 5] = [
-    series("wedge", &[Scheme::Wedge], 0x0072b2, 7, false),
-    series("uncoded", &[Scheme::Uncoded], 0x999999, 2, false),
-    series("virtual-users", &[Scheme::VirtualUsers], 0xcc79a7, 2, false),
-    series("privacy-keys", &[Scheme::PrivacyKeys], 0x009e73, 2, false),
-    series("mds, single-message", &[Scheme::Mds, Scheme::SingleMessage], 0xe69f00, 3, true),
-];
+impl<'a> Series<'a> {
+    /// Those that have points, in the order of drawing: the default scheme, and over it the others
+    /// from last to first. A scheme that is one point extends the line of the scheme before it.
+    fn all(curves: &'a [Curve], active: u32) -> Vec<Self> {
+        let lines = curves.chunk_by(|_, next| next.scheme.only_t(active).is_some());
+        let mut all: Vec<_> =
+            lines.zip(PENS.into_iter().cycle()).map(|(curves, pen)| Self { curves, pen }).collect();
+        all[1..].reverse();
+        all.retain(|series| series.curves.iter().any(|curve| !curve.points.is_empty()));
+        all
+    }
 
-const fn series(
-    label: &'static str,
-    schemes: &'static [Scheme],
-    rgb: u32,
-    width: u32,
-    dashed: bool,
-) -> Series {
-    let [_, red, green, blue] = rgb.to_be_bytes();
-    Series { label, schemes, pen: Pen { colour: RGBColor(red, green, blue), width, dashed } }
+    fn schemes(&self) -> Vec<Scheme> {
+        self.curves.iter().map(|curve| curve.scheme).collect()
+    }
+
+    fn label(&self) -> String {
+        Vec::from_iter(self.curves.iter().map(|curve| curve.scheme.name())).join(", ")
+    }
+
+    fn mark(&self, panel: &Panel, height: impl Fn(&Point) -> f64) -> Drawn {
+        for curve in self.curves {
+            let few = curve.omitted.is_none() && curve.points.len() <= MOST_MARKED;
+            for point in curve.points.iter().filter(|point| few || point.why_not.is_none()) {
+                let kind = if point.why_not.is_none() { Mark::Solid } else { Mark::Hollow };
+                panel.mark((point.memory.to_f64(), height(point)), kind, self.pen)?;
+            }
+        }
+        Ok(())
+    }
 }
 
 struct Figure<'a, 'b> {
     canvas: Area<'b>,
     subject: &'a Subject,
-    curves: &'a [Curve],
+    series: Vec<Series<'a>>,
     choice: Option<&'a Choice>,
 }
 
 pub fn svg(subject: &Subject, curves: &[Curve], choice: Option<&Choice>) -> Outcome<String> {
     let mut text = String::new();
     let canvas = SVGBackend::with_string(&mut text, SIZE).into_drawing_area();
-    Figure { canvas, subject, curves, choice }.draw().map_err(Failure::cannot("draw the plot"))?;
+    let series = Series::all(curves, subject.settings.active);
+    Figure { canvas, subject, series, choice }.draw().map_err(Failure::cannot("draw the plot"))?;
     Ok(text)
 }
 
@@ -89,50 +119,48 @@ impl<'b> Figure<'_, 'b> {
                 (0..=SAMPLES).map(|step| all * (f64::from(step) / f64::from(SAMPLES)).powi(2));
             panel.line(memories.map(|memory| (memory, scale(envelope.load_at(memory)))), pen)
         };
-        for series in self.series() {
-            draw(tradeoff.envelope(series.schemes), series.pen)?;
+        for series in &self.series {
+            draw(tradeoff.envelope(&series.schemes()), series.pen)?;
         }
         draw(tradeoff.converse(), CONVERSE)?;
-        self.marks(&panel, |point| scale(point.load.to_f64()))?;
+        for series in &self.series {
+            series.mark(&panel, |point| scale(point.load.to_f64()))?;
+        }
         self.choice.map_or(Ok(()), |choice| {
             panel.mark((choice.memory.to_f64(), scale(choice.load.to_f64())), Mark::Ring, CONVERSE)
         })
     }
 
     fn subpacketization(&self) -> Drawn {
-        let all = f64::from(self.subject.slots);
-        let outline = |scheme| self.subject.tradeoff.subpacketization(scheme);
-        let peak = |places: &[Place]| {
-            places.iter().filter(|place| place.0 <= all).fold(0f64, |peak, place| peak.max(place.1))
+        let Subject { tradeoff, slots, settings, .. } = self.subject;
+        let outline = |series: &Series| tradeoff.subpacketization(series.curves[0].scheme);
+        let peak = |series: &Series| {
+            let within = outline(series).into_iter().filter(|place| place.0 <= f64::from(*slots));
+            within.fold(1f64, |peak, place| peak.max(place.1))
         };
-        // Virtual users would flatten the others, so they get only so much room.
-        let others =
-            peak(&outline(Scheme::PrivacyKeys)).max(peak(&outline(Scheme::Wedge))).max(1.0);
-        let virtual_peak = peak(&outline(Scheme::VirtualUsers));
-        let off_scale = virtual_peak > 4.0 * others;
-        let top = if off_scale { others } else { others.max(virtual_peak) };
+        // A scheme whose t outruns the users could flatten the others, so it gets only so much room.
+        let ordinary = |series: &&Series| series.curves[0].highest_t <= settings.users.into();
+        let room = 4.0 * self.series.iter().filter(ordinary).map(peak).fold(1.0, f64::max);
+        let shown: Vec<_> = self.series.iter().filter(|series| peak(series) <= room).collect();
+        let top = shown.iter().copied().map(peak).fold(1.0, f64::max);
         let title = "subpacketization L (log scale)";
         let y = Axis { title, from: 0.0, to: (1.05 * top).ceil(), logarithmic: true };
         let panel = self.panel(1010, 1550, y)?;
 
-        for series in self.series() {
-            let scheme = series.schemes[0];
-            if scheme == Scheme::VirtualUsers && off_scale {
-                let style =
-                    font(22).color(&series.pen.colour).pos(Pos::new(HPos::Right, VPos::Center));
-                self.canvas.draw_text(
-                    "virtual-users is off the right-hand scale",
-                    &style,
-                    (1550, BOTTOM + 162),
-                )?;
-            } else {
-                panel.line(outline(scheme), series.pen)?;
+        let mut y = BOTTOM + 162;
+        for series in &self.series {
+            if peak(series) <= room {
+                panel.line(outline(series), series.pen)?;
+                continue;
             }
+            let style = font(22).color(&series.pen.colour).pos(Pos::new(HPos::Right, VPos::Center));
+            let note = format!("{} is off the right-hand scale", series.label());
+            self.canvas.draw_text(&note, &style, (1550, y))?;
+            y += 26;
         }
-        self.marks(&panel, |point| match point.scheme {
-            Scheme::VirtualUsers if off_scale => f64::INFINITY,
-            _ => point.subpacketization.log10(),
-        })
+        shown
+            .iter()
+            .try_for_each(|series| series.mark(&panel, |point| point.subpacketization.log10()))
     }
 
     fn panel(&self, left: i32, right: i32, y: Axis) -> Drawn<Panel<'_, 'b>> {
@@ -148,28 +176,6 @@ impl<'b> Figure<'_, 'b> {
         panel.draw_axes().map(|()| panel)
     }
 
-    /// Those that have points.
-    fn series(&self) -> impl Iterator<Item = &'static Series> {
-        SERIES.iter().filter(|series| self.curves_of(series).any(|curve| !curve.points.is_empty()))
-    }
-
-    fn curves_of(&self, series: &Series) -> impl Iterator<Item = &Curve> {
-        self.curves.iter().filter(|curve| series.schemes.contains(&curve.scheme))
-    }
-
-    fn marks(&self, panel: &Panel, height: impl Fn(&Point) -> f64) -> Drawn {
-        for series in self.series() {
-            for curve in self.curves_of(series) {
-                let few = curve.omitted.is_none() && curve.points.len() <= MOST_MARKED;
-                for point in curve.points.iter().filter(|point| few || point.why_not.is_none()) {
-                    let kind = if point.why_not.is_none() { Mark::Solid } else { Mark::Hollow };
-                    panel.mark((point.memory.to_f64(), height(point)), kind, series.pen)?;
-                }
-            }
-        }
-        Ok(())
-    }
-
     fn legend(&self) -> Drawn {
         let style = font(24).pos(Pos::new(HPos::Left, VPos::Center));
         // The viewer picks the font, so a label's width is an estimate.
@@ -179,10 +185,10 @@ impl<'b> Figure<'_, 'b> {
             drawn
         };
         let (mut x, y) = (100, BOTTOM + 120);
-        let lines = self.series().map(|series| (series.label, series.pen));
-        for (text, pen) in lines.chain([("converse", CONVERSE)]) {
+        let lines = self.series.iter().map(|series| (series.label(), series.pen));
+        for (text, pen) in lines.chain([("converse".to_owned(), CONVERSE)]) {
             plot::stroke(&self.canvas, vec![(x, y), (x + 44, y)], pen)?;
-            label(text, &mut x, y)?;
+            label(&text, &mut x, y)?;
         }
         let (mut x, y) = (100, y + 42);
         let marks = [("runs", Mark::Solid), ("cannot run", Mark::Hollow)];

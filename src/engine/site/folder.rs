@@ -179,7 +179,8 @@ fn meets(layout: &Layout, settings: &Settings, plan: &Plan, catalog_bytes: u64) 
         return true;
     }
     let Memory::Cache(size) = settings.memory else { return false };
-    let allowed = |scheme| scheme == Scheme::Uncoded || settings.scheme.is_none_or(|s| s == scheme);
+    let allowed =
+        |scheme| scheme == Scheme::BASELINE || settings.scheme.is_none_or(|s| s == scheme);
     let (planned, space) =
         (plan.layout.broadcast_bytes(), budget::footprint(layout, settings.keys, catalog_bytes));
     (layout.system, layout.slot_bytes()) == (plan.layout.system, plan.layout.slot_bytes())

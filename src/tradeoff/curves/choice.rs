@@ -73,7 +73,7 @@ impl Tradeoff {
     pub fn best_in_rounds(&self, memory: &Exact) -> Option<(u32, Exact)> {
         let in_rounds = |active: u32| {
             let system = System { active, ..self.system };
-            let smaller = Self { system, scheme: Some(Scheme::Wedge), ..*self };
+            let smaller = Self { system, scheme: Some(Scheme::default()), ..*self };
             let rounds = Exact::ratio(self.system.active.div_ceil(active), 1);
             Some((active, Exact(smaller.best_within(&memory.0).ok()?.load.0 * rounds.0)))
         };

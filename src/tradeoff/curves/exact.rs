@@ -1,13 +1,16 @@
-//! Numbers of any size.
+//! Numbers of any size, and a scheme's formulas in them.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use num_bigint::BigInt;
 use num_rational::BigRational;
-use num_traits::{One, ToPrimitive, Zero};
+use num_traits::{One, Pow, ToPrimitive, Zero};
+
+use crate::scheme::{Formula, Population};
 
 /// No binomial is worked out beyond this length, which is about 600 digits.
-pub(super) const MOST_BITS: u64 = 2048;
+const MOST_BITS: u64 = 2048;
 
 /// A fraction in lowest terms, and never negative. It shows and serializes as `5/3` or `1`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,14 +55,54 @@ impl serde::Serialize for Exact {
     }
 }
 
+/// Evaluates formulas exactly. It keeps the rows of Pascal's triangle that it has worked out.
+#[derive(Default)]
+pub(super) struct Evaluator(BTreeMap<BigInt, Binomials>);
+
+impl Evaluator {
+    /// `None` if a binomial in the formula is too long.
+    pub(super) fn at(&mut self, formula: &Formula, t: u64) -> Option<BigInt> {
+        Some(match formula {
+            Formula::Zero => BigInt::zero(),
+            Formula::Subsets(n) => self.binomial(count(*n), t)?,
+            Formula::SubsetsWithMember(_) if t == 0 => BigInt::zero(),
+            Formula::SubsetsWithMember(n) => self.binomial(count(*n) - 1, t - 1)?,
+            Formula::LargerSubsetsWithAny(n, given) => {
+                // C(n,t+1) may be too long to keep where C(n,t) is not.
+                let mut larger = |n: BigInt| Some(self.binomial(n.clone(), t)? * (n - t) / (t + 1));
+                let n = count(*n);
+                let others = (&n - given).max(BigInt::zero());
+                larger(n)? - larger(others)?
+            }
+            Formula::Multiple(formula, factor) => self.at(formula, t)? * factor,
+            Formula::Difference(more, less) => {
+                (self.at(more, t)? - self.at(less, t)?).max(BigInt::zero())
+            }
+        })
+    }
+
+    fn binomial(&mut self, n: BigInt, k: u64) -> Option<BigInt> {
+        self.0.entry(n).or_insert_with_key(|n| Binomials::new(n.clone())).get(k)
+    }
+}
+
+fn count(Population { copies, base, terms }: Population) -> BigInt {
+    if base == 1 {
+        return BigInt::from(terms) * copies;
+    }
+    // With more terms than this, only t = 0 is short enough to list, and it is the same for any n.
+    let terms = u64::from(terms).min(MOST_BITS + 1);
+    (Pow::pow(BigInt::from(base), terms) - 1) / (base - 1) * copies
+}
+
 /// A row of Pascal's triangle, from its ends inwards as far as the entries fit in [`MOST_BITS`].
-pub(super) struct Binomials {
+struct Binomials {
     n: BigInt,
     entries: Vec<BigInt>,
 }
 
 impl Binomials {
-    pub(super) fn new(n: BigInt) -> Self {
+    fn new(n: BigInt) -> Self {
         let mut entries = vec![BigInt::one()];
         for k in (1u64..).take_while(|k| BigInt::from(2 * k) <= n) {
             let next = &entries[entries.len() - 1] * (&n + 1 - k) / k;
@@ -72,7 +115,7 @@ impl Binomials {
     }
 
     /// C(n, k), unless it is too long.
-    pub(super) fn get(&self, k: u64) -> Option<BigInt> {
+    fn get(&self, k: u64) -> Option<BigInt> {
         let k = BigInt::from(k);
         if k > self.n {
             return Some(BigInt::zero());

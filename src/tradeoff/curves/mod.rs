@@ -29,7 +29,7 @@ pub use points::{Curve, Point};
 use super::Settings;
 use super::hull::{self, Place};
 use crate::Result;
-use crate::scheme::{Dimensions, Scheme, System};
+use crate::scheme::{Scheme, System};
 
 /// What the schemes achieve for one number of users, active users and slots.
 #[derive(Clone, Debug)]
@@ -53,7 +53,7 @@ impl Tradeoff {
     /// The least load that these schemes reach between them, runnable or not. As in the paper,
     /// sending everything and caching everything are always among the points.
     pub fn envelope(&self, schemes: &[Scheme]) -> Envelope {
-        let schemes = schemes.iter().chain([&Scheme::Uncoded]);
+        let schemes = schemes.iter().chain([&Scheme::BASELINE]);
         let points = schemes.flat_map(|&scheme| self.sketch(scheme));
         Envelope(hull::corners(points.map(|point| (point.memory, point.load))))
     }
@@ -81,22 +81,4 @@ impl Envelope {
         let from = self.0[next - 1];
         self.0.get(next).map_or(from.1, |&to| from.1 + (memory - from.0) * hull::slope(from, to))
     }
-}
-
-/// Subfiles are named by t-subsets of this many positions. It saturates.
-fn positions(system: &System, scheme: Scheme) -> u64 {
-    Dimensions::t_range(system, scheme).end() + u64::from(scheme == Scheme::SingleMessage)
-}
-
-/// The rank of K' requests, at the most. Virtual users ask for every slot between them.
-fn rank(system: &System, scheme: Scheme) -> u32 {
-    match scheme {
-        Scheme::VirtualUsers | Scheme::Uncoded => system.slots,
-        _ => system.full_rank(),
-    }
-}
-
-/// Whether a key holds the blocks of its pad's combination that the cache cannot make.
-fn padded(system: &System, scheme: Scheme) -> bool {
-    system.private && !matches!(scheme, Scheme::VirtualUsers | Scheme::Uncoded)
 }

@@ -1,13 +1,10 @@
 //! The corner points of each scheme, exactly, however far they are beyond running.
 
-use num_bigint::BigInt;
-use num_traits::{Pow, Zero};
 use serde::ser::SerializeStruct;
 
-use super::exact::{Binomials, Exact, MOST_BITS};
-use super::{Tradeoff, padded, positions, rank};
-use crate::Error;
-use crate::scheme::{Demands, Dimensions, Scheme, System};
+use super::Tradeoff;
+use super::exact::{Evaluator, Exact};
+use crate::scheme::{Dimensions, Formula, Formulas, Scheme};
 use crate::tradeoff::budget;
 
 /// A scheme whose t goes higher than this is listed only at its ends.
@@ -25,6 +22,8 @@ pub struct Curve {
     pub scheme: Scheme,
     /// In order of t. Every runnable point is here.
     pub points: Vec<Point>,
+    /// The t of the scheme's last point, listed or not. It is `u64::MAX` if too large to count.
+    pub highest_t: u64,
     /// Which points are left out, and why, if any are.
     pub omitted: Option<String>,
 }
@@ -67,17 +66,20 @@ impl serde::Serialize for Point {
 impl Tradeoff {
     /// A scheme's points: all of them, or its ends where they are too many or too long to list.
     pub fn curve(&self, scheme: Scheme) -> Curve {
-        if let Some(reason) = self.undefined(scheme) {
-            return Curve { scheme, points: Vec::new(), omitted: Some(reason) };
+        let design = scheme.design();
+        let (first, last) = design.t_range(&self.system).into_inner();
+        if let Err(refusal) = scheme.check(&self.system) {
+            let omitted = Some(refusal.problem().to_string());
+            return Curve { scheme, points: Vec::new(), highest_t: 0, omitted };
         }
-        let (first, last) = Dimensions::t_range(&self.system, scheme).into_inner();
         let wanted: Vec<u64> = match last - first {
             span if span <= LISTED_IN_FULL => (first..=last).collect(),
             span if span <= HIGHEST_LISTED => (0..END).chain(last + 1 - END..=last).collect(),
             _ => (0..END).collect(),
         };
-        let formulas = Formulas::new(self, scheme);
-        let points: Vec<Point> = wanted.iter().filter_map(|&t| formulas.point(t)).collect();
+        let (formulas, mut evaluator) = (design.formulas(&self.system), Evaluator::default());
+        let point = |&t: &u64| self.point(scheme, t, &formulas, &mut evaluator);
+        let points: Vec<Point> = wanted.iter().filter_map(point).collect();
         let omitted = (points.len() as u64 <= last - first).then(|| match last {
             _ if last <= LISTED_IN_FULL => {
                 "the points whose values exceed 600 digits are not listed".into()
@@ -90,16 +92,30 @@ impl Tradeoff {
                 u64::from(self.system.slots) * u64::from(self.keys)
             ),
         });
-        Curve { scheme, points, omitted }
+        Curve { scheme, points, highest_t: last, omitted }
     }
 
-    /// Why the scheme has no points at all, if it has none.
-    pub(super) fn undefined(&self, scheme: Scheme) -> Option<String> {
-        let first = *Dimensions::t_range(&self.system, scheme).start();
-        match Dimensions::new(self.system, scheme, first as u32) {
-            Err(Error::Invalid { reason, .. }) => Some(reason),
-            _ => None,
-        }
+    /// `None` if its values are too long.
+    fn point(
+        &self,
+        scheme: Scheme,
+        t: u64,
+        formulas: &Formulas,
+        evaluator: &mut Evaluator,
+    ) -> Option<Point> {
+        let mut blocks = |formula| evaluator.at(formula, t);
+        let subfiles = Formula::Subsets(formulas.positions);
+        let (subfiles, key) = (blocks(&subfiles)?, blocks(&formulas.key)?);
+        let slots = |blocks| Exact::ratio(blocks, subfiles.clone());
+        Some(Point {
+            scheme,
+            t,
+            memory: slots(blocks(&formulas.cache)? + &key * self.keys),
+            load: slots(blocks(&formulas.full_round)?),
+            key: slots(key),
+            subpacketization: Exact(subfiles.into()),
+            why_not: self.why_not(scheme, t),
+        })
     }
 
     fn why_not(&self, scheme: Scheme, t: u64) -> Option<String> {
@@ -108,66 +124,4 @@ impl Tradeoff {
             Err(excess) => Some(excess),
         }
     }
-}
-
-/// The counts of [`Dimensions`], without its limits. With n positions and requests of rank r, a
-/// slot has C(n,t) subfiles, and a round has C(n,t+1) - C(n-r,t+1) messages.
-struct Formulas<'a> {
-    tradeoff: &'a Tradeoff,
-    scheme: Scheme,
-    /// n and n - r, each with its binomials.
-    all: (BigInt, Binomials),
-    followers: (BigInt, Binomials),
-    /// A user holds a block of each slot for each t - 1 of the others.
-    others: Binomials,
-}
-
-impl<'a> Formulas<'a> {
-    fn new(tradeoff: &'a Tradeoff, scheme: Scheme) -> Self {
-        let system = &tradeoff.system;
-        let n = all_positions(system, scheme);
-        let followers = (&n - rank(system, scheme)).max(BigInt::zero());
-        let holders = if scheme == Scheme::Mds { system.users.into() } else { n.clone() };
-        let [all, followers] = [n, followers].map(|n| (n.clone(), Binomials::new(n)));
-        Self { tradeoff, scheme, all, followers, others: Binomials::new(holders - 1) }
-    }
-
-    /// `None` if its values are too long.
-    fn point(&self, t: u64) -> Option<Point> {
-        let (Tradeoff { system, keys, .. }, scheme) = (self.tradeoff, self.scheme);
-        let subfiles = self.all.1.get(t)?;
-        let held = if t == 0 { BigInt::zero() } else { self.others.get(t - 1)? };
-        let of_all_slots = &held * system.slots;
-        let (cache, key) = match scheme {
-            Scheme::VirtualUsers => (BigInt::zero(), of_all_slots),
-            _ if padded(system, scheme) => (of_all_slots, (&subfiles - held).max(BigInt::zero())),
-            _ => (of_all_slots, BigInt::zero()),
-        };
-        // C(n,t+1) may be too long where C(n,t) is not.
-        let subsets = |(n, row): &(BigInt, Binomials)| Some(row.get(t)? * (n - t) / (t + 1));
-        let messages = match (scheme, t) {
-            (Scheme::Uncoded, 0) => system.slots.into(),
-            _ => subsets(&self.all)? - subsets(&self.followers)?,
-        };
-        Some(Point {
-            scheme,
-            t,
-            memory: Exact::ratio(cache + &key * *keys, subfiles.clone()),
-            load: Exact::ratio(messages, subfiles.clone()),
-            key: Exact::ratio(key, subfiles.clone()),
-            subpacketization: Exact(subfiles.into()),
-            why_not: self.tradeoff.why_not(scheme, t),
-        })
-    }
-}
-
-fn all_positions(system: &System, scheme: Scheme) -> BigInt {
-    let base = match (scheme, system.demands) {
-        (Scheme::VirtualUsers, Demands::Any) => 256u32,
-        (Scheme::VirtualUsers, Demands::Binary) => 2,
-        _ => return positions(system, scheme).into(),
-    };
-    // With more slots than this, only t = 0 is short enough to list, and it is the same for any n.
-    let exponent = u64::from(system.slots).min(MOST_BITS + 1);
-    (Pow::pow(BigInt::from(base), exponent) - 1) / (base - 1) * system.users
 }

@@ -2,8 +2,8 @@
 
 use std::f64::consts::{LN_10, TAU};
 
-use super::{Tradeoff, padded, positions, rank};
-use crate::scheme::{Dimensions, Scheme};
+use super::Tradeoff;
+use crate::scheme::{Formula, Formulas, Population, Scheme};
 
 /// A longer curve is sampled: this often evenly, and as often again towards each end.
 const SAMPLES: u64 = 1024;
@@ -17,12 +17,13 @@ pub(super) struct Sketch {
 impl Tradeoff {
     /// In order of t.
     pub(super) fn sketch(&self, scheme: Scheme) -> Vec<Sketch> {
-        if self.undefined(scheme).is_some() {
+        if scheme.check(&self.system).is_err() {
             return Vec::new();
         }
-        let (first, last) = Dimensions::t_range(&self.system, scheme).into_inner();
+        let formulas = scheme.design().formulas(&self.system);
+        let (first, last) = scheme.design().t_range(&self.system).into_inner();
         if last - first <= SAMPLES {
-            return (first..=last).map(|t| self.sketch_at(scheme, t)).collect();
+            return (first..=last).map(|t| self.sketch_at(&formulas, t)).collect();
         }
         let mut sample = Vec::new();
         for step in 0..=SAMPLES {
@@ -33,42 +34,50 @@ impl Tradeoff {
         }
         sample.sort_unstable();
         sample.dedup();
-        sample.into_iter().map(|t| self.sketch_at(scheme, t)).collect()
+        sample.into_iter().map(|t| self.sketch_at(&formulas, t)).collect()
     }
 
-    fn sketch_at(&self, scheme: Scheme, t: u64) -> Sketch {
-        let (system, keys) = (&self.system, f64::from(self.keys));
-        let (n, slots) = (positions(system, scheme), f64::from(system.slots));
-        let held = match scheme {
-            Scheme::Mds if t > 0 => {
-                (ln_binomial(u64::from(system.users) - 1, t - 1) - ln_binomial(n, t)).exp()
-            }
-            _ => t as f64 / n as f64,
-        };
-        let memory = match scheme {
-            Scheme::VirtualUsers => keys * held * slots,
-            _ if padded(system, scheme) => held * slots + keys * (1.0 - held).max(0.0),
-            _ => held * slots,
-        };
-        let load = match (scheme, t) {
-            (Scheme::Uncoded, 0) => slots,
-            _ if t == n => 0.0,
-            _ => {
-                (n - t) as f64 / (t + 1) as f64 * share_sent(n, rank(system, scheme).into(), t + 1)
-            }
-        };
+    fn sketch_at(&self, formulas: &Formulas, t: u64) -> Sketch {
+        let n = formulas.positions.count();
+        let slots = |formula| in_slots(formula, n, t);
         let uncounted = n == u64::MAX && 0 < t && t < n;
-        let log10_subfiles = if uncounted { f64::INFINITY } else { ln_binomial(n, t) / LN_10 };
-        Sketch { memory, load, log10_subfiles }
+        Sketch {
+            memory: slots(&formulas.cache) + f64::from(self.keys) * slots(&formulas.key),
+            load: slots(&formulas.full_round),
+            log10_subfiles: if uncounted { f64::INFINITY } else { ln_binomial(n, t) / LN_10 },
+        }
     }
 }
 
-/// The share of the `size`-subsets of n positions that hold one of the `leaders`.
-fn share_sent(n: u64, leaders: u64, size: u64) -> f64 {
-    if size > n - leaders {
+/// A formula's blocks over the C(positions,t) of a slot. Either may be far beyond a float's range,
+/// so only their ratio is ever formed.
+fn in_slots(formula: &Formula, positions: u64, t: u64) -> f64 {
+    let subsets = |n: &Population| match n.count() {
+        n if n == positions => 1.0,
+        n => (ln_binomial(n, t) - ln_binomial(positions, t)).exp(),
+    };
+    match formula {
+        Formula::Zero => 0.0,
+        Formula::Subsets(n) => subsets(n),
+        Formula::SubsetsWithMember(n) => subsets(n) * t as f64 / n.count() as f64,
+        Formula::LargerSubsetsWithAny(n, _) if t >= n.count() => 0.0,
+        Formula::LargerSubsetsWithAny(n, given) => {
+            let larger = subsets(n) * (n.count() - t) as f64 / (t + 1) as f64;
+            larger * share_with_any(n.count(), (*given).into(), t + 1)
+        }
+        Formula::Multiple(formula, factor) => in_slots(formula, positions, t) * f64::from(*factor),
+        Formula::Difference(more, less) => {
+            (in_slots(more, positions, t) - in_slots(less, positions, t)).max(0.0)
+        }
+    }
+}
+
+/// The share of the `size`-subsets of n members that hold any of `given` members.
+fn share_with_any(n: u64, given: u64, size: u64) -> f64 {
+    if size > n.saturating_sub(given) {
         return 1.0;
     }
-    let (few, many) = (leaders.min(size), leaders.max(size) as f64);
+    let (few, many) = (given.min(size), given.max(size) as f64);
     // The factors differ too little to be worth a million logarithms.
     if few > 1000 {
         return -(few as f64 * (-many / (n - few / 2) as f64).ln_1p()).exp_m1();

@@ -1,4 +1,5 @@
 use super::*;
+use crate::scheme::Dimensions;
 use crate::{Demands, Memory};
 
 /// Small systems of every kind, and a few whose curves are cut short.
@@ -55,7 +56,7 @@ fn sketches_follow_the_exact_points() {
             let (curve, sketch) = (tradeoff.curve(scheme), tradeoff.sketch(scheme));
             let ends =
                 [(curve.points.first(), sketch.first()), (curve.points.last(), sketch.last())];
-            let pairs: Vec<_> = match (&curve.omitted, positions(&tradeoff.system, scheme)) {
+            let pairs: Vec<_> = match (&curve.omitted, curve.highest_t) {
                 (None, _) => curve.points.iter().zip(&sketch).collect(),
                 (Some(_), ..1_000_000) => ends.iter().filter_map(|&(a, b)| a.zip(b)).collect(),
                 (Some(_), _) => curve.points.iter().zip(&sketch).take(1).collect(),
