@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::{fmt, io};
 
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use rayon::ThreadPool;
 
 use super::entropy::Entropy;
 use super::{Cancel, Choice, Core, Engine};
@@ -55,7 +55,8 @@ impl EngineBuilder {
     }
 
     /// Gives the engine this many threads of its own. By default it works on the rayon pool that a
-    /// call is made from, or else on rayon's global one.
+    /// call is made from, or else on rayon's global one. Where the system allows fewer threads, it
+    /// works on those that it gets, and [`Engine::threads`] counts them.
     pub fn threads(self, count: usize) -> Self {
         Self { threads: Some(count), pool: None, ..self }
     }
@@ -114,13 +115,7 @@ impl EngineBuilder {
         match self.threads {
             None => Ok(self.pool.clone().map_or(Threads::Ambient, Threads::Pool)),
             Some(1) => Ok(Threads::Caller),
-            Some(count @ 2..=MOST_THREADS) => match ThreadPoolBuilder::new()
-                .num_threads(count)
-                .build()
-            {
-                Ok(pool) => Ok(Threads::Pool(Arc::new(pool))),
-                Err(error) => Err(Error::backend(format!("cannot start {count} threads: {error}"))),
-            },
+            Some(count @ 2..=MOST_THREADS) => Ok(Threads::start(count)),
             Some(count) => {
                 Err(Error::invalid(format!("threads go from 1 to {MOST_THREADS}, not {count}")))
             }

@@ -3,16 +3,15 @@
 mod buffer;
 pub(crate) mod kernel;
 mod machine;
+mod threads;
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
-use std::thread;
-
-use rayon::ThreadPool;
+use std::sync::Mutex;
+use std::sync::atomic::Ordering;
 
 use self::buffer::Buffer;
 use self::kernel::Kernel;
 use self::machine::Machine;
+pub(crate) use self::threads::Threads;
 use super::{Backend, Job};
 use crate::Result;
 use crate::program::Program;
@@ -20,58 +19,6 @@ use crate::sync::locked;
 
 /// The buffers of all of a job's threads together. Large programs run on fewer threads instead.
 const MEMORY_BUDGET: usize = 96 << 20;
-
-/// Where work runs.
-#[derive(Clone)]
-pub(crate) enum Threads {
-    /// On the calling thread alone.
-    Caller,
-    /// On the rayon pool of the calling thread, which is the global one outside any other.
-    Ambient,
-    Pool(Arc<ThreadPool>),
-    /// On the calling thread and new ones, up to this many in all.
-    Fresh(usize),
-}
-
-impl Threads {
-    pub(crate) fn count(&self) -> usize {
-        match self {
-            Self::Caller => 1,
-            Self::Fresh(count) => *count,
-            Self::Ambient => rayon::current_num_threads(),
-            Self::Pool(pool) => pool.current_num_threads(),
-        }
-    }
-
-    /// Runs `worker` on up to `most` threads, and returns the first error. The flag that a worker
-    /// gets is set once another has failed.
-    pub(crate) fn run(
-        &self,
-        most: usize,
-        worker: impl Fn(&AtomicBool) -> Result<()> + Sync,
-    ) -> Result<()> {
-        let (failed, first_error) = (AtomicBool::new(false), OnceLock::new());
-        let work = || {
-            if let Err(error) = worker(&failed) {
-                failed.store(true, Ordering::Relaxed);
-                first_error.get_or_init(|| error);
-            }
-        };
-        let count = most.min(self.count());
-        let spread = || rayon::scope(|scope| (0..count).for_each(|_| scope.spawn(|_| work())));
-        match self {
-            Self::Pool(pool) => pool.install(spread),
-            Self::Ambient if count > 1 => spread(),
-            Self::Ambient | Self::Caller => work(),
-            Self::Fresh(_) => thread::scope(|scope| {
-                // The others do the share of a thread that cannot be started.
-                (1..count).for_each(|_| _ = thread::Builder::new().spawn_scoped(scope, work));
-                work();
-            }),
-        }
-        first_error.into_inner().map_or(Ok(()), Err)
-    }
-}
 
 #[derive(Clone)]
 pub(crate) struct Cpu {
