@@ -59,6 +59,7 @@ pub use tradeoff::{Memory, Settings};
 /// Choosing a scheme, a cache size and a packing, and what they will cost.
 pub mod planning {
     pub use crate::engine::Plan;
+    pub use crate::format::globs::Globs;
     pub use crate::format::layout::{Layout, Part};
     pub use crate::scheme::{Demands, Scheme};
     pub use crate::tradeoff::{Packing, Size, Survey, curves};
@@ -92,6 +93,7 @@ pub mod arithmetic {
 }
 
 use advice::Advice;
+use planning::Globs;
 // Programs may name these at the root too. The reference shows each once, in its module.
 #[cfg(feature = "gpu")]
 #[doc(hidden)]

@@ -45,6 +45,7 @@ limits! {
     EXTENTS = 4096, "slots for one file";
     CATALOG_BYTES = 512 << 20, "bytes in a catalog";
     HEADER_BYTES = 64 << 20, "bytes in a header";
+    EXCLUSION_BYTES = 1 << 20, "bytes in a site's patterns to exclude";
     PARTS = 2, "parts in a slot";
 
     CODE_VECTORS = 256, "active users, each with a code vector over GF(2^8),";

@@ -6,7 +6,6 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use rayon::prelude::*;
 use serde::Serialize;
 use serde_json::json;
 use veilcast::{BackendKind, Engine, Library};
@@ -63,7 +62,8 @@ pub fn run(args: &BenchArgs) -> Outcome {
     let scratch = sample::scratch_folder()?;
     let sizes = |total| vec![total / GENERATED_FILES; GENERATED_FILES as usize];
     let folder = args.trial.library(scratch.path(), GENERATED_BYTES, sizes, &cancel)?;
-    let (library, settings) = (Library::open(&folder)?, args.trial.settings(30, 8, 2));
+    let settings = args.trial.settings(30, 8, 2);
+    let library = Library::open_excluding(&folder, &settings.exclude)?;
     let plan = library.plan(&settings)?;
     report::warn_about_library(library.skipped(), &plan.survey);
 
@@ -159,20 +159,15 @@ fn read_once(folder: &Path, library: &Library, threads: usize) -> Outcome<Timing
     });
     let shares: Vec<(PathBuf, _)> = shares.collect();
     let read =
-        |buffer: &mut Vec<u8>, (path, range): &(PathBuf, std::ops::Range<u64>)| -> io::Result<()> {
+        |(path, range): &(PathBuf, std::ops::Range<u64>), buffer: &mut Vec<u8>| -> io::Result<()> {
+            buffer.resize(CHUNK, 0);
             let file = File::open(path)?;
             range.clone().step_by(CHUNK).try_for_each(|at| {
                 file.read_exact_at(&mut buffer[..CHUNK.min((range.end - at) as usize)], at)
             })
         };
-    let pool = rayon::ThreadPoolBuilder::new()
-        .num_threads(threads)
-        .build()
-        .map_err(Failure::cannot("start threads"))?;
     let total = library.files().map(|(_, size)| size).sum();
-    let timed = Timing::of(total, || {
-        pool.install(|| shares.par_iter().try_for_each_init(|| vec![0; CHUNK], read))
-    });
+    let timed = Timing::of(total, || process::in_parallel(threads, &shares, read));
     timed.map(|((), timing)| timing).map_err(Failure::cannot("read the library"))
 }
 

@@ -66,7 +66,7 @@ fn online(users: u32, count: u32) -> Vec<u32> {
 /// Fills the caches of K' users in `scratch`, and serves them the largest files, which is the peak
 /// that a link must be sized for.
 pub fn run(engine: &Engine, library: &Path, settings: &Settings, scratch: &Path) -> Outcome<Cycle> {
-    let listing = Library::open(library)?;
+    let listing = Library::open_excluding(library, &settings.exclude)?;
     let survey = listing.plan(settings)?.survey;
     let largest = listing.files().map(|(_, size)| size).max().unwrap_or_default();
     let mut settings = settings.clone();

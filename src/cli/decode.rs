@@ -4,12 +4,12 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use serde_json::json;
-use veilcast::{Broadcast, Cache, Decoded, Demand, Request};
+use veilcast::{Broadcast, Decoded, Demand, Request};
 
 use super::options::Compute;
 use super::report::{self, Format, bytes};
 use super::streams::{self, Content, Output};
-use super::{Outcome, progress};
+use super::{Outcome, progress, secrets};
 
 #[derive(clap::Args)]
 pub struct DecodeArgs {
@@ -34,10 +34,10 @@ pub struct DecodeArgs {
 }
 
 pub fn run(args: &DecodeArgs) -> Outcome {
-    streams::expect_one_standard(args.shards.iter().chain(&args.request))?;
+    let guard = streams::reading(args.shards.iter().chain(&args.request))?;
     let engine = progress::with_bars(&args.compute.engine()?);
-    let cache = Cache::open(&args.cache)?;
-    let output = Output::open(&args.out, Content::Plain, args.format)?;
+    let cache = secrets::open_cache(&args.cache)?;
+    let output = Output::open(&args.out, Content::Plain, args.format, &guard.decoding(&cache))?;
     let shards: Vec<_> =
         args.shards.iter().map(|path| streams::input(path)).collect::<Outcome<_>>()?;
     let mut broadcast = Broadcast::from_shards(shards)?;
@@ -54,7 +54,9 @@ pub fn run(args: &DecodeArgs) -> Outcome {
     };
 
     if !recorded {
-        report::warn("the cache cannot be written to, so it still lists this request as pending");
+        report::warn(
+            "the cache's ledger cannot be written durably, so it still lists this request as pending",
+        );
     }
     let text = format!("decoded and verified {}, on {}", bytes(size), report::work(&work));
     if to_file {

@@ -33,12 +33,12 @@ pub struct DeliverArgs {
 }
 
 pub fn run(args: &DeliverArgs) -> Outcome {
-    streams::expect_one_standard(&args.requests)?;
+    let guard = streams::reading(&args.requests)?;
     let engine = progress::with_bars(&args.compute.engine()?);
     let site = Site::open(&args.library, &args.site)?;
     let read = |path: &PathBuf| Ok(Request::read(streams::input(path)?)?);
     let requests: Vec<Request> = args.requests.iter().map(read).collect::<Outcome<_>>()?;
-    let mut output = Output::open(&args.out, Content::Coded, args.format)?;
+    let mut output = Output::open(&args.out, Content::Coded, args.format, &guard.site(&site))?;
     let shard = args.shard.unwrap_or(Shard::WHOLE);
     let Delivered { bytes: size, users, rounds, work, .. } =
         engine.deliver_shard(&site, &requests, shard, output.writer())?;

@@ -1,23 +1,23 @@
 //! `veilcast inspect` and `veilcast verify`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 use veilcast::{CacheStatus, Catalog, CatalogFile, Description, OpenRequest, Shard};
 
 use super::report::{Facts, Format, bytes, count, numbers};
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, secrets, streams};
 
 #[derive(clap::Args)]
 pub struct PathArgs {
-    /// A site, a cache, a catalog, a request, a broadcast or a pack of keys
+    /// A site, a cache, a catalog, a request, a broadcast or a pack of keys; - is standard input
     path: PathBuf,
     #[command(flatten)]
     format: Format,
 }
 
 pub fn inspect(args: &PathArgs) -> Outcome {
-    let description = veilcast::inspect(&args.path)?;
+    let description = describe(&args.path, false)?;
     let (kind, mut json, mut facts) = summarize(&description)?;
     if let Description::Cache { status, .. } = &description {
         list_requests(status, &mut json, &mut facts);
@@ -38,18 +38,38 @@ pub fn inspect(args: &PathArgs) -> Outcome {
 }
 
 pub fn verify(args: &PathArgs) -> Outcome {
-    let (kind, mut json, _) = summarize(&veilcast::verify(&args.path)?)?;
+    let (kind, mut json, _) = summarize(&describe(&args.path, true)?)?;
     json["intact"] = true.into();
     args.format
         .report(&json, &format!("ok: every checksum in this {} is right", kind.replace('-', " ")))
 }
 
+fn describe(path: &Path, thorough: bool) -> Outcome<Description> {
+    let description = match (streams::is_standard(path), thorough) {
+        (true, true) => Description::verify(streams::input(path)?)?,
+        (true, false) => Description::inspect(streams::input(path)?)?,
+        (false, true) => veilcast::verify(path)?,
+        (false, false) => veilcast::inspect(path)?,
+    };
+    match description {
+        Description::Cache { .. } => drop(secrets::open_cache(path)?),
+        Description::Keys { .. } => secrets::check_pack(path),
+        _ => {}
+    }
+    Ok(description)
+}
+
 fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)> {
     let mut facts = Facts::default();
     let (kind, placement, mut json) = match description {
-        Description::Site { catalog, users, .. } => {
-            add_catalog(catalog, &mut facts).add("caches", numbers(users));
-            ("site", catalog.id(), json!({ "layout": catalog.layout(), "users": users }))
+        Description::Site { catalog, users, excluded, .. } => {
+            add_catalog(catalog, &mut facts).excluded(excluded).add("caches", numbers(users));
+            let (layout, excluded) = (catalog.layout(), excluded.patterns());
+            (
+                "site",
+                catalog.id(),
+                json!({ "layout": layout, "users": users, "excluded": excluded }),
+            )
         }
         Description::Catalog(catalog) => {
             add_catalog(catalog, &mut facts);

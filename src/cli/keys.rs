@@ -4,13 +4,14 @@ use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
 use serde_json::json;
-use veilcast::{Cache, Imported, Site};
+use veilcast::storage::Guard;
+use veilcast::{Imported, Site};
 use zeroize::Zeroizing;
 
 use super::options::Compute;
 use super::report::{self, Format, bytes, count};
 use super::streams::{self, Content, Output};
-use super::{Failure, Outcome, progress};
+use super::{Failure, Outcome, progress, secrets};
 
 #[derive(clap::Args)]
 pub struct RekeyArgs {
@@ -38,13 +39,14 @@ pub fn rekey(args: &RekeyArgs) -> Outcome {
     let RekeyArgs { user, keys, .. } = *args;
     let engine = progress::with_bars(&args.compute.engine()?);
     let site = Site::open(&args.library, &args.site)?;
-    let mut output = Output::open(&args.out, Content::Secret, args.format)?;
+    let mut output =
+        Output::open(&args.out, Content::Secret, args.format, &Guard::new().site(&site))?;
     let work = match &output {
         Output::File(file) if file.is_seekable() => engine.rekey(&site, user, keys, file)?,
         // Keys are made side by side, so a stream gets them from a private file that has no name.
         _ => {
-            let mut spool =
-                tempfile::tempfile().map_err(Failure::cannot("make a temporary file"))?;
+            let mut spool = tempfile::tempfile()
+                .map_err(Failure::cannot("make a temporary file (set TMPDIR to choose where)"))?;
             let work = engine.rekey(&site, user, keys, &spool)?;
             copy_secret(&mut spool, output.writer()).map_err(Failure::cannot("write the keys"))?;
             work
@@ -61,7 +63,9 @@ pub fn rekey(args: &RekeyArgs) -> Outcome {
         args.format,
         &json!({ "user": user, "keys": keys, "key_bytes": key_bytes, "work": work }),
         &text,
-    )
+    )?;
+    secrets::check_pack(&args.out);
+    Ok(())
 }
 
 /// Unlike [`io::copy`], this wipes its buffer.
@@ -86,7 +90,8 @@ pub struct ImportArgs {
 }
 
 pub fn import(args: &ImportArgs) -> Outcome {
-    let imported = Cache::open(&args.cache)?.import(streams::input(&args.keys)?)?;
+    let imported = secrets::open_cache(&args.cache)?.import(streams::input(&args.keys)?)?;
+    secrets::check_pack(&args.keys);
     let Imported { added, freed, keys_left, .. } = imported;
     if added == 0 {
         report::warn(

@@ -2,6 +2,7 @@
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
+use veilcast::planning::Globs;
 use veilcast::{
     BackendKind, Demands, Engine, EngineBuilder, Kernel, Memory, Packing, Scheme, Settings, Size,
 };
@@ -114,6 +115,10 @@ pub struct Model {
     /// Cut larger files over several slots of this size [default: the largest file's]
     #[arg(long, value_name = "SIZE")]
     pub slot_size: Option<Size>,
+    /// Leave out the files and folders that match, such as .DS_Store, '*.part' or /drafts; give this
+    /// once for each pattern. A site remembers them
+    #[arg(long, value_name = "GLOB")]
+    pub exclude: Vec<Globs>,
 }
 
 impl Model {
@@ -129,6 +134,7 @@ impl Model {
         let mut settings = Settings::new(users, active, memory);
         (settings.scheme, settings.keys, settings.demands) = (self.scheme, self.keys, self.demands);
         (settings.private, settings.packing) = (!self.no_privacy, self.packing());
+        settings.exclude = self.exclude.iter().cloned().collect();
         settings
     }
 }

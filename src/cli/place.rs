@@ -1,14 +1,16 @@
 //! `veilcast place`.
 
+use std::fs;
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use veilcast::{Placed, Plan};
+use veilcast::planning::Globs;
+use veilcast::{Cache, Description, Placed, Plan};
 
 use super::options::{CacheSize, Compute, Model};
 use super::report::{self, Facts, Format, bytes, count, numbers, percent};
-use super::{Failure, Outcome, process, progress, streams};
+use super::{Failure, Outcome, process, progress, secrets, streams};
 
 #[derive(clap::Args)]
 pub struct PlaceArgs {
@@ -55,15 +57,23 @@ pub fn run(args: &PlaceArgs) -> Outcome {
         return Err(Failure::usage("a site is a folder, and cannot go to standard output"));
     }
     let settings = args.model.settings(args.users, args.active, memory);
+    expect_logs_elsewhere(args, &settings.exclude)?;
     let users = args.only.clone().unwrap_or_else(|| vec![1..=args.users]).into_iter().flatten();
     let engine =
         progress::with_bars(&args.compute.engine()?).with_cancel(&process::cancel_on_signal());
-    let Placed { site, plan, skipped, placed, kept, new_catalog, work, .. } =
+    let Placed { site, plan, skipped, excluded, placed, kept, new_catalog, work, .. } =
         engine.place_folder(&args.library, &args.out, &settings, users)?;
 
     let Plan { survey, cache_folder_bytes, .. } = &plan;
     let (catalog, layout) = (site.catalog(), site.catalog().layout());
     report::warn_about_library(&skipped, survey);
+    warn_about_patterns(&args.library, &settings.exclude);
+    // On a file system with no modes, one cache is as open as the next.
+    if let Some(folder) = placed.first().map(|user| args.out.join(format!("user-{user}")))
+        && let Ok(cache) = Cache::open(&folder)
+    {
+        secrets::check_cache(&cache, &folder);
+    }
     if layout.parts().iter().any(|part| u64::from(part.subfiles()) > layout.slot_bytes()) {
         report::warn(
             "a slot has fewer bytes than subfiles, so it is padded to one byte for each; lower --t",
@@ -81,6 +91,7 @@ pub fn run(args: &PlaceArgs) -> Outcome {
     let mut facts = Facts::default();
     facts
         .survey(survey)
+        .excluded(&excluded)
         .layout(layout)
         .add("placed", format!("{} ({})", count(placed.len(), "cache"), numbers(&placed)));
     let share = percent(held, survey.library_bytes);
@@ -104,9 +115,51 @@ pub fn run(args: &PlaceArgs) -> Outcome {
         "placed": placed,
         "kept": kept,
         "skipped": skipped,
+        "excluded": excluded.patterns(),
         "new_catalog": new_catalog,
         "work": work,
     });
     streams::report_on_done_work(args.format, &json, &facts);
     Ok(())
+}
+
+/// A log in the library, such as nohup.out, would be served, and would change with the report.
+fn expect_logs_elsewhere(args: &PlaceArgs, exclude: &Globs) -> Outcome {
+    let Ok(library) = fs::canonicalize(&args.library) else { return Ok(()) };
+    let remembered = || match veilcast::inspect(&args.out) {
+        Ok(Description::Site { excluded, .. }) => excluded,
+        _ => Globs::default(),
+    };
+    for log in [streams::STANDARD_OUTPUT, "/dev/stderr"].into_iter().flat_map(fs::canonicalize) {
+        if let Ok(name) = log.strip_prefix(&library)
+            && log.is_file()
+            && !fs::canonicalize(&args.out).is_ok_and(|site| log.starts_with(site))
+            && !exclude.matches(name)
+            && !remembered().matches(name)
+        {
+            let name = report::quoted(name, "its name");
+            return Err(Failure::new(format!(
+                "this command's own output goes to {name} in the library, which would then change; \
+                 redirect it elsewhere, or add --exclude {name}"
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// A shell completes paths from the working folder, but patterns start within the library.
+fn warn_about_patterns(library: &Path, exclude: &Globs) {
+    for pattern in exclude.patterns() {
+        if let Ok(within) = Path::new(pattern).strip_prefix(library)
+            && library.file_name().is_some()
+            && !within.as_os_str().is_empty()
+            && !library.join(library.strip_prefix("/").unwrap_or(library)).exists()
+        {
+            let within = report::quoted(&Path::new("/").join(within), "GLOB");
+            report::warn(format_args!(
+                "patterns start within the library, so {} matches nothing; did you mean {within}?",
+                report::word(pattern, "a pattern")
+            ));
+        }
+    }
 }

@@ -1,7 +1,8 @@
-//! Signals, resource limits and the environment.
+//! Signals, threads, resource limits and the environment.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::{io, thread};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
@@ -19,6 +20,8 @@ pub fn prepare() {
         // SAFETY: the process has no other thread yet that could read the environment.
         unsafe { std::env::set_var("NODEVICE_SELECT", "1") };
     }
+
+    super::memory::exit_when_exhausted();
 
     // A limit on file size then fails the write, with a message, and does not kill the process.
     let _ = flag::register(SIGXFSZ, Arc::default());
@@ -40,4 +43,27 @@ pub fn cancel_on_signal() -> Cancel {
         let _ = flag::register(signal, Arc::clone(&cancelled));
     }
     cancelled.into()
+}
+
+/// Works through `items` on up to `threads` threads, and on fewer if the system refuses some. Each
+/// thread lends its calls a buffer.
+pub fn in_parallel<T: Sync>(
+    threads: usize,
+    items: &[T],
+    work: impl Fn(&T, &mut Vec<u8>) -> io::Result<()> + Sync,
+) -> io::Result<()> {
+    let (next, failure) = (AtomicUsize::new(0), OnceLock::new());
+    let worker = || {
+        let mut buffer = Vec::new();
+        while failure.get().is_none()
+            && let Some(item) = items.get(next.fetch_add(1, Ordering::Relaxed))
+        {
+            work(item, &mut buffer).unwrap_or_else(|error| _ = failure.set(error));
+        }
+    };
+    thread::scope(|scope| {
+        (1..threads).for_each(|_| _ = thread::Builder::new().spawn_scoped(scope, worker));
+        worker();
+    });
+    failure.into_inner().map_or(Ok(()), Err)
 }

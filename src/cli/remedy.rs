@@ -5,6 +5,11 @@ use veilcast::reports::Advice;
 
 /// The error's message, with its remedy in the terms of the command line.
 pub fn explain(error: &Error) -> String {
+    if let Error::Io { file, cause, .. } = error
+        && let Some(hint) = super::hints::for_path(file, cause)
+    {
+        return format!("{error}; {hint}");
+    }
     match error.advice() {
         Some(advice) => format!("{}; {}", error.problem(), as_flags(&advice)),
         None => error.to_string(),

@@ -2,10 +2,13 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::Path;
 
 use serde_json::Value;
+use veilcast::planning::Globs;
 use veilcast::{Layout, Size, Skipped, Survey, Work};
 
+use super::standard::Stream;
 use super::{Failure, Outcome};
 
 #[derive(clap::Args, Clone, Copy)]
@@ -22,12 +25,13 @@ impl Format {
     }
 }
 
-/// Unlike `println!`, this does not panic on a closed pipe.
+/// A reader that has seen enough, such as `head`, closes the pipe. That is no error.
 pub fn print(text: impl Display) -> Outcome {
-    let mut stdout = io::BufWriter::new(io::stdout().lock());
-    writeln!(stdout, "{text}")
-        .and_then(|()| stdout.flush())
-        .map_err(Failure::cannot("write to standard output"))
+    let mut stdout = io::BufWriter::new(Stream::output()?);
+    match writeln!(stdout, "{text}").and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result.map_err(Failure::cannot("write to standard output")),
+    }
 }
 
 /// A remark on standard error. There is nowhere to report that it failed.
@@ -73,6 +77,10 @@ impl Facts {
         self
     }
 
+    pub fn excluded(&mut self, globs: &Globs) -> &mut Self {
+        if globs.is_empty() { self } else { self.add("excluded", globs) }
+    }
+
     /// How a library fills its slots.
     pub fn survey(&mut self, survey: &Survey) -> &mut Self {
         let Survey { files, library_bytes, slots, slot_bytes, .. } = *survey;
@@ -97,6 +105,23 @@ impl Display for Facts {
 
 pub fn bytes(bytes: u64) -> Size {
     Size::Bytes(bytes)
+}
+
+/// A path as one word for a shell. One that is unsafe to print is left for the reader to fill in.
+pub fn quoted(path: &Path, stand_in: &str) -> String {
+    match path.to_str() {
+        Some(text) if text.starts_with('-') => word(&format!("./{text}"), stand_in),
+        text => word(text.unwrap_or(stand_in), stand_in),
+    }
+}
+
+/// Any text as one word for a shell, or `stand_in` if it is unsafe to print.
+pub fn word(text: &str, stand_in: &str) -> String {
+    if text.contains(char::is_control) {
+        return stand_in.to_owned();
+    }
+    let plain = text.chars().all(|c| c.is_alphanumeric() || "/._-+,:@".contains(c));
+    if plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
 /// `1 key`, `2 keys`.

@@ -6,11 +6,12 @@ use std::path::PathBuf;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use serde_json::json;
-use veilcast::{Cache, Demand};
+use veilcast::Demand;
+use veilcast::storage::Guard;
 
 use super::report::{self, Format, count};
 use super::streams::{Content, Output};
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, secrets};
 
 #[derive(clap::Args)]
 pub struct RequestArgs {
@@ -49,11 +50,12 @@ fn term(text: OsString) -> Result<(u8, OsString), &'static str> {
 }
 
 pub fn run(args: &RequestArgs) -> Outcome {
-    let cache = Cache::open(&args.cache)?;
+    let cache = secrets::open_cache(&args.cache)?;
     let demand =
         args.name.as_ref().map_or_else(|| Demand::combination(args.combine.clone()), Demand::file);
     // Opened first, so that a bad --out costs no key.
-    let mut output = Output::open(&args.out, Content::Coded, args.format)?;
+    let mut output =
+        Output::open(&args.out, Content::Coded, args.format, &Guard::new().cache(&cache))?;
     let request = cache.request(&demand)?;
     output.writer().write_all(request.as_bytes()).map_err(|cause| {
         Failure::new(format!(

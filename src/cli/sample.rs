@@ -1,14 +1,13 @@
 //! Libraries to try things on.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use rayon::prelude::*;
 use tempfile::TempDir;
-use veilcast::Cancel;
+use veilcast::{Cancel, OutputFile};
 
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, process};
 
 /// A temporary folder, under `TMPDIR`, that goes when it is dropped.
 pub fn scratch_folder() -> Outcome<TempDir> {
@@ -31,19 +30,21 @@ pub fn unequal_sizes(count: u64, total: u64) -> Vec<u64> {
 pub fn generate(within: &Path, sizes: &[u64], cancel: &Cancel) -> Outcome<PathBuf> {
     const CHUNK: u64 = 1 << 20;
     let folder = within.join("library");
-    let write = |(index, &size): (usize, &u64)| {
-        let mut file = File::create(folder.join(format!("file-{:04}.bin", index + 1)))?;
+    let write = |&(index, size): &(usize, u64), chunk: &mut Vec<u8>| {
+        let path = folder.join(format!("file-{:04}.bin", index + 1));
+        let mut file = OutputFile::create(path).map_err(io::Error::other)?;
         let mut bytes =
             blake3::Hasher::new().update(&index.to_le_bytes()).finalize_xof().take(size);
-        let mut chunk = Vec::new();
-        while !cancel.is_cancelled() && (&mut bytes).take(CHUNK).read_to_end(&mut chunk)? > 0 {
-            io::Write::write_all(&mut file, &chunk)?;
+        while !cancel.is_cancelled() && (&mut bytes).take(CHUNK).read_to_end(chunk)? > 0 {
+            io::Write::write_all(&mut file, chunk)?;
             chunk.clear();
         }
-        file.sync_all()
+        file.commit().map_err(io::Error::other)
     };
+    let files: Vec<_> = sizes.iter().copied().enumerate().collect();
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let written =
-        fs::create_dir(&folder).and_then(|()| sizes.par_iter().enumerate().try_for_each(write));
+        fs::create_dir(&folder).and_then(|()| process::in_parallel(threads, &files, write));
     written.map_err(Failure::cannot("generate a library (set TMPDIR to choose where)"))?;
     Ok(folder)
 }

@@ -1,64 +1,49 @@
 //! Inputs and outputs that are files, or `-` for the standard streams.
 
 use std::fmt::Display;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, Permissions};
 use std::io::{self, IsTerminal, Write};
-use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::Value;
-use veilcast::{OutputFile, Source};
+use veilcast::storage::{Guard, OutputFile, Source};
 
 use super::report::{self, Format};
+use super::standard::Stream;
 use super::{Failure, Outcome};
+
+pub const STANDARD_OUTPUT: &str = "/dev/stdout";
 
 pub fn is_standard(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
-/// The standard library's buffers would copy every byte, and keep keys in memory that is not wiped.
-fn unbuffered(stream: impl AsFd, name: &str) -> Outcome<File> {
-    stream
-        .as_fd()
-        .try_clone_to_owned()
-        .map(File::from)
-        .map_err(Failure::cannot(format!("use {name}")))
-}
-
 pub fn input(path: &Path) -> Outcome<Source> {
     if is_standard(path) {
-        return Ok(Source::stream("standard input", unbuffered(io::stdin(), "standard input")?));
+        return Ok(Source::stream("standard input", Stream::input()?));
     }
     Ok(Source::open(path)?)
 }
 
-/// Refuses to read standard input for more than one of these.
-pub fn expect_one_standard<'a>(paths: impl IntoIterator<Item = &'a std::path::PathBuf>) -> Outcome {
-    if paths.into_iter().filter(|path| is_standard(path)).count() > 1 {
+/// A guard for a command that reads these files, of which one may be `-`.
+pub fn reading<'a, 'p>(paths: impl IntoIterator<Item = &'p PathBuf>) -> Outcome<Guard<'a>> {
+    let (standard, files): (Vec<_>, Vec<_>) = paths.into_iter().partition(|path| is_standard(path));
+    if standard.len() > 1 {
         return Err(Failure::usage("standard input can carry only one file; give `-` once"));
     }
-    Ok(())
+    let guard = files.into_iter().fold(Guard::new(), Guard::input);
+    Ok(if standard.is_empty() { guard } else { guard.input("/dev/stdin") })
 }
 
 /// Whether `path` is standard output by another name, such as /dev/stdout. A report there would
 /// end up among the output's bytes, which matters to all but a device like /dev/null.
 fn is_standard_output(path: &Path) -> bool {
-    let stdout =
-        unbuffered(io::stdout(), "standard output").ok().and_then(|file| file.metadata().ok());
+    let stdout = Stream::output().ok().and_then(|stream| stream.0.metadata().ok());
+    let identity = |file: &fs::Metadata| (file.dev(), file.ino());
     stdout.zip(fs::metadata(path).ok()).is_some_and(|(stdout, file)| {
-        (stdout.dev(), stdout.ino()) == (file.dev(), file.ino())
+        identity(&stdout) == identity(&file)
             && (!file.file_type().is_char_device() || io::stdout().is_terminal())
-    })
-}
-
-/// Whether `path` is one of the files that a cache cannot do without.
-fn is_part_of_a_cache(path: &Path) -> bool {
-    const NAMES: [&str; 3] = ["catalog.json", "data", "ledger"];
-    fs::canonicalize(path).is_ok_and(|path| {
-        NAMES.iter().any(|name| path.ends_with(name))
-            && NAMES.iter().all(|name| path.with_file_name(name).is_file())
-            && veilcast::Cache::open(path.with_file_name("")).is_ok()
     })
 }
 
@@ -67,7 +52,7 @@ fn is_part_of_a_cache(path: &Path) -> bool {
 pub enum Content {
     /// One of veilcast's own files, which would garble a terminal.
     Coded,
-    /// The same, for its owner's eyes alone.
+    /// One of those that is for its owner's eyes alone.
     Secret,
     /// A file of the library.
     Plain,
@@ -75,24 +60,22 @@ pub enum Content {
 
 pub enum Output {
     File(OutputFile),
-    Standard(File),
+    Standard(Stream),
 }
 
 impl Output {
-    pub fn open(path: &Path, content: Content, format: Format) -> Outcome<Self> {
-        if is_part_of_a_cache(path) {
-            return Err(Failure::new(
-                "--out names one of a cache's own files; choose another name",
-            ));
-        }
+    /// Every command opens its output here, with a guard that knows all that the command reads.
+    pub fn open(path: &Path, content: Content, format: Format, guard: &Guard) -> Outcome<Self> {
+        let secret = content == Content::Secret;
+        let check = |path: &Path| if secret { guard.check_secret(path) } else { guard.check(path) };
         if !is_standard(path) && !is_standard_output(path) {
-            let create = if content == Content::Secret {
-                OutputFile::create_private
-            } else {
-                OutputFile::create
-            };
+            check(path)?;
+            // The report goes there.
+            guard.check(STANDARD_OUTPUT)?;
+            let create = if secret { OutputFile::create_private } else { OutputFile::create };
             return Ok(Self::File(create(path)?));
         }
+        check(if is_standard(path) { STANDARD_OUTPUT.as_ref() } else { path })?;
         if format.json {
             return Err(Failure::usage(
                 "--json and `--out -` both need standard output; give --out a file",
@@ -103,11 +86,11 @@ impl Output {
                 "the output is binary and would garble the terminal; redirect it",
             ));
         }
-        let stream = unbuffered(io::stdout(), "standard output")?;
+        let stream = Stream::output()?;
         // A shell makes the file of `> KEYS` readable by everyone.
-        if content == Content::Secret
-            && stream.metadata().is_ok_and(|file| file.is_file())
-            && let Err(cause) = stream.set_permissions(Permissions::from_mode(0o600))
+        if secret
+            && stream.0.metadata().is_ok_and(|file| file.is_file())
+            && let Err(cause) = stream.0.set_permissions(Permissions::from_mode(0o600))
         {
             report::warn(format_args!("cannot make standard output private: {cause}"));
         }

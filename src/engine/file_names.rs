@@ -4,9 +4,17 @@
 pub(super) const CATALOG: &str = "catalog.json";
 
 pub(super) const STAMPS: &str = "stamps";
+pub(super) const EXCLUSIONS: &str = "exclude.json";
 pub(super) const SITE_LOCK: &str = ".veilcast-site.lock";
+/// All that a site keeps for itself, apart from caches. No output may take these names.
+pub(super) const SITE_FILES: &[&str] = &[CATALOG, STAMPS, EXCLUSIONS, SITE_LOCK];
 
 pub(super) const DATA: &str = "data";
 pub(super) const LEDGER: &str = "ledger";
 pub(super) const KEYS: &str = "keys";
 pub(super) const CACHE_LOCK: &str = "lock";
+/// All that a cache keeps for itself. No output may take these names.
+pub(super) const CACHE_FILES: &[&str] = &[CATALOG, DATA, LEDGER, KEYS, CACHE_LOCK];
+
+/// The file by which an edge of the CDN claims its folder.
+pub(crate) const EDGE_MARK: &str = "veilcast-edge";

@@ -4,17 +4,20 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::file_names::{CATALOG, DATA, LEDGER, STAMPS};
-use super::site::read_stamps;
+use super::folders;
+use super::site::{read_exclusions, read_stamps};
 use crate::format::broadcast::ShardFile;
 use crate::format::cache::CacheData;
-use crate::format::envelope::{Envelope, Kind, MAGIC};
+use crate::format::envelope::{Envelope, Kind};
 use crate::format::keys::{Key, Pack};
 use crate::format::ledger::Ledger;
 use crate::format::records::BodyReader;
-use crate::format::{Owner, stamps};
-use crate::storage::{GOOD_COPY, failed};
+use crate::format::{Owner, json, stamps};
+use crate::storage::failed;
 use crate::text::label;
-use crate::{Cache, CacheStatus, Catalog, Error, PlacementId, Request, Result, Shard, Source};
+use crate::{
+    Cache, CacheStatus, Catalog, Error, Globs, PlacementId, Request, Result, Shard, Source,
+};
 
 /// What a file or folder is. It never holds a key's secret.
 #[derive(Clone, Debug)]
@@ -27,6 +30,8 @@ pub enum Description {
         catalog: Catalog,
         /// The users whose caches it holds.
         users: Vec<u32>,
+        /// What its library leaves out.
+        excluded: Globs,
     },
     /// A `catalog.json`.
     Catalog(Catalog),
@@ -76,6 +81,18 @@ pub enum Description {
     },
 }
 
+impl Description {
+    /// Describes a single file as [`inspect`] does, from any source, such as a stream.
+    pub fn inspect(source: impl Into<Source>) -> Result<Self> {
+        describe_file(&source.into(), false)
+    }
+
+    /// Checks and describes a single file as [`verify`] does, from any source.
+    pub fn verify(source: impl Into<Source>) -> Result<Self> {
+        describe_file(&source.into(), true)
+    }
+}
+
 /// Describes a site, a cache, or any file that veilcast writes, from its headers alone.
 pub fn inspect(path: impl AsRef<Path>) -> Result<Description> {
     describe(path.as_ref(), false)
@@ -104,10 +121,16 @@ fn describe(path: &Path, thorough: bool) -> Result<Description> {
     }
 
     if matches!(path.join(CATALOG).try_exists(), Ok(false)) {
+        let fits = |folder: &Path| folders::is_site(folder) || folders::is_cache(folder);
+        let question = folders::did_you_mean(path, fits).map(|question| format!("; {question}"));
         let reason = "it has no catalog.json, so it is neither a site nor a cache";
-        return Err(Error::damaged(&label(path), reason));
+        return Err(Error::damaged(
+            &label(path),
+            format!("{reason}{}", question.unwrap_or_default()),
+        ));
     }
-    let catalog = Catalog::read(Source::stored(&path.join(CATALOG), GOOD_COPY)?)?;
+    let (catalog, excluded) =
+        (folders::read_catalog(path, folders::is_site)?, read_exclusions(path)?);
     let caches = caches_in(path)?;
     if thorough {
         if path.join(STAMPS).exists() {
@@ -120,15 +143,18 @@ fn describe(path: &Path, thorough: bool) -> Result<Description> {
             cache.verify()?;
         }
     }
-    Ok(Description::Site { catalog, users: caches.into_iter().map(|(user, _)| user).collect() })
+    Ok(Description::Site {
+        catalog,
+        users: caches.into_iter().map(|(user, _)| user).collect(),
+        excluded,
+    })
 }
 
 fn caches_in(site: &Path) -> Result<Vec<(u32, PathBuf)>> {
     let mut caches = Vec::new();
     for entry in fs::read_dir(site).map_err(failed("read", site))? {
         let entry = entry.map_err(failed("read", site))?;
-        let user =
-            entry.file_name().to_str().and_then(|name| name.strip_prefix("user-")?.parse().ok());
+        let user = folders::user_of(&entry.file_name());
         caches.extend(user.map(|user| (user, entry.path())));
     }
     caches.sort_unstable();
@@ -136,13 +162,8 @@ fn caches_in(site: &Path) -> Result<Vec<(u32, PathBuf)>> {
 }
 
 fn describe_file(source: &Source, thorough: bool) -> Result<Description> {
-    // Text has no zero byte, and the start of a binary file has several even when it is damaged.
-    // UTF-16 has them too, but behind a byte-order mark. A stream cannot be looked at twice.
-    let mut start = [0; 2 * MAGIC.len()];
-    let is_text = !source.is_stream()
-        && source.try_read(&mut start, 0).is_ok()
-        && (!start.contains(&0) || matches!(start, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]));
-    if is_text {
+    let start = source.peek(16)?;
+    if start.len() == 16 && json::is_text(&start) {
         return Catalog::read(source.clone()).map(Description::Catalog);
     }
 

@@ -64,7 +64,8 @@ mod tests {
         bits.chunks(70).for_each(|row| matrix.push_row(row));
         for start in 0..=70 {
             for end in start..=70.min(start + 32) {
-                let expected: u32 = (start..end).map(|c| u32::from(bits[70 + c]) << (c - start)).sum();
+                let expected: u32 =
+                    (start..end).map(|c| u32::from(bits[70 + c]) << (c - start)).sum();
                 assert_eq!(matrix.window(1, start..end), expected);
             }
         }

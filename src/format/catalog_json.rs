@@ -2,28 +2,20 @@
 
 use std::marker::PhantomData;
 
-use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
+use serde::de::{Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::catalog::{Catalog, CatalogFile, Extent};
-use super::envelope::check_version;
 use super::fingerprint::Fingerprint;
+use super::json::Json;
 use super::layout::Layout;
 use super::name::Name;
 use crate::scheme::{Demands, Dimensions, Scheme, System};
 use crate::storage::Source;
-use crate::text::escape;
 use crate::{Error, Result, limits};
 
 pub(crate) const FORMAT: &str = "veilcast-catalog";
 const VERSION: u32 = 1;
-
-/// Read first and alone, so that a newer catalog is reported as newer whatever else it holds.
-#[derive(Deserialize)]
-struct Heading {
-    format: String,
-    version: u32,
-}
 
 #[derive(Deserialize)]
 struct Document {
@@ -174,20 +166,19 @@ pub(crate) fn size_bound(files: &[CatalogFile], slots: u32) -> u64 {
     files + u64::from(slots) * line(compact(&Fingerprint::default())) + all_else
 }
 
+fn read_text(source: &Source) -> Result<Json<'_>> {
+    let json = Json::read(source, "a whole veilcast catalog", &limits::CATALOG_BYTES)?;
+    json.expect_format(FORMAT, VERSION).map(|()| json)
+}
+
+/// Whether it says that it is a catalog, of any version.
+pub(crate) fn is_catalog(source: &Source) -> bool {
+    matches!(read_text(source), Ok(_) | Err(Error::NewerFormat { .. }))
+}
+
 fn read(source: &Source) -> Result<Catalog> {
     let file = source.label();
-    let bytes = source.read_all(&limits::CATALOG_BYTES)?;
-    let transcoded = from_utf16(&bytes);
-    let text = transcoded.as_deref().map_or(&bytes[..], str::as_bytes);
-    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
-
-    let heading: Heading = parse(text, source)?;
-    if heading.format != FORMAT {
-        return Err(Error::damaged(file, "it is not a veilcast catalog"));
-    }
-    check_version(heading.version, VERSION, file)?;
-    let document: Document = parse(text, source)?;
-    drop(bytes);
+    let document: Document = read_text(source)?.parse()?;
     let stated = document.placement;
     let catalog = document.into_catalog().map_err(|error| match error {
         Error::Invalid { reason, .. } | Error::Limit { reason, .. } => Error::damaged(file, reason),
@@ -197,25 +188,6 @@ fn read(source: &Source) -> Result<Catalog> {
         return Err(source.damaged("its values fail their checksum, so it was edited or damaged"));
     }
     Ok(catalog)
-}
-
-/// Windows editors and shells save text so, behind a byte-order mark.
-fn from_utf16(bytes: &[u8]) -> Option<String> {
-    let unit = match bytes {
-        [0xFF, 0xFE, ..] => u16::from_le_bytes,
-        [0xFE, 0xFF, ..] => u16::from_be_bytes,
-        _ => return None,
-    };
-    let (pairs, []) = bytes.as_chunks() else { return None };
-    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
-}
-
-fn parse<T: DeserializeOwned>(text: &[u8], source: &Source) -> Result<T> {
-    serde_json::from_slice(text).map_err(|error| {
-        // The parser quotes what it met, which can be long and hostile.
-        let message: String = escape(error.to_string()).chars().take(300).collect();
-        source.damaged(format_args!("it is not a whole veilcast catalog ({message})"))
-    })
 }
 
 impl Document {

@@ -39,6 +39,12 @@ impl Kind {
         (Self::Stamps, b"STMP", "a site's file stamps"),
     ];
 
+    /// The kind that the start of a file states.
+    pub(crate) fn of(start: &[u8]) -> Option<Self> {
+        let tag = start.strip_prefix(MAGIC)?;
+        Self::TABLE.iter().find(|entry| tag.starts_with(entry.1)).map(|entry| entry.0)
+    }
+
     fn noun(self) -> &'static str {
         Self::TABLE[self as usize].2
     }
@@ -128,9 +134,9 @@ impl Envelope {
         if fields.array()? != *MAGIC {
             return Err(source.damaged("it is not a veilcast file, or its start is damaged"));
         }
-        let (tag, version, len) = (fields.array::<4>()?, fields.u32()?, fields.u32()?);
+        let (_tag, version, len) = (fields.array::<4>()?, fields.u32()?, fields.u32()?);
         check_version(version, VERSION, file)?;
-        let Some(&(kind, ..)) = Kind::TABLE.iter().find(|entry| *entry.1 == tag) else {
+        let Some(kind) = Kind::of(&preamble) else {
             return Err(
                 source.damaged("it is of an unknown kind: damaged, or from a newer veilcast")
             );

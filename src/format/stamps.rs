@@ -10,6 +10,8 @@ use super::PlacementId;
 use super::envelope::{Envelope, Kind, Sealed, Writer};
 use crate::{Result, limits};
 
+const ANY_INODE: u64 = u64::MAX;
+
 /// Times are nanoseconds since 1970. A program can set the first back, but not the second.
 #[derive(Clone, Copy, PartialEq, Eq, Default, Debug)]
 pub(crate) struct Stamp {
@@ -29,6 +31,21 @@ impl Stamp {
             changed: time(file.ctime(), file.ctime_nsec()),
             inode: file.ino(),
         }
+    }
+
+    /// Whether the two differ in nothing but their inode numbers.
+    pub(crate) fn has_times_of(&self, other: &Self) -> bool {
+        Self { inode: other.inode, ..*self } == *other
+    }
+
+    /// For a file whose inode number means nothing, as on exFAT and some FUSE mounts.
+    pub(crate) fn for_any_inode(self) -> Self {
+        Self { inode: ANY_INODE, ..self }
+    }
+
+    /// Whether a file that was right under this stamp is still right under the `present` one.
+    pub(crate) fn vouches_for(&self, present: &Self) -> bool {
+        self == present || *self == present.for_any_inode()
     }
 }
 

@@ -217,6 +217,20 @@ impl Source {
         }
     }
 
+    /// Up to `len` bytes from the start. A stream, which must be unread, gives them again.
+    pub(crate) fn peek(&self, len: u64) -> Result<Vec<u8>> {
+        let Reader::Stream(stream) = &self.reader else {
+            let mut start = vec![0; self.size()?.unwrap_or_default().min(len) as usize];
+            return self.read(&mut start, 0).map(|()| start);
+        };
+        let (stream, mut start) = (&mut locked(stream).stream, Vec::new());
+        let read = stream.take(len).read_to_end(&mut start);
+        read.map_err(|cause| Error::io("read", &self.label, cause))?;
+        let rest = std::mem::replace(stream, Box::new(io::empty()));
+        *stream = Box::new(io::Cursor::new(start.clone()).chain(rest));
+        Ok(start)
+    }
+
     pub(crate) fn read(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
         self.try_read(buffer, offset).map_err(|cause| match cause.kind() {
             io::ErrorKind::UnexpectedEof => self.cut_short(),

@@ -3,16 +3,18 @@
 //! Whoever makes a temporary file holds a lock on it, and whoever makes a temporary folder holds a
 //! lock on a file within it. One that is not locked has lost its maker, and the next to come by
 //! removes it.
+//!
+//! Nothing is removed while it is open. NFS would rename it instead, and its folder would stay.
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::OFlags;
 
-use super::{Lock, failed};
+use super::{Lock, create_private_folder, failed, parent};
 use crate::Result;
 
 const PREFIX: &str = ".veilcast-";
@@ -26,23 +28,59 @@ pub(crate) fn is_temporary(path: &Path) -> bool {
     random.is_some_and(|digits| digits.len() == 16 && digits.iter().all(u8::is_ascii_hexdigit))
 }
 
-pub(super) fn fresh_name(folder: &Path) -> io::Result<PathBuf> {
+fn fresh_name(folder: &Path) -> io::Result<PathBuf> {
     let random = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
     Ok(folder.join(format!("{PREFIX}{random:016x}{SUFFIX}")))
 }
 
+/// A temporary name. Dropping it removes what has the name, so it must outlive all that is open there.
+#[derive(Debug)]
+pub(super) struct Name(PathBuf);
+
+impl Name {
+    pub(super) fn fresh(folder: &Path) -> io::Result<Self> {
+        fresh_name(folder).map(Self)
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl Drop for Name {
+    fn drop(&mut self) {
+        remove(&self.0);
+    }
+}
+
+fn remove(path: &Path) {
+    let _ = match fs::symlink_metadata(path) {
+        Ok(entry) if entry.is_dir() => fs::remove_dir_all(path),
+        Ok(_) => fs::remove_file(path),
+        Err(error) => Err(error),
+    };
+}
+
 /// A new locked file under a temporary name.
-pub(super) fn create_file(folder: &Path, mode: u32) -> io::Result<(File, PathBuf)> {
+pub(super) fn create_file(folder: &Path, mode: u32) -> io::Result<(File, Name)> {
     loop {
-        let path = fresh_name(folder)?;
-        let file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&path)?;
+        let name = Name::fresh(folder)?;
+        let file = OpenOptions::new().write(true).create_new(true).mode(mode).open(name.path())?;
         // Where locks do not work, neither does sweeping, so the file is safe without one.
         let _ = file.lock();
         // A sweep may have come between creating and locking.
-        if file.metadata()?.nlink() > 0 {
-            return Ok((file, path));
+        if name.path().try_exists()? {
+            return Ok((file, name));
         }
     }
+}
+
+/// Removes a file or a folder that `lock` is on or in. It loses its name while it is still locked,
+/// so that whoever waits for the lock finds it gone.
+pub(crate) fn remove_locked(path: &Path, lock: File) {
+    let aside = fresh_name(parent(path)).and_then(|aside| fs::rename(path, &aside).map(|()| aside));
+    drop(lock);
+    remove(aside.as_deref().unwrap_or(path));
 }
 
 /// Removes what dead processes left in `folder`. A failure only leaves it for the next time.
@@ -60,47 +98,36 @@ pub(crate) fn sweep(folder: &Path) {
         options.append(true).create(kind.is_dir()).mode(0o600).custom_flags(flags);
         if let Ok(lock) = options.open(lock)
             && lock.try_lock().is_ok()
-            // If another sweep has removed this lock, the maker may hold a new one.
-            && lock.metadata().is_ok_and(|lock| lock.nlink() > 0)
         {
-            let _ = if kind.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
+            remove_locked(&path, lock);
         }
     }
 }
 
 /// A private folder in which to build what is then renamed out of it. Dropping it removes the rest.
 pub(crate) struct StagingFolder {
-    path: PathBuf,
+    // Dropped in this order.
     _lock: Lock,
+    name: Name,
 }
 
 impl StagingFolder {
     pub(crate) fn create(within: &Path) -> Result<Self> {
         sweep(within);
         let create = || loop {
-            let path = fresh_name(within)?;
-            fs::DirBuilder::new().mode(0o700).create(&path)?;
-            match Lock::acquire(&path.join(FOLDER_LOCK), 0o600) {
-                Ok(lock) => return Ok(Self { path, _lock: lock }),
+            let name = Name::fresh(within)?;
+            create_private_folder(name.path())?;
+            match Lock::acquire(&name.path().join(FOLDER_LOCK), 0o600) {
                 // A sweep came between creating and locking.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                Err(error) => {
-                    let _ = fs::remove_dir_all(&path);
-                    return Err(error);
-                }
+                result => return result.map(|lock| Self { _lock: lock, name }),
             }
         };
         create().map_err(failed("write in", within))
     }
 
     pub(crate) fn path(&self) -> &Path {
-        &self.path
-    }
-}
-
-impl Drop for StagingFolder {
-    fn drop(&mut self) {
-        let _ = fs::remove_dir_all(&self.path);
+        self.name.path()
     }
 }
 
@@ -121,7 +148,7 @@ mod tests {
             fs::write(file, "x").unwrap();
         }
         sweep(folder);
-        assert!(living.exists() && staging.path().exists() && bystander.exists());
+        assert!(living.path().exists() && staging.path().exists() && bystander.exists());
         assert!(!dead_file.exists() && !dead_folder.exists());
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Packing, Size};
 use crate::scheme::{Demands, Scheme, System};
-use crate::{Advice, Result, limits};
+use crate::{Advice, Globs, Result, limits};
 
 /// How large the caches are.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -35,13 +35,25 @@ pub struct Settings {
     pub private: bool,
     /// How files go into slots.
     pub packing: Packing,
+    /// The files to leave out of the library. A site on disk remembers them. The default is none.
+    pub exclude: Globs,
 }
 
 impl Settings {
     /// Settings for `users` users, of whom `active` are served at a time.
     pub fn new(users: u32, active: u32, memory: Memory) -> Self {
-        let (demands, packing) = Default::default();
-        Self { users, active, memory, scheme: None, keys: 1, demands, private: true, packing }
+        let (demands, packing, exclude) = Default::default();
+        Self {
+            users,
+            active,
+            memory,
+            scheme: None,
+            keys: 1,
+            demands,
+            private: true,
+            packing,
+            exclude,
+        }
     }
 
     pub(crate) fn system(&self, slots: u32) -> System {

@@ -4,6 +4,8 @@ use std::path::Path;
 
 use veilcast::{Demands, Memory, Packing, Settings, Size};
 
+use crate::cli::report::{quoted, word};
+
 pub fn place(library: &Path, settings: &Settings) -> String {
     let Settings { users, active, keys, demands, .. } = *settings;
     let flags = [
@@ -22,7 +24,10 @@ pub fn place(library: &Path, settings: &Settings) -> String {
             _ => None,
         },
     ];
-    let (library, flags) = (quoted(library), Vec::from_iter(flags.into_iter().flatten()).join(" "));
+    let patterns = settings.exclude.patterns().into_iter();
+    let excluded = patterns.map(|pattern| format!("--exclude={}", word(pattern, "GLOB")));
+    let flags = Vec::from_iter(flags.into_iter().flatten().chain(excluded)).join(" ");
+    let library = quoted(library, "LIBRARY");
     format!("veilcast place {library} --out SITE --users {users} --active {active} {flags}")
 }
 
@@ -34,16 +39,6 @@ pub fn typed(size: Size) -> String {
     });
     let largest = units.filter(|&(unit, _)| bytes.is_multiple_of(unit)).max();
     largest.map_or_else(|| bytes.to_string(), |(unit, name)| format!("{}{name}", bytes / unit))
-}
-
-/// One word for a shell. A path that is unsafe to print is left for the reader to fill in.
-fn quoted(path: &Path) -> String {
-    let Some(text) = path.to_str().filter(|text| !text.contains(char::is_control)) else {
-        return "LIBRARY".to_owned();
-    };
-    let text = if text.starts_with('-') { format!("./{text}") } else { text.to_owned() };
-    let plain = text.chars().all(|c| c.is_alphanumeric() || "/._-+,:@".contains(c));
-    if plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
 #[cfg(test)]
@@ -59,7 +54,8 @@ mod tests {
 
     #[test]
     fn paths_survive_a_shell() {
-        let shown = ["a/b.c", "-x", "my films", "it's $HOME", "a\nb"].map(|p| quoted(Path::new(p)));
+        let shown = ["a/b.c", "-x", "my films", "it's $HOME", "a\nb"]
+            .map(|p| quoted(Path::new(p), "LIBRARY"));
         assert_eq!(shown, ["a/b.c", "./-x", "'my films'", r"'it'\''s $HOME'", "LIBRARY"]);
     }
 }

@@ -12,6 +12,7 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 use veilcast::curves::{Curve, Tradeoff};
+use veilcast::storage::Guard;
 use veilcast::{Library, Memory, ReadAt, Scheme, Settings, Size, Source, Survey};
 
 use self::advice::Advice;
@@ -32,7 +33,7 @@ pub struct PlanArgs {
     /// Plan for this many files of one size; with --slot-size, in bytes too
     #[arg(long, value_name = "N")]
     slots: Option<u32>,
-    /// Plan for this folder; only the names and sizes of its files are read
+    /// Plan for this folder; its files are listed, but not read through
     #[arg(long, value_name = "DIR")]
     library: Option<PathBuf>,
     /// Draw load and subpacketization against memory
@@ -63,7 +64,7 @@ impl Subject {
         let slots = args.slots.unwrap_or(1);
         let tradeoff = Tradeoff::new(&settings, slots, None)?;
         let library = match (&args.library, args.model.slot_size) {
-            (Some(folder), _) => Library::open(folder)?,
+            (Some(folder), _) => Library::open_excluding(folder, &settings.exclude)?,
             (None, Some(Size::Bytes(bytes))) => {
                 let file = |slot| (format!("file-{slot:07}"), Source::new("", Imagined(bytes)));
                 Library::from_files((0..slots).map(file))?
@@ -126,7 +127,8 @@ pub fn run(args: &PlanArgs) -> Outcome {
 
     let Some(path) = &args.svg else { return args.format.report(&json, &text) };
     let svg = figure::svg(&subject, &curves, advice.as_ref().map(|advice| &advice.choice))?;
-    let mut output = Output::open(path, Content::Plain, args.format)?;
+    let guard = subject.files.iter().fold(Guard::new(), |guard, files| guard.library(&files.0));
+    let mut output = Output::open(path, Content::Plain, args.format, &guard)?;
     output.writer().write_all(svg.as_bytes()).map_err(Failure::cannot("write the plot"))?;
     output.finish(args.format, &json, &text)
 }

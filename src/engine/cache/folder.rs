@@ -1,22 +1,23 @@
 //! A cache on disk: a folder that only its owner can enter.
 
 use std::collections::HashSet;
-use std::fs::{self, DirBuilder};
+use std::fs;
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use hex::FromHex;
 
 use super::store::{Intake, Store};
 use crate::engine::file_names::{CACHE_LOCK, CATALOG, DATA, KEYS, LEDGER};
+use crate::engine::folders;
 use crate::format::Owner;
 use crate::format::envelope::Envelope;
 use crate::format::keys::{self, Key};
 use crate::format::ledger::Ledger;
 use crate::scheme::Ticket;
 use crate::storage::temporary::StagingFolder;
-use crate::storage::{Lock, failed, sync_folder};
+use crate::storage::{self, Lock, failed, sync_folder};
 use crate::text::label;
 use crate::{Error, OutputFile, Result, Source};
 
@@ -29,7 +30,10 @@ pub(super) const LEDGER_REMEDY: &str =
     "place this user anew, and never restore an older ledger, which would spend keys twice";
 
 fn create_private_folder(path: &Path) -> Result<()> {
-    DirBuilder::new().mode(0o700).recursive(true).create(path).map_err(failed("create", path))
+    match storage::create_private_folder(path) {
+        Err(_) if path.is_dir() => Ok(()),
+        result => result.map_err(failed("create", path)),
+    }
 }
 
 fn key_name(ticket: &Ticket) -> String {
@@ -38,6 +42,17 @@ fn key_name(ticket: &Ticket) -> String {
 
 fn read_ledger(folder: &Path) -> Result<Ledger> {
     Ledger::parse(&Envelope::read(&Source::stored(&folder.join(LEDGER), LEDGER_REMEDY)?, 0)?)
+}
+
+/// Refuses a path that is there, but is plainly no cache.
+pub(super) fn expect_cache(folder: &Path) -> Result<()> {
+    let lacks = |name| matches!(folder.join(name).try_exists(), Ok(false));
+    if !(folder.is_file() || (folder.is_dir() && lacks(DATA) && lacks(LEDGER))) {
+        return Ok(());
+    }
+    let remedy = folders::did_you_mean(folder, folders::is_cache);
+    let remedy = remedy.as_deref().unwrap_or("a cache is a folder such as SITE/user-1");
+    Err(Error::damaged(&label(folder), format!("it is not a cache; {remedy}")))
 }
 
 /// A cache that is being built, in a staging folder.
@@ -51,6 +66,7 @@ impl NewFolder {
         owner: Owner,
         tickets: Vec<Ticket>,
     ) -> Result<Self> {
+        create_private_folder(&path)?;
         create_private_folder(&path.join(KEYS))?;
         let ledger = Ledger::new(owner, tickets).seal()?;
         for (name, bytes) in
@@ -102,7 +118,26 @@ pub(in crate::engine) fn publish(built: &Path, path: &Path) -> Result<bool> {
 
 pub(super) struct FolderStore(pub(super) PathBuf);
 
+/// Whether the modes of a cache's folder, and of the secrets in it, shut out all but its owner.
+pub(super) fn is_private(folder: &Path) -> bool {
+    let paths = [folder.to_owned(), folder.join(LEDGER), folder.join(KEYS)];
+    paths.iter().flat_map(fs::metadata).all(|entry| entry.mode() & 0o077 == 0)
+}
+
 impl Store for FolderStore {
+    fn folder(&self) -> Option<&Path> {
+        Some(&self.0)
+    }
+
+    /// Deleting a key, or copying the cache, sets the time at which the keys' folder changed.
+    fn may_have_lost_keys(&self) -> bool {
+        let [Ok(keys), Ok(ledger)] = [KEYS, LEDGER].map(|name| fs::metadata(self.0.join(name)))
+        else {
+            return true;
+        };
+        (keys.ctime(), keys.ctime_nsec()) >= (ledger.mtime(), ledger.mtime_nsec())
+    }
+
     fn ledger_label(&self) -> String {
         label(&self.0.join(LEDGER))
     }
@@ -118,7 +153,7 @@ impl Store for FolderStore {
     }
 
     fn save(&self, ledger: &Ledger) -> Result<()> {
-        OutputFile::replace(&self.0.join(LEDGER), PRIVATE_FILE, &ledger.seal()?.bytes)
+        OutputFile::replace_vital(&self.0.join(LEDGER), PRIVATE_FILE, &ledger.seal()?.bytes)
     }
 
     fn settle(&self) -> Result<()> {

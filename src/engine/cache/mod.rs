@@ -16,7 +16,8 @@ use self::demand::Goal;
 use self::folder::{DATA_REMEDY, FolderStore, LEDGER_REMEDY, NewFolder};
 use self::store::{MemoryStore, Store};
 use super::entropy::Entropy;
-use super::file_names::{CATALOG, DATA, LEDGER};
+use super::file_names::DATA;
+use super::folders;
 use crate::format::Owner;
 use crate::format::cache::{CacheData, ROLE};
 use crate::format::envelope::Envelope;
@@ -25,8 +26,7 @@ use crate::format::ledger::Ledger;
 use crate::format::records::BodyReader;
 use crate::scheme::Ticket;
 use crate::storage::temporary::StagingFolder;
-use crate::storage::{GOOD_COPY, parent, sync_folder};
-use crate::text::label;
+use crate::storage::{parent, sync_folder};
 use crate::{Catalog, Error, Result, Source};
 
 /// One user's cache. It is self-contained, and safe to use from many threads and processes at once.
@@ -66,14 +66,8 @@ impl Cache {
     /// Opens a cache's folder.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
         let folder = folder.as_ref();
-        let lacks = |name| matches!(folder.join(name).try_exists(), Ok(false));
-        if folder.is_file() || (folder.is_dir() && lacks(DATA) && lacks(LEDGER)) {
-            return Err(Error::damaged(
-                &label(folder),
-                "it is not a cache; a cache is a folder such as SITE/user-1",
-            ));
-        }
-        let catalog = Catalog::read(Source::stored(&folder.join(CATALOG), GOOD_COPY)?)?;
+        folder::expect_cache(folder)?;
+        let catalog = folders::read_catalog(folder, folders::is_cache)?;
         let data = Source::stored(&folder.join(DATA), DATA_REMEDY)?;
         let data = checked_data(&catalog, &Envelope::read(&data, 0)?)?;
         Ok(Self {
@@ -136,7 +130,7 @@ impl Cache {
 
     /// Its keys and requests, as they are now.
     pub fn status(&self) -> Result<CacheStatus> {
-        let ledger = self.without_lost_keys(self.ledger()?)?;
+        let ledger = self.without_recently_lost_keys(self.ledger()?)?;
         let requests = |decoded: bool| {
             let chosen = ledger.issued.iter().filter(move |issued| issued.decoded == decoded);
             chosen.map(|issued| OpenRequest {
@@ -150,6 +144,16 @@ impl Cache {
             pending: requests(false).collect(),
             decoded: requests(true).collect(),
         })
+    }
+
+    /// Whether its modes keep other users from its keys and demands. A new cache's do, on a file
+    /// system that has modes, but most ways of copying or unpacking one lose them.
+    pub fn is_private(&self) -> bool {
+        self.folder().is_none_or(folder::is_private)
+    }
+
+    pub(super) fn folder(&self) -> Option<&Path> {
+        self.store.folder()
     }
 
     /// Reads all its data and keys, and checks every checksum.
@@ -193,6 +197,11 @@ impl Cache {
             ledger.issued.retain(|issued| issued.tickets.iter().all(|t| present.contains(t)));
         }
         Ok(ledger)
+    }
+
+    /// Lists the keys only if there is cause to, which keeps a large stock from slowing each request.
+    fn without_recently_lost_keys(&self, ledger: Ledger) -> Result<Ledger> {
+        if self.store.may_have_lost_keys() { self.without_lost_keys(ledger) } else { Ok(ledger) }
     }
 
     /// Runs `change` on the present ledger, while nobody else can change it.

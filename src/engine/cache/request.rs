@@ -19,7 +19,14 @@ impl Cache {
         let resolved = demand.resolve(&self.catalog)?;
         let goal = Goal::new(&self.catalog, &resolved)?;
         self.with_ledger(|ledger| {
-            let mut ledger = self.without_lost_keys(ledger)?;
+            let mut ledger = self.without_recently_lost_keys(ledger)?;
+            // Not every loss shows in a folder's times, so the keys to be used are looked for too.
+            let pending = ledger.issued.iter().find(|old| !old.decoded && old.resolved == resolved);
+            let tickets = pending.map_or(&ledger.unspent, |old| &old.tickets);
+            let is_gone = |ticket| matches!(self.store.key(ticket), Ok(None));
+            if tickets.iter().take(goal.targets.len()).any(is_gone) {
+                ledger = self.without_lost_keys(ledger)?;
+            }
             if let Some(old) =
                 ledger.issued.iter().find(|old| !old.decoded && old.resolved == resolved)
             {
@@ -104,7 +111,8 @@ impl Cache {
     }
 
     pub(in crate::engine) fn mark_decoded(&self, first_ticket: &Ticket) -> Result<()> {
-        self.with_ledger(|mut ledger| {
+        self.with_ledger(|ledger| {
+            let mut ledger = self.without_recently_lost_keys(ledger)?;
             let own = ledger.issued.iter_mut().filter(|issued| issued.tickets[0] == *first_ticket);
             own.for_each(|issued| issued.decoded = true);
             self.store.save(&ledger)

@@ -1,6 +1,7 @@
 //! Where a cache keeps its ledger and keys: in a folder, or in memory.
 
 use std::collections::{HashMap, HashSet};
+use std::path::Path;
 use std::sync::Mutex;
 
 use crate::engine::place::in_memory;
@@ -12,6 +13,8 @@ use crate::sync::locked;
 use crate::{Result, Source};
 
 pub(super) trait Store: Send + Sync {
+    fn folder(&self) -> Option<&Path>;
+
     /// What errors call the ledger.
     fn ledger_label(&self) -> String;
 
@@ -28,6 +31,10 @@ pub(super) trait Store: Send + Sync {
 
     /// The keys that are there, whether or not the ledger lists them.
     fn present(&self) -> Result<HashSet<Ticket>>;
+
+    /// Whether a key may have gone since the ledger was saved. Unlike `present`, this takes no longer
+    /// with more keys.
+    fn may_have_lost_keys(&self) -> bool;
 
     /// `None` if the key is gone.
     fn key(&self, ticket: &Ticket) -> Result<Option<Source>>;
@@ -60,6 +67,14 @@ impl MemoryStore {
 }
 
 impl Store for MemoryStore {
+    fn folder(&self) -> Option<&Path> {
+        None
+    }
+
+    fn may_have_lost_keys(&self) -> bool {
+        false
+    }
+
     fn ledger_label(&self) -> String {
         "the cache's ledger".to_owned()
     }

@@ -1,8 +1,9 @@
 //! A library: named files, in a folder or in a caller's own storage.
 
-mod scan;
+pub(super) mod scan;
 pub(super) mod store;
 
+use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
@@ -13,16 +14,21 @@ pub use scan::Skipped;
 use self::store::FileStore;
 use crate::format::catalog::CatalogFile;
 use crate::format::catalog_json;
+use crate::text::label;
 use crate::tradeoff::{budget, packing};
-use crate::{Error, Layout, Name, Packing, Result, Settings, Source, Survey, limits};
+use crate::{
+    Catalog, Error, Globs, Layout, Name, Packing, Result, Settings, Source, Survey, limits,
+};
 
-/// The files to serve. It lists their names and sizes, and reads nothing until it is used.
+/// The files to serve. It lists their names and sizes, and reads their contents only when it is used.
 #[derive(Clone)]
 pub struct Library {
     pub(super) store: FileStore,
     /// In order of name.
     pub(super) files: Vec<(Name, u64)>,
     skipped: Vec<Skipped>,
+    /// The files that were skipped for being secret.
+    secrets: Vec<(Name, u64)>,
 }
 
 /// What placing a library with some settings would make.
@@ -40,15 +46,54 @@ pub struct Plan {
 impl Library {
     /// Lists every regular file under a folder, following symbolic links.
     ///
-    /// Link loops, broken links, pipes, sockets, devices, and veilcast's own sites and caches are
-    /// left out; [`skipped`](Self::skipped) names them.
+    /// Link loops, broken links, pipes, sockets, devices, and veilcast's own sites, caches and key
+    /// packs are left out; [`skipped`](Self::skipped) names them. It looks at the start of each
+    /// file, to know the last of those.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
-        Self::open_excluding(folder.as_ref(), None)
+        Self::open_excluding(folder, &Globs::default())
     }
 
-    pub(super) fn open_excluding(folder: &Path, site: Option<&Path>) -> Result<Self> {
-        let (files, skipped) = scan::scan(folder, site)?;
-        Ok(Self { store: FileStore::Folder(folder.to_owned()), files, skipped })
+    /// Lists a folder as [`open`](Self::open) does, but never looks at what `exclude` matches, which
+    /// therefore need not be readable.
+    pub fn open_excluding(folder: impl AsRef<Path>, exclude: &Globs) -> Result<Self> {
+        Self::open_for(folder.as_ref(), None, exclude)
+    }
+
+    pub(super) fn open_for(folder: &Path, site: Option<&Path>, exclude: &Globs) -> Result<Self> {
+        let scan::Listing { files, secrets, skipped } = scan::scan(folder, site, exclude)?;
+        Ok(Self { store: FileStore::Folder(folder.to_owned()), files, skipped, secrets })
+    }
+
+    /// The library without the files that `exclude` matches.
+    pub(super) fn without(&self, exclude: &Globs) -> Result<Cow<'_, Self>> {
+        let kept = |(name, _): &(Name, u64)| !exclude.matches(Path::new(name));
+        if exclude.is_empty() || self.files.iter().all(kept) {
+            return Ok(Cow::Borrowed(self));
+        }
+        if !self.files.iter().any(kept) {
+            return Err(Error::invalid(scan::no_files(exclude).to_string()));
+        }
+        let mut library = self.clone();
+        library.files.retain(kept);
+        if let FileStore::Sources(sources) = &self.store {
+            let both = self.files.iter().zip(sources.iter()).filter(|(file, _)| kept(file));
+            library.store = FileStore::Sources(both.map(|(_, source)| source.clone()).collect());
+        }
+        Ok(Cow::Owned(library))
+    }
+
+    /// The library with the secrets that `catalog` lists. A site that serves them already cannot
+    /// work without them.
+    pub(super) fn as_served_by(&self, catalog: &Catalog) -> Cow<'_, Self> {
+        let mut library = Cow::Borrowed(self);
+        for (name, size) in &self.secrets {
+            if catalog.files().binary_search_by(|file| file.name.cmp(name)).is_ok() {
+                let Self { files, skipped, .. } = library.to_mut();
+                files.insert(files.partition_point(|file| file.0 < *name), (name.clone(), *size));
+                skipped.retain(|entry| entry.path != label(Path::new(name)));
+            }
+        }
+        library
     }
 
     /// A library in memory or in a caller's own storage, from names and [`Source`]s or `Vec<u8>`s.
@@ -76,7 +121,7 @@ impl Library {
         };
         let files = entries.iter().map(sized).collect::<Result<_>>()?;
         let store = FileStore::Sources(entries.into_iter().map(|(_, source)| source).collect());
-        Ok(Self { store, files, skipped: Vec::new() })
+        Ok(Self { store, files, skipped: Vec::new(), secrets: Vec::new() })
     }
 
     /// Each file's name and size, in order of name.
@@ -96,7 +141,7 @@ impl Library {
 
     /// What placing with these settings would make. It reads no file.
     pub fn plan(&self, settings: &Settings) -> Result<Plan> {
-        self.draft(settings).map(|(plan, _)| plan)
+        self.without(&settings.exclude)?.draft(settings).map(|(plan, _)| plan)
     }
 
     fn pack(&self, packing: Packing) -> Result<packing::Packed> {

@@ -1,18 +1,30 @@
-//! Lists a folder as it is, with its links, loops and special files.
+//! Lists a folder as it is, with its links, loops, special files and stray secrets.
 
-use std::fs::{self, File};
-use std::io::{self, Read};
+use std::fs;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use walkdir::WalkDir;
+use walkdir::{DirEntry, WalkDir};
 
-use crate::engine::file_names::{CATALOG, LEDGER, SITE_LOCK};
-use crate::format::envelope::MAGIC;
-use crate::storage::{failed, parent, temporary};
+use crate::engine::folders::{self, Start};
+use crate::storage::{failed, links, parent, temporary};
 use crate::text::label;
-use crate::{Error, Name, Result, limits};
+use crate::{Error, Globs, Name, Result, limits};
+
+/// Folders that systems keep at the top of a volume, and close to its users.
+const SYSTEM_FOLDERS: [&str; 7] = [
+    "lost+found",
+    ".Trashes",
+    ".Spotlight-V100",
+    ".fseventsd",
+    ".TemporaryItems",
+    ".DocumentRevisions-V100",
+    "System Volume Information",
+];
+
+/// No secret is shorter, so a shorter file need not be opened.
+const SHORTEST_SECRET: u64 = 100;
 
 /// Something in a library's folder that is not one of its files.
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
@@ -24,79 +36,139 @@ pub struct Skipped {
     pub reason: &'static str,
 }
 
-type Listing = (Vec<(Name, u64)>, Vec<Skipped>);
+#[derive(Default)]
+pub(super) struct Listing {
+    /// In order of name.
+    pub(super) files: Vec<(Name, u64)>,
+    /// The files that were skipped for being secret.
+    pub(super) secrets: Vec<(Name, u64)>,
+    pub(super) skipped: Vec<Skipped>,
+}
 
-/// The files in order of name, and what was left out. `site` is left out without a word.
-pub(super) fn scan(root: &Path, site: Option<&Path>) -> Result<Listing> {
-    let identity = |metadata: &fs::Metadata| (metadata.dev(), metadata.ino());
-    let top = fs::metadata(root).map_err(failed("read the library", root))?;
-    if !top.is_dir() {
-        return Err(failed("read the library", root)(io::ErrorKind::NotADirectory.into()));
-    }
-    let site = site.and_then(|site| fs::metadata(site).ok()).as_ref().map(identity);
-    if site == Some(identity(&top)) {
+struct Scan<'a> {
+    root: &'a Path,
+    site: Option<&'a Path>,
+    exclude: &'a Globs,
+    listing: Listing,
+}
+
+/// `site`, and what `exclude` matches, are left out without a word.
+pub(super) fn scan(root: &Path, site: Option<&Path>, exclude: &Globs) -> Result<Listing> {
+    folders::expect_library(root)?;
+    if site.is_some_and(|site| links::is_same(site, root)) {
         return Err(Error::invalid(
             "the site cannot be the library's own folder; give it a folder of its own",
         ));
     }
-    if is_cache(root) {
+    if folders::is_cache(root) {
         return Err(Error::invalid(format!(
             "{} is a cache, whose keys are secret; give the folder of files to serve",
             label(root)
         )));
     }
 
-    let (mut files, mut skipped) = (Vec::new(), Vec::new());
-    let within = |path: &Path| path.strip_prefix(root).unwrap_or(path).to_owned();
-    let mut skip =
-        |path: &Path, reason| skipped.push(Skipped { path: label(&within(path)), reason });
+    let site = site.filter(|site| site.is_dir());
+    let mut scan = Scan { root, site, exclude, listing: Listing::default() };
     let mut walk = WalkDir::new(root).follow_links(true).min_depth(1).into_iter();
     for visited in 0.. {
         // Links can make a small folder look boundless without any loop.
         limits::FILES.check(visited / 2, "split the library")?;
         let Some(entry) = walk.next() else { break };
-        let (path, metadata) = match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
-            Ok((metadata, entry)) => (entry.into_path(), metadata),
-            Err(error) => {
-                let path = error.path().unwrap_or(root).to_owned();
-                match error.into_io_error() {
-                    None => skip(&path, "a link that loops"),
-                    // Another process's temporary file can vanish between listing and looking.
-                    Some(_) if temporary::is_temporary(&path) => {}
-                    Some(cause)
-                        if path.is_symlink() && cause.kind() != io::ErrorKind::PermissionDenied =>
-                    {
-                        skip(&path, "a link that is broken or loops");
-                    }
-                    Some(cause) => return Err(failed("read", &path)(cause)),
-                }
-                continue;
-            }
-        };
-        let unannounced = temporary::is_temporary(&path) || site == Some(identity(&metadata));
-        if metadata.is_dir() {
-            if unannounced {
-                walk.skip_current_dir();
-            } else if leads_above(&path, root) {
-                skip(&path, "a link that loops");
-                walk.skip_current_dir();
-            } else if path.join(SITE_LOCK).is_file() || is_cache(&path) {
-                skip(&path, "a veilcast site or cache, whose keys are secret");
-                walk.skip_current_dir();
-            }
-        } else if !metadata.is_file() {
-            skip(&path, "a pipe, socket or device");
-        } else if !unannounced {
-            files.push((Name::new(within(&path).as_os_str().as_bytes())?, metadata.len()));
+        match entry {
+            Ok(entry) if !entry.file_type().is_dir() => scan.file(&entry)?,
+            Ok(folder) if !scan.enters(folder.path()) => walk.skip_current_dir(),
+            Ok(_) => {}
+            Err(error) => scan.unreadable(error)?,
         }
     }
-    limits::FILES.check(files.len() as u64, "split the library")?;
-    if files.is_empty() {
-        return Err(failed("use", root)(io::Error::other("the library has no files")));
+    let mut listing = scan.listing;
+    limits::FILES.check(listing.files.len() as u64, "split the library")?;
+    if listing.files.is_empty() {
+        return Err(failed("use", root)(no_files(exclude)));
     }
-    files.sort_unstable();
-    skipped.sort_unstable_by(|a, b| a.path.cmp(&b.path));
-    Ok((files, skipped))
+    listing.files.sort_unstable();
+    listing.skipped.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+    Ok(listing)
+}
+
+pub(super) fn no_files(exclude: &Globs) -> io::Error {
+    let other = if exclude.is_empty() { "" } else { " but those that are excluded" };
+    io::Error::other(format!("the library has no files{other}"))
+}
+
+impl Scan<'_> {
+    fn within<'p>(&self, path: &'p Path) -> &'p Path {
+        path.strip_prefix(self.root).unwrap_or(path)
+    }
+
+    fn ignores(&self, path: &Path, is_folder: bool) -> bool {
+        temporary::is_temporary(path) || self.exclude.matches_entry(self.within(path), is_folder)
+    }
+
+    fn skip(&mut self, path: &Path, reason: &'static str) {
+        self.listing.skipped.push(Skipped { path: label(self.within(path)), reason });
+    }
+
+    fn enters(&mut self, folder: &Path) -> bool {
+        if self.ignores(folder, true) {
+            return false;
+        }
+        if self.site.is_some_and(|site| links::is_same(site, folder)) {
+            let in_use = fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some());
+            if in_use && !folders::is_secret(folder) && !folders::is_site(folder) {
+                self.skip(folder, "to be the site, so the files that it has are not served");
+            }
+        } else if leads_above(folder, self.root) {
+            self.skip(folder, "a link that loops");
+        } else if folders::is_secret(folder) {
+            self.skip(folder, "a veilcast site or cache, whose keys are secret");
+        } else {
+            return true;
+        }
+        false
+    }
+
+    fn file(&mut self, entry: &DirEntry) -> Result<()> {
+        let path = entry.path();
+        if self.ignores(path, false) {
+            return Ok(());
+        }
+        let size = match entry.metadata().map(|file| file.is_file().then(|| file.len())) {
+            Ok(Some(size)) => size,
+            Ok(None) => return Ok(self.skip(path, "a pipe, socket or device")),
+            Err(error) => return self.unreadable(error),
+        };
+        let file = (Name::new(self.within(path).as_os_str().as_bytes())?, size);
+        if size >= SHORTEST_SECRET
+            && let Some(secret) = Start::of(path).secret()
+        {
+            self.skip(path, secret);
+            self.listing.secrets.push(file);
+        } else {
+            self.listing.files.push(file);
+        }
+        Ok(())
+    }
+
+    fn unreadable(&mut self, error: walkdir::Error) -> Result<()> {
+        let path = error.path().unwrap_or(self.root).to_owned();
+        if path != self.root && self.ignores(&path, path.is_dir()) {
+            return Ok(());
+        }
+        let Some(cause) = error.into_io_error() else {
+            return Ok(self.skip(&path, "a link that loops"));
+        };
+        let denied = cause.kind() == io::ErrorKind::PermissionDenied;
+        if denied && SYSTEM_FOLDERS.iter().any(|name| path.ends_with(name)) {
+            self.skip(&path, "a folder of the system's, which cannot be read");
+        } else if !denied && path.is_symlink() {
+            self.skip(&path, "a link that is broken or loops");
+        } else if cause.kind() != io::ErrorKind::NotFound {
+            // What has vanished since it was listed is no longer part of the library.
+            return Err(failed("read", &path)(cause));
+        }
+        Ok(())
+    }
 }
 
 /// Whether `path` is a link to a folder that holds the link or the library. The walk would notice
@@ -110,12 +182,23 @@ fn leads_above(path: &Path, root: &Path) -> bool {
             .is_ok_and(|target| within(parent(path), &target) || within(root, &target))
 }
 
-/// Serving a cache would publish its keys.
-fn is_cache(folder: &Path) -> bool {
-    let (ledger, mut start) = (folder.join(LEDGER), [0; MAGIC.len()]);
-    let mut is_ledger = || {
-        File::open(&ledger).and_then(|mut file| file.read_exact(&mut start)).is_ok()
-            && start == *MAGIC
+/// Whether a scan of `root` would come to a file at any of `places`, directly or through a link.
+pub(in crate::engine) fn would_reach(root: &Path, places: &[PathBuf]) -> bool {
+    let holds = |top: &Path, place: &Path| {
+        let is_top = |path: &Path| path == top || links::is_same(path, top);
+        let nearest = place.ancestors().find(|path| is_top(path) || folders::is_secret(path));
+        nearest.is_some_and(is_top)
     };
-    folder.join(CATALOG).is_file() && ledger.is_file() && is_ledger()
+    let holds_any = |top: &Path| places.iter().any(|place| holds(top, place));
+    let entered = |entry: &DirEntry| {
+        let closed = || leads_above(entry.path(), root) || folders::is_secret(entry.path());
+        entry.depth() == 0 || !(entry.file_type().is_dir() && closed())
+    };
+    let walk = WalkDir::new(root).follow_links(true).into_iter().filter_entry(entered);
+    let mut links = walk.take(2 * limits::FILES.most as usize).filter_map(|entry| match entry {
+        Ok(entry) => entry.path_is_symlink().then(|| entry.into_path()),
+        // A link that is broken now may lead to the very file that is to be written.
+        Err(error) => error.path().filter(|path| !path.exists()).map(Path::to_owned),
+    });
+    holds_any(root) || links.any(|link| links::hops(&link).last().is_some_and(|top| holds_any(top)))
 }

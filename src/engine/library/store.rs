@@ -33,9 +33,20 @@ impl Opened {
             Self::Source(source) => source.try_read(buffer, offset),
         }
     }
+
+    /// `None` for a caller's own storage, whose bytes must not change.
+    pub(in crate::engine) fn stamp(&self) -> io::Result<Option<Stamp>> {
+        let Self::File(file) = self else { return Ok(None) };
+        file.metadata().map(|metadata| Some(Stamp::of(&metadata)))
+    }
 }
 
 impl FileStore {
+    pub(in crate::engine) fn folder(&self) -> Option<&Path> {
+        let Self::Folder(root) = self else { return None };
+        Some(root)
+    }
+
     pub(in crate::engine) fn open(&self, index: usize, file: &CatalogFile) -> io::Result<Opened> {
         match self {
             Self::Sources(sources) => Ok(Opened::Source(sources[index].clone())),

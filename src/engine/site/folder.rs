@@ -5,22 +5,23 @@
 
 use std::fs;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use super::{Site, expect_listing};
+use super::{Site, expect_listing, read_exclusions};
 use crate::engine::cache::folder::{self as cache_folder, NewFolder};
-use crate::engine::file_names::{CATALOG, SITE_LOCK, STAMPS};
+use crate::engine::file_names::{CATALOG, EXCLUSIONS, KEYS, SITE_FILES, SITE_LOCK, STAMPS};
+use crate::engine::folders::{self, cache_path};
 use crate::engine::place::{Order, Placing, Product};
 use crate::format::catalog::CatalogFile;
-use crate::format::{Owner, catalog_json};
-use crate::storage::temporary::StagingFolder;
-use crate::storage::{GOOD_COPY, Lock, failed, parent, sync_folder};
+use crate::format::{Owner, catalog_json, exclusions};
+use crate::storage::temporary::{self, StagingFolder};
+use crate::storage::{Lock, failed, parent, sync_folder};
 use crate::sync::locked;
 use crate::text::label;
 use crate::tradeoff::budget;
 use crate::{
-    Advice, Catalog, Engine, Error, Layout, Library, Memory, OutputFile, Plan, Result, Scheme,
-    Settings, Skipped, Source, Work,
+    Advice, Catalog, Engine, Error, Globs, Layout, Library, Memory, OutputFile, Plan, Result,
+    Scheme, Settings, Skipped, Work,
 };
 
 /// What [`Engine::place_folder`] did.
@@ -33,6 +34,8 @@ pub struct Placed {
     pub plan: Plan,
     /// What the library's folder holds that is not part of the library.
     pub skipped: Vec<Skipped>,
+    /// The patterns that were left out: those of the settings, and those that the site remembered.
+    pub excluded: Globs,
     /// The users whose caches were made.
     pub placed: Vec<u32>,
     /// The users who had a cache in the site already. Those were not touched.
@@ -49,6 +52,8 @@ impl Engine {
     /// A later call with the same library and settings adds users, and leaves the caches that are
     /// there as they are. Calls may run at once, in one process or many; they hash the library once
     /// between them. With no users, this only makes the catalog.
+    ///
+    /// The site remembers [`Settings::exclude`], so a later call need not repeat it.
     pub fn place_folder(
         &self,
         library: impl AsRef<Path>,
@@ -62,12 +67,30 @@ impl Engine {
         let mut users: Vec<u32> = users.into_iter().map(checked).collect::<Result<_>>()?;
         users.sort_unstable();
         users.dedup();
-        let library = Library::open_excluding(library.as_ref(), Some(folder))?;
-        let (mut plan, files) = library.draft(settings)?;
+        expect_room_for_a_site(folder)?;
+        let excluded = Globs::from_iter([read_exclusions(folder)?, settings.exclude.clone()]);
+        let library = Library::open_for(library.as_ref(), Some(folder), &excluded)?;
+        // Settings that cannot work are refused before anything is written.
+        let mut draft = library.draft(settings)?;
 
         let (mut rollback, lock) = Rollback::enter(folder)?;
-        let site =
-            self.agree_on_catalog(&library, folder, settings, &mut plan, files, &mut rollback)?;
+        let path = folder.join(CATALOG);
+        let (site, skipped) = if path.try_exists().map_err(failed("read", &path))? {
+            let catalog = folders::read_catalog(folder, folders::is_site)?;
+            let library = library.as_served_by(&catalog);
+            expect_included(&catalog, &excluded, folder)?;
+            expect_listing(&library, &catalog)?;
+            if library.files.len() != draft.1.len() {
+                draft = library.draft(settings)?;
+            }
+            adopt_layout(&catalog, folder, settings, &mut draft.0, &draft.1)?;
+            remember(&excluded, folder)?;
+            let site = Site::unchecked(catalog, library.store.clone(), Some(folder));
+            (site, library.skipped().to_vec())
+        } else {
+            let site = self.prepare_draft(&library, draft.0.layout.clone(), draft.1)?;
+            (create_site(site, folder, &excluded, &mut rollback)?, library.skipped().to_vec())
+        };
         let staging = StagingFolder::create(folder)?;
         drop(lock);
 
@@ -93,50 +116,7 @@ impl Engine {
         kept.sort_unstable();
         sync_folder(folder)?;
         let new_catalog = rollback.dismiss();
-        Ok(Placed {
-            site,
-            plan,
-            skipped: library.skipped().to_vec(),
-            placed,
-            kept,
-            new_catalog,
-            work,
-        })
-    }
-
-    /// Makes the site's catalog, or checks that the one it has is for this library and these
-    /// settings. The plan then becomes that of the site as it is.
-    fn agree_on_catalog(
-        &self,
-        library: &Library,
-        folder: &Path,
-        settings: &Settings,
-        plan: &mut Plan,
-        files: Vec<CatalogFile>,
-        rollback: &mut Rollback,
-    ) -> Result<Site> {
-        let path = folder.join(CATALOG);
-        if !path.try_exists().map_err(failed("read", &path))? {
-            let site = self.prepare_draft(library, plan.layout.clone(), files)?;
-            let site = Site { folder: Some(folder.to_owned()), ..site };
-            rollback.made_catalog = true;
-            site.store_stamps(&locked(&site.trusted))?;
-            OutputFile::replace(&path, 0o666, site.catalog.to_json().as_bytes())?;
-            return sync_folder(parent(folder)).map(|()| site);
-        }
-        let catalog = Catalog::read(Source::stored(&path, GOOD_COPY)?)?;
-        expect_listing(library, &catalog)?;
-        let layout = catalog.layout();
-        let catalog_bytes = catalog_json::size_bound(&files, layout.slots());
-        let same_extents =
-            files.iter().zip(catalog.files()).all(|(new, old)| new.extents == old.extents);
-        if !same_extents || !meets(layout, settings, plan, catalog_bytes) {
-            let error = Error::foreign(&label(&path), "the site was placed with other settings");
-            return Err(error.advising(Advice::RepeatSettings { site: label(folder) }));
-        }
-        plan.cache_folder_bytes = budget::footprint(layout, settings.keys, catalog_bytes);
-        plan.layout = layout.clone();
-        Ok(Site::unchecked(catalog, library.store.clone(), Some(folder)))
+        Ok(Placed { site, plan: draft.0, skipped, excluded, placed, kept, new_catalog, work })
     }
 
     fn build_caches(&self, site: &Site, staging: &Path, users: &[u32], keys: u32) -> Result<Work> {
@@ -165,6 +145,83 @@ impl Engine {
         fill_files(&mut placing, batch)?;
         Ok(placing.finish())
     }
+}
+
+/// A path that is one level off would put a site among a cache's files.
+fn expect_room_for_a_site(folder: &Path) -> Result<()> {
+    let what = if folders::is_cache(folder) {
+        "a cache"
+    } else if folder.ends_with(KEYS) && folders::is_cache(parent(folder)) {
+        "part of a cache"
+    } else if folder.is_file() {
+        "a file"
+    } else {
+        return Ok(());
+    };
+    let remedy = folders::did_you_mean(folder, folders::is_site);
+    let remedy = remedy.as_deref().unwrap_or("give the site a folder of its own");
+    let reason = format!("it is {what}, not a site; {remedy}");
+    Err(failed("place into", folder)(io::Error::new(io::ErrorKind::AlreadyExists, reason)))
+}
+
+/// Stores a new site. The catalog comes last, since it is what makes the folder a site.
+fn create_site(
+    site: Site,
+    folder: &Path,
+    excluded: &Globs,
+    rollback: &mut Rollback,
+) -> Result<Site> {
+    let site = Site { folder: Some(folder.to_owned()), ..site };
+    let is_new = |name: &&str| folder.join(name).symlink_metadata().is_err();
+    rollback.made_files = [CATALOG, STAMPS, EXCLUSIONS].into_iter().filter(is_new).collect();
+    site.store_stamps(&locked(&site.trusted))?;
+    remember(excluded, folder)?;
+    OutputFile::replace(&folder.join(CATALOG), 0o666, site.catalog.to_json().as_bytes())?;
+    sync_folder(parent(folder)).map(|()| site)
+}
+
+/// Adds to the patterns that a site leaves out. Only under its lock.
+fn remember(excluded: &Globs, folder: &Path) -> Result<()> {
+    let old = read_exclusions(folder)?;
+    let all = Globs::from_iter([old.clone(), excluded.clone()]);
+    if all == old {
+        return Ok(());
+    }
+    OutputFile::replace(&folder.join(EXCLUSIONS), 0o666, exclusions::write(&all)?.as_bytes())
+}
+
+fn expect_included(catalog: &Catalog, excluded: &Globs, folder: &Path) -> Result<()> {
+    let is_excluded = |file: &&CatalogFile| excluded.matches(Path::new(&file.name));
+    catalog.files().iter().find(is_excluded).map_or(Ok(()), |file| {
+        let reason = format!(
+            "the site serves \"{}\", which is to be excluded; drop that pattern, or place into a new \
+             folder",
+            file.name
+        );
+        Err(Error::foreign(&label(&folder.join(CATALOG)), reason))
+    })
+}
+
+/// Checks that a site's catalog is for these settings. The plan then becomes that of the site as it is.
+fn adopt_layout(
+    catalog: &Catalog,
+    folder: &Path,
+    settings: &Settings,
+    plan: &mut Plan,
+    files: &[CatalogFile],
+) -> Result<()> {
+    let layout = catalog.layout();
+    let catalog_bytes = catalog_json::size_bound(files, layout.slots());
+    let same_extents =
+        files.iter().zip(catalog.files()).all(|(new, old)| new.extents == old.extents);
+    if !same_extents || !meets(layout, settings, plan, catalog_bytes) {
+        let file = label(&folder.join(CATALOG));
+        let error = Error::foreign(&file, "the site was placed with other settings");
+        return Err(error.advising(Advice::RepeatSettings { site: label(folder) }));
+    }
+    plan.cache_folder_bytes = budget::footprint(layout, settings.keys, catalog_bytes);
+    plan.layout = layout.clone();
+    Ok(())
 }
 
 /// Whether a site's layout is what the settings ask for, given the plan that they lead to today.
@@ -200,10 +257,6 @@ fn fill_files(placing: &mut Placing, batch: Vec<(u32, Product, OutputFile)>) -> 
     batch.into_iter().try_for_each(|(_, _, file)| file.commit())
 }
 
-fn cache_path(folder: &Path, user: u32) -> PathBuf {
-    folder.join(format!("user-{user}"))
-}
-
 /// Takes back what a failed run added to a site, unless another run has come to rely on it.
 /// It must outlive the site's lock and the run's staging folder.
 struct Rollback<'a> {
@@ -211,7 +264,8 @@ struct Rollback<'a> {
     /// The folders that the run made, innermost first.
     made_folders: Vec<&'a Path>,
     made_lock: bool,
-    made_catalog: bool,
+    /// The site's own files that the run made, which it does only along with the catalog.
+    made_files: Vec<&'static str>,
     /// How many entries the folder had, apart from the site's own files.
     others: usize,
 }
@@ -221,12 +275,13 @@ impl<'a> Rollback<'a> {
         let missing = |path: &&Path| !path.as_os_str().is_empty() && !path.exists();
         let (made_folders, made_lock) =
             (folder.ancestors().take_while(missing).collect(), !folder.join(SITE_LOCK).exists());
-        let mut rollback = Self { folder, made_folders, made_lock, made_catalog: false, others: 0 };
+        let mut rollback =
+            Self { folder, made_folders, made_lock, made_files: Vec::new(), others: 0 };
         loop {
             fs::create_dir_all(folder).map_err(failed("create", folder))?;
             match Lock::acquire(&folder.join(SITE_LOCK), 0o666) {
                 Ok(lock) => {
-                    crate::storage::temporary::sweep(folder);
+                    temporary::sweep(folder);
                     rollback.others = rollback.count_others();
                     return Ok((rollback, lock));
                 }
@@ -243,29 +298,31 @@ impl<'a> Rollback<'a> {
             .flatten()
             .flatten()
             .map(|entry| entry.file_name());
-        names.filter(|name| ![CATALOG, STAMPS, SITE_LOCK].iter().any(|own| name == own)).count()
+        names.filter(|name| !SITE_FILES.iter().any(|own| name == own)).count()
     }
 
     /// The run succeeded. Returns whether it made the catalog.
     fn dismiss(&mut self) -> bool {
         (self.made_folders, self.made_lock) = (Vec::new(), false);
-        std::mem::take(&mut self.made_catalog)
+        !std::mem::take(&mut self.made_files).is_empty()
     }
 }
 
 impl Drop for Rollback<'_> {
     fn drop(&mut self) {
-        let remove = |name| _ = fs::remove_file(self.folder.join(name));
-        if (self.made_lock || self.made_catalog)
-            && let Ok(_lock) = Lock::acquire(&self.folder.join(SITE_LOCK), 0o666)
-            && self.count_others() <= self.others
-        {
-            if self.made_catalog {
-                [CATALOG, STAMPS].into_iter().for_each(remove);
+        let (path, made_catalog) = (self.folder.join(SITE_LOCK), !self.made_files.is_empty());
+        match (self.made_lock || made_catalog).then(|| Lock::acquire(&path, 0o666)) {
+            Some(Ok(lock)) if self.count_others() <= self.others => {
+                self.made_files.iter().for_each(|name| _ = fs::remove_file(self.folder.join(name)));
+                if self.made_lock && (made_catalog || !self.folder.join(STAMPS).exists()) {
+                    temporary::remove_locked(&path, lock.into_file());
+                }
             }
-            if self.made_lock && (self.made_catalog || !self.folder.join(STAMPS).exists()) {
-                remove(SITE_LOCK);
+            // Without locks, no other run has got in either.
+            Some(Err(error)) if self.made_lock && error.kind() == io::ErrorKind::Unsupported => {
+                let _ = fs::remove_file(&path);
             }
+            _ => {}
         }
         self.made_folders.iter().for_each(|folder| _ = fs::remove_dir(folder));
     }

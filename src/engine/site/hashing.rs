@@ -21,19 +21,6 @@ pub(super) fn stamps(store: &FileStore, files: &[CatalogFile]) -> Result<Vec<Sta
     files.iter().enumerate().map(|(index, file)| store.stamp(index, file)).collect()
 }
 
-pub(super) fn expect_stamps(
-    store: &FileStore,
-    files: &[CatalogFile],
-    stamps: &[Stamp],
-) -> Result<()> {
-    for (index, file) in files.iter().enumerate() {
-        if store.stamp(index, file)? != stamps[index] {
-            return Err(store.changed(file, "was written or touched while it was being read"));
-        }
-    }
-    Ok(())
-}
-
 /// Fills in the files' hashes, and returns the slots' fingerprints.
 pub(super) fn describe(
     engine: &Engine,
@@ -99,7 +86,7 @@ impl Reading<'_> {
     }
 }
 
-/// Succeeds only if the files kept their `stamps` throughout.
+/// `stamps` were taken before. A file that is written meanwhile will never have its stamp again.
 fn for_each_file(
     engine: &Engine,
     store: &FileStore,
@@ -128,8 +115,7 @@ fn for_each_file(
             visit(index, file, &mut Reading { read: &read, buffer: &mut buffer, hasher })?;
         }
         Ok(())
-    })?;
-    expect_stamps(store, files, stamps)
+    })
 }
 
 /// A write within the same tick of the file system's clock as the last one would leave a file's

@@ -3,23 +3,29 @@
 mod folder;
 mod hashing;
 pub(super) mod reader;
+mod watch;
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::{fmt, io};
 
 pub use folder::Placed;
 
-use super::file_names::{CATALOG, SITE_LOCK, STAMPS};
+use super::file_names::{CATALOG, EXCLUSIONS, SITE_LOCK, STAMPS};
+use super::folders::{self, Start};
 use super::library::store::FileStore;
 use super::{Engine, Library};
 use crate::backend::ContentId;
 use crate::format::catalog::CatalogFile;
-use crate::format::envelope::Envelope;
+use crate::format::envelope::{Envelope, Kind};
+use crate::format::exclusions;
 use crate::format::stamps::{self, Stamp};
-use crate::storage::{GOOD_COPY, Lock, failed};
+use crate::storage::{Lock, failed};
 use crate::sync::locked;
-use crate::{Catalog, Error, Layout, Name, OutputFile, PlacementId, Result, Settings, Source};
+use crate::text::label;
+use crate::{
+    Catalog, Error, Globs, Layout, Name, OutputFile, PlacementId, Result, Settings, Source,
+};
 
 /// What a server needs to fill caches and to deliver. It holds no secret.
 ///
@@ -39,15 +45,20 @@ impl Site {
     /// was placed, and files that were added to it since are ignored.
     pub fn open(library: impl AsRef<Path>, site: impl AsRef<Path>) -> Result<Self> {
         let (library, folder) = (library.as_ref(), site.as_ref());
-        std::fs::read_dir(library).map_err(failed("read the library", library))?;
-        let catalog = Catalog::read(Source::stored(&folder.join(CATALOG), GOOD_COPY)?)?;
+        folders::expect_library(library)?;
+        if !folder.join(CATALOG).exists() && library.join(SITE_LOCK).is_file() {
+            let (library, folder) = (label(library), label(folder));
+            let reason = format!("{library} is a site and {folder} is not; were the two swapped?");
+            return Err(Error::invalid(reason));
+        }
+        let catalog = folders::read_catalog(folder, folders::is_site)?;
         Ok(Self::unchecked(catalog, FileStore::Folder(library.to_owned()), Some(folder)))
     }
 
     /// Joins a library to a catalog that was made from it earlier. The first call that reads the
     /// library hashes it.
     pub fn with_catalog(library: &Library, catalog: Catalog) -> Result<Self> {
-        expect_listing(library, &catalog)?;
+        expect_listing(&library.as_served_by(&catalog), &catalog)?;
         Ok(Self::unchecked(catalog, library.store.clone(), None))
     }
 
@@ -61,35 +72,48 @@ impl Site {
         &self.catalog
     }
 
+    pub(super) fn folder(&self) -> Option<&Path> {
+        self.folder.as_deref()
+    }
+
+    pub(super) fn library_folder(&self) -> Option<&Path> {
+        self.store.folder()
+    }
+
     /// Identifies one part of the slots to a back end.
     pub(super) fn content(&self, part: usize) -> ContentId {
         ContentId(*blake3::keyed_hash(&self.catalog.id().0, &[part as u8]).as_bytes())
     }
 
-    /// Runs `read` between two checks of the library, so that it cannot succeed on other bytes
-    /// than the catalog's.
+    /// Runs `read` between two checks of the library. A file whose stamp changes meanwhile is no
+    /// error if its bytes are right; [`watch`] sees to it that they are right at each read.
     pub(super) fn reading<T>(
         &self,
         engine: &Engine,
         read: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
-        let files = self.catalog.files();
-        let stamps = hashing::stamps(&self.store, files)?;
-        self.check(engine, &stamps)?;
+        self.check(engine)?;
         let result = read()?;
-        hashing::expect_stamps(&self.store, files, &stamps).map(|()| result)
+        self.check(engine).map(|()| result)
     }
 
-    fn check(&self, engine: &Engine, stamps: &[Stamp]) -> Result<()> {
-        let (files, mut trusted) = (self.catalog.files(), locked(&self.trusted));
+    fn check(&self, engine: &Engine) -> Result<()> {
+        let files = self.catalog.files();
+        let stamps = &hashing::stamps(&self.store, files).map_err(|error| {
+            let never_matched = locked(&self.trusted).iter().all(|s| *s == Stamp::default());
+            if never_matched { blame_the_path(error, &self.store, files) } else { error }
+        })?;
+        let mut trusted = locked(&self.trusted);
         let doubtful = |trusted: &mut Vec<Stamp>| -> Vec<usize> {
-            if trusted != stamps
+            let unvouched = |&file: &usize| !trusted[file].vouches_for(&stamps[file]);
+            let mut doubtful: Vec<_> = (0..files.len()).filter(unvouched).collect();
+            if !doubtful.is_empty()
                 && let Some(stored) = self.stored_stamps()
             {
-                let confirmed = (0..files.len()).filter(|&file| stored[file] == stamps[file]);
+                let confirmed = doubtful.extract_if(.., |&mut file| stored[file] == stamps[file]);
                 confirmed.for_each(|file| trusted[file] = stamps[file]);
             }
-            (0..files.len()).filter(|&file| trusted[file] != stamps[file]).collect()
+            doubtful
         };
         if doubtful(&mut trusted).is_empty() {
             return Ok(());
@@ -105,7 +129,10 @@ impl Site {
             return Ok(());
         }
         hashing::confirm(engine, &self.store, files, stamps, &doubtful)?;
-        trusted.copy_from_slice(stamps);
+        for file in doubtful {
+            let renumbered = stamps[file].has_times_of(&trusted[file]);
+            trusted[file] = if renumbered { stamps[file].for_any_inode() } else { stamps[file] };
+        }
         if lock.is_some() {
             let _ = self.store_stamps(stamps);
         }
@@ -120,11 +147,16 @@ impl Site {
 
     fn store_stamps(&self, stamps: &[Stamp]) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
-        OutputFile::replace(
-            &folder.join(STAMPS),
-            0o666,
-            &stamps::seal(self.catalog.id(), stamps)?.bytes,
-        )
+        let path = folder.join(STAMPS);
+        let old = Start::of(&path);
+        if old.kind() != Some(Kind::Stamps) && !old.is_blank() {
+            let reason = "a site needs this name, and another file has it; move that away first";
+            return Err(failed("create", &path)(io::Error::new(
+                io::ErrorKind::AlreadyExists,
+                reason,
+            )));
+        }
+        OutputFile::replace(&path, 0o666, &stamps::seal(self.catalog.id(), stamps)?.bytes)
     }
 }
 
@@ -138,14 +170,15 @@ impl Engine {
     /// Hashes a library into a catalog, and stores nothing. [`place_folder`](Self::place_folder)
     /// does this and more for a site on disk.
     pub fn prepare(&self, library: &Library, settings: &Settings) -> Result<Site> {
+        let library = library.without(&settings.exclude)?;
         let (plan, files) = library.draft(settings)?;
-        self.prepare_draft(library, plan.layout, files)
+        self.prepare_draft(&library, plan.layout, files)
     }
 
     /// Checks that a site's library still matches its catalog, as every call that reads it does.
     /// A server can so learn of a change, and do any hashing, before the first request comes.
     pub fn check_library(&self, site: &Site) -> Result<()> {
-        site.reading(self, || Ok(()))
+        site.check(self)
     }
 
     fn prepare_draft(
@@ -158,7 +191,8 @@ impl Engine {
         let stamps = hashing::stamps(&store, &files)?;
         let fingerprints = hashing::describe(self, &store, &mut files, &stamps, &layout)?;
         let catalog = Catalog::new(layout, files, fingerprints)?;
-        Ok(Site { catalog, store, folder: None, trusted: Mutex::new(stamps) })
+        let site = Site { catalog, store, folder: None, trusted: Mutex::new(stamps) };
+        site.check(self).map(|()| site)
     }
 }
 
@@ -168,8 +202,41 @@ pub(super) fn read_stamps(site: &Path) -> Result<(PlacementId, Vec<Stamp>)> {
     stamps::parse(&Envelope::read(&source, 0)?)
 }
 
+/// What the site's library leaves out.
+pub(super) fn read_exclusions(site: &Path) -> Result<Globs> {
+    let path = site.join(EXCLUSIONS);
+    if !path.exists() {
+        return Ok(Globs::default());
+    }
+    exclusions::read(&Source::stored(&path, "mend it, or delete it and give the patterns again")?)
+}
+
+/// A library that lacks most of its files is more likely to be the wrong folder than to have changed.
+fn blame_the_path(error: Error, store: &FileStore, files: &[CatalogFile]) -> Error {
+    let (Error::LibraryChanged { file, change }, Some(root)) = (&error, store.folder()) else {
+        return error;
+    };
+    let present = files.iter().filter(|file| root.join(Path::new(&file.name)).exists()).count();
+    if 2 * present >= files.len() {
+        return error;
+    }
+    let count = format!("has {present} of the site's {} files", files.len());
+    match folders::did_you_mean(root, |folder| folders::is_library_of(folder, files)) {
+        Some(question) => Error::foreign(&label(root), format!("it {count}; {question}")),
+        None => {
+            let change = format!("{change} ({} {count}; is it the right folder?)", label(root));
+            Error::LibraryChanged { file: file.clone(), change }
+        }
+    }
+}
+
 /// Checks that the library has the catalog's files, by name and size, and no others.
 fn expect_listing(library: &Library, catalog: &Catalog) -> Result<()> {
+    compare_listing(library, catalog)
+        .map_err(|error| blame_the_path(error, &library.store, catalog.files()))
+}
+
+fn compare_listing(library: &Library, catalog: &Catalog) -> Result<()> {
     let changed =
         |name: &Name, change| Err(Error::LibraryChanged { file: name.to_string(), change });
     let mut present = library.files().peekable();

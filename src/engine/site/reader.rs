@@ -1,5 +1,6 @@
 //! Reads stripes of slots out of the library's files. Padding is made here, and never stored.
 
+use std::io::ErrorKind::StaleNetworkFileHandle;
 use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -7,10 +8,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rustix::process::{Resource, getrlimit};
 
 use super::Site;
-use crate::Result;
+use super::watch::Watch;
 use crate::engine::library::store::Opened;
 use crate::engine::progress::Monitor;
 use crate::format::layout::Part;
+use crate::{Error, Result};
 
 /// Descriptors that are left to the engine's other files, and to the program around it.
 const RESERVED_FILES: u64 = 128;
@@ -22,6 +24,7 @@ static KEPT_OPEN: AtomicUsize = AtomicUsize::new(0);
 pub(in crate::engine) struct SlotReader<'a> {
     site: &'a Site,
     monitor: &'a Monitor<'a>,
+    watch: Watch<'a>,
     kept: Vec<OnceLock<Opened>>,
     most_kept: usize,
 }
@@ -30,7 +33,13 @@ impl<'a> SlotReader<'a> {
     pub(in crate::engine) fn new(site: &'a Site, monitor: &'a Monitor<'a>) -> Self {
         let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 16);
         let kept = site.catalog.files().iter().map(|_| OnceLock::new()).collect();
-        Self { site, monitor, kept, most_kept: (limit.saturating_sub(RESERVED_FILES) / 2) as usize }
+        Self {
+            site,
+            monitor,
+            watch: Watch::new(site, monitor),
+            kept,
+            most_kept: (limit.saturating_sub(RESERVED_FILES) / 2) as usize,
+        }
     }
 
     pub(in crate::engine) fn stripe(&self, part: &Part, stripe: u64) -> SlotStripe<'_> {
@@ -41,21 +50,21 @@ impl<'a> SlotReader<'a> {
 
     fn read_file(&self, index: usize, buffer: &mut [u8], offset: u64) -> Result<()> {
         let (store, file) = (&self.site.store, &self.site.catalog.files()[index]);
-        let mut read = || {
-            if let Some(opened) = self.kept[index].get() {
-                return opened.read(buffer, offset);
-            }
-            let opened = store.open(index, file)?;
-            opened.read(buffer, offset)?;
-            let room = |kept: usize| (kept < self.most_kept).then_some(kept + 1);
-            if KEPT_OPEN.fetch_update(Ordering::Relaxed, Ordering::Relaxed, room).is_ok()
-                && self.kept[index].set(opened).is_err()
-            {
-                KEPT_OPEN.fetch_sub(1, Ordering::Relaxed);
-            }
-            Ok(())
-        };
-        read().map_err(|cause| store.unreadable(file, cause))
+        match self.kept[index].get().map(|opened| self.watch.read(index, opened, buffer, offset)) {
+            // On NFS, an open file dies when another machine replaces it, even by an equal one.
+            Some(Err(Error::Io { cause, .. })) if cause.kind() == StaleNetworkFileHandle => {}
+            Some(result) => return result,
+            None => {}
+        }
+        let opened = store.open(index, file).map_err(|cause| store.unreadable(file, cause))?;
+        self.watch.read(index, &opened, buffer, offset)?;
+        let room = |kept: usize| (kept < self.most_kept).then_some(kept + 1);
+        if KEPT_OPEN.fetch_update(Ordering::Relaxed, Ordering::Relaxed, room).is_ok()
+            && self.kept[index].set(opened).is_err()
+        {
+            KEPT_OPEN.fetch_sub(1, Ordering::Relaxed);
+        }
+        Ok(())
     }
 }
 

@@ -1,0 +1,37 @@
+//! The likely fixes for errors that the system reports about a path.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use rustix::io::Errno;
+
+/// `file` is a path as an error shows it, or a label.
+pub fn for_path(file: &str, cause: &io::Error) -> Option<String> {
+    let path = Path::new(file);
+    Some(match cause.kind() {
+        ErrorKind::NotFound if path.starts_with("-") => {
+            "`-` stands for a single file, and a folder is needed here".to_owned()
+        }
+        ErrorKind::NotFound if path.starts_with("~") => {
+            "the shell has not expanded `~`, so write $HOME in its place".to_owned()
+        }
+        ErrorKind::NotFound => {
+            let is_missing = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.exists();
+            let folder = path.ancestors().skip(1).take_while(is_missing).last()?;
+            format!("there is no folder {}", folder.display())
+        }
+        ErrorKind::IsADirectory => {
+            format!("name a file, such as {}", path.join("NAME").display())
+        }
+        ErrorKind::PermissionDenied => {
+            let owner = path.ancestors().find_map(|path| path.metadata().ok())?.uid();
+            let is_anothers = owner != rustix::process::geteuid().as_raw();
+            is_anothers.then(|| format!("it belongs to the user with the number {owner}"))?
+        }
+        _ if Errno::from_io_error(cause) == Some(Errno::MFILE) => {
+            "raise the limit on open files, with `ulimit -n`".to_owned()
+        }
+        _ => return None,
+    })
+}
