@@ -12,7 +12,7 @@ override ROWS: u32;
 const WORKGROUP = 256u;
 const FOLD_CHUNK = 64u;
 
-// `Dispatch` in src/backend/gpu/compute.rs describes the fields.
+// `Dispatch` in src/backend/gpu/arguments.rs describes the fields.
 struct Dispatch {
     first_header: u32,
     skip: u32,

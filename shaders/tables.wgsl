@@ -5,9 +5,9 @@
 // The invocations of a workgroup share a task: `dispatch.span` is a multiple of WORKGROUP.
 
 // The inputs whose tables are held at once. Eight invocations build each input's two.
-const ROUND = WORKGROUP / 8u;
+const TABLED = WORKGROUP / 8u;
 
-var<workgroup> tables: array<vec2u, 32u * ROUND>;
+var<workgroup> tables: array<vec2u, 32u * TABLED>;
 
 // Element b, component w: byte j is the sum for output j (low) or 4 + j (high) at byte b of word w.
 var<private> low_sums: array<vec4u, 4>;
@@ -88,8 +88,8 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) me
     let index = place_index(group.x * WORKGROUP) + member;
     let place = place_of(min(index, dispatch.places - 1u));
 
-    for (var first = task.first; first < task.end; first += ROUND) {
-        let count = min(ROUND, task.end - first);
+    for (var first = task.first; first < task.end; first += TABLED) {
+        let count = min(TABLED, task.end - first);
         if member / 8u < count {
             build(task, first + member / 8u, 32u * (member / 8u), member % 8u);
         }

@@ -46,7 +46,7 @@ fn main() -> Result<()> {
             return Ok(());
         }
     };
-    let mut summary = vec![format!("{}, which chose {:?}", gpu.describe(), gpu.method)];
+    let mut summary = vec![format!("{}, which chose {:?}", gpu.describe(), gpu.context.method)];
     let mut criterion = Criterion::default()
         .sample_size(10)
         .warm_up_time(Duration::from_millis(300))
@@ -75,9 +75,9 @@ fn compare(
             reference::multiply_add(sum, coefficient, term);
         }
     }
-    let mut probe = Probe::new(gpu, &probe::program(&matrix, inputs), BLOCK_LEN)?;
+    let mut probe = Probe::new(&gpu.context, &probe::program(&matrix, inputs), BLOCK_LEN)?;
     let plain = Plain::new(gpu, &probe, &matrix, inputs, BLOCK_LEN);
-    probe.upload(gpu, &data)?;
+    probe.upload(&gpu.context, &data)?;
 
     let kind = if gpu.adapter.software { "software adapter" } else { "hardware adapter" };
     let mut group = criterion.benchmark_group(format!("{kind}/{inputs} to {outputs}"));
@@ -92,25 +92,25 @@ fn compare(
 
     // The sink starts as zeros, and the tuned shaders clear it, so no answer is left over.
     plain.compute(gpu, 1)?;
-    assert!(probe.download(gpu)? == expected, "the plain shader is wrong");
+    assert!(probe.download(&gpu.context)? == expected, "the plain shader is wrong");
     let baseline = measure(&mut group, "compute/plain", data.len(), |n| plain.compute(gpu, n));
     report("compute/plain", baseline, None);
 
     for method in Method::ALL {
-        gpu.method = method;
+        gpu.context.method = method;
         let name = format!("compute/{method:?}").to_lowercase();
-        probe.compute(gpu, 1)?;
-        let rate = measure(&mut group, &name, data.len(), |times| probe.compute(gpu, times));
-        assert!(probe.download(gpu)? == expected, "{name} is wrong");
+        probe.compute(&gpu.context, 1)?;
+        let rate = measure(&mut group, &name, data.len(), |times| probe.compute(&gpu.context, times));
+        assert!(probe.download(&gpu.context)? == expected, "{name} is wrong");
         report(&name, rate, baseline);
     }
 
-    let upload = |times| (0..times).try_for_each(|_| probe.upload(gpu, &data));
+    let upload = |times| (0..times).try_for_each(|_| probe.upload(&gpu.context, &data));
     report("transfer/upload", measure(&mut group, "transfer/upload", data.len(), upload), None);
-    let read = |times| (0..times).try_for_each(|_| probe.download(gpu).map(drop));
+    let read = |times| (0..times).try_for_each(|_| probe.download(&gpu.context).map(drop));
     report("transfer/read", measure(&mut group, "transfer/read", expected.len(), read), None);
-    probe.compute(gpu, 1)?;
-    assert!(probe.download(gpu)? == expected, "the transfers are wrong");
+    probe.compute(&gpu.context, 1)?;
+    assert!(probe.download(&gpu.context)? == expected, "the transfers are wrong");
     group.finish();
     Ok(lines)
 }

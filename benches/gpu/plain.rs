@@ -15,7 +15,7 @@ pub struct Plain {
 impl Plain {
     /// `len` must be a multiple of a workgroup's 1,024 bytes.
     pub fn new(gpu: &Gpu, probe: &Probe, matrix: &[u8], inputs: usize, len: usize) -> Self {
-        let device = &gpu.device.raw;
+        let device = &gpu.context.device.raw;
         let powers: Vec<u8> = field::powers(2).take(512).collect();
         let logarithm = |a| powers.iter().position(|&power| power == a).unwrap_or(0) as u8;
         let bytes = (0..=255).map(logarithm).chain(powers.iter().chain(matrix).copied());
@@ -53,17 +53,17 @@ impl Plain {
         // Submissions stay short for the watchdog, and queue up so that the device is never idle.
         let mut queued = std::collections::VecDeque::new();
         for _ in 0..times {
-            let mut encoder = gpu.device.raw.create_command_encoder(&Default::default());
+            let mut encoder = gpu.context.device.raw.create_command_encoder(&Default::default());
             let mut pass = encoder.begin_compute_pass(&Default::default());
             pass.set_pipeline(&self.pipeline);
             pass.set_bind_group(0, &self.bindings, &[]);
             pass.dispatch_workgroups(self.workgroups[0], self.workgroups[1], 1);
             drop(pass);
-            queued.push_back(gpu.device.submit(encoder)?);
+            queued.push_back(gpu.context.device.submit(encoder)?);
             if queued.len() == 8 {
-                queued.drain(..1).try_for_each(|it| gpu.device.wait(it, gpu.limits.deadline))?;
+                queued.drain(..1).try_for_each(|it| gpu.context.device.wait(it, gpu.context.limits.deadline))?;
             }
         }
-        queued.into_iter().try_for_each(|it| gpu.device.wait(it, gpu.limits.deadline))
+        queued.into_iter().try_for_each(|it| gpu.context.device.wait(it, gpu.context.limits.deadline))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::Gpu;
+use super::context::Context;
 use super::device::Submission;
 use crate::Result;
 
@@ -11,7 +11,7 @@ use crate::Result;
 const IN_FLIGHT: usize = 8;
 
 pub(super) struct Commands<'a> {
-    pub(super) gpu: &'a Gpu,
+    pub(super) context: &'a Context,
     encoder: Option<wgpu::CommandEncoder>,
     /// The multiply-adds recorded in `encoder`.
     cost: u64,
@@ -19,8 +19,8 @@ pub(super) struct Commands<'a> {
 }
 
 impl<'a> Commands<'a> {
-    pub(super) fn new(gpu: &'a Gpu) -> Self {
-        Self { gpu, encoder: None, cost: 0, in_flight: VecDeque::new() }
+    pub(super) fn new(context: &'a Context) -> Self {
+        Self { context, encoder: None, cost: 0, in_flight: VecDeque::new() }
     }
 
     pub(super) fn encoder(&mut self) -> &mut wgpu::CommandEncoder {
@@ -29,13 +29,13 @@ impl<'a> Commands<'a> {
     }
 
     fn take_encoder(&mut self) -> wgpu::CommandEncoder {
-        let new = || self.gpu.device.raw.create_command_encoder(&Default::default());
+        let new = || self.context.device.raw.create_command_encoder(&Default::default());
         self.encoder.take().unwrap_or_else(new)
     }
 
     /// Makes room for a dispatch of `cost` multiply-adds.
     pub(super) fn reserve(&mut self, cost: u64) -> Result<()> {
-        if self.cost + cost > self.gpu.limits.cost {
+        if self.cost + cost > self.context.limits.cost {
             self.flush()?;
         }
         self.cost += cost;
@@ -53,7 +53,7 @@ impl<'a> Commands<'a> {
     pub(super) fn submit(&mut self) -> Result<Submission> {
         self.wait_until(IN_FLIGHT - 1)?;
         self.cost = 0;
-        let submission = self.gpu.device.submit(self.take_encoder())?;
+        let submission = self.context.device.submit(self.take_encoder())?;
         self.in_flight.push_back(submission);
         Ok(submission)
     }
@@ -67,6 +67,6 @@ impl<'a> Commands<'a> {
     fn wait_until(&mut self, outstanding: usize) -> Result<()> {
         let done = self.in_flight.len().saturating_sub(outstanding);
         let mut oldest = self.in_flight.drain(..done);
-        oldest.try_for_each(|submission| self.gpu.device.wait(submission, self.gpu.limits.deadline))
+        oldest.try_for_each(|submission| self.context.device.wait(submission, self.context.limits.deadline))
     }
 }

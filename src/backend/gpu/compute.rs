@@ -5,10 +5,11 @@ use std::ops::Range;
 use wgpu::Buffer;
 use zeroize::Zeroizing;
 
+use super::arguments::Dispatch;
 use super::commands::Commands;
 use super::device::VECTOR;
 use super::layout::{Batch, Region, padded, parts};
-use super::plan::{HEADER_WORDS, Pass, Plan};
+use super::plan::{HEADER_WORDS, TaskSet, Plan};
 use super::shaders::{Method, Step, Tile};
 use super::transfer::Uploads;
 use crate::program::Program;
@@ -23,36 +24,6 @@ const FOLD_CHUNK: usize = 64;
 /// is also cut into several submissions.
 const LEAST_COST: u64 = 1 << 20;
 
-/// A shader's arguments. Invocations are numbered by task, then chunk, then *place*: a column of
-/// a stripe, and for a map a slot. Addresses and strides count vectors.
-#[repr(C)]
-#[derive(Clone, Copy, Default, bytemuck::Pod, bytemuck::Zeroable)]
-pub(super) struct Dispatch {
-    first_header: u32,
-    /// The first task's invocations that earlier dispatches ran.
-    skip: u32,
-    invocations: u32,
-    /// The parts that a fold's slots are cut into.
-    chunks: u32,
-    /// The invocations of one chunk: `places`, rounded up to whole workgroups for tables.
-    span: u32,
-    places: u32,
-    /// Of a block, and so the stride of the sink's blocks.
-    columns: u32,
-    stripes: u32,
-    /// In the group.
-    slots: u32,
-    /// The group's first column in the panel.
-    first_slot: u32,
-    /// The stride of the panel's rows, in words.
-    row_words: u32,
-    source_start: u32,
-    source_block: u32,
-    source_slot: u32,
-    source_stripe: u32,
-    sink_stripe: u32,
-}
-
 /// A group of slots on the device.
 pub(super) struct Group<'a> {
     pub(super) slots: Range<usize>,
@@ -63,7 +34,7 @@ pub(super) struct Group<'a> {
 
 /// A program on the device.
 pub(super) struct Compiled {
-    passes: Vec<Pass>,
+    sets: Vec<TaskSet>,
     code: Buffer,
     /// The folds' rows, cut into as many columns as one buffer holds.
     panels: Vec<Buffer>,
@@ -73,8 +44,8 @@ pub(super) struct Compiled {
 
 impl Compiled {
     pub(super) fn new(commands: &mut Commands, program: &Program) -> Result<Self> {
-        let limits = commands.gpu.limits;
-        let Plan { code, passes } = Plan::new(program);
+        let limits = commands.context.limits;
+        let Plan { code, sets } = Plan::new(program);
         let code: &[u8] = bytemuck::cast_slice(&code);
         let height = if program.folds().is_empty() { 0 } else { program.rows().height() };
         let panel_slots = limits.buffer / height.max(1) / 4 * 4;
@@ -97,8 +68,8 @@ impl Compiled {
             }
             panels.push(uploads.buffer(commands, &panel)?);
         }
-        uploads.wipe(commands.gpu)?;
-        Ok(Self { passes, code, panels, panel_slots, slot_blocks: program.slot_blocks() })
+        uploads.wipe(commands.context)?;
+        Ok(Self { sets, code, panels, panel_slots, slot_blocks: program.slot_blocks() })
     }
 
     pub(super) fn buffers(&self) -> impl Iterator<Item = &Buffer> {
@@ -133,7 +104,7 @@ impl Compiled {
                 source_block: pitch,
                 source_slot: self.slot_blocks as u32 * pitch,
                 source_stripe: region.stride as u32 * pitch,
-                ..Dispatch::new(batch, bytes.len(), sink)
+                ..arguments_for(batch, bytes.len(), sink)
             };
             let coefficients = if step == Step::Fold {
                 arguments.chunks = slots.div_ceil(FOLD_CHUNK) as u32;
@@ -155,7 +126,7 @@ impl Compiled {
         work: Region,
     ) -> Result<()> {
         for (bytes, buffer) in batch.slices().zip(work.buffers) {
-            let arguments = Dispatch::new(batch, bytes.len(), work);
+            let arguments = arguments_for(batch, bytes.len(), work);
             self.record(commands, Step::Product, [&self.code, &self.code, buffer], arguments)?;
         }
         Ok(())
@@ -168,68 +139,66 @@ impl Compiled {
         [coefficients, source, sink]: [&Buffer; 3],
         arguments: Dispatch,
     ) -> Result<()> {
-        let mut passes = self.passes.iter().filter(|pass| pass.step == step).peekable();
-        if passes.peek().is_none() {
+        let mut sets = self.sets.iter().filter(|set| set.step == step).peekable();
+        if sets.peek().is_none() {
             return Ok(());
         }
         let buffers = (0..).zip([&self.code, coefficients, source, sink]);
         let entries: Vec<_> = buffers
             .map(|(binding, it)| wgpu::BindGroupEntry { binding, resource: it.as_entire_binding() })
             .collect();
-        let bindings = commands.gpu.device.raw.create_bind_group(&wgpu::BindGroupDescriptor {
+        let bindings = commands.context.device.raw.create_bind_group(&wgpu::BindGroupDescriptor {
             label: None,
-            layout: &commands.gpu.shaders.bindings,
+            layout: &commands.context.shaders.bindings,
             entries: &entries,
         });
-        passes.try_for_each(|pass| dispatch(commands, pass, &bindings, arguments))
+        sets.try_for_each(|set| dispatch(commands, set, &bindings, arguments))
     }
 }
 
-impl Dispatch {
-    fn new(batch: Batch, slice_len: usize, sink: Region) -> Self {
+    fn arguments_for(batch: Batch, slice_len: usize, sink: Region) -> Dispatch {
         let (columns, stripes) = (vectors(slice_len), batch.stripes as u32);
         let (places, sink_stripe) = (columns * stripes, sink.stride as u32 * columns);
-        Self { chunks: 1, places, columns, stripes, sink_stripe, ..Self::default() }
-    }
+        Dispatch { chunks: 1, places, columns, stripes, sink_stripe, ..Dispatch::default() }
 }
 
 fn vectors(bytes: usize) -> u32 {
     bytes.div_ceil(VECTOR) as u32
 }
 
-/// Records a pass, in as many dispatches as the limits call for.
+/// Records a set of tasks, in as many dispatches as the limits call for.
 fn dispatch(
     commands: &mut Commands,
-    pass: &Pass,
+    set: &TaskSet,
     bindings: &wgpu::BindGroup,
     arguments: Dispatch,
 ) -> Result<()> {
-    let gpu = commands.gpu;
+    let context = commands.context;
     // A look-up serves several outputs at once, and a table a whole workgroup, or they do not pay.
     let places = u64::from(arguments.places);
     let rounded = places.next_multiple_of(WORKGROUP);
-    let suits_tables = pass.tile != Tile::One && 4 * places >= 3 * rounded;
-    let (method, span) = match gpu.method {
+    let suits_tables = set.tile != Tile::One && 4 * places >= 3 * rounded;
+    let (method, span) = match context.method {
         Method::Tables if suits_tables => (Method::Tables, rounded),
         _ => (Method::Shift, places),
     };
-    let pipeline = gpu.shaders.pipeline(&gpu.device, method, pass.step, pass.tile);
+    let pipeline = context.shaders.pipeline(&context.device, method, set.step, set.tile);
 
-    let width = match pass.step {
+    let width = match set.step {
         Step::Fold => FOLD_CHUNK.min(arguments.slots as usize),
-        Step::Map | Step::Product => pass.width,
+        Step::Map | Step::Product => set.width,
     };
     // Doubling an input, and writing an output, each cost about as much as another row or column.
-    let workgroup_cost = WORKGROUP * (VECTOR * (width + 1) * (pass.tile.rows() + 1)) as u64;
-    let most = (gpu.limits.cost / workgroup_cost).clamp(1, gpu.limits.workgroups.into());
+    let workgroup_cost = WORKGROUP * (VECTOR * (width + 1) * (set.tile.rows() + 1)) as u64;
+    let most = (context.limits.cost / workgroup_cost).clamp(1, context.limits.workgroups.into());
 
     let per_task = span * u64::from(arguments.chunks);
-    let total = per_task * pass.tasks as u64;
+    let total = per_task * set.tasks as u64;
     for first in (0..total).step_by((most * WORKGROUP) as usize) {
         let invocations = (total - first).min(most * WORKGROUP);
         let workgroups = invocations.div_ceil(WORKGROUP);
         let arguments = Dispatch {
-            first_header: (pass.first_header + (first / per_task) as usize * HEADER_WORDS) as u32,
+            first_header: (set.first_header + (first / per_task) as usize * HEADER_WORDS) as u32,
             skip: (first % per_task) as u32,
             invocations: invocations as u32,
             span: span as u32,

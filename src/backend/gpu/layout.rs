@@ -46,7 +46,7 @@ impl Batch {
     }
 }
 
-/// The same blocks of every stripe of a batch, on the device.
+/// Where one range of blocks of every stripe of a batch lies on the device.
 #[derive(Clone, Copy)]
 pub(super) struct Region<'a> {
     /// One for each slice.

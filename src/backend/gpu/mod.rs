@@ -1,8 +1,11 @@
 //! The GPU back end: WGSL compute shaders through wgpu. `docs/gpu.md` describes the design.
 
 mod adapter;
+mod arguments;
+mod batches;
 mod commands;
 mod compute;
+pub(crate) mod context;
 mod device;
 mod layout;
 mod plan;
@@ -10,7 +13,6 @@ pub(crate) mod probe;
 mod resident;
 mod run;
 pub(crate) mod shaders;
-mod stripes;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -19,7 +21,8 @@ mod trials;
 use std::sync::Arc;
 
 pub use self::adapter::Adapter;
-use self::device::{Device, Limits};
+use self::context::Context;
+use self::device::Device;
 use self::resident::Residents;
 use self::run::Run;
 use self::shaders::{Method, Shaders};
@@ -33,12 +36,7 @@ const RACE_SLOT_BYTES: usize = 2 << 20;
 
 pub(crate) struct Gpu {
     pub(crate) adapter: Adapter,
-    pub(crate) device: Arc<Device>,
-    pub(crate) limits: Limits,
-    pub(crate) method: Method,
-    shaders: Arc<Shaders>,
-    /// These fill and drain staging memory.
-    threads: Threads,
+    pub(crate) context: Context,
     residents: Residents,
 }
 
@@ -74,26 +72,26 @@ impl Gpu {
             let gpu = Self::untried(adapter, &handle, &rival).and_then(Self::tried).ok()?;
             race(&gpu, &rival).ok()?.then_some(gpu)
         };
-        let winner = std::thread::scope(|scope| scope.spawn(trial).join().ok()?)?;
-        Some(Self { threads: cpu.threads.clone(), ..winner })
+        let mut winner = std::thread::scope(|scope| scope.spawn(trial).join().ok()?)?;
+        winner.context.threads = cpu.threads.clone();
+        Some(winner)
     }
 
     fn untried(adapter: Adapter, handle: &wgpu::Adapter, cpu: &Cpu) -> Result<Self> {
         let device = Device::open(handle)?;
-        Ok(Self {
+        let context = Context {
             limits: device.limits(adapter.software),
-            adapter,
             method: Method::Shift,
             shaders: Arc::new(Shaders::new(&device)),
             device: Arc::new(device),
             threads: cpu.threads.clone(),
-            residents: Residents::default(),
-        })
+        };
+        Ok(Self { adapter, context, residents: Residents::default() })
     }
 
     fn tried(mut self) -> Result<Self> {
-        trials::choose_method(&mut self)?;
-        trials::known_answer_test(&self)?;
+        trials::choose_method(&mut self.context, &self.adapter)?;
+        trials::known_answer_test(&self, &self.adapter)?;
         Ok(self)
     }
 }
@@ -105,11 +103,12 @@ impl Backend for Gpu {
     }
 
     fn run(&self, program: &Program, job: &dyn Job) -> Result<()> {
-        Run::new(self, program, job)?.run()
+        let shape = SlotShape { slots: program.slots(), slot_blocks: program.slot_blocks() };
+        Run::new(&self.context, program, job)?.run(&self.residents.get(job.content(), shape))
     }
 
     fn retain(&self, shape: SlotShape, job: &dyn Job, budget: u64) -> Result<u64> {
-        self.residents.retain(self, shape, job, budget)
+        self.residents.retain(&self.context, shape, job, budget)
     }
 
     fn release(&self, content: ContentId) {

@@ -2,7 +2,7 @@
 
 use wgpu::Buffer;
 
-use super::Gpu;
+use super::context::Context;
 use super::commands::Commands;
 use super::compute::{Compiled, Group};
 use super::layout::{Batch, Region, padded};
@@ -36,23 +36,23 @@ pub(crate) struct Probe {
 
 impl Probe {
     /// `program` is from [`program`]. A block of `len` bytes must fit one transfer.
-    pub(crate) fn new(gpu: &Gpu, program: &Program, len: usize) -> Result<Self> {
+    pub(crate) fn new(context: &Context, program: &Program, len: usize) -> Result<Self> {
         let (inputs, outputs, width) = (program.slots(), program.work_blocks(), padded(len));
         Ok(Self {
-            compiled: Compiled::new(&mut Commands::new(gpu), program)?,
+            compiled: Compiled::new(&mut Commands::new(context), program)?,
             batch: Batch { stripes: 1, len, width },
             inputs,
             outputs,
-            source: [gpu.device.storage(inputs * width)?],
-            sink: [gpu.device.storage(outputs * width)?],
-            uploads: Uploads::new(gpu.limits.transfer),
-            downloads: Downloads::new(Vec::new(), gpu.limits.transfer),
+            source: [context.device.storage(inputs * width)?],
+            sink: [context.device.storage(outputs * width)?],
+            uploads: Uploads::new(context.limits.transfer),
+            downloads: Downloads::new(Vec::new(), context.limits.transfer),
         })
     }
 
     /// Sets the outputs to the product of the inputs, `times` over.
-    pub(crate) fn compute(&self, gpu: &Gpu, times: u64) -> Result<()> {
-        let mut commands = Commands::new(gpu);
+    pub(crate) fn compute(&self, context: &Context, times: u64) -> Result<()> {
+        let mut commands = Commands::new(context);
         let region = Region::packed(&self.source, self.inputs);
         let group = Group { slots: 0..self.inputs, region, unsliced: false };
         for _ in 0..times {
@@ -63,9 +63,9 @@ impl Probe {
         commands.finish()
     }
 
-    pub(crate) fn upload(&mut self, gpu: &Gpu, inputs: &[u8]) -> Result<()> {
+    pub(crate) fn upload(&mut self, context: &Context, inputs: &[u8]) -> Result<()> {
         let (mut commands, region) =
-            (Commands::new(gpu), Region::packed(&self.source, self.inputs));
+            (Commands::new(context), Region::packed(&self.source, self.inputs));
         self.uploads.blocks(&mut commands, self.batch, region, &mut [()], |(), blocks| {
             blocks.copy_from_slice(inputs);
             Ok(())
@@ -73,10 +73,10 @@ impl Probe {
         commands.finish()
     }
 
-    pub(crate) fn download(&mut self, gpu: &Gpu) -> Result<&[u8]> {
+    pub(crate) fn download(&mut self, context: &Context) -> Result<&[u8]> {
         let region = Region::packed(&self.sink, self.outputs);
-        self.downloads.request(&mut Commands::new(gpu), self.batch, region, ())?;
-        self.downloads.receive_all(gpu)?;
+        self.downloads.request(&mut Commands::new(context), self.batch, region, ())?;
+        self.downloads.receive_all(context)?;
         Ok(&self.downloads.receiver)
     }
 }

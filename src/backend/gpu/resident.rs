@@ -8,17 +8,17 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use wgpu::Buffer;
 
-use super::Gpu;
+use super::context::Context;
 use super::commands::Commands;
 use super::layout::{BATCH_STRIPES, Batch, Region, padded, parts};
-use super::stripes::Stripes;
+use super::batches::Batches;
 use super::transfer::Uploads;
 use crate::Result;
 use crate::backend::{ContentId, Job, SlotShape, Stripe};
 use crate::sync::locked;
 
 /// Consecutive stripes of one block length. Each *page* holds some slots of all of them.
-pub(super) struct Shelf {
+pub(super) struct KeptStripes {
     stripes: Range<u64>,
     len: usize,
     shape: SlotShape,
@@ -26,7 +26,7 @@ pub(super) struct Shelf {
     pages: Vec<Buffer>,
 }
 
-impl Shelf {
+impl KeptStripes {
     pub(super) fn holds(&self, stripe: &dyn Stripe) -> bool {
         self.stripes.contains(&stripe.index()) && self.len == stripe.block_len()
     }
@@ -61,34 +61,34 @@ fn stripe_bytes(shape: SlotShape, len: usize) -> u64 {
 
 /// What is kept of one content. A running job holds a clone, which outlives any release.
 #[derive(Clone, Default)]
-pub(super) struct Library {
+pub(super) struct KeptLibrary {
     /// In ascending order of stripes.
-    shelves: Vec<Arc<Shelf>>,
+    runs: Vec<Arc<KeptStripes>>,
 }
 
-impl Library {
-    pub(super) fn shelf_of(&self, stripe: &dyn Stripe) -> Option<&Shelf> {
-        let index = self.shelves.partition_point(|shelf| shelf.stripes.end <= stripe.index());
-        self.shelves.get(index).map(Arc::as_ref).filter(|shelf| shelf.holds(stripe))
+impl KeptLibrary {
+    pub(super) fn holding(&self, stripe: &dyn Stripe) -> Option<&KeptStripes> {
+        let index = self.runs.partition_point(|kept| kept.stripes.end <= stripe.index());
+        self.runs.get(index).map(Arc::as_ref).filter(|kept| kept.holds(stripe))
     }
 
     fn slot_bytes(&self) -> u64 {
-        self.shelves.iter().map(|shelf| shelf.bytes(shelf.len)).sum()
+        self.runs.iter().map(|kept| kept.bytes(kept.len)).sum()
     }
 
     /// Uploads the stripes after those that it has, until `budget` bytes of the device are in use.
-    fn extend(&mut self, gpu: &Gpu, shape: SlotShape, job: &dyn Job, budget: u64) -> Result<()> {
-        let (limits, pitch) = (gpu.limits, padded(job.block_len()));
+    fn extend(&mut self, context: &Context, shape: SlotShape, job: &dyn Job, budget: u64) -> Result<()> {
+        let (limits, pitch) = (context.limits, padded(job.block_len()));
         if stripe_bytes(shape, pitch) == 0 || shape.slot_blocks * pitch > limits.buffer {
             return Ok(());
         }
-        let used: u64 = self.shelves.iter().map(|shelf| shelf.bytes(padded(shelf.len))).sum();
+        let used: u64 = self.runs.iter().map(|kept| kept.bytes(padded(kept.len))).sum();
         let mut room = budget.saturating_sub(used);
-        let first_new = self.shelves.last().map_or(0, |shelf| shelf.stripes.end);
+        let first_new = self.runs.last().map_or(0, |kept| kept.stripes.end);
 
         let capacity = room.min(limits.transfer as u64) as usize;
         let mut uploads = Uploads::new(padded(capacity).max(pitch));
-        let (mut commands, mut stripes) = (Commands::new(gpu), Stripes::new(job));
+        let (mut commands, mut stripes) = (Commands::new(context), Batches::new(job));
         while let Some(first) = stripes.peek()? {
             let (index, len) = (first.index(), first.block_len());
             let bytes = stripe_bytes(shape, padded(len));
@@ -100,20 +100,20 @@ impl Library {
             }
             let most = (room.min(limits.buffer as u64) / bytes).clamp(1, BATCH_STRIPES as u64);
             let mut held = stripes.batch(most as usize, |_| true)?;
-            let shelf = Shelf::new(gpu, shape, index..index + held.len() as u64, len)?;
-            shelf.fill(&mut commands, &mut uploads, &mut held)?;
-            room -= shelf.bytes(padded(len));
-            self.shelves.push(Arc::new(shelf));
+            let kept = KeptStripes::new(context, shape, index..index + held.len() as u64, len)?;
+            kept.fill(&mut commands, &mut uploads, &mut held)?;
+            room -= kept.bytes(padded(len));
+            self.runs.push(Arc::new(kept));
         }
         commands.finish()
     }
 }
 
-impl Shelf {
-    fn new(gpu: &Gpu, shape: SlotShape, stripes: Range<u64>, len: usize) -> Result<Self> {
+impl KeptStripes {
+    fn new(context: &Context, shape: SlotShape, stripes: Range<u64>, len: usize) -> Result<Self> {
         let slot_bytes = (stripes.end - stripes.start) as usize * shape.slot_blocks * padded(len);
-        let page_slots = shape.slots.min(gpu.limits.buffer / slot_bytes);
-        let page = |slots: Range<usize>| gpu.device.storage(slots.len() * slot_bytes);
+        let page_slots = shape.slots.min(context.limits.buffer / slot_bytes);
+        let page = |slots: Range<usize>| context.device.storage(slots.len() * slot_bytes);
         let pages = parts(0..shape.slots, page_slots).map(page).collect::<Result<_>>()?;
         Ok(Self { stripes, len, shape, page_slots, pages })
     }
@@ -125,8 +125,8 @@ impl Shelf {
         stripes: &mut [Box<dyn Stripe + '_>],
     ) -> Result<()> {
         let (len, width) = (self.len, padded(self.len));
-        let slots_a_transfer = commands.gpu.limits.transfer / (self.shape.slot_blocks * width);
-        for stripes in stripes.chunks_mut(slots_a_transfer.clamp(1, commands.gpu.threads.count())) {
+        let slots_a_transfer = commands.context.limits.transfer / (self.shape.slot_blocks * width);
+        for stripes in stripes.chunks_mut(slots_a_transfer.clamp(1, commands.context.threads.count())) {
             let batch = Batch { stripes: stripes.len(), len, width };
             let group = (slots_a_transfer / stripes.len()).max(1);
             let pages = parts(0..self.shape.slots, self.page_slots);
@@ -143,7 +143,7 @@ impl Shelf {
 
 struct Entry {
     shape: SlotShape,
-    library: Library,
+    library: KeptLibrary,
     /// The retains that have not been released.
     holders: usize,
 }
@@ -154,7 +154,7 @@ pub(super) struct Residents(Mutex<HashMap<ContentId, Entry>>);
 
 impl Residents {
     /// Empty if nothing is kept.
-    pub(super) fn get(&self, content: Option<ContentId>, shape: SlotShape) -> Library {
+    pub(super) fn get(&self, content: Option<ContentId>, shape: SlotShape) -> KeptLibrary {
         let entries = self.lock();
         let entry = content.and_then(|content| entries.get(&content));
         entry.filter(|it| it.shape == shape).map(|it| it.library.clone()).unwrap_or_default()
@@ -164,19 +164,19 @@ impl Residents {
     /// larger. It all stays until the last release.
     pub(super) fn retain(
         &self,
-        gpu: &Gpu,
+        context: &Context,
         shape: SlotShape,
         job: &dyn Job,
         budget: u64,
     ) -> Result<u64> {
         let Some(content) = job.content() else { return Ok(0) };
         let mut library = self.get(Some(content), shape);
-        library.extend(gpu, shape, job, budget)?;
-        if library.shelves.is_empty() {
+        library.extend(context, shape, job, budget)?;
+        if library.runs.is_empty() {
             return Ok(0);
         }
         let mut entries = self.lock();
-        let empty = Entry { shape, library: Library::default(), holders: 0 };
+        let empty = Entry { shape, library: KeptLibrary::default(), holders: 0 };
         let entry = entries.entry(content).or_insert(empty);
         if entry.shape != shape {
             return Ok(0);

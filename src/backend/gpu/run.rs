@@ -5,16 +5,16 @@ use std::ops::Range;
 
 use wgpu::Buffer;
 
-use super::Gpu;
+use super::context::Context;
 use super::commands::Commands;
 use super::compute::{Compiled, Group};
 use super::layout::{Batch, Layout, Region, padded};
-use super::resident::Shelf;
+use super::resident::{KeptLibrary, KeptStripes};
 use super::shaders::Step;
-use super::stripes::{Held, Stripes};
+use super::batches::{Held, Batches};
 use super::transfer::{Downloads, Receiver, Uploads, in_parallel};
 use crate::Result;
-use crate::backend::{Job, SlotShape};
+use crate::backend::Job;
 use crate::program::Program;
 
 pub(super) struct Run<'a> {
@@ -33,23 +33,23 @@ pub(super) struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    pub(super) fn new(gpu: &'a Gpu, program: &'a Program, job: &'a dyn Job) -> Result<Self> {
-        let layout = Layout::new(program, job, &gpu.limits, gpu.threads.count())?;
-        let mut commands = Commands::new(gpu);
+    pub(super) fn new(context: &'a Context, program: &'a Program, job: &'a dyn Job) -> Result<Self> {
+        let layout = Layout::new(program, job, &context.limits, context.threads.count())?;
+        let mut commands = Commands::new(context);
         let compiled = Compiled::new(&mut commands, program)?;
 
         let batch_bytes = |blocks: usize| layout.resident_stripes * blocks * layout.width;
         let slot_bytes = layout.group_bytes(program.slots(), program.slot_blocks());
         let lane_bytes = layout.group_bytes(program.slots(), program.lane_blocks());
         let capacity = |group_bytes: usize, blocks: usize| {
-            group_bytes.max(batch_bytes(blocks.max(1))).min(gpu.limits.transfer)
+            group_bytes.max(batch_bytes(blocks.max(1))).min(context.limits.transfer)
         };
-        let unfinished = Unfinished { gpu, program, batches: VecDeque::new() };
+        let unfinished = Unfinished { context, program, batches: VecDeque::new() };
         Ok(Self {
             uploads: Uploads::new(capacity(slot_bytes, program.loaded_blocks())),
             downloads: Downloads::new(unfinished, capacity(lane_bytes, program.output().len())),
-            work: sliced(gpu, &layout, batch_bytes(program.work_blocks()))?,
-            lanes: sliced(gpu, &layout, lane_bytes)?,
+            work: sliced(context, &layout, batch_bytes(program.work_blocks()))?,
+            lanes: sliced(context, &layout, lane_bytes)?,
             slots: Vec::new(),
             program,
             job,
@@ -59,33 +59,31 @@ impl<'a> Run<'a> {
         })
     }
 
-    pub(super) fn run(mut self) -> Result<()> {
-        let outcome = self.batches();
+    pub(super) fn run(mut self, library: &KeptLibrary) -> Result<()> {
+        let outcome = self.batches(library);
         // The stripes go first: after an error, others may be waiting for them.
         self.downloads.receiver.batches.clear();
         let wiped = self.wipe();
         outcome.and(wiped)
     }
 
-    fn batches(&mut self) -> Result<()> {
-        let gpu = self.commands.gpu;
-        let (slots, slot_blocks) = (self.program.slots(), self.program.slot_blocks());
-        let library = gpu.residents.get(self.job.content(), SlotShape { slots, slot_blocks });
-        let mut stripes = Stripes::new(self.job);
+    fn batches(&mut self, library: &KeptLibrary) -> Result<()> {
+        let context = self.commands.context;
+        let mut stripes = Batches::new(self.job);
         while let Some(first) = stripes.peek()? {
-            let shelf = library.shelf_of(first);
-            let held = match shelf {
-                Some(shelf) => stripes.batch(self.layout.resident_stripes, |it| shelf.holds(it)),
+            let kept = library.holding(first);
+            let held = match kept {
+                Some(kept) => stripes.batch(self.layout.resident_stripes, |it| kept.holds(it)),
                 None => {
-                    stripes.batch(self.layout.streamed_stripes, |it| library.shelf_of(it).is_none())
+                    stripes.batch(self.layout.streamed_stripes, |it| library.holding(it).is_none())
                 }
             };
-            self.batch(held?, shelf)?;
+            self.batch(held?, kept)?;
         }
-        self.downloads.receive_all(gpu)
+        self.downloads.receive_all(context)
     }
 
-    fn batch(&mut self, mut held: Held<'a>, shelf: Option<&Shelf>) -> Result<()> {
+    fn batch(&mut self, mut held: Held<'a>, kept: Option<&KeptStripes>) -> Result<()> {
         let Self { program, layout, commands, compiled, uploads, downloads, .. } = self;
         let batch = Batch { stripes: held.len(), len: held[0].block_len(), width: layout.width };
         let (index, blocks) = (held[0].index(), program.work_blocks());
@@ -101,22 +99,22 @@ impl<'a> Run<'a> {
         }
         downloads.receiver.batches.push_back(held);
 
-        if shelf.is_none() && self.slots.is_empty() {
+        if kept.is_none() && self.slots.is_empty() {
             let bytes = layout.group_bytes(program.slots(), program.slot_blocks());
-            self.slots = sliced(commands.gpu, layout, bytes)?;
+            self.slots = sliced(commands.context, layout, bytes)?;
         }
         let mut slots = 0..0;
         while slots.end < program.slots() {
             let first = slots.end;
             let streamed = layout.group(batch, program.slot_blocks());
             let count = (program.slots() - first)
-                .min(shelf.map_or(streamed, |shelf| shelf.most_slots(first)))
+                .min(kept.map_or(streamed, |kept| kept.most_slots(first)))
                 .min(layout.group(batch, program.lane_blocks()))
                 .min(compiled.most_slots(first));
             slots = first..first + count;
 
-            let region = if let Some(shelf) = shelf {
-                shelf.region(index, &slots)
+            let region = if let Some(kept) = kept {
+                kept.region(index, &slots)
             } else {
                 let region = Region::packed(&self.slots, count * program.slot_blocks());
                 let held = downloads.receiver.batches.back_mut().expect("it was just pushed");
@@ -125,7 +123,7 @@ impl<'a> Run<'a> {
                 })?;
                 region
             };
-            let group = Group { slots: slots.clone(), region, unsliced: shelf.is_some() };
+            let group = Group { slots: slots.clone(), region, unsliced: kept.is_some() };
             compiled.consume(commands, Step::Fold, batch, &group, work)?;
             if program.lane_blocks() > 0 {
                 let lanes = Region::packed(&self.lanes, count * program.lane_blocks());
@@ -134,7 +132,7 @@ impl<'a> Run<'a> {
             }
             commands.flush()?;
             // A stripe may hold much memory of its own, so none stays longer than it must.
-            downloads.receive_ready(commands.gpu)?;
+            downloads.receive_ready(commands.context)?;
         }
 
         compiled.multiply(commands, batch, work)?;
@@ -153,13 +151,13 @@ impl<'a> Run<'a> {
             self.commands.encoder().clear_buffer(buffer, 0, None);
         }
         self.commands.flush()?;
-        self.uploads.wipe(self.commands.gpu)?;
+        self.uploads.wipe(self.commands.context)?;
         self.commands.finish()
     }
 }
 
-fn sliced(gpu: &Gpu, layout: &Layout, bytes: usize) -> Result<Vec<Buffer>> {
-    (0..layout.slices).map(|_| gpu.device.storage(bytes)).collect()
+fn sliced(context: &Context, layout: &Layout, bytes: usize) -> Result<Vec<Buffer>> {
+    (0..layout.slices).map(|_| context.device.storage(bytes)).collect()
 }
 
 #[derive(Clone)]
@@ -172,7 +170,7 @@ enum Purpose {
 
 /// The batches whose results are yet to arrive, oldest first.
 struct Unfinished<'a> {
-    gpu: &'a Gpu,
+    context: &'a Context,
     program: &'a Program,
     batches: VecDeque<Held<'a>>,
 }
@@ -184,7 +182,7 @@ impl Receiver for Unfinished<'_> {
         let oldest = self.batches.front_mut().expect("a batch is held until its output arrives");
         match purpose {
             Purpose::Lanes(slots) => in_parallel(
-                self.gpu,
+                self.context,
                 oldest.iter_mut().zip(blocks).collect(),
                 |(stripe, blocks)| {
                     let unit = slots.len() * stripe.block_len();

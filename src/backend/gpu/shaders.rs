@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use super::compute::Dispatch;
+use super::arguments::Dispatch;
 use super::device::Device;
 
 /// How a shader multiplies.

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 use wgpu::{Buffer, BufferUsages, MapMode, WriteOnly};
 use zeroize::Zeroize;
 
-use super::Gpu;
+use super::context::Context;
 use super::commands::Commands;
 use super::device::Mapping;
 use super::layout::{Batch, Region, padded, parts};
@@ -21,25 +21,25 @@ use crate::sync::locked;
 const DEPTH: usize = 3;
 
 /// As much of a region as one staging buffer holds: some blocks of one slice, stripe by stripe.
-struct Round {
+struct Transfer {
     slice: usize,
     columns: Range<usize>,
     blocks: Range<usize>,
 }
 
-impl Round {
-    /// Even an empty region has a round, which keeps its place in the order of downloads.
+impl Transfer {
+    /// Even an empty region has a transfer, which keeps its place in the order of downloads.
     fn all(batch: Batch, blocks: usize, capacity: usize) -> Vec<Self> {
-        let mut rounds = Vec::new();
+        let mut transfers = Vec::new();
         for (slice, columns) in batch.slices().enumerate() {
             let step = capacity / (batch.stripes * padded(columns.len()));
-            let round = |blocks| Self { slice, columns: columns.clone(), blocks };
-            rounds.extend(parts(0..blocks, step).map(round));
+            let transfer = |blocks| Self { slice, columns: columns.clone(), blocks };
+            transfers.extend(parts(0..blocks, step).map(transfer));
         }
-        if rounds.is_empty() {
-            rounds.push(Self { slice: 0, columns: 0..batch.len, blocks: 0..0 });
+        if transfers.is_empty() {
+            transfers.push(Self { slice: 0, columns: 0..batch.len, blocks: 0..0 });
         }
-        rounds
+        transfers
     }
 
     fn pitch(&self) -> usize {
@@ -125,37 +125,37 @@ impl Uploads {
         stripes: &mut [S],
         read: impl Fn(&mut S, &mut [u8]) -> Result<()> + Sync,
     ) -> Result<()> {
-        let gpu = commands.gpu;
-        for (index, round) in Round::all(batch, region.blocks, self.capacity).iter().enumerate() {
-            let staging = self.acquire(gpu)?;
-            let mut view = staging.get_mapped_range_mut(..).map_err(|it| gpu.device.fail(it))?;
+        let context = commands.context;
+        for (index, transfer) in Transfer::all(batch, region.blocks, self.capacity).iter().enumerate() {
+            let staging = self.acquire(context)?;
+            let mut view = staging.get_mapped_range_mut(..).map_err(|it| context.device.fail(it))?;
             // Mapped memory may be uncached, and readers check what they read: hence the scratch.
             let packed = self.scratch.shares(batch.stripes, region.blocks * batch.len);
             let mut rest = view.slice(..);
-            let staged = std::iter::from_fn(|| rest.split_off(..round.stripe_bytes()));
+            let staged = std::iter::from_fn(|| rest.split_off(..transfer.stripe_bytes()));
             let shares = stripes.iter_mut().zip(packed).zip(staged).collect();
-            in_parallel(gpu, shares, |((stripe, packed), mut staged): (_, WriteOnly<[u8]>)| {
+            in_parallel(context, shares, |((stripe, packed), mut staged): (_, WriteOnly<[u8]>)| {
                 if index == 0 {
                     read(stripe, packed)?;
                 }
-                for (span, at) in round.spans(batch.len) {
+                for (span, at) in transfer.spans(batch.len) {
                     staged.slice(at..at + span.len()).copy_from_slice(&packed[span]);
                 }
                 Ok(())
             })?;
             drop(view);
-            let copies = round.copies(batch.stripes, region);
-            self.send(commands, staging, &region.buffers[round.slice], copies)?;
+            let copies = transfer.copies(batch.stripes, region);
+            self.send(commands, staging, &region.buffers[transfer.slice], copies)?;
         }
         Ok(())
     }
 
     /// A new buffer that holds `bytes`.
     pub(super) fn buffer(&mut self, commands: &mut Commands, bytes: &[u8]) -> Result<Buffer> {
-        let device = &commands.gpu.device;
+        let device = &commands.context.device;
         let buffer = device.storage(bytes.len())?;
         for part in parts(0..bytes.len(), self.capacity) {
-            let staging = self.acquire(commands.gpu)?;
+            let staging = self.acquire(commands.context)?;
             let mut view = staging.get_mapped_range_mut(..).map_err(|it| device.fail(it))?;
             view.slice(..part.len()).copy_from_slice(&bytes[part.clone()]);
             drop(view);
@@ -165,22 +165,22 @@ impl Uploads {
         Ok(buffer)
     }
 
-    pub(super) fn wipe(&mut self, gpu: &Gpu) -> Result<()> {
+    pub(super) fn wipe(&mut self, context: &Context) -> Result<()> {
         for (staging, mapping) in self.ring.drain(..) {
-            gpu.device.wait_mapped(mapping, gpu.limits.deadline)?;
-            let mut view = staging.get_mapped_range_mut(..).map_err(|it| gpu.device.fail(it))?;
+            context.device.wait_mapped(mapping, context.limits.deadline)?;
+            let mut view = staging.get_mapped_range_mut(..).map_err(|it| context.device.fail(it))?;
             view.slice(..).fill(0);
         }
         Ok(())
     }
 
-    fn acquire(&mut self, gpu: &Gpu) -> Result<Buffer> {
+    fn acquire(&mut self, context: &Context) -> Result<Buffer> {
         if self.ring.len() == DEPTH
             && let Some((staging, mapping)) = self.ring.pop_front()
         {
-            return gpu.device.wait_mapped(mapping, gpu.limits.deadline).map(|()| staging);
+            return context.device.wait_mapped(mapping, context.limits.deadline).map(|()| staging);
         }
-        gpu.device.buffer(self.capacity, BufferUsages::MAP_WRITE | BufferUsages::COPY_SRC)
+        context.device.buffer(self.capacity, BufferUsages::MAP_WRITE | BufferUsages::COPY_SRC)
     }
 
     fn send(
@@ -213,8 +213,8 @@ struct Download<P> {
     mapping: Mapping,
     batch: Batch,
     blocks: usize,
-    round: Round,
-    /// Given with a region's last round.
+    transfer: Transfer,
+    /// Given with a region's last transfer.
     purpose: Option<P>,
 }
 
@@ -244,38 +244,38 @@ impl<R: Receiver> Downloads<R> {
         region: Region,
         purpose: R::Purpose,
     ) -> Result<()> {
-        let rounds = Round::all(batch, region.blocks, self.capacity);
-        for (left, round) in (0..rounds.len()).rev().zip(rounds) {
+        let transfers = Transfer::all(batch, region.blocks, self.capacity);
+        for (left, transfer) in (0..transfers.len()).rev().zip(transfers) {
             if self.ring.len() < DEPTH {
                 let usage = BufferUsages::MAP_READ | BufferUsages::COPY_DST;
-                self.ring.push(commands.gpu.device.buffer(self.capacity, usage)?);
+                self.ring.push(commands.context.device.buffer(self.capacity, usage)?);
             } else if self.pending.len() == DEPTH {
                 commands.flush()?;
-                self.receive_oldest(commands.gpu)?;
+                self.receive_oldest(commands.context)?;
             }
             let (staging, source) =
-                (&self.ring[self.started % DEPTH], &region.buffers[round.slice]);
-            for [to, from, len] in round.copies(batch.stripes, region) {
+                (&self.ring[self.started % DEPTH], &region.buffers[transfer.slice]);
+            for [to, from, len] in transfer.copies(batch.stripes, region) {
                 commands.encoder().copy_buffer_to_buffer(source, from, staging, to, len);
             }
             let mapping = Mapping::request(staging, MapMode::Read, commands.submit()?);
             let (blocks, purpose) = (region.blocks, (left == 0).then(|| purpose.clone()));
-            self.pending.push_back(Download { mapping, batch, blocks, round, purpose });
+            self.pending.push_back(Download { mapping, batch, blocks, transfer, purpose });
             self.started += 1;
         }
         Ok(())
     }
 
     /// Receives what has arrived, without waiting.
-    pub(super) fn receive_ready(&mut self, gpu: &Gpu) -> Result<()> {
+    pub(super) fn receive_ready(&mut self, context: &Context) -> Result<()> {
         while self.pending.front().is_some_and(|download| download.mapping.is_answered()) {
-            self.receive_oldest(gpu)?;
+            self.receive_oldest(context)?;
         }
         Ok(())
     }
 
-    pub(super) fn receive_all(&mut self, gpu: &Gpu) -> Result<()> {
-        (0..self.pending.len()).try_for_each(|_| self.receive_oldest(gpu))
+    pub(super) fn receive_all(&mut self, context: &Context) -> Result<()> {
+        (0..self.pending.len()).try_for_each(|_| self.receive_oldest(context))
     }
 
     /// Forgets what is pending, and clears the ring.
@@ -288,20 +288,20 @@ impl<R: Receiver> Downloads<R> {
         }
     }
 
-    fn receive_oldest(&mut self, gpu: &Gpu) -> Result<()> {
+    fn receive_oldest(&mut self, context: &Context) -> Result<()> {
         let Some(download) = self.pending.pop_front() else { return Ok(()) };
-        let Download { mapping, batch, blocks, round, purpose } = download;
+        let Download { mapping, batch, blocks, transfer, purpose } = download;
         let staging = &self.ring[(self.started - self.pending.len() - 1) % DEPTH];
-        gpu.device.wait_mapped(mapping, gpu.limits.deadline)?;
-        let view = staging.get_mapped_range(..).map_err(|it| gpu.device.fail(it))?;
+        context.device.wait_mapped(mapping, context.limits.deadline)?;
+        let view = staging.get_mapped_range(..).map_err(|it| context.device.fail(it))?;
 
-        let bytes = round.stripe_bytes();
+        let bytes = transfer.stripe_bytes();
         let mut stripes: Vec<_> = (0..batch.stripes).map(|n| &view[n * bytes..][..bytes]).collect();
-        let already_packed = round.blocks.len() == blocks && round.is_unpadded(batch.len);
+        let already_packed = transfer.blocks.len() == blocks && transfer.is_unpadded(batch.len);
         if !already_packed {
             let packed = self.scratch.shares(batch.stripes, blocks * batch.len);
             for (stripe, packed) in stripes.iter_mut().zip(packed) {
-                for (span, at) in round.spans(batch.len) {
+                for (span, at) in transfer.spans(batch.len) {
                     packed[span.clone()].copy_from_slice(&stripe[at..at + span.len()]);
                 }
                 *stripe = packed;
@@ -316,13 +316,13 @@ impl<R: Receiver> Downloads<R> {
 
 /// Starts the items in order, on the back end's threads.
 pub(super) fn in_parallel<T: Send>(
-    gpu: &Gpu,
+    context: &Context,
     items: Vec<T>,
     work: impl Fn(T) -> Result<()> + Sync,
 ) -> Result<()> {
     let (count, items) = (items.len(), Mutex::new(items.into_iter()));
     let next = || locked(&items).next();
-    gpu.threads.run(count, |failed| {
+    context.threads.run(count, |failed| {
         while !failed.load(Ordering::Relaxed)
             && let Some(item) = next()
         {

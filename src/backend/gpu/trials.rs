@@ -3,7 +3,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::Gpu;
+use super::adapter::Adapter;
+use super::context::Context;
 use super::probe::{self, Probe};
 use super::shaders::Method;
 use crate::backend::Backend;
@@ -17,26 +18,26 @@ const INPUTS: usize = 32;
 const OUTPUTS: usize = 8;
 
 /// Sets the method that folds fastest. Both must give the same answer.
-pub(super) fn choose_method(gpu: &mut Gpu) -> Result<()> {
+pub(super) fn choose_method(context: &mut Context, adapter: &Adapter) -> Result<()> {
     // A card needs many invocations to show its speed, and a software adapter has no time for them.
-    let len = if gpu.adapter.software { 16 << 10 } else { 512 << 10 };
+    let len = if adapter.software { 16 << 10 } else { 512 << 10 };
     let program = probe::program(&noise(INPUTS * OUTPUTS), INPUTS);
-    let mut probe = Probe::new(gpu, &program, len)?;
+    let mut probe = Probe::new(context, &program, len)?;
     let inputs = noise(INPUTS * len / 64).repeat(64);
-    probe.upload(gpu, &inputs)?;
+    probe.upload(context, &inputs)?;
 
     let (mut best, mut answers) = ((Duration::MAX, Method::Shift), Vec::new());
     for method in Method::ALL {
-        gpu.method = method;
-        probe.compute(gpu, 1)?;
-        answers.push(blake3::hash(probe.download(gpu)?));
-        let time = time_of(|times| probe.compute(gpu, times.into()))?;
+        context.method = method;
+        probe.compute(context, 1)?;
+        answers.push(blake3::hash(probe.download(context)?));
+        let time = time_of(|times| probe.compute(context, times.into()))?;
         if time < best.0 {
             best = (time, method);
         }
     }
-    gpu.method = best.1;
-    if answers[0] == answers[1] { Ok(()) } else { Err(wrong_answer(gpu)) }
+    context.method = best.1;
+    if answers[0] == answers[1] { Ok(()) } else { Err(wrong_answer(adapter)) }
 }
 
 /// Repeats `work` until the time of a submission no longer hides it.
@@ -55,14 +56,14 @@ fn time_of(work: impl Fn(u32) -> Result<()>) -> Result<Duration> {
 }
 
 /// Runs every shader that a job can use, and compares with the reference.
-pub(super) fn known_answer_test(gpu: &Gpu) -> Result<()> {
+pub(super) fn known_answer_test(backend: &dyn Backend, adapter: &Adapter) -> Result<()> {
     // The first stripe fills a workgroup, as tables need. The second does not, and ends mid-word.
     let (program, block_len, len) = (every_shader(), 4096, 4096 + 37);
     let bytes = noise((program.loaded_blocks() + program.slots() * program.slot_blocks()) * len);
     let blocks: Vec<&[u8]> = bytes.chunks(len).collect();
     let (loaded, slots) = blocks.split_at(program.loaded_blocks());
     let run = |backend| MemoryJob::new(&program, loaded, slots, len, block_len).run(backend);
-    if run(gpu)? == run(&Reference)? { Ok(()) } else { Err(wrong_answer(gpu)) }
+    if run(backend)? == run(&Reference)? { Ok(()) } else { Err(wrong_answer(adapter)) }
 }
 
 /// Each step with each tile.
@@ -87,11 +88,11 @@ pub(super) fn every_shader() -> Program {
     builder.finish(0, end as usize)
 }
 
-fn wrong_answer(gpu: &Gpu) -> Error {
+fn wrong_answer(adapter: &Adapter) -> Error {
     Error::backend(format!(
         "the GPU {:?} gave a wrong answer to a known problem; update its driver, or use \
          --backend cpu",
-        gpu.adapter.name
+        adapter.name
     ))
 }
 

@@ -13,7 +13,7 @@ fn random_programs_equal_the_cpu_and_the_reference() {
         let expected = run_on_random_bytes(&Reference, &program, len, block_len).unwrap();
         assert!(run_on_random_bytes(&cpu(), &program, len, block_len).unwrap() == expected);
         for method in Method::ALL {
-            gpu.method = method;
+            gpu.context.method = method;
             let actual = run_on_random_bytes(&gpu, &program, len, block_len).unwrap();
             assert!(actual == expected, "seed {seed} by {method:?}");
         }
@@ -29,7 +29,7 @@ fn random_programs_with_long_blocks_equal_the_cpu() {
         let program = random::program(&mut random, [8, 20, 8, 70][seed as usize % 4]);
         let (len, block_len) = (3300 + random.below(5000), 200 + random.below(4000));
         for method in Method::ALL {
-            gpu.method = method;
+            gpu.context.method = method;
             assert_equals_cpu(&gpu, &program, len, block_len);
         }
     }
@@ -43,7 +43,7 @@ fn every_coefficient_multiplies_every_byte() {
     let input: Vec<u8> = (0..16 << 10).map(|at| (at % 257) as u8).collect();
     let (program, slots, len) = (probe::program(&elements, 1), [&input[..]], input.len());
     for method in Method::ALL {
-        gpu.method = method;
+        gpu.context.method = method;
         let results = MemoryJob::new(&program, &[], &slots, len, len).run(&gpu).unwrap();
         for (&factor, products) in elements.iter().zip(results.output) {
             assert!(products == crate::field::scaled(factor, &input), "{factor} by {method:?}");
@@ -71,7 +71,7 @@ fn a_program_with_nothing_to_do_still_finishes_its_stripes_in_order() {
 #[test]
 fn jobs_run_side_by_side() {
     let Some(mut gpu) = shared() else { return };
-    gpu.limits = cramped(gpu.limits, 64 << 10);
+    gpu.context.limits = cramped(gpu.context.limits, 64 << 10);
     std::thread::scope(|scope| {
         for seed in 0..4 {
             let (gpu, program) = (&gpu, random::program(&mut Random::new(seed), 10));
@@ -82,23 +82,23 @@ fn jobs_run_side_by_side() {
 
 #[test]
 fn the_known_answer_test_runs_every_shader() {
-    let passes = plan::Plan::new(&trials::every_shader()).passes;
+    let sets = plan::Plan::new(&trials::every_shader()).sets;
     let shaders: std::collections::BTreeSet<_> =
-        passes.iter().map(|pass| (pass.step as u8, pass.tile)).collect();
+        sets.iter().map(|set| (set.step as u8, set.tile)).collect();
     assert_eq!(shaders.len(), 9);
 
     let Some(mut gpu) = shared() else { return };
     for method in Method::ALL {
-        gpu.method = method;
-        trials::known_answer_test(&gpu).unwrap();
+        gpu.context.method = method;
+        trials::known_answer_test(&gpu, &gpu.adapter).unwrap();
     }
 }
 
 #[test]
 fn a_device_that_computes_wrongly_is_refused() {
     let Some(gpu) = private() else { return };
-    gpu.shaders.sabotage(&gpu.device, "0x1d1d1d1du", "0x1b1b1b1bu");
-    let message = trials::known_answer_test(&gpu).unwrap_err().to_string();
+    gpu.context.shaders.sabotage(&gpu.context.device, "0x1d1d1d1du", "0x1b1b1b1bu");
+    let message = trials::known_answer_test(&gpu, &gpu.adapter).unwrap_err().to_string();
     assert!(message.contains("wrong answer"), "{message}");
 }
 

@@ -23,10 +23,10 @@ fn failure(gpu: &Gpu, program: &Program, failing: Recorder) -> Error {
 fn a_device_lost_in_the_middle_of_a_job() {
     for at in [0, 1, 30, STRIPES - 1] {
         let Some(mut gpu) = private() else { return };
-        gpu.limits = cramped(gpu.limits, 16 << 10);
+        gpu.context.limits = cramped(gpu.context.limits, 16 << 10);
         let on_next = &|index| {
             if index == at {
-                gpu.device.raw.destroy();
+                gpu.context.device.raw.destroy();
             }
             Ok(())
         };
@@ -40,8 +40,8 @@ fn a_device_lost_in_the_middle_of_a_job() {
 #[test]
 fn each_allocation_may_fail_and_the_next_job_still_runs() {
     let Some(mut gpu) = private() else { return };
-    gpu.limits = cramped(gpu.limits, 16 << 10);
-    let (program, left) = (small_fold(), &gpu.device.allocations_left);
+    gpu.context.limits = cramped(gpu.context.limits, 16 << 10);
+    let (program, left) = (small_fold(), &gpu.context.device.allocations_left);
     let expected = job().run(&gpu, &program).finished;
     let allocations = usize::MAX - left.load(Ordering::Relaxed);
     assert!(allocations >= 10, "both rings were filled");
@@ -62,8 +62,8 @@ fn a_validation_error_or_a_shader_that_does_not_compile() {
     let Some(gpu) = private() else { return };
     let on_next = &|index| {
         if index == 30 {
-            let mut encoder = gpu.device.raw.create_command_encoder(&Default::default());
-            encoder.clear_buffer(&gpu.device.storage(16)?, 1, None);
+            let mut encoder = gpu.context.device.raw.create_command_encoder(&Default::default());
+            encoder.clear_buffer(&gpu.context.device.storage(16)?, 1, None);
             encoder.finish();
         }
         Ok(())
@@ -72,7 +72,7 @@ fn a_validation_error_or_a_shader_that_does_not_compile() {
     assert!(matches!(error, Error::Backend { .. }), "{error}");
 
     let Some(gpu) = private() else { return };
-    gpu.shaders.sabotage(&gpu.device, "fn twice", "fn thrice");
+    gpu.context.shaders.sabotage(&gpu.context.device, "fn twice", "fn thrice");
     assert!(matches!(failure(&gpu, &small_fold(), job()), Error::Backend { .. }));
 }
 
@@ -80,27 +80,27 @@ fn a_validation_error_or_a_shader_that_does_not_compile() {
 fn a_wait_ends_at_its_deadline() {
     let Some(mut gpu) = private() else { return };
     let program = probe::program(&[7; 64], 64);
-    let probe = probe::Probe::new(&gpu, &program, 256 << 10).unwrap();
-    gpu.limits.deadline = Duration::ZERO;
-    let message = probe.compute(&gpu, 20).unwrap_err().to_string();
+    let probe = probe::Probe::new(&gpu.context, &program, 256 << 10).unwrap();
+    gpu.context.limits.deadline = Duration::ZERO;
+    let message = probe.compute(&gpu.context, 20).unwrap_err().to_string();
     assert!(message.contains("did not answer"), "{message}");
     assert!(matches!(failure(&gpu, &small_fold(), job()), Error::Backend { .. }));
-    gpu.device.raw.poll(wgpu::PollType::wait_indefinitely()).unwrap();
+    gpu.context.device.raw.poll(wgpu::PollType::wait_indefinitely()).unwrap();
 }
 
 #[test]
 fn a_readback_that_never_resolves_ends_at_the_deadline() {
     let Some(gpu) = private() else { return };
-    let after = commands::Commands::new(&gpu).submit().unwrap();
+    let after = commands::Commands::new(&gpu.context).submit().unwrap();
     let waited =
-        gpu.device.wait_mapped(device::Mapping::unanswered(after), Duration::from_millis(50));
+        gpu.context.device.wait_mapped(device::Mapping::unanswered(after), Duration::from_millis(50));
     assert!(waited.unwrap_err().to_string().contains("did not answer"));
 }
 
 #[test]
 fn the_jobs_own_error_is_returned_and_harms_no_other() {
     let Some(mut gpu) = shared() else { return };
-    gpu.limits = cramped(gpu.limits, 16 << 10);
+    gpu.context.limits = cramped(gpu.context.limits, 16 << 10);
     let program = trials::every_shader();
     for at in [0, 1, 2, 3, 30] {
         let on_next = &|index| if index == at { Err(Error::Cancelled) } else { Ok(()) };
@@ -111,7 +111,7 @@ fn the_jobs_own_error_is_returned_and_harms_no_other() {
 
 /// The bytes in use on the device, and those that its allocator holds.
 pub(super) fn memory(gpu: &Gpu) -> Option<(u64, u64)> {
-    let report = gpu.device.raw.generate_allocator_report();
+    let report = gpu.context.device.raw.generate_allocator_report();
     if report.is_none() {
         not_run("a check of device memory: this driver does not report it");
     }
@@ -134,7 +134,7 @@ fn memory_does_not_grow_over_hundreds_of_deliveries() {
 fn memory_does_not_grow_with_the_length_of_a_job() {
     let Some(mut gpu) = private() else { return };
     let Some((idle, _)) = memory(&gpu) else { return };
-    gpu.limits = cramped(gpu.limits, 256 << 10);
+    gpu.context.limits = cramped(gpu.context.limits, 256 << 10);
     let peak = AtomicU64::new(0);
     let on_next = &|_| {
         peak.fetch_max(memory(&gpu).unwrap().0, Ordering::Relaxed);
@@ -143,5 +143,5 @@ fn memory_does_not_grow_with_the_length_of_a_job() {
     Recorder { on_next, ..Recorder::new(0..1000, 4096) }.run(&gpu, &small_fold());
     // Two rings of three, the slots and the workspace, for 16 MB of input.
     let used = peak.into_inner() - idle;
-    assert!(used <= 8 * gpu.limits.transfer as u64, "{used} bytes");
+    assert!(used <= 8 * gpu.context.limits.transfer as u64, "{used} bytes");
 }

@@ -5,15 +5,15 @@ use crate::Error;
 
 const MIB: usize = 1 << 20;
 
-/// Cuts blocks into slices, regions into rounds, rows into panels and passes into dispatches.
+/// Cuts blocks into slices, regions into transfers, rows into panels and task sets into dispatches.
 #[test]
 fn random_programs_fit_cramped_limits() {
     let Some(mut gpu) = shared() else { return };
     for seed in 0..40 {
         let mut random = Random::new(seed);
         let program = random::program(&mut random, 8);
-        gpu.limits = cramped(gpu.limits, 4096 << (seed % 4));
-        gpu.method = Method::ALL[random.below(2)];
+        gpu.context.limits = cramped(gpu.context.limits, 4096 << (seed % 4));
+        gpu.context.method = Method::ALL[random.below(2)];
         let (len, block_len) = (random.below(9000), 1 + random.below(5000));
         assert_equals_cpu(&gpu, &program, len, block_len);
     }
@@ -22,7 +22,7 @@ fn random_programs_fit_cramped_limits() {
 #[test]
 fn rows_beyond_one_buffer_are_cut_into_panels() {
     let Some(mut gpu) = shared() else { return };
-    gpu.limits = cramped(gpu.limits, 4096);
+    gpu.context.limits = cramped(gpu.context.limits, 4096);
     assert_equals_cpu(&gpu, &probe::program(&Random::new(0).bytes(9 * 1501), 1501), 40, 32);
 }
 
@@ -49,7 +49,7 @@ fn workspaces_around_the_binding_and_buffer_limits() {
 #[test]
 fn a_slot_beyond_the_binding_limit() {
     let Some(gpu) = shared() else { return };
-    let blocks = gpu.limits.buffer / 4096 + 1;
+    let blocks = gpu.context.limits.buffer / 4096 + 1;
     let mut builder = Builder::new(1, blocks, 0);
     let (lane, target, row) = (builder.lane(1), builder.allocate(1), builder.row(&[9]));
     builder.map(lane, &[0, blocks as Block - 1], &[2, 3]);
@@ -58,10 +58,10 @@ fn a_slot_beyond_the_binding_limit() {
 }
 
 #[test]
-fn passes_around_65_535_workgroups() {
+fn dispatches_around_65_535_workgroups() {
     let Some(mut gpu) = shared() else { return };
-    gpu.limits.cost = u64::MAX / 2;
-    gpu.limits.workgroups = gpu.limits.workgroups.min(65_535);
+    gpu.context.limits.cost = u64::MAX / 2;
+    gpu.context.limits.workgroups = gpu.context.limits.workgroups.min(65_535);
     // A task of 4,096 bytes is a workgroup. With one output each, their operands would outgrow a
     // binding, so each of these folds a shared block into eight shared ones.
     for tasks in [65_535, 65_536] {
@@ -90,7 +90,7 @@ fn more_slots_and_inputs_than_a_loop_may_count() {
 
     assert_equals_cpu(&gpu, &probe::program(&random.bytes(2_000_000), 1_000_000), 3, 3);
     for method in Method::ALL {
-        gpu.method = method;
+        gpu.context.method = method;
         assert_equals_cpu(&gpu, &probe::program(&random.bytes(5 * 2048), 2048), 4096, 4096);
         let mut builder = Builder::new(0, 0, 600);
         let first = builder.allocate(2);
@@ -115,7 +115,7 @@ fn a_long_chain_among_many_independent_products() {
 #[test]
 fn a_program_beyond_the_device_is_refused() {
     let Some(mut gpu) = shared() else { return };
-    gpu.limits = cramped(gpu.limits, 256);
+    gpu.context.limits = cramped(gpu.context.limits, 256);
     for program in [far_apart(17), probe::program(&[1; 60], 2), trials::every_shader()] {
         let outcome = run_on_random_bytes(&gpu, &program, 16, 16);
         assert!(matches!(outcome, Err(Error::Limit { .. })));
@@ -128,8 +128,8 @@ fn costly_work_is_cut_into_short_submissions() {
     let Some(mut gpu) = private() else { return };
     let (program, len) = (probe::program(&Random::new(0).bytes(64), 64), MIB / 8);
     let mut submissions = |cost| {
-        gpu.limits.cost = cost;
-        let now = |gpu: &Gpu| commands::Commands::new(gpu).submit().unwrap().0;
+        gpu.context.limits.cost = cost;
+        let now = |gpu: &Gpu| commands::Commands::new(&gpu.context).submit().unwrap().0;
         let before = now(&gpu);
         assert_equals_cpu(&gpu, &program, len, len);
         now(&gpu) - before

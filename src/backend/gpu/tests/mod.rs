@@ -9,6 +9,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, OnceLock};
 
+use super::device::Limits;
 use super::*;
 use crate::backend::Stripe;
 use crate::backend::cpu::kernel::Kernel;
@@ -37,14 +38,8 @@ fn shared() -> Option<Gpu> {
         Some(gpu) => gpu,
         None => find_adapter().map(|_| SHARED.get_or_init(|| Gpu::open(None, &cpu()).unwrap()))?,
     };
-    Some(Gpu {
-        adapter: gpu.adapter.clone(),
-        device: Arc::clone(&gpu.device),
-        shaders: Arc::clone(&gpu.shaders),
-        threads: Threads::Ambient,
-        residents: Residents::default(),
-        ..*gpu
-    })
+    let (adapter, context) = (gpu.adapter.clone(), gpu.context.clone());
+    Some(Gpu { adapter, context, residents: Residents::default() })
 }
 
 /// A device to break, or to count the memory of.
@@ -61,7 +56,7 @@ fn cramped(limits: Limits, buffer: usize) -> Limits {
 fn assert_equals_cpu(gpu: &Gpu, program: &Program, len: usize, block_len: usize) {
     let expected = run_on_random_bytes(&cpu(), program, len, block_len).unwrap();
     let actual = run_on_random_bytes(gpu, program, len, block_len).unwrap();
-    assert!(actual == expected, "{len} bytes in blocks of {block_len}, by {:?}", gpu.method);
+    assert!(actual == expected, "{len} bytes in blocks of {block_len}, by {:?}", gpu.context.method);
 }
 
 /// A delivery in miniature, which needs one shader.

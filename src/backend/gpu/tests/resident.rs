@@ -19,13 +19,13 @@ fn reads<'a>(gpu: &Gpu, program: &Program, job: impl Fn() -> Recorder<'a>) -> Ve
 #[test]
 fn the_budget_decides_how_much_is_kept_and_the_rest_streams() {
     let Some(mut gpu) = shared() else { return };
-    let (program, roomy) = (trials::every_shader(), gpu.limits);
+    let (program, roomy) = (trials::every_shader(), gpu.context.limits);
     let blocks = (program.slots() * program.slot_blocks()) as u64;
     let job =
         |indices: Range<u64>| move || Recorder { short: 9, ..Recorder::new(indices.clone(), 250) };
     // Many stripes in a page, a few, and a stripe over several pages with a sliced workspace.
     for limits in [roomy, cramped(roomy, 32 << 10), cramped(roomy, 4096)] {
-        gpu.limits = limits;
+        gpu.context.limits = limits;
         for (budget, kept) in [(256 * blocks - 1, 0), (256 * blocks * 7 + 5, 7), (u64::MAX, 10)] {
             let retaining = job(0..10)();
             let bytes = gpu.retain(shape(&program), &retaining, budget).unwrap();
@@ -49,8 +49,8 @@ fn random_programs_on_a_resident_library() {
     for seed in 0..24 {
         let mut random = Random::new(seed);
         let program = random::program(&mut random, 10);
-        gpu.limits = cramped(gpu.limits, 16 << 10 << (seed % 6));
-        gpu.method = Method::ALL[random.below(2)];
+        gpu.context.limits = cramped(gpu.context.limits, 16 << 10 << (seed % 6));
+        gpu.context.method = Method::ALL[random.below(2)];
         let block_len = 1 + random.below(1500);
         let job = || Recorder { short: 11, ..Recorder::new(0..12, block_len) };
         let kept = gpu.retain(shape(&program), &job(), u64::MAX).unwrap();
@@ -95,7 +95,7 @@ fn retains_nest_and_the_last_release_frees_the_memory() {
 #[test]
 fn a_running_job_outlives_a_release_and_ignores_a_retain() {
     let Some(mut gpu) = shared() else { return };
-    gpu.limits = cramped(gpu.limits, 4096);
+    gpu.context.limits = cramped(gpu.context.limits, 4096);
     let (program, job) = (small_fold(), || Recorder::new(0..40, 64));
     let retain = &|index| match index {
         20 => gpu.retain(shape(&program), &job(), u64::MAX).map(drop),

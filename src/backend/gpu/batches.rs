@@ -5,12 +5,12 @@ use crate::backend::{Job, Stripe};
 
 pub(super) type Held<'a> = Vec<Box<dyn Stripe + 'a>>;
 
-pub(super) struct Stripes<'a> {
+pub(super) struct Batches<'a> {
     job: &'a dyn Job,
     ahead: Option<Box<dyn Stripe + 'a>>,
 }
 
-impl<'a> Stripes<'a> {
+impl<'a> Batches<'a> {
     pub(super) fn new(job: &'a dyn Job) -> Self {
         Self { job, ahead: None }
     }
