@@ -6,6 +6,7 @@
 #[allow(dead_code, unused_imports, clippy::explicit_write)]
 #[path = "../../src"]
 mod library {
+    pub mod advice;
     pub mod backend;
     pub mod error;
     pub mod field;
@@ -27,7 +28,7 @@ use self::backend::gpu::probe::{self, Probe};
 use self::backend::gpu::shaders::Method;
 use self::backend::{Backend, reference};
 use self::library::error::{Error, Result};
-use self::library::{backend, field, program, sync, testing};
+use self::library::{advice, backend, field, program, sync, testing};
 use self::plain::Plain;
 
 /// Inputs and outputs.
@@ -100,7 +101,8 @@ fn compare(
         gpu.context.method = method;
         let name = format!("compute/{method:?}").to_lowercase();
         probe.compute(&gpu.context, 1)?;
-        let rate = measure(&mut group, &name, data.len(), |times| probe.compute(&gpu.context, times));
+        let rate =
+            measure(&mut group, &name, data.len(), |times| probe.compute(&gpu.context, times));
         assert!(probe.download(&gpu.context)? == expected, "{name} is wrong");
         report(&name, rate, baseline);
     }

@@ -61,9 +61,13 @@ impl Plain {
             drop(pass);
             queued.push_back(gpu.context.device.submit(encoder)?);
             if queued.len() == 8 {
-                queued.drain(..1).try_for_each(|it| gpu.context.device.wait(it, gpu.context.limits.deadline))?;
+                queued
+                    .drain(..1)
+                    .try_for_each(|it| gpu.context.device.wait(it, gpu.context.limits.deadline))?;
             }
         }
-        queued.into_iter().try_for_each(|it| gpu.context.device.wait(it, gpu.context.limits.deadline))
+        queued
+            .into_iter()
+            .try_for_each(|it| gpu.context.device.wait(it, gpu.context.limits.deadline))
     }
 }

@@ -2,6 +2,7 @@
 
 use wgpu::DeviceType;
 
+use crate::advice::Advice;
 use crate::{Error, Result};
 
 /// A graphics adapter that wgpu can reach.
@@ -73,9 +74,9 @@ fn usable() -> Vec<(Adapter, wgpu::Adapter)> {
 fn select(adapters: &[Adapter], selector: Option<&str>) -> Result<usize> {
     if adapters.is_empty() {
         return Err(Error::backend(
-            "no GPU adapter was found; install your card's Vulkan driver (on Debian and Ubuntu, \
-             mesa-vulkan-drivers also has a software one), or use --backend cpu",
-        ));
+            "no GPU adapter was found, and one needs your card's Vulkan driver (on Debian and Ubuntu, \
+             mesa-vulkan-drivers also has a software one)",
+        ).advising(Advice::UseCpu));
     }
     let Some(selector) = selector else { return Ok(0) };
     // One or two digits are a position. More are a model number, as in `4090`.
@@ -119,7 +120,7 @@ mod tests {
 
     #[test]
     fn no_adapter_is_an_error_with_the_remedy() {
-        assert!(select(&[], None).unwrap_err().to_string().contains("--backend cpu"));
+        assert_eq!(select(&[], None).unwrap_err().advice(), Some(Advice::UseCpu));
     }
 
     #[test]

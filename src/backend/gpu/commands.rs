@@ -67,6 +67,8 @@ impl<'a> Commands<'a> {
     fn wait_until(&mut self, outstanding: usize) -> Result<()> {
         let done = self.in_flight.len().saturating_sub(outstanding);
         let mut oldest = self.in_flight.drain(..done);
-        oldest.try_for_each(|submission| self.context.device.wait(submission, self.context.limits.deadline))
+        oldest.try_for_each(|submission| {
+            self.context.device.wait(submission, self.context.limits.deadline)
+        })
     }
 }

@@ -9,9 +9,10 @@ use super::arguments::Dispatch;
 use super::commands::Commands;
 use super::device::VECTOR;
 use super::layout::{Batch, Region, padded, parts};
-use super::plan::{HEADER_WORDS, TaskSet, Plan};
+use super::plan::{HEADER_WORDS, Plan, TaskSet};
 use super::shaders::{Method, Step, Tile};
 use super::transfer::Uploads;
+use crate::advice::Advice;
 use crate::program::Program;
 use crate::{Error, Result};
 
@@ -53,7 +54,7 @@ impl Compiled {
         if code.len() > limits.buffer || panel_slots == 0 {
             return Err(Error::limit(
                 format!("a program of {} bytes exceeds the buffers of this GPU", code.len()),
-                "use --backend cpu",
+                Advice::UseCpu,
             ));
         }
 
@@ -156,10 +157,10 @@ impl Compiled {
     }
 }
 
-    fn arguments_for(batch: Batch, slice_len: usize, sink: Region) -> Dispatch {
-        let (columns, stripes) = (vectors(slice_len), batch.stripes as u32);
-        let (places, sink_stripe) = (columns * stripes, sink.stride as u32 * columns);
-        Dispatch { chunks: 1, places, columns, stripes, sink_stripe, ..Dispatch::default() }
+fn arguments_for(batch: Batch, slice_len: usize, sink: Region) -> Dispatch {
+    let (columns, stripes) = (vectors(slice_len), batch.stripes as u32);
+    let (places, sink_stripe) = (columns * stripes, sink.stride as u32 * columns);
+    Dispatch { chunks: 1, places, columns, stripes, sink_stripe, ..Dispatch::default() }
 }
 
 fn vectors(bytes: usize) -> u32 {

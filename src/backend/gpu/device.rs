@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use wgpu::{Buffer, BufferUsages};
 
+use crate::advice::Advice;
 use crate::sync::locked;
 use crate::{Error, Result};
 
@@ -217,5 +218,5 @@ impl Outcome {
 
 fn failure(what: &str, cause: impl Display) -> Error {
     let cause = cause.to_string().split_whitespace().collect::<Vec<_>>().join(" ");
-    Error::backend(format!("the GPU {what} ({cause}); run again, or use --backend cpu"))
+    Error::backend(format!("the GPU {what} ({cause})")).advising(Advice::UseCpu)
 }

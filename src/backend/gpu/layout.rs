@@ -9,6 +9,7 @@ use std::ops::Range;
 use wgpu::Buffer;
 
 use super::device::{Limits, VECTOR};
+use crate::advice::Advice;
 use crate::backend::Job;
 use crate::program::Program;
 use crate::{Error, Result};
@@ -93,7 +94,7 @@ impl Layout {
         if width == 0 {
             return Err(Error::limit(
                 format!("a program of {blocks} blocks exceeds the buffers of this GPU"),
-                "use --backend cpu",
+                Advice::UseCpu,
             ));
         }
 

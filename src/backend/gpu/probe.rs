@@ -2,9 +2,9 @@
 
 use wgpu::Buffer;
 
-use super::context::Context;
 use super::commands::Commands;
 use super::compute::{Compiled, Group};
+use super::context::Context;
 use super::layout::{Batch, Region, padded};
 use super::shaders::Step;
 use super::transfer::{Downloads, Receiver, Uploads};

@@ -8,10 +8,10 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use wgpu::Buffer;
 
-use super::context::Context;
-use super::commands::Commands;
-use super::layout::{BATCH_STRIPES, Batch, Region, padded, parts};
 use super::batches::Batches;
+use super::commands::Commands;
+use super::context::Context;
+use super::layout::{BATCH_STRIPES, Batch, Region, padded, parts};
 use super::transfer::Uploads;
 use crate::Result;
 use crate::backend::{ContentId, Job, SlotShape, Stripe};
@@ -77,7 +77,13 @@ impl KeptLibrary {
     }
 
     /// Uploads the stripes after those that it has, until `budget` bytes of the device are in use.
-    fn extend(&mut self, context: &Context, shape: SlotShape, job: &dyn Job, budget: u64) -> Result<()> {
+    fn extend(
+        &mut self,
+        context: &Context,
+        shape: SlotShape,
+        job: &dyn Job,
+        budget: u64,
+    ) -> Result<()> {
         let (limits, pitch) = (context.limits, padded(job.block_len()));
         if stripe_bytes(shape, pitch) == 0 || shape.slot_blocks * pitch > limits.buffer {
             return Ok(());
@@ -126,7 +132,9 @@ impl KeptStripes {
     ) -> Result<()> {
         let (len, width) = (self.len, padded(self.len));
         let slots_a_transfer = commands.context.limits.transfer / (self.shape.slot_blocks * width);
-        for stripes in stripes.chunks_mut(slots_a_transfer.clamp(1, commands.context.threads.count())) {
+        for stripes in
+            stripes.chunks_mut(slots_a_transfer.clamp(1, commands.context.threads.count()))
+        {
             let batch = Batch { stripes: stripes.len(), len, width };
             let group = (slots_a_transfer / stripes.len()).max(1);
             let pages = parts(0..self.shape.slots, self.page_slots);

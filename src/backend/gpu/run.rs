@@ -5,13 +5,13 @@ use std::ops::Range;
 
 use wgpu::Buffer;
 
-use super::context::Context;
+use super::batches::{Batches, Held};
 use super::commands::Commands;
 use super::compute::{Compiled, Group};
+use super::context::Context;
 use super::layout::{Batch, Layout, Region, padded};
 use super::resident::{KeptLibrary, KeptStripes};
 use super::shaders::Step;
-use super::batches::{Held, Batches};
 use super::transfer::{Downloads, Receiver, Uploads, in_parallel};
 use crate::Result;
 use crate::backend::Job;
@@ -33,7 +33,11 @@ pub(super) struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    pub(super) fn new(context: &'a Context, program: &'a Program, job: &'a dyn Job) -> Result<Self> {
+    pub(super) fn new(
+        context: &'a Context,
+        program: &'a Program,
+        job: &'a dyn Job,
+    ) -> Result<Self> {
         let layout = Layout::new(program, job, &context.limits, context.threads.count())?;
         let mut commands = Commands::new(context);
         let compiled = Compiled::new(&mut commands, program)?;

@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering;
 use wgpu::{Buffer, BufferUsages, MapMode, WriteOnly};
 use zeroize::Zeroize;
 
-use super::context::Context;
 use super::commands::Commands;
+use super::context::Context;
 use super::device::Mapping;
 use super::layout::{Batch, Region, padded, parts};
 use crate::Result;
@@ -126,23 +126,30 @@ impl Uploads {
         read: impl Fn(&mut S, &mut [u8]) -> Result<()> + Sync,
     ) -> Result<()> {
         let context = commands.context;
-        for (index, transfer) in Transfer::all(batch, region.blocks, self.capacity).iter().enumerate() {
+        for (index, transfer) in
+            Transfer::all(batch, region.blocks, self.capacity).iter().enumerate()
+        {
             let staging = self.acquire(context)?;
-            let mut view = staging.get_mapped_range_mut(..).map_err(|it| context.device.fail(it))?;
+            let mut view =
+                staging.get_mapped_range_mut(..).map_err(|it| context.device.fail(it))?;
             // Mapped memory may be uncached, and readers check what they read: hence the scratch.
             let packed = self.scratch.shares(batch.stripes, region.blocks * batch.len);
             let mut rest = view.slice(..);
             let staged = std::iter::from_fn(|| rest.split_off(..transfer.stripe_bytes()));
             let shares = stripes.iter_mut().zip(packed).zip(staged).collect();
-            in_parallel(context, shares, |((stripe, packed), mut staged): (_, WriteOnly<[u8]>)| {
-                if index == 0 {
-                    read(stripe, packed)?;
-                }
-                for (span, at) in transfer.spans(batch.len) {
-                    staged.slice(at..at + span.len()).copy_from_slice(&packed[span]);
-                }
-                Ok(())
-            })?;
+            in_parallel(
+                context,
+                shares,
+                |((stripe, packed), mut staged): (_, WriteOnly<[u8]>)| {
+                    if index == 0 {
+                        read(stripe, packed)?;
+                    }
+                    for (span, at) in transfer.spans(batch.len) {
+                        staged.slice(at..at + span.len()).copy_from_slice(&packed[span]);
+                    }
+                    Ok(())
+                },
+            )?;
             drop(view);
             let copies = transfer.copies(batch.stripes, region);
             self.send(commands, staging, &region.buffers[transfer.slice], copies)?;
@@ -168,7 +175,8 @@ impl Uploads {
     pub(super) fn wipe(&mut self, context: &Context) -> Result<()> {
         for (staging, mapping) in self.ring.drain(..) {
             context.device.wait_mapped(mapping, context.limits.deadline)?;
-            let mut view = staging.get_mapped_range_mut(..).map_err(|it| context.device.fail(it))?;
+            let mut view =
+                staging.get_mapped_range_mut(..).map_err(|it| context.device.fail(it))?;
             view.slice(..).fill(0);
         }
         Ok(())

@@ -7,6 +7,7 @@ use super::adapter::Adapter;
 use super::context::Context;
 use super::probe::{self, Probe};
 use super::shaders::Method;
+use crate::advice::Advice;
 use crate::backend::Backend;
 use crate::backend::memory::{MemoryJob, Results};
 use crate::backend::reference::Reference;
@@ -90,10 +91,10 @@ pub(super) fn every_shader() -> Program {
 
 fn wrong_answer(adapter: &Adapter) -> Error {
     Error::backend(format!(
-        "the GPU {:?} gave a wrong answer to a known problem; update its driver, or use \
-         --backend cpu",
+        "the GPU {:?} gave a wrong answer to a known problem, so its driver may need an update",
         adapter.name
     ))
+    .advising(Advice::UseCpu)
 }
 
 /// Whether `challenger` clearly beats `holder` on a delivery from host memory to host memory, with

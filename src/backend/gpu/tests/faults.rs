@@ -92,8 +92,10 @@ fn a_wait_ends_at_its_deadline() {
 fn a_readback_that_never_resolves_ends_at_the_deadline() {
     let Some(gpu) = private() else { return };
     let after = commands::Commands::new(&gpu.context).submit().unwrap();
-    let waited =
-        gpu.context.device.wait_mapped(device::Mapping::unanswered(after), Duration::from_millis(50));
+    let waited = gpu
+        .context
+        .device
+        .wait_mapped(device::Mapping::unanswered(after), Duration::from_millis(50));
     assert!(waited.unwrap_err().to_string().contains("did not answer"));
 }
 

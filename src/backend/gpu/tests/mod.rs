@@ -56,7 +56,11 @@ fn cramped(limits: Limits, buffer: usize) -> Limits {
 fn assert_equals_cpu(gpu: &Gpu, program: &Program, len: usize, block_len: usize) {
     let expected = run_on_random_bytes(&cpu(), program, len, block_len).unwrap();
     let actual = run_on_random_bytes(gpu, program, len, block_len).unwrap();
-    assert!(actual == expected, "{len} bytes in blocks of {block_len}, by {:?}", gpu.context.method);
+    assert!(
+        actual == expected,
+        "{len} bytes in blocks of {block_len}, by {:?}",
+        gpu.context.method
+    );
 }
 
 /// A delivery in miniature, which needs one shader.
