@@ -1,4 +1,5 @@
-//! Ends the process with a message and the status 1 when memory runs out, and not with an abort.
+//! The process's allocator. When memory runs out it ends the process with a message and the status
+//! 1, and not with an abort. On request it also wipes all that is freed.
 
 #![allow(unsafe_code, reason = "an allocator and a signal handler have no safe form")]
 
@@ -12,6 +13,7 @@ const MESSAGE: &[u8] =
     b"error: out of memory; raise the limit on it (`ulimit -v` or `-d`), or lower --threads\n";
 
 static EXHAUSTED: AtomicBool = AtomicBool::new(false);
+static WIPING: AtomicBool = AtomicBool::new(false);
 
 /// The system's allocator, which notes a failure. Some callers can do without the memory, so it is
 /// the abort that follows, and not the failure, that ends the process.
@@ -27,7 +29,7 @@ fn noted(memory: *mut u8) -> *mut u8 {
     memory
 }
 
-// SAFETY: each call goes to `System` unchanged, and returns what that returns.
+// SAFETY: every block comes from `System`, and goes back to it with the same layout.
 unsafe impl GlobalAlloc for Watched {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller keeps this function's contract, which is `System`'s too.
@@ -40,14 +42,42 @@ unsafe impl GlobalAlloc for Watched {
     }
 
     unsafe fn realloc(&self, memory: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: `memory` came from `System`, and the caller keeps the rest of the contract.
-        noted(unsafe { System.realloc(memory, layout, size) })
+        if !WIPING.load(Ordering::Relaxed) {
+            // SAFETY: `memory` came from `System`, and the caller keeps the rest of the contract.
+            return noted(unsafe { System.realloc(memory, layout, size) });
+        }
+        // `System` would free the old block unwiped, so the move is made here.
+        // SAFETY: the caller vouches that `size` makes a valid layout with this alignment. The two
+        // blocks are distinct, and each has at least the bytes that are copied.
+        unsafe {
+            let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+            if !moved.is_null() {
+                moved.copy_from_nonoverlapping(memory, layout.size().min(size));
+                self.dealloc(memory, layout);
+            }
+            moved
+        }
     }
 
     unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
+        if WIPING.load(Ordering::Relaxed) {
+            // SAFETY: the block is still allocated, has this size, and is no longer in use.
+            let wiped = unsafe {
+                memory.write_bytes(0, layout.size());
+                std::slice::from_raw_parts(memory, layout.size())
+            };
+            // The compiler would otherwise drop a write to memory that is about to be freed.
+            zeroize::optimization_barrier(wiped);
+        }
         // SAFETY: `memory` came from `System`, with this layout.
         unsafe { System.dealloc(memory, layout) }
     }
+}
+
+/// For the rest of the process's life. Call it before any thread is started.
+#[cfg(feature = "cdn")]
+pub fn wipe_when_freed() {
+    WIPING.store(true, Ordering::Relaxed);
 }
 
 pub fn exit_when_exhausted() {

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use veilcast::net::{Edge, EdgeConfig, EdgeCredentials, OriginAddress};
 
+use super::daemon;
 use super::options::{GroupArgs, byte_count, seconds};
-use super::{daemon, wiping};
 use crate::cli::failure::Outcome;
+use crate::cli::memory;
 use crate::cli::options::Compute;
 use crate::cli::report::Format;
 
@@ -56,7 +57,8 @@ fn origin_address(text: &str) -> Result<OriginAddress, &'static str> {
 }
 
 pub fn run(args: &EdgeArgs) -> Outcome {
-    wiping::wipe_freed_memory();
+    // Keys arrive through buffers of rustls and hyper, which neither wipe them nor let us do so.
+    memory::wipe_when_freed();
     let credentials = EdgeCredentials::open(&args.credentials)?;
     let mut config = EdgeConfig::new(args.origin.clone(), credentials, &args.state);
     config.engine = args.compute.engine()?;

@@ -8,7 +8,6 @@ mod failure;
 mod fetch;
 mod options;
 mod serve;
-mod wiping;
 
 use super::failure::Outcome;
 
