@@ -12,6 +12,12 @@ pub enum Advice {
     LargerSlots,
     /// Make the slots smaller.
     SmallerSlots,
+    /// Make the slots at least this large.
+    #[non_exhaustive]
+    SlotSize {
+        /// A size that works.
+        bytes: u64,
+    },
     /// Give each file a slot of its own.
     OnePerSlot,
     /// Place for fewer users.
@@ -101,6 +107,7 @@ impl fmt::Display for Advice {
         f.write_str(match self {
             Self::LargerSlots => "use larger slots",
             Self::SmallerSlots => "use smaller slots",
+            Self::SlotSize { bytes } => return write!(f, "use slots of {bytes} bytes or more"),
             Self::OnePerSlot => "place one file in each slot to allow that",
             Self::FewerUsers => "place for fewer users",
             Self::FewerActive => "have fewer active users, or more users",

@@ -20,6 +20,7 @@ fn as_flags(advice: &Advice) -> String {
     match advice {
         Advice::LargerSlots => "use a larger --slot-size".into(),
         Advice::SmallerSlots => "use a smaller --slot-size".into(),
+        Advice::SlotSize { bytes, .. } => format!("use --slot-size {bytes} or more"),
         Advice::OnePerSlot => "place with --one-per-slot to allow that".into(),
         Advice::FewerUsers => "lower --users".into(),
         Advice::FewerActive => "lower --active or raise --users".into(),

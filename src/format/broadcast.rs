@@ -120,15 +120,26 @@ impl Manifest {
 
 pub(super) fn full_round_bytes(layout: &Layout) -> u64 {
     let body = layout.body(Dimensions::full_round_record);
+    let fixed = header_bytes(layout, 0, &body);
+    let per_user = header_bytes(layout, 1, &body) - fixed + layout.masking().vector_len() as u64;
+    body.len().saturating_add(fixed + per_user * u64::from(layout.active()))
+}
+
+/// A bound on the header that answers so many queries, if the library had so many slots. At worst,
+/// each query has a round and a section to itself.
+pub(crate) fn header_bound(layout: &Layout, queries: u64, slots: u64) -> u64 {
+    let fixed = header_bytes(layout, 0, &Body::new(Vec::new()));
+    let each = header_bytes(layout, 1, &layout.body(Dimensions::full_round_record)) - fixed;
+    let vector = if layout.masking().vector_len() > 0 { slots } else { 0 };
+    fixed + queries * (each + vector)
+}
+
+/// With its envelope, but without the queries' vectors.
+fn header_bytes(layout: &Layout, queries: usize, body: &Body) -> u64 {
     let query = Query { user: 0, ticket: Ticket::default(), vector: Vec::new(), shift: 0 };
     let entry = Entry { query, seats: vec![Seat::default(); layout.parts().len()] };
-    let [empty, single] = [vec![], vec![entry]].map(|entries| {
-        Manifest { placement: PlacementId([0; 32]), entries }
-            .header(Shard::WHOLE, &body)
-            .sealed_len()
-    });
-    let per_user = single - empty + layout.masking().vector_len() as u64;
-    body.len().saturating_add(empty + per_user * u64::from(layout.active()))
+    let manifest = Manifest { placement: PlacementId([0; 32]), entries: vec![entry; queries] };
+    manifest.header(Shard::WHOLE, body).sealed_len()
 }
 
 /// One file of a broadcast.

@@ -1,6 +1,6 @@
 //! Chooses a layout: the corner point that was asked for, or the best one for a cache size.
 
-use super::{Human, Memory, Settings, Survey, hull};
+use super::{Human, Memory, Settings, Survey, hull, servable};
 use crate::format::layout::Layout;
 use crate::scheme::{Dimensions, Scheme, System};
 use crate::{Advice, Error, Result};
@@ -13,7 +13,7 @@ const BOOKKEEPING_PER_KEY: u64 = 64;
 /// `catalog_bytes` bounds the size of the catalog, of which each cache has a copy.
 pub(crate) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -> Result<Layout> {
     let system = settings.checked_system(survey.slots)?;
-    match settings.memory {
+    let layout = match settings.memory {
         Memory::T(t) => {
             let size = Dimensions::new(system, settings.scheme.unwrap_or_default(), t)?;
             Layout::new(&[(size, survey.slot_bytes)])
@@ -24,7 +24,8 @@ pub(crate) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -
             let search = Search { slot_bytes: survey.slot_bytes, keys, catalog_bytes };
             search.best_within(&corners, size.of(survey.library_bytes))
         }
-    }
+    }?;
+    servable::check(&layout, survey).map(|()| layout)
 }
 
 /// A bound on the disk space of a cache's folder.

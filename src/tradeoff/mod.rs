@@ -4,6 +4,7 @@ pub(crate) mod budget;
 pub mod curves;
 mod hull;
 pub(crate) mod packing;
+mod servable;
 mod settings;
 mod size;
 

@@ -39,6 +39,8 @@ pub struct Survey {
     pub slots: u32,
     /// The size of each slot.
     pub slot_bytes: u64,
+    /// The slots that the largest file spans. A request for it spends as many keys.
+    pub largest_file_slots: u32,
     /// The bytes of the slots that no file fills. They are never stored in the library, but caches
     /// and broadcasts are as large as if they were.
     pub padding_bytes: u64,
@@ -91,6 +93,7 @@ impl Packed {
             library_bytes,
             slots: slots as u32,
             slot_bytes,
+            largest_file_slots: extents.iter().map(Vec::len).max().unwrap_or(0) as u32,
             padding_bytes: slots * slot_bytes - library_bytes,
             suggested_slot_bytes: None,
         };

@@ -2,6 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use veilcast::planning::{Packing, Size};
+use veilcast::reports::Advice;
+use veilcast::{Engine, Library, Memory, Settings};
+
 use crate::common::{Sandbox, assert_mentions};
 use crate::{fetch, point};
 
@@ -63,4 +67,41 @@ fn the_least_cache_that_a_refusal_names_works() {
     let least = refusal.split_once("use --cache ").unwrap().1.split(' ').next().unwrap();
     sandbox.ok(&format!("place lib --out site --users 6 --active 3 --only 1 --cache {least}"));
     fetch(&sandbox, "site", 1);
+}
+
+#[test]
+fn a_slot_size_under_which_a_file_could_not_be_fetched_is_refused() {
+    let sandbox = Sandbox::with_library(&[4096; 5]);
+    for flags in ["--t 1 --no-privacy", "--t 1 --keys 4096", "--t 2 --demands files"] {
+        let flags = format!("--users 4 --active 3 --slot-size 1 {flags}");
+        let refusal = sandbox.fails(1, &format!("place lib --out site {flags}"));
+        assert_mentions(&refusal, &["never be fetched", "4096 of 20480 slots", "in a header"]);
+        assert_eq!(sandbox.fails(1, &format!("plan --library lib {flags}")), refusal);
+        assert!(!sandbox.exists("site"));
+    }
+    // Blank requests stay short.
+    sandbox.ok("plan --library lib --users 4 --active 3 --slot-size 1 --scheme uncoded --t 1");
+}
+
+#[test]
+fn the_library_refuses_it_too_and_names_a_slot_size_that_it_accepts() {
+    let engine = Engine::new();
+    for (sizes, slot_bytes, memory) in [
+        (vec![4 << 20; 5], 1024, Memory::T(1)),
+        (vec![4 << 20; 5], 1024, Memory::Cache(Size::Share(0.5))),
+        ([vec![3000; 11_000], vec![4 << 20]].concat(), 1500, Memory::T(2)),
+        // The request would just fit, but not the broadcast that answers it.
+        (vec![4096, 4096, 4096, 4062], 1, Memory::T(0)),
+    ] {
+        let file = |(name, &size): (usize, _)| (name.to_string(), vec![0; size]);
+        let library = Library::from_files(sizes.iter().enumerate().map(file)).unwrap();
+        let mut settings = Settings::new(4, 3, memory);
+        settings.packing = Packing::SlotSize(Size::Bytes(slot_bytes));
+        let refusal = library.plan(&settings).unwrap_err();
+        assert_eq!(engine.prepare(&library, &settings).unwrap_err().advice(), refusal.advice());
+        let Some(Advice::SlotSize { bytes, .. }) = refusal.advice() else { panic!("{refusal}") };
+        assert!(bytes <= 4 * slot_bytes, "{bytes} is needlessly large");
+        settings.packing = Packing::SlotSize(Size::Bytes(bytes));
+        library.plan(&settings).unwrap();
+    }
 }
