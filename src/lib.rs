@@ -62,7 +62,7 @@ pub mod planning {
     pub use crate::format::globs::Globs;
     pub use crate::format::layout::{Layout, Part};
     pub use crate::scheme::{Demands, Scheme};
-    pub use crate::tradeoff::{Packing, Size, Survey, curves};
+    pub use crate::tradeoff::{Packing, Size, Survey, Traffic, curves};
 }
 
 /// How an [`Engine`] runs: its back end and threads, progress, cancellation, and shards.

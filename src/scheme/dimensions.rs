@@ -143,7 +143,6 @@ impl Dimensions {
     }
 
     /// The blocks of each slot that a key feed carries in each stripe.
-    #[allow(dead_code, reason = "no feed is written yet")]
     pub(crate) fn key_feed_blocks(&self) -> usize {
         self.subfiles - if self.scheme.design().caches_lack_the_same { self.held } else { 0 }
     }

@@ -7,8 +7,10 @@ pub(crate) mod packing;
 mod servable;
 mod settings;
 mod size;
+mod traffic;
 
 pub use packing::{Packing, Survey};
 pub use settings::{Memory, Settings};
 pub(crate) use size::Human;
 pub use size::Size;
+pub use traffic::Traffic;

@@ -9,6 +9,7 @@ mod common;
 mod limits;
 mod points;
 mod report;
+mod traffic;
 
 use serde_json::Value;
 

@@ -73,3 +73,32 @@ fn wrong_arguments_are_named() {
         assert_mentions(&sandbox.fails(status, &format!("plan {flags}")), &[phrase]);
     }
 }
+
+#[test]
+fn demands_of_files_alone_are_recommended_wherever_there_are_pads() {
+    let sandbox = Sandbox::with_library(&[50_000; 6]);
+    let plan = |flags: &str| format!("plan --users 6 --active 3 --t 1 {flags}");
+    for (flags, suggested) in [
+        ("--slots 6", true),
+        ("--library lib --demands binary", true),
+        ("--library lib --demands files", false),
+        ("--library lib --no-privacy", false),
+    ] {
+        let demands = sandbox.json(&plan(flags))["recommendation"]["suggested_demands"].take();
+        assert_eq!(demands.as_str(), suggested.then_some("files"), "{flags}");
+        assert_eq!(sandbox.ok(&plan(flags)).contains("use --demands files"), suggested, "{flags}");
+    }
+    let text = sandbox.ok(&plan("--library lib"));
+    let command = text.trim_end().rsplit_once("veilcast ").unwrap().1;
+    assert_eq!(sandbox.json(command)["layout"]["demands"], "files");
+}
+
+#[test]
+fn a_file_that_needs_more_keys_than_a_cache_has_is_pointed_out() {
+    let sandbox = Sandbox::with_library(&[60_000, 10_000]);
+    let plan = "plan --users 6 --active 3 --library lib --t 1 --slot-size 10KB";
+    assert_mentions(&sandbox.ok(&format!("{plan} --keys 5")), &["spans 6 slots", "has 5"]);
+    for enough in ["--keys 6", "--no-privacy"] {
+        assert!(!sandbox.ok(&format!("{plan} {enough}")).contains("spans"));
+    }
+}

@@ -1,12 +1,14 @@
 //! The point to place at, and what it costs.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 use veilcast::curves::{Choice, Exact};
-use veilcast::{Library, Memory, Plan, Scheme, Settings, Size};
+use veilcast::planning::{Demands, Plan, Scheme, Size, Traffic};
+use veilcast::{Library, Memory, Settings};
 
 use super::number::{decimal, fraction, rounded};
+use super::totals::Totals;
 use super::{Subject, command};
 use crate::cli::Outcome;
 use crate::cli::report::{self, Facts, bytes, count, percent};
@@ -26,8 +28,11 @@ pub struct Advice {
     converse: f64,
     /// A lower --active, and the load of all its rounds.
     in_rounds: Option<(u32, Exact)>,
+    totals: Totals,
     sizes: Option<Sizes>,
-    command: Option<String>,
+    /// Settings that are faster, for users who only ask for files.
+    for_files: Option<Settings>,
+    library: Option<PathBuf>,
 }
 
 /// The real bytes, with headers, checksums and padding.
@@ -37,6 +42,7 @@ struct Sizes {
     cache: u64,
     unicast: u64,
     converse: u64,
+    totals: Totals,
 }
 
 impl Advice {
@@ -74,12 +80,22 @@ impl Advice {
             let keys = layout.key_bytes().saturating_mul(settings.keys.max(1).into());
             let cache = layout.cache_bytes().saturating_add(keys);
             let converse = (converse.load_at(cache as f64 / slot_bytes) * slot_bytes) as u64;
-            Sizes { unicast: layout.unicast_bytes(cache), cache, converse, plan }
+            let totals = Totals::in_bytes(Traffic::of(layout, settings.keys.max(1)), &settings);
+            Sizes { unicast: layout.unicast_bytes(cache), cache, converse, totals, plan }
         });
+        // Without keys there are no pads, and a request for a file is made of bits anyway.
+        let for_files =
+            (settings.demands != Demands::Files && choice.key.to_f64() > 0.0).then(|| {
+                let mut for_files = settings.clone();
+                for_files.demands = Demands::Files;
+                for_files
+            });
         Ok(Some(Self {
             unicast: missing * f64::from(settings.active),
             converse: converse.load_at(held),
-            command: folder.map(|folder| command::place(folder, &settings)),
+            totals: Totals::in_slots(tradeoff.traffic(&choice), &settings),
+            library: folder.map(Path::to_owned),
+            for_files,
             choice,
             settings,
             assumption,
@@ -90,7 +106,7 @@ impl Advice {
 
     pub fn json(&self) -> Value {
         let Choice { parts, memory, load, key, .. } = &self.choice;
-        let sizes = self.sizes.as_ref().map(|Sizes { plan, cache, unicast, converse }| {
+        let sizes = self.sizes.as_ref().map(|Sizes { plan, cache, unicast, converse, totals }| {
             json!({
                 "cache": cache,
                 "cache_folder": plan.cache_folder_bytes,
@@ -98,6 +114,7 @@ impl Advice {
                 "broadcast": plan.layout.broadcast_bytes(),
                 "unicast": unicast,
                 "converse": converse,
+                "traffic": totals.json(),
             })
         });
         let in_rounds = self.in_rounds.as_ref().map(|(active, load)| {
@@ -111,11 +128,17 @@ impl Advice {
             "key": key,
             "unicast": self.unicast,
             "converse": self.converse,
+            "traffic": self.totals.json(),
             "in_rounds": in_rounds,
             "bytes": sizes,
             "layout": self.sizes.as_ref().map(|sizes| &sizes.plan.layout),
-            "command": self.command,
+            "command": self.command(&self.settings),
+            "suggested_demands": self.for_files.as_ref().map(|settings| settings.demands),
         })
+    }
+
+    fn command(&self, settings: &Settings) -> Option<String> {
+        self.library.as_ref().map(|library| command::place(library, settings))
     }
 
     pub fn text(&self, subject: &Subject) -> String {
@@ -125,8 +148,21 @@ impl Advice {
             (None, _) => "At the chosen t:".to_owned(),
         };
         let mut paragraphs = vec![heading, self.facts(subject).to_string()];
+        if self.choice.key.to_f64() > 0.0 {
+            let totals = self.sizes.as_ref().map_or(&self.totals, |sizes| &sizes.totals);
+            paragraphs.extend(totals.paragraphs());
+        }
         paragraphs.extend(self.remarks(subject));
-        paragraphs.extend(self.command.iter().map(|command| format!("To place it:\n  {command}")));
+        let command = self.command(&self.settings);
+        paragraphs.extend(command.map(|command| format!("To place it:\n  {command}")));
+        paragraphs.extend(self.for_files.iter().map(|settings| {
+            let command = self.command(settings).map(|command| format!("\n  {command}"));
+            format!(
+                "If users only ask for files, and never for combinations of them, use --demands files.\n\
+                 It is just as private, and a busy server delivers faster.{}",
+                command.unwrap_or_default()
+            )
+        }));
         paragraphs.join("\n\n")
     }
 
@@ -144,7 +180,7 @@ impl Advice {
         }
 
         let (cache, [broadcast, unicast, converse, one_key]) = match &self.sizes {
-            Some(Sizes { plan, cache, unicast, converse }) => {
+            Some(Sizes { plan, cache, unicast, converse, .. }) => {
                 let share = percent(*cache, plan.survey.library_bytes);
                 let (cache, folder) = (bytes(*cache), bytes(plan.cache_folder_bytes));
                 let sizes =
@@ -169,7 +205,7 @@ impl Advice {
             )
             .add("converse", format!("{converse}; no scheme sends less with this cache size"));
         if key.to_f64() > 0.0 {
-            facts.add("one more key", format!("{one_key}, sent off-peak; each request spends one"));
+            facts.add("one more key", format!("{one_key}; each request spends one for each slot"));
         }
         facts
     }
@@ -181,14 +217,6 @@ impl Advice {
             None => count(decimal(slots), "slot"),
         };
         let mut remarks = Vec::new();
-        if self.choice.key.to_f64() > 0.0 {
-            let total = self.choice.load.to_f64() + f64::from(active) * self.choice.key.to_f64();
-            remarks.push(format!(
-                "Keys lower the peak load, not the total traffic: with the keys that they spend,\n\
-                 those requests cost about {} in all.",
-                amount(total)
-            ));
-        }
         if let Some((fewer, load)) = &self.in_rounds {
             let load = amount(load.to_f64());
             remarks.push(format!(
@@ -205,6 +233,13 @@ impl Advice {
             ));
         }
         if let Some(Sizes { plan, .. }) = &self.sizes {
+            let (needed, keys) = (plan.survey.largest_file_slots, self.settings.keys);
+            if plan.layout.needs_keys() && needed > keys.max(1) {
+                remarks.push(format!(
+                    "The largest file spans {needed} slots, and a request for it spends as many keys. A new\n\
+                     cache has {keys}, so it cannot ask for that file until it gets more; see --keys."
+                ));
+            }
             let mut parts = plan.layout.parts().iter();
             if parts.any(|part| u64::from(part.subfiles()) > plan.survey.slot_bytes) {
                 report::warn(

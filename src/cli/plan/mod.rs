@@ -6,6 +6,7 @@ mod figure;
 mod number;
 mod plot;
 mod table;
+mod totals;
 
 use std::io;
 use std::path::PathBuf;

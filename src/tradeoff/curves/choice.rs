@@ -5,7 +5,7 @@ use num_traits::{One, Zero};
 
 use super::{Exact, Tradeoff};
 use crate::scheme::{Dimensions, Scheme, System};
-use crate::tradeoff::budget;
+use crate::tradeoff::{Traffic, budget};
 use crate::{Advice, Error, Layout, Memory, Result, Size, limits};
 
 /// A corner point, or two that share each slot.
@@ -20,6 +20,8 @@ pub struct Choice {
     pub load: Exact,
     /// The slots in one key.
     pub key: Exact,
+    /// The slots in a key feed, from which all users can make keys; zero if keys take no room.
+    pub key_feed: Exact,
 }
 
 /// A corner point's part in a [`Choice`].
@@ -67,6 +69,17 @@ impl Tradeoff {
         )
     }
 
+    /// All the traffic that requests cause at this point, counted in slots.
+    pub fn traffic(&self, choice: &Choice) -> Traffic {
+        let held = &choice.memory.0 / Exact::ratio(self.system.slots, 1).0;
+        Traffic {
+            broadcast: &choice.load.0 / Exact::ratio(self.system.active, 1).0,
+            key: choice.key.0.clone(),
+            unicast: (BigRational::one() - held).max(BigRational::zero()),
+            key_feed: choice.key_feed.0.clone(),
+        }
+    }
+
     /// The number of active users, below K', at which `wedge` serves K' requests in several rounds
     /// with the least load in all, and that load. It can beat one round where the points near this
     /// memory are too large to run.
@@ -111,11 +124,14 @@ impl Tradeoff {
             t: size.t as u32,
             share: Exact(share.clone()),
         };
+        let key = slots(&Dimensions::key_record);
+        let fed_slots = if key.0.is_zero() { 0 } else { u64::from(self.system.slots) };
         Choice {
             parts: shares().map(portion).collect(),
             memory: slots(&|size| size.cache_record() + u64::from(self.keys) * size.key_record()),
             load: slots(&Dimensions::full_round_record),
-            key: slots(&Dimensions::key_record),
+            key,
+            key_feed: slots(&|size| size.key_feed_blocks() as u64 * fed_slots),
         }
     }
 }

@@ -1,0 +1,93 @@
+//! All the traffic that requests cause, keys included.
+
+use num_rational::BigRational;
+use num_traits::{Signed, ToPrimitive};
+
+use crate::format::layout::Layout;
+
+/// What requests cost in all, for each way of renewing keys, beside unicast with the same disk.
+///
+/// A request is for one slot, and counts as its share of a full round. The first filling of the
+/// caches is left out, since unicast fills caches of the same size. Amounts are in bytes from
+/// [`Traffic::of`], and in slots from [`Tradeoff::traffic`](crate::curves::Tradeoff::traffic).
+///
+/// ```
+/// use veilcast::{Memory, Settings, curves::Tradeoff};
+///
+/// let mut settings = Settings::new(32, 8, Memory::T(3));
+/// settings.keys = 8;
+/// let tradeoff = Tradeoff::new(&settings, 32, None)?;
+/// let traffic = tradeoff.traffic(&tradeoff.choose(settings.memory)?);
+/// // One key feed gives each of the 32 users 8 keys.
+/// assert_eq!(traffic.with_feed(256) / traffic.unicast(256), 0.5);
+/// assert_eq!(traffic.feed_beats_unicast_from(), Some(65));
+/// # Ok::<(), veilcast::Error>(())
+/// ```
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct Traffic {
+    /// These three are for one request.
+    pub(super) broadcast: BigRational,
+    pub(super) key: BigRational,
+    pub(super) unicast: BigRational,
+    /// It is sent once, however many keys are made from it.
+    pub(super) key_feed: BigRational,
+}
+
+impl Traffic {
+    /// In bytes, for caches that hold `keys` keys each. Unicast gets their room for data instead.
+    pub fn of(layout: &Layout, keys: u32) -> Self {
+        let whole = |bytes: u64| BigRational::from_integer(bytes.into());
+        let each = |round: u64| BigRational::new(round.into(), layout.active().into());
+        let keys_bytes = layout.key_bytes().saturating_mul(keys.into());
+        let slots = u64::from(layout.slots());
+        let key_feed = layout.body(|size| size.key_feed_blocks() as u64 * slots).len();
+        Self {
+            broadcast: each(layout.broadcast_bytes()),
+            key: whole(layout.key_bytes()),
+            unicast: each(layout.unicast_bytes(layout.cache_bytes().saturating_add(keys_bytes))),
+            key_feed: whole(if layout.needs_keys() { key_feed } else { 0 }),
+        }
+    }
+
+    /// The broadcasts for so many requests, and a key sent to the user for each.
+    pub fn with_packs(&self, requests: u64) -> f64 {
+        total(&(&self.broadcast + &self.key), requests)
+    }
+
+    /// The broadcasts for so many requests, and one key feed, multicast once, from which the users
+    /// make all their keys.
+    pub fn with_feed(&self, requests: u64) -> f64 {
+        total(&self.broadcast, requests) + self.key_feed()
+    }
+
+    /// Sending each request, on its own and without privacy, what a plain cache lacks of its slot.
+    pub fn unicast(&self, requests: u64) -> f64 {
+        total(&self.unicast, requests)
+    }
+
+    /// The size of one key feed, or zero where requests spend no keys.
+    pub fn key_feed(&self) -> f64 {
+        total(&self.key_feed, 1)
+    }
+
+    /// The fewest requests for which [`with_feed`](Self::with_feed) is less than
+    /// [`with_packs`](Self::with_packs), if it ever is.
+    pub fn feed_beats_packs_from(&self) -> Option<u64> {
+        self.requests_to_repay_feed(&self.key)
+    }
+
+    /// The fewest requests for which [`with_feed`](Self::with_feed) is less than
+    /// [`unicast`](Self::unicast), if it ever is.
+    pub fn feed_beats_unicast_from(&self) -> Option<u64> {
+        self.requests_to_repay_feed(&(&self.unicast - &self.broadcast))
+    }
+
+    fn requests_to_repay_feed(&self, saving: &BigRational) -> Option<u64> {
+        let even = saving.is_positive().then(|| &self.key_feed / saving)?;
+        even.to_integer().to_u64()?.checked_add(1)
+    }
+}
+
+fn total(each: &BigRational, requests: u64) -> f64 {
+    (each * BigRational::from_integer(requests.into())).to_f64().unwrap_or(f64::INFINITY)
+}
