@@ -1,5 +1,6 @@
 //! The corner points, as a table for people.
 
+use tabular::{Row, Table};
 use veilcast::curves::{Curve, Exact, Point};
 
 use super::Subject;
@@ -11,49 +12,26 @@ const SHOWN_IN_FULL: usize = 16;
 /// The points shown at each end, at the least.
 const END: usize = 3;
 
-enum Line {
-    /// Aligned cells, and then free text.
-    Row(Vec<String>, String),
-    Remark(String),
-}
-
 pub fn text(subject: &Subject, curves: &[Curve]) -> String {
     let slot_bytes = subject.survey().map(|survey| survey.slot_bytes);
     let mut heading = vec!["scheme", "t", "memory", "", "load", "", "subfiles"];
     heading.extend(slot_bytes.iter().flat_map(|_| ["cache", "broadcast"]));
-    let mut lines = vec![Line::Row(heading.into_iter().map(String::from).collect(), "runs".into())];
+    let in_bytes = if slot_bytes.is_some() { "{:>}  {:>}  " } else { "" };
+    // A fraction brings its own gap, so that a column without any takes no room.
+    let mut table =
+        Table::new(&["{:<}  {:>}  {:>}{:<}  {:>}{:<}  {:>}  ", in_bytes, "{:<}"].concat());
+    table.add_row(Row::from_cells(heading).with_cell("runs"));
     let named = |curve: &&Curve| subject.settings.scheme.is_none_or(|only| only == curve.scheme);
     for curve in curves.iter().filter(named) {
-        lines.extend(rows(curve, slot_bytes));
-        lines.extend(curve.omitted.iter().map(|why| Line::Remark(format!("({why})"))));
-    }
-
-    let mut widths = Vec::new();
-    for line in &lines {
-        let Line::Row(cells, _) = line else { continue };
-        widths.resize(cells.len(), 0);
-        widths.iter_mut().zip(cells).for_each(|(width, cell)| *width = cell.len().max(*width));
-    }
-    let mut text = String::new();
-    for line in lines {
-        match line {
-            Line::Remark(remark) => text += &format!("  {remark}\n"),
-            Line::Row(cells, rest) => {
-                for (column, (cell, &width)) in cells.iter().zip(&widths).enumerate() {
-                    text += &match column {
-                        _ if width == 0 => continue,
-                        0 | 3 | 5 => format!("{cell:width$}  "),
-                        _ => format!("{cell:>width$}  "),
-                    };
-                }
-                text += &format!("{rest}\n");
-            }
+        add_points(&mut table, curve, slot_bytes);
+        if let Some(why) = &curve.omitted {
+            table.add_heading(format!("  ({why})"));
         }
     }
-    text + "\nMemory and load are counted in slots; --json has every value exactly.\n"
+    format!("{table}\nMemory and load are counted in slots; --json has every value exactly.\n")
 }
 
-fn rows(curve: &Curve, slot_bytes: Option<u64>) -> Vec<Line> {
+fn add_points(table: &mut Table, curve: &Curve, slot_bytes: Option<u64>) {
     let points = &curve.points;
     let shown = |index: usize| {
         let neighbours = &points[index.saturating_sub(1)..points.len().min(index + 2)];
@@ -61,12 +39,12 @@ fn rows(curve: &Curve, slot_bytes: Option<u64>) -> Vec<Line> {
             || !(END..points.len() - END).contains(&index)
             || neighbours.iter().any(|point| point.why_not.is_none())
     };
-    let (mut lines, mut above) = (Vec::new(), None);
+    let mut above = None;
     let indices: Vec<usize> = (0..points.len()).collect();
     for run in indices.chunk_by(|&a, &b| !shown(a) && !shown(b)) {
         let point = &points[run[0]];
         if run.len() > 1 {
-            lines.push(Line::Remark(format!("... {} that cannot run", count(run.len(), "point"))));
+            table.add_heading(format!("  ... {} that cannot run", count(run.len(), "point")));
             above = None;
             continue;
         }
@@ -76,9 +54,8 @@ fn rows(curve: &Curve, slot_bytes: Option<u64>) -> Vec<Line> {
             Some(why) => format!("no: {why}"),
         };
         above = point.why_not.as_ref();
-        lines.push(Line::Row(cells(point, slot_bytes), runs));
+        table.add_row(Row::from_cells(cells(point, slot_bytes)).with_cell(runs));
     }
-    lines
 }
 
 fn cells(point: &Point, slot_bytes: Option<u64>) -> Vec<String> {
@@ -86,7 +63,7 @@ fn cells(point: &Point, slot_bytes: Option<u64>) -> Vec<String> {
     for value in [&point.memory, &point.load] {
         cells.extend([
             rounded(value),
-            fraction(value).map_or_else(String::new, |f| format!("= {f}")),
+            fraction(value).map_or_else(String::new, |f| format!("  = {f}")),
         ]);
     }
     cells.push(rounded(&point.subpacketization));
