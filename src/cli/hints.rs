@@ -29,9 +29,12 @@ pub fn for_path(file: &str, cause: &io::Error) -> Option<String> {
             let is_anothers = owner != rustix::process::geteuid().as_raw();
             is_anothers.then(|| format!("it belongs to the user with the number {owner}"))?
         }
-        _ if Errno::from_io_error(cause) == Some(Errno::MFILE) => {
-            "raise the limit on open files, with `ulimit -n`".to_owned()
-        }
-        _ => return None,
+        _ => return for_limit(cause),
     })
+}
+
+/// For a limit of the process, whatever the path.
+pub fn for_limit(cause: &io::Error) -> Option<String> {
+    let too_many_files = Errno::from_io_error(cause) == Some(Errno::MFILE);
+    too_many_files.then(|| "raise the limit on open files, with `ulimit -n`".to_owned())
 }

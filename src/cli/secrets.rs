@@ -21,8 +21,12 @@ pub fn check_cache(cache: &Cache, folder: &Path) {
 }
 
 pub fn check_pack(path: &Path) {
-    if path.metadata().is_ok_and(|pack| pack.is_file() && pack.mode() & 0o077 != 0) {
-        warn(path, "keys", "600");
+    check_file(path, "keys");
+}
+
+pub fn check_file(path: &Path, secrets: &str) {
+    if path.metadata().is_ok_and(|file| file.is_file() && file.mode() & 0o077 != 0) {
+        warn(path, secrets, "600");
     }
 }
 

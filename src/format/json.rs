@@ -27,7 +27,7 @@ impl<'a> Json<'a> {
     }
 
     /// Reads a file whose text is never quoted in an error, and is wiped from memory.
-    #[allow(dead_code, reason = "only the CDN has such files")]
+    #[cfg(any(feature = "net", test))]
     pub(crate) fn read_secret(source: &'a Source, noun: &'a str, limit: &Limit) -> Result<Self> {
         Self { source, noun, text: source.read_all(limit)?, secret: true }.in_utf8()
     }

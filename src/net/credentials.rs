@@ -14,10 +14,12 @@ use zeroize::{Zeroize, Zeroizing};
 use super::error::{Error, Result};
 use super::protocol::Bytes32;
 use super::system::random;
-use crate::storage::OutputFile;
+use crate::format::json::Json;
+use crate::limits::Limit;
+use crate::storage::{OutputFile, Source};
 
 const VERSION: u32 = 1;
-const MOST_BYTES: u64 = 128 << 20;
+const FILE_BYTES: Limit = Limit { most: 128 << 20, what: "bytes of credentials" };
 
 /// The names by which other clients than edges, such as Prometheus, can check the certificate.
 const HOST_NAMES: [&str; 4] = ["veilcast-origin", "localhost", "127.0.0.1", "::1"];
@@ -62,7 +64,7 @@ impl OriginCredentials {
 
     /// Reads what [`save`](Self::save) wrote. A file that others have access to is refused.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        read(path.as_ref(), |path| Error::NotOriginCredentials { path }).map(Self)
+        read(path.as_ref(), &ORIGIN).map(Self)
     }
 
     /// Writes a file that only its owner can read, and that appears whole or not at all.
@@ -109,7 +111,7 @@ impl OriginCredentials {
 impl EdgeCredentials {
     /// Reads what [`save`](Self::save) wrote. A file that others have access to is refused.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        read(path.as_ref(), |path| Error::NotEdgeCredentials { path }).map(Self)
+        read(path.as_ref(), &EDGE).map(Self)
     }
 
     /// Writes a file that only its owner can read, and that appears whole or not at all.
@@ -156,30 +158,66 @@ impl Drop for EdgeFields {
     }
 }
 
+/// Whose credentials a file should hold.
+struct Kind {
+    noun: &'static str,
+    /// A field that only this kind has.
+    telltale: &'static str,
+    mismatch: fn(PathBuf) -> Error,
+}
+
+const ORIGIN: Kind = Kind {
+    noun: "an origin's credentials",
+    telltale: "certificate",
+    mismatch: |path| Error::NotOriginCredentials { path },
+};
+const EDGE: Kind = Kind {
+    noun: "an edge's credentials",
+    telltale: "token",
+    mismatch: |path| Error::NotEdgeCredentials { path },
+};
+
+/// What any JSON object has of a file of credentials, whatever its version.
+#[derive(Deserialize)]
+struct Outline {
+    version: Option<u32>,
+    credentials: Option<BTreeMap<String, IgnoredAny>>,
+}
+
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
     version: u32,
     credentials: T,
 }
 
-fn read<T: DeserializeOwned>(path: &Path, other_kind: fn(PathBuf) -> Error) -> Result<T> {
-    let mut text = Zeroizing::new(Vec::new());
-    let mode = File::open(path).and_then(|file| {
-        (&file).take(MOST_BYTES).read_to_end(&mut text)?;
-        Ok(file.metadata()?.mode() & 0o777)
+fn read<T: DeserializeOwned>(path: &Path, kind: &Kind) -> Result<T> {
+    let source = Source::memory(&path.to_string_lossy(), read_private(path)?);
+    let json = Json::read_secret(&source, kind.noun, &FILE_BYTES)?;
+    match json.parse()? {
+        Outline { version: Some(found), credentials: Some(_) } if found != VERSION => {
+            Err(Error::NewerCredentials { path: path.to_owned(), found, supported: VERSION })
+        }
+        Outline { credentials: Some(fields), .. } if fields.contains_key(kind.telltale) => {
+            Ok(json.parse::<Versioned<T>>()?.credentials)
+        }
+        _ => Err((kind.mismatch)(path.to_owned())),
+    }
+}
+
+/// The file may be a pipe, as from a store of secrets.
+fn read_private(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    let read = File::open(path).and_then(|file| {
+        let metadata = file.metadata()?;
+        // Room for it all, since growing would leave unwiped copies behind.
+        let room = metadata.len().clamp(64 << 10, FILE_BYTES.most) + 1;
+        let mut text = Zeroizing::new(Vec::with_capacity(room as usize));
+        file.take(FILE_BYTES.most + 1).read_to_end(&mut text)?;
+        Ok((text, metadata.mode() & 0o777))
     });
-    let mode = mode.map_err(Error::cannot(format_args!("read {}", path.display())))?;
-    if mode & 0o077 != 0 {
-        return Err(Error::ExposedCredentials { path: path.to_owned(), mode });
+    match read.map_err(Error::cannot(format_args!("read {}", path.display())))? {
+        (text, mode) if mode & 0o077 == 0 => Ok(text),
+        (_, mode) => Err(Error::ExposedCredentials { path: path.to_owned(), mode }),
     }
-    // The parser's own message could quote a secret.
-    let malformed = |_| other_kind(path.to_owned());
-    let Versioned { version: found, credentials: IgnoredAny } =
-        serde_json::from_slice(&text).map_err(malformed)?;
-    if found != VERSION {
-        return Err(Error::NewerCredentials { path: path.to_owned(), found, supported: VERSION });
-    }
-    serde_json::from_slice(&text).map(|file: Versioned<T>| file.credentials).map_err(malformed)
 }
 
 fn write(path: &Path, credentials: &impl Serialize) -> Result<()> {

@@ -14,7 +14,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The engine refused a site, a cache or a file.
+    /// The engine refused a site or a cache, or a file is damaged.
     #[error(transparent)]
     Engine(#[from] crate::Error),
 

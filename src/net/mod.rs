@@ -13,7 +13,8 @@
 //! the protocol, the limits, and what an observer can still see.
 
 // Two rules shape this module. Nothing that leaves an edge, nor the moment when it leaves, may
-// depend on which file was asked for. And it uses the engine through its public API alone.
+// depend on which file was asked for. And it uses the engine through its public API alone; all
+// that it shares with the rest of the crate is the JSON reader and the advice about locks.
 
 mod credentials;
 mod edge;

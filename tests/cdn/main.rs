@@ -10,8 +10,10 @@ mod common;
 
 mod access;
 mod commands;
+mod credentials;
 mod files;
 mod library;
+mod machines;
 mod multicast;
 mod recovery;
 mod rounds;

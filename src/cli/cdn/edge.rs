@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use veilcast::net::{Edge, EdgeConfig, EdgeCredentials, OriginAddress};
 
-use super::daemon;
 use super::options::{GroupArgs, byte_count, seconds};
+use super::{credentials, daemon};
 use crate::cli::failure::Outcome;
 use crate::cli::memory;
 use crate::cli::options::Compute;
@@ -59,7 +59,9 @@ fn origin_address(text: &str) -> Result<OriginAddress, &'static str> {
 pub fn run(args: &EdgeArgs) -> Outcome {
     // Keys arrive through buffers of rustls and hyper, which neither wipe them nor let us do so.
     memory::wipe_when_freed();
-    let credentials = EdgeCredentials::open(&args.credentials)?;
+    let file = credentials::file(&args.credentials, "edge-1.json")?;
+    let credentials = EdgeCredentials::open(file)?;
+    credentials::check_not_in_cache(file, &args.state)?;
     let mut config = EdgeConfig::new(args.origin.clone(), credentials, &args.state);
     config.engine = args.compute.engine()?;
     config.address = SocketAddr::new(args.bind, args.port);

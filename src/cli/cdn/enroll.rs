@@ -1,14 +1,17 @@
 //! `veilcast enroll`.
 
 use std::fs::{self, DirBuilder, File};
+use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use veilcast::net::OriginCredentials;
+use veilcast::net::{EdgeCredentials, OriginCredentials};
+use veilcast::storage::{Guard, OutputFile};
 
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::report::{Facts, Format, numbers};
+use crate::cli::secrets;
 
 #[derive(clap::Args)]
 pub struct EnrollArgs {
@@ -32,29 +35,38 @@ fn user() -> impl clap::builder::TypedValueParser<Value = u32> {
 pub fn run(args: &EnrollArgs) -> Outcome {
     let (origin_path, certificate_path) =
         (args.out.join("origin.json"), args.out.join("origin.crt"));
-    // Two runs at once would each lose the other's edges.
-    let _lock = (DirBuilder::new().mode(0o700).recursive(true).create(&args.out))
-        .and_then(|()| File::open(&args.out))
-        .and_then(|folder| folder.lock().map(|()| folder))
-        .map_err(Failure::cannot(format!("use the folder {}", args.out.display())))?;
+    let edge_path = |user: u32| args.out.join(format!("edge-{user}.json"));
+    let _lock = lock(&args.out)?;
 
-    let mut origin = if origin_path.exists() {
-        OriginCredentials::open(&origin_path)?
+    let is_new = !origin_path.exists();
+    let mut origin = if is_new {
+        OriginCredentials::generate()?
     } else {
-        let origin = OriginCredentials::generate()?;
-        fs::write(&certificate_path, origin.certificate_pem())
-            .map_err(Failure::cannot("write the certificate"))?;
-        origin
+        OriginCredentials::open(&origin_path)?
     };
     let new = (1..=args.edges.unwrap_or(0)).filter(|&user| !origin.is_enrolled(user));
     let mut users: Vec<u32> = new.chain(args.renew.iter().copied()).collect();
     users.sort_unstable();
     users.dedup();
+
+    Guard::new().check(&origin_path)?;
+    let guard = Guard::new().input(&origin_path);
+    for &user in &users {
+        guard.check(edge_path(user))?;
+        check_replaceable(&edge_path(user), user, args.renew.contains(&user))?;
+    }
+    if is_new {
+        guard.check(&certificate_path)?;
+        write_certificate(&certificate_path, &origin.certificate_pem())?;
+    }
     // The origin's file goes last, so that running again finishes a run that was cut short.
     for &user in &users {
-        origin.enroll(user)?.save(args.out.join(format!("edge-{user}.json")))?;
+        origin.enroll(user)?.save(edge_path(user))?;
     }
     origin.save(&origin_path)?;
+    for user in (1..).take_while(|&user| origin.is_enrolled(user)) {
+        secrets::check_file(&edge_path(user), "credentials");
+    }
 
     let mut facts = Facts::default();
     facts.add("enrolled", numbers(&users));
@@ -62,4 +74,39 @@ pub fn run(args: &EnrollArgs) -> Outcome {
     let pattern = args.out.join("edge-J.json");
     facts.add("edges", format!("{}; give each edge its own alone", pattern.display()));
     args.format.report(&json!({ "enrolled": users }), &facts)
+}
+
+/// Two runs at once would each lose the other's edges.
+fn lock(folder: &Path) -> Outcome<File> {
+    let failed = || Failure::cannot::<String>(format!("use the folder {}", folder.display()));
+    let made = DirBuilder::new().mode(0o700).recursive(true).create(folder);
+    let file =
+        made.and_then(|()| File::open(folder)).map_err(|cause| failed()(cause.to_string()))?;
+    let advice = "use a folder on a local disk, or mount the file system with locking";
+    file.lock().map_err(|cause| failed()(format!("{cause}; {advice}")))?;
+    Ok(file)
+}
+
+/// A file that cannot be told to be the user's is replaced only when `--renew` asks for that.
+fn check_replaceable(path: &Path, user: u32, renewing: bool) -> Outcome {
+    let reason = match EdgeCredentials::open(path) {
+        Ok(old) if old.user() != user => format!("it holds edge {}'s credentials", old.user()),
+        Err(_) if path.exists() && !renewing => format!("it is not edge {user}'s private file"),
+        _ => return Ok(()),
+    };
+    Err(in_the_way(path, &reason))
+}
+
+fn write_certificate(path: &Path, pem: &str) -> Outcome {
+    let is_foreign = |old: Vec<u8>| !old.is_empty() && !old.starts_with(b"-----BEGIN CERTIFICATE");
+    if path.is_file() && fs::read(path).is_ok_and(is_foreign) {
+        return Err(in_the_way(path, "it is not a certificate"));
+    }
+    let mut file = OutputFile::create(path)?;
+    file.write_all(pem.as_bytes()).map_err(Failure::cannot("write the certificate"))?;
+    Ok(file.commit()?)
+}
+
+fn in_the_way(path: &Path, reason: &str) -> Failure {
+    Failure::new(format!("cannot write {}: {reason}; move it away first", path.display()))
 }

@@ -3,9 +3,15 @@
 use veilcast::net::Error;
 
 use crate::cli::failure::Failure;
+use crate::cli::{hints, report};
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
+        if let Error::Io { cause, .. } | Error::Listen { cause, .. } = &error
+            && let Some(hint) = hints::for_limit(cause)
+        {
+            return Self::new(format!("{error}; {hint}"));
+        }
         let remedy = match error {
             Error::Engine(error) => return error.into(),
             Error::Listen { address, cause, .. } => {
@@ -16,7 +22,7 @@ impl From<Error> for Failure {
                 "`veilcast enroll` makes them".to_owned()
             }
             Error::ExposedCredentials { ref path, .. } => {
-                format!("run `chmod 600 {}`", path.display())
+                format!("run `chmod 600 {}`", report::quoted(path, "FILE"))
             }
             Error::StateInUse { .. } => "give each its own --state".to_owned(),
             Error::ForeignCache { .. } => "give each edge its own --state".to_owned(),

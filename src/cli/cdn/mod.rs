@@ -1,5 +1,6 @@
 //! The CDN's commands, which run [`veilcast::net`] as processes.
 
+mod credentials;
 mod daemon;
 pub mod demo;
 mod edge;

@@ -7,8 +7,8 @@ use std::time::Duration;
 use veilcast::Site;
 use veilcast::net::{Error, Origin, OriginConfig, OriginCredentials};
 
-use super::daemon;
 use super::options::{SendArgs, byte_count, seconds};
+use super::{credentials, daemon};
 use crate::cli::failure::Outcome;
 use crate::cli::options::Compute;
 use crate::cli::report::Format;
@@ -47,8 +47,10 @@ pub struct ServeArgs {
 }
 
 pub fn run(args: &ServeArgs) -> Outcome {
-    let credentials = OriginCredentials::open(&args.credentials)?;
+    let file = credentials::file(&args.credentials, "origin.json")?;
+    let credentials = OriginCredentials::open(file)?;
     let mut config = OriginConfig::new(Site::open(&args.library, &args.site)?, credentials);
+    credentials::check_not_served(file, &config.site)?;
     config.engine = args.compute.engine()?;
     config.address = SocketAddr::new(args.bind, args.port);
     config.deadline = args.deadline;

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use crate::Cache;
 use crate::net::error::{Error, Result};
 use crate::net::system::{nameless_file, random};
+use crate::storage::Guard;
+use crate::storage::lock::without_locks;
 
 const MARK: &str = "veilcast-edge";
 const VERSION: &str = "1\n";
@@ -30,11 +32,12 @@ impl StateFolder {
         if !path.join(MARK).exists() && path.join(CACHE).symlink_metadata().is_ok() {
             Cache::open(path.join(CACHE))?;
         }
+        Guard::new().check(path.join(MARK))?;
         let mark = OpenOptions::new().read(true).append(true).create(true).open(path.join(MARK));
         let mut mark = mark.map_err(failed())?;
         mark.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => Error::StateInUse { path: path.to_owned() },
-            TryLockError::Error(error) => failed()(error),
+            TryLockError::Error(error) => failed()(without_locks(error)),
         })?;
         let mut version = String::new();
         (&mark).take(64).read_to_string(&mut version).map_err(failed())?;
@@ -61,7 +64,16 @@ impl StateFolder {
         let path = self.cache_path();
         let checked = Cache::open(&path).and_then(|cache| cache.verify().map(|()| cache));
         match checked {
-            Ok(cache) if cache.user() == self.user => return Ok(Some(cache)),
+            Ok(cache) if cache.user() == self.user => {
+                if !cache.is_private() {
+                    let path = path.display();
+                    tracing::warn!(
+                        "{path} holds secret keys and demands, but its modes let others in; run \
+                         `chmod -R go= {path}`, or move it to a file system that has modes"
+                    );
+                }
+                return Ok(Some(cache));
+            }
             Ok(cache) => {
                 return Err(Error::ForeignCache { path, found: cache.user(), expected: self.user });
             }

@@ -1,6 +1,7 @@
 //! A running origin or edge.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::{Child, Stdio};
 
@@ -23,9 +24,14 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn start(sandbox: &Sandbox, host: &Host, line: &str) -> Self {
+        Self::try_start(sandbox, host, line)
+            .unwrap_or_else(|_ended| panic!("`{line}` did not start"))
+    }
+
+    /// The error is a process that reported no address.
+    pub fn try_start(sandbox: &Sandbox, host: &Host, line: &str) -> Result<Self, Box<Self>> {
         let (folder, log) = (sandbox.path("."), NamedTempFile::new().unwrap());
-        let mut command = host.command(env!("CARGO_BIN_EXE_veilcast"));
-        command.envs(host.environment.iter().copied());
+        let mut command = host.veilcast();
         command.current_dir(&folder).args(line.split_whitespace());
         command.args((!line.contains("--port")).then_some("--port=0"));
         command.arg("--json").stderr(log.reopen().unwrap());
@@ -36,8 +42,7 @@ impl Daemon {
         let [url, address] = ["url", "address"].map(|name| field(name).unwrap_or_default());
         let url = url.replace("0.0.0.0", "127.0.0.1");
         let daemon = Self { child, host: host.clone(), folder, log, url, address };
-        assert!(report.is_some(), "`{line}` did not start");
-        daemon
+        if report.is_some() { Ok(daemon) } else { Err(Box::new(daemon)) }
     }
 
     #[track_caller]
@@ -92,6 +97,24 @@ impl Daemon {
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
     }
 
+    /// All its writable memory that belongs to no file.
+    pub fn heap(&self) -> Vec<u8> {
+        let path = |name: &str| format!("/proc/{}/{name}", self.child.id());
+        let (memory, mut bytes) = (fs::File::open(path("mem")).unwrap(), Vec::new());
+        for line in fs::read_to_string(path("maps")).unwrap().lines() {
+            if line.contains(" rw-p ") && !line.contains('/') {
+                let mut ends =
+                    line.split(['-', ' ']).map(|end| u64::from_str_radix(end, 16).unwrap());
+                let (start, end) = (ends.next().unwrap(), ends.next().unwrap());
+                let mut region = vec![0; (end - start) as usize];
+                // A region may have been given back since it was listed.
+                let _ = memory.read_exact_at(&mut region, start);
+                bytes.append(&mut region);
+            }
+        }
+        bytes
+    }
+
     fn descriptors(&self) -> impl Iterator<Item = PathBuf> {
         let entries = fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap();
         entries.flatten().filter_map(|entry| fs::read_link(entry.path()).ok())
@@ -108,10 +131,33 @@ impl Daemon {
     /// Asks it to stop, and checks that it does so cleanly and never panicked.
     #[track_caller]
     pub fn stop(mut self) {
+        self.ask_to_stop();
+        assert_eq!(self.exit_code(), Some(0));
+    }
+
+    /// For one that may have given up by itself, with an error.
+    #[track_caller]
+    pub fn stop_or_fail(mut self) {
+        self.ask_to_stop();
+        assert!(matches!(self.exit_code(), Some(0 | 1)));
+    }
+
+    /// Waits for it to end with an error, and returns its log.
+    #[track_caller]
+    pub fn failure(mut self) -> String {
+        assert_eq!(self.exit_code(), Some(1));
+        self.log()
+    }
+
+    fn ask_to_stop(&self) {
         kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+    }
+
+    #[track_caller]
+    fn exit_code(&mut self) -> Option<i32> {
         wait_until("it exits", || self.child.try_wait().unwrap().is_some());
-        assert!(self.child.wait().unwrap().success());
         assert!(!self.log().contains("panicked"));
+        self.child.wait().unwrap().code()
     }
 }
 

@@ -43,12 +43,20 @@ pub struct Host {
     pub address: Ipv4Addr,
     /// For the origins and edges that run on it.
     pub environment: Vec<(&'static str, &'static str)>,
+    /// A program, with its arguments, that runs those origins and edges in its own process.
+    wrapper: Vec<String>,
 }
 
 impl Host {
     /// This machine, of which the tests use only loopback.
     pub fn local() -> Self {
-        Self { namespace: None, address: Ipv4Addr::LOCALHOST, environment: Vec::new() }
+        Self::under("")
+    }
+
+    /// This machine, with veilcast run by a command such as `prlimit --nofile=8`.
+    pub fn under(wrapper: &str) -> Self {
+        let wrapper = wrapper.split_whitespace().map(str::to_owned).collect();
+        Self { namespace: None, address: Ipv4Addr::LOCALHOST, environment: Vec::new(), wrapper }
     }
 
     fn isolated(address: Ipv4Addr) -> Self {
@@ -63,6 +71,13 @@ impl Host {
         let Some(namespace) = &self.namespace else { return Command::new(program) };
         let mut command = Command::new("nsenter");
         command.arg(format!("--net={}", namespace.path())).arg(program);
+        command
+    }
+
+    pub fn veilcast(&self) -> Command {
+        let mut words = self.wrapper.iter().map(|w| &**w).chain([env!("CARGO_BIN_EXE_veilcast")]);
+        let mut command = self.command(words.next().unwrap());
+        command.args(words).envs(self.environment.iter().copied());
         command
     }
 
