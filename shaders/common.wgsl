@@ -1,16 +1,15 @@
 // What every shader shares. A shader is this file, one step (fold, map or product), which says where
-// the operands lie, and one method (shift or tables), which multiplies.
+// the operands lie, one kind of arithmetic (multiply or xor), and one of that kind's methods.
 //
-// An invocation takes one 16-byte column of one task: it reads that column of each input once, and
-// keeps the sums of up to ROWS outputs in registers. Neighbouring invocations take neighbouring
-// columns. Addresses count vectors of 16 bytes; offsets into `code` and `coefficients` count words.
+// An invocation takes one 16-byte column of one task, and keeps up to eight sums in registers.
+// Neighbouring invocations take neighbouring columns. Addresses count vectors of 16 bytes; offsets
+// into `code` and `coefficients` count words.
+//
+// Shaders are compiled without wgpu's loop counters, so EVERY LOOP MUST END WHATEVER THE BUFFERS HOLD:
+// step a counter towards a bound that is fixed before the loop and is too small to wrap.
 
-// 1, 4 or 8. Every test of it folds away when the pipeline is compiled.
-override ROWS: u32;
-
-// These two are also in src/backend/gpu/compute.rs.
+// Also in src/backend/gpu/arguments.rs.
 const WORKGROUP = 256u;
-const FOLD_CHUNK = 64u;
 
 // `Dispatch` in src/backend/gpu/arguments.rs describes the fields.
 struct Dispatch {
@@ -18,6 +17,7 @@ struct Dispatch {
     skip: u32,
     invocations: u32,
     chunks: u32,
+    chunk_slots: u32,
     span: u32,
     places: u32,
     columns: u32,
@@ -34,8 +34,9 @@ struct Dispatch {
 
 var<immediate> dispatch: Dispatch;
 @group(0) @binding(0) var<storage, read> code: array<u32>;
-// Rows of coefficients, four to a word.
+// Rows of coefficients: four bytes or 32 bits to a word.
 @group(0) @binding(1) var<storage, read> coefficients: array<u32>;
+@group(0) @binding(4) var<storage, read_write> workgroups_done: atomic<u32>;
 
 // A header of `code`, as src/backend/gpu/plan.rs writes it, and the inputs that fall to us.
 struct Task {
@@ -54,14 +55,19 @@ struct Place {
     slot: u32,
 }
 
-fn task_of(invocation: u32) -> Task {
+// The invocation's task within the dispatch (x), and its chunk of that task's inputs (y).
+fn share_of(invocation: u32) -> vec2u {
     let unit = (dispatch.skip + invocation) / dispatch.span;
-    let header = dispatch.first_header + 4u * (unit / dispatch.chunks);
+    return vec2u(unit / dispatch.chunks, unit % dispatch.chunks);
+}
+
+fn task_of(share: vec2u) -> Task {
+    let header = dispatch.first_header + 4u * share.x;
     let shape = code[header + 3u];
-    let inputs = input_range(unit % dispatch.chunks, shape >> 8u);
+    let inputs = input_range(share.y, shape >> 16u);
     return Task(
         code[header], code[header + 1u], code[header + 2u],
-        shape & 0xfu, (shape & 0x10u) != 0u, inputs.x, inputs.y,
+        shape & 0xffu, (shape & 0x100u) != 0u, inputs.x, inputs.y,
     );
 }
 
@@ -74,27 +80,6 @@ fn place_of(index: u32) -> Place {
     return Place(index % dispatch.columns, block % dispatch.stripes, block / dispatch.stripes);
 }
 
-// Where the coefficients of outputs `first..first + 4` start. Outputs beyond the task's height
-// repeat its last row, and are never written.
-fn four_rows(task: Task, first: u32) -> vec4u {
-    let last = task.height - 1u;
-    return vec4u(
-        row_start(task, min(first, last)), row_start(task, min(first + 1u, last)),
-        row_start(task, min(first + 2u, last)), row_start(task, min(first + 3u, last)),
-    );
-}
-
-// The low byte of each component is that row's coefficient for `input`. The higher bytes are
-// those for the next inputs, up to a multiple of four.
-fn four_coefficients(rows: vec4u, input: u32) -> vec4u {
-    let at = rows + input / 4u;
-    var words = vec4u(coefficients[at.x]);
-    if ROWS > 1u {
-        words = vec4u(words.x, coefficients[at.y], coefficients[at.z], coefficients[at.w]);
-    }
-    return words >> vec4u(8u * (input % 4u));
-}
-
 // Multiplies sixteen field elements by x, modulo 0x11D.
 fn twice(elements: vec4u) -> vec4u {
     let high = elements & vec4u(0x80808080u);
@@ -105,17 +90,10 @@ fn twice(elements: vec4u) -> vec4u {
 // Indexed by constants alone, so that it stays in registers.
 var<private> sums: array<vec4u, 8>;
 
-fn write_sums(task: Task, place: Place) {
-    write_output(task, place, 0u, sums[0]);
-    if ROWS > 1u {
-        if task.height > 1u { write_output(task, place, 1u, sums[1]); }
-        if task.height > 2u { write_output(task, place, 2u, sums[2]); }
-        if task.height > 3u { write_output(task, place, 3u, sums[3]); }
-    }
-    if ROWS > 4u {
-        if task.height > 4u { write_output(task, place, 4u, sums[4]); }
-        if task.height > 5u { write_output(task, place, 5u, sums[5]); }
-        if task.height > 6u { write_output(task, place, 6u, sums[6]); }
-        if task.height > 7u { write_output(task, place, 7u, sums[7]); }
+// Every invocation ends here, so that the host can tell whether the whole dispatch ran.
+fn report_done(member: u32) {
+    workgroupBarrier();
+    if member == 0u {
+        atomicAdd(&workgroups_done, 1u);
     }
 }

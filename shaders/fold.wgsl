@@ -7,8 +7,8 @@
 @group(0) @binding(3) var<storage, read_write> workspace: array<atomic<u32>>;
 
 fn input_range(chunk: u32, width: u32) -> vec2u {
-    let first = chunk * FOLD_CHUNK;
-    return dispatch.first_slot + vec2u(first, min(first + FOLD_CHUNK, dispatch.slots));
+    let first = chunk * dispatch.chunk_slots;
+    return dispatch.first_slot + vec2u(first, min(first + dispatch.chunk_slots, dispatch.slots));
 }
 
 fn row_start(task: Task, output: u32) -> u32 {

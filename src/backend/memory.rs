@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
 
-use super::{Backend, Job, Stripe};
+use super::{Backend, ContentId, Job, Stripe};
 use crate::Result;
 use crate::program::Program;
 use crate::sync::locked;
@@ -16,6 +16,7 @@ pub(crate) struct MemoryJob<'a> {
     slots: &'a [&'a [u8]],
     len: usize,
     block_len: usize,
+    content: Option<ContentId>,
     next: AtomicUsize,
     results: Mutex<Results>,
 }
@@ -43,10 +44,14 @@ impl<'a> MemoryJob<'a> {
             output: vec![vec![0; len]; program.output().len()],
         };
         let (next, results) = (AtomicUsize::new(0), Mutex::new(results));
-        Self { program, loaded, slots, len, block_len, next, results }
+        Self { program, loaded, slots, len, block_len, content: None, next, results }
     }
 
-    #[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only the GPU back end uses it"))]
+    /// Has a back end treat the slots as it does a library's. All such jobs count as one content.
+    pub(crate) fn like_a_library(self) -> Self {
+        Self { content: Some(ContentId([0; 32])), ..self }
+    }
+
     pub(crate) fn run(self, backend: &dyn Backend) -> Result<Results> {
         backend.run(self.program, &self)?;
         Ok(self.into_results())
@@ -64,6 +69,10 @@ impl Job for MemoryJob<'_> {
 
     fn block_len(&self) -> usize {
         self.block_len
+    }
+
+    fn content(&self) -> Option<ContentId> {
+        self.content
     }
 
     fn next(&self) -> Result<Option<Box<dyn Stripe + '_>>> {

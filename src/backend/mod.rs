@@ -1,10 +1,14 @@
 //! Back ends run any [`Program`] on any bytes, and know no scheme.
 
 pub(crate) mod cpu;
+pub(crate) mod fallback;
 #[cfg(feature = "gpu")]
 pub(crate) mod gpu;
 pub(crate) mod memory;
 pub(crate) mod reference;
+pub(crate) mod sample;
+#[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only a card is ever measured"))]
+pub(crate) mod speed;
 pub(crate) mod verify;
 
 use std::ops::Range;
@@ -21,10 +25,20 @@ pub(crate) trait Backend: Send + Sync {
     /// those that it holds, and returns the error.
     fn run(&self, program: &Program, job: &dyn Job) -> Result<()>;
 
+    /// Whether its device has failed, so that every later job would fail too.
+    fn is_lost(&self) -> bool {
+        false
+    }
+
     /// Keeps up to `budget` bytes of the job's slots on the device, for later jobs with the same
     /// [`Job::content`], and returns how many it kept. It finishes no stripe.
     fn retain(&self, _shape: SlotShape, _job: &dyn Job, _budget: u64) -> Result<u64> {
         Ok(0)
+    }
+
+    /// How many of the job's stripes have their slots on the device.
+    fn retained_stripes(&self, _shape: SlotShape, _job: &dyn Job) -> u64 {
+        0
     }
 
     /// Undoes one [`Backend::retain`] that kept something.
@@ -42,10 +56,22 @@ pub(crate) struct SlotShape {
     pub(crate) slot_blocks: usize,
 }
 
+impl SlotShape {
+    pub(crate) fn of(program: &Program) -> Self {
+        Self { slots: program.slots(), slot_blocks: program.slot_blocks() }
+    }
+}
+
 /// A sequence of stripes to run one program on.
 pub(crate) trait Job: Sync {
     /// How many stripes [`Job::next`] gives in all.
     fn stripes(&self) -> u64;
+
+    /// The [`Stripe::index`] of the first. The others follow without a gap.
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only the GPU back end uses it"))]
+    fn first_index(&self) -> u64 {
+        0
+    }
 
     /// No stripe's blocks are longer. All but the last have exactly this length.
     fn block_len(&self) -> usize;
@@ -55,7 +81,8 @@ pub(crate) trait Job: Sync {
         0
     }
 
-    /// Identifies the slots, where a back end may have retained them.
+    /// Identifies the slots, where a back end may have retained them. Such a job's
+    /// [`Stripe::read_slots`] should only write its buffer, which may be very slow to read.
     #[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only the GPU back end uses it"))]
     fn content(&self) -> Option<ContentId> {
         None

@@ -38,6 +38,10 @@ impl Job for Verified<'_> {
         self.job.stripes()
     }
 
+    fn first_index(&self) -> u64 {
+        self.job.first_index()
+    }
+
     fn block_len(&self) -> usize {
         self.job.block_len()
     }

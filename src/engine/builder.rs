@@ -1,16 +1,14 @@
 //! Chooses an engine's back end, threads and checks.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::{fmt, io};
 
 use rayon::ThreadPool;
 
+use super::choice::Choice;
 use super::entropy::Entropy;
-use super::{Cancel, Choice, Core, Engine};
-use crate::backend::Backend;
+use super::{Cancel, Core, Engine};
 use crate::backend::cpu::{Cpu, Threads};
-#[cfg(feature = "gpu")]
-use crate::backend::gpu::Gpu;
 use crate::{Error, Kernel, Result};
 
 const MOST_THREADS: usize = 1024;
@@ -19,7 +17,8 @@ const MOST_THREADS: usize = 1024;
 #[derive(Clone, Copy, PartialEq, Eq, Debug, Default)]
 #[non_exhaustive]
 pub enum BackendKind {
-    /// The CPU, or for large jobs a hardware adapter that measures faster.
+    /// For each job, the CPU or a graphics card that should finish it sooner. If the card fails,
+    /// the CPU takes over, and [`Work::fallback`](crate::Work::fallback) says why.
     #[default]
     Auto,
     /// Plain scalar code on one thread, for checking the others.
@@ -102,10 +101,8 @@ impl EngineBuilder {
         };
         let choice = match self.backend {
             BackendKind::Reference => Choice::Reference,
-            BackendKind::Gpu => Choice::Gpu(open_card(self.adapter.as_deref(), &cpu)?),
-            BackendKind::Auto if self.kernel.is_none() => {
-                Choice::Auto { adapter: self.adapter, card: OnceLock::new() }
-            }
+            BackendKind::Gpu => Choice::gpu(self.adapter.as_deref(), &cpu)?,
+            BackendKind::Auto if self.kernel.is_none() => Choice::auto(self.adapter),
             BackendKind::Auto | BackendKind::Cpu => Choice::Cpu,
         };
         Ok(engine(Core { cpu, choice, verify: self.verify, entropy: self.entropy }))
@@ -135,26 +132,6 @@ fn engine(core: Core) -> Engine {
 
 pub(super) fn default_engine() -> Engine {
     let cpu = Cpu { kernel: Kernel::best(), threads: Threads::Ambient };
-    let choice = Choice::Auto { adapter: None, card: OnceLock::new() };
+    let choice = Choice::auto(None);
     engine(Core { cpu, choice, verify: 0.0, entropy: Entropy::default() })
-}
-
-#[cfg(feature = "gpu")]
-fn open_card(selector: Option<&str>, cpu: &Cpu) -> Result<Box<dyn Backend>> {
-    Ok(Box::new(Gpu::open(selector, cpu)?))
-}
-
-#[cfg(feature = "gpu")]
-pub(super) fn faster_card(selector: Option<&str>, cpu: &Cpu) -> Option<Box<dyn Backend>> {
-    Some(Box::new(Gpu::open_if_faster(selector, cpu)?))
-}
-
-#[cfg(not(feature = "gpu"))]
-fn open_card(_selector: Option<&str>, _cpu: &Cpu) -> Result<Box<dyn Backend>> {
-    Err(Error::backend("this build has no GPU back end; build with the `gpu` feature"))
-}
-
-#[cfg(not(feature = "gpu"))]
-pub(super) fn faster_card(_selector: Option<&str>, _cpu: &Cpu) -> Option<Box<dyn Backend>> {
-    None
 }

@@ -64,6 +64,10 @@ impl<S: Stripe> Job for PartJob<'_, S> {
         self.stripes.end - self.stripes.start
     }
 
+    fn first_index(&self) -> u64 {
+        self.stripes.start
+    }
+
     fn block_len(&self) -> usize {
         self.part.striping.block_len(0)
     }

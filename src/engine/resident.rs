@@ -27,7 +27,7 @@ impl Resident {
 
 impl Drop for Resident {
     fn drop(&mut self) {
-        if let Some(card) = self.engine.card_for(0) {
+        if let Some(card) = self.engine.core.choice.opened_card() {
             self.contents.iter().for_each(|&content| card.release(content));
         }
     }
@@ -37,11 +37,15 @@ impl Engine {
     /// Uploads up to `budget` bytes of a site's library to the graphics adapter. While the result
     /// lives, this engine and its clones read and upload only the rest of the library.
     ///
+    /// It is an error if that much of the library does not fit in the adapter's memory.
+    ///
     /// An engine that works on the CPU keeps nothing. Give it a library in memory instead, which
     /// its kernels read in place.
     pub fn retain(&self, site: &Site, budget: u64) -> Result<Resident> {
         let mut resident = Resident { engine: self.clone(), contents: Vec::new(), bytes: 0 };
-        let Some(card) = self.card_for(u64::MAX) else { return Ok(resident) };
+        let Some(card) = self.core.choice.card_to_retain_on(&self.core.cpu)? else {
+            return Ok(resident);
+        };
         site.reading(self, || {
             let layout = site.catalog().layout();
             let total = budget.min(layout.slot_bytes() * u64::from(layout.slots()));

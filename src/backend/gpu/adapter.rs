@@ -24,10 +24,11 @@ impl Adapter {
     }
 }
 
-/// The adapter that `selector` picks, or else the best.
+/// The adapter that `selector` picks, or else `WGPU_ADAPTER_NAME`, or else the best.
 pub(super) fn find(selector: Option<&str>) -> Result<(Adapter, wgpu::Adapter)> {
     let (mut adapters, mut handles): (Vec<_>, Vec<_>) = usable().into_iter().unzip();
-    let index = select(&adapters, selector)?;
+    let named = std::env::var("WGPU_ADAPTER_NAME").ok();
+    let index = select(&adapters, selector.or(named.as_deref()))?;
     Ok((adapters.swap_remove(index), handles.swap_remove(index)))
 }
 
@@ -44,16 +45,47 @@ fn has_device_node(dev: &std::path::Path) -> bool {
         || dri.any(|node| node.file_name().to_string_lossy().starts_with("renderD"))
 }
 
+/// wgpu's environment variables apply, such as `WGPU_BACKEND`.
+fn instance_descriptor() -> wgpu::InstanceDescriptor {
+    // Unless one of them sets a flag, a debug build loads no validation layer, which would print.
+    let quiet = wgpu::InstanceDescriptor {
+        flags: wgpu::InstanceFlags::empty(),
+        ..wgpu::InstanceDescriptor::new_without_display_handle()
+    };
+    // Past its budget, a driver would page buffers out to the host and not refuse them.
+    let memory_budget_thresholds =
+        wgpu::MemoryBudgetThresholds { for_resource_creation: Some(95), for_device_loss: None };
+    wgpu::InstanceDescriptor { memory_budget_thresholds, ..quiet.with_env() }
+}
+
+/// The bytes of the adapter's own memory. wgpu does not tell, but Vulkan beneath it does.
+#[cfg(not(target_vendor = "apple"))]
+#[allow(unsafe_code, reason = "it asks Vulkan directly")]
+pub(super) fn memory(handle: &wgpu::Adapter) -> Option<u64> {
+    const DEVICE_LOCAL: u32 = 1;
+    // SAFETY: nothing is destroyed through the raw handles, which `adapter` keeps alive. The
+    // physical device belongs to the instance that is asked about it.
+    let memory = unsafe {
+        let adapter = handle.as_hal::<wgpu::hal::api::Vulkan>()?;
+        let instance = adapter.shared_instance().raw_instance();
+        instance.get_physical_device_memory_properties(adapter.raw_physical_device())
+    };
+    let heaps = memory.memory_heaps_as_slice().iter();
+    heaps.filter(|heap| heap.flags.as_raw() & DEVICE_LOCAL != 0).map(|heap| heap.size).max()
+}
+
+#[cfg(target_vendor = "apple")]
+pub(super) fn memory(_handle: &wgpu::Adapter) -> Option<u64> {
+    None
+}
+
 fn usable() -> Vec<(Adapter, wgpu::Adapter)> {
-    let backends = wgpu::Instance::enabled_backend_features();
+    let descriptor = instance_descriptor();
+    let backends = descriptor.backends & wgpu::Instance::enabled_backend_features();
     if backends.is_empty() {
         return Vec::new();
     }
-    // Without flags, a debug build loads no validation layer, which would print.
-    let instance = wgpu::Instance::new(wgpu::InstanceDescriptor {
-        flags: wgpu::InstanceFlags::empty(),
-        ..wgpu::InstanceDescriptor::new_without_display_handle()
-    });
+    let instance = wgpu::Instance::new(descriptor);
     let mut handles = pollster::block_on(instance.enumerate_adapters(backends));
     handles.retain(|handle| handle.features().contains(super::device::FEATURES));
     handles.sort_by_key(|handle| match handle.get_info().device_type {
@@ -121,6 +153,21 @@ mod tests {
     #[test]
     fn no_adapter_is_an_error_with_the_remedy() {
         assert_eq!(select(&[], None).unwrap_err().advice(), Some(Advice::UseCpu));
+    }
+
+    /// It runs itself again, since a test must not change its own process's environment.
+    #[test]
+    fn the_environment_sets_flags_and_leaves_the_memory_threshold() {
+        const VARIABLE: &str = "WGPU_ALLOW_UNDERLYING_NONCOMPLIANT_ADAPTER";
+        let (descriptor, set) = (instance_descriptor(), std::env::var(VARIABLE).ok());
+        let flag = wgpu::InstanceFlags::ALLOW_UNDERLYING_NONCOMPLIANT_ADAPTER;
+        assert_eq!(descriptor.flags.contains(flag), set.as_ref().is_some_and(|it| it != "0"));
+        assert!(descriptor.memory_budget_thresholds.for_resource_creation.is_some());
+        if set.is_none() {
+            let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+            let output = again.arg("the_environment_sets_flags").env(VARIABLE, "1").output();
+            assert!(String::from_utf8(output.unwrap().stdout).unwrap().contains(" 1 passed"));
+        }
     }
 
     #[test]

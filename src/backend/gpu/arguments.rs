@@ -1,4 +1,11 @@
-//! What the host tells a shader about one dispatch.
+//! What the host and the shaders agree on.
+
+/// The bytes of a `vec4<u32>`. Blocks on the device are padded to whole vectors.
+pub(super) const VECTOR: usize = 16;
+/// The invocations of a workgroup. It is also in shaders/common.wgsl.
+pub(super) const WORKGROUP: u64 = 256;
+/// The tasks that share a workgroup's XOR tables. It is also in shaders/xor_tables.wgsl.
+pub(super) const TEAM: usize = 32;
 
 /// A shader's arguments. Invocations are numbered by task, then chunk, then *place*: a column of
 /// a stripe, and for a map a slot. Addresses and strides count vectors.
@@ -11,7 +18,8 @@ pub(super) struct Dispatch {
     pub(super) invocations: u32,
     /// The parts that a fold's slots are cut into.
     pub(super) chunks: u32,
-    /// The invocations of one chunk: `places`, rounded up to whole workgroups for tables.
+    pub(super) chunk_slots: u32,
+    /// The invocations of one chunk: `places`, or for tables the whole workgroups that cover them.
     pub(super) span: u32,
     pub(super) places: u32,
     /// Of a block, and so the stride of the sink's blocks.

@@ -1,9 +1,24 @@
 //! Takes a job's stripes in batches.
 
+use std::sync::{Arc, Mutex};
+
 use crate::Result;
 use crate::backend::{Job, Stripe};
+use crate::sync::locked;
 
-pub(super) type Held<'a> = Vec<Box<dyn Stripe + 'a>>;
+/// A stripe whose slots one thread reads while another writes its results.
+#[derive(Clone)]
+pub(super) struct Shared<'a>(Arc<Mutex<Option<Box<dyn Stripe + 'a>>>>);
+
+impl Shared<'_> {
+    pub(super) fn with(&self, action: impl FnOnce(&mut dyn Stripe) -> Result<()>) -> Result<()> {
+        action(locked(&self.0).as_deref_mut().expect("finishing is a stripe's last use"))
+    }
+
+    pub(super) fn finish(&self, output: &[u8]) -> Result<()> {
+        locked(&self.0).take().expect("a stripe is finished once").finish(output)
+    }
+}
 
 pub(super) struct Batches<'a> {
     job: &'a dyn Job,
@@ -24,20 +39,19 @@ impl<'a> Batches<'a> {
     }
 
     /// Up to `most` consecutive stripes of one block length, each of which `belongs`.
-    pub(super) fn batch(
+    pub(super) fn take(
         &mut self,
         most: usize,
         belongs: impl Fn(&dyn Stripe) -> bool,
-    ) -> Result<Held<'a>> {
-        let mut batch = Held::new();
+    ) -> Result<Vec<Shared<'a>>> {
+        let (mut batch, mut expected) = (Vec::new(), None);
         while batch.len() < most
             && let Some(stripe) = self.peek()?
             && belongs(stripe)
-            && batch.last().is_none_or(|last| {
-                (last.index() + 1, last.block_len()) == (stripe.index(), stripe.block_len())
-            })
+            && expected.is_none_or(|expected| expected == (stripe.index(), stripe.block_len()))
         {
-            batch.extend(self.ahead.take());
+            expected = Some((stripe.index() + 1, stripe.block_len()));
+            batch.push(Shared(Arc::new(Mutex::new(self.ahead.take()))));
         }
         Ok(batch)
     }

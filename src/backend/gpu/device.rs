@@ -2,56 +2,55 @@
 
 use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use wgpu::{Buffer, BufferUsages};
 
+use super::arguments::VECTOR;
 use crate::advice::Advice;
 use crate::sync::locked;
 use crate::{Error, Result};
 
 pub(super) const FEATURES: wgpu::Features = wgpu::Features::IMMEDIATES;
 
-/// The bytes of a `vec4<u32>`. Blocks on the device are padded to whole vectors.
-pub(super) const VECTOR: usize = 16;
-
-/// What work is cut to fit.
-#[derive(Clone, Copy)]
-pub(crate) struct Limits {
-    /// The bytes of one buffer.
-    pub(crate) buffer: usize,
-    /// The bytes of one transfer, and so of each buffer in a ring. At most `buffer`.
-    pub(crate) transfer: usize,
-    /// The bytes of the workspaces of a batch of several stripes. At most `buffer`.
-    pub(crate) workspace: usize,
-    /// The workgroups of one dispatch.
-    pub(crate) workgroups: u32,
-    /// The multiply-adds of one dispatch, and about those of one submission. Watchdogs allow a
-    /// submission two seconds or more, which asks a card for only 2 billion a second.
-    pub(crate) cost: u64,
-    /// How long one submission may take, behind those of other jobs.
-    pub(crate) deadline: Duration,
-}
-
 pub(crate) struct Device {
     pub(crate) raw: wgpu::Device,
     queue: wgpu::Queue,
     /// The first failure. No result is trusted after it.
-    fault: Arc<OnceLock<String>>,
+    fault: Arc<Fault>,
     stalled: AtomicBool,
-    /// Makes an allocation fail, when it has counted down to it.
+    /// For each kind of [`Work`], how much of it is done before one is made to fail.
     #[cfg(test)]
-    pub(super) allocations_left: std::sync::atomic::AtomicUsize,
+    pub(super) countdowns: [std::sync::atomic::AtomicUsize; 4],
+}
+
+#[derive(Default)]
+struct Fault(Mutex<Option<String>>);
+
+impl Fault {
+    /// Records `cause` unless there is an earlier one, and returns whichever stands.
+    fn first(&self, cause: impl Display) -> String {
+        locked(&self.0).get_or_insert_with(|| cause.to_string()).clone()
+    }
+}
+
+/// What tests can make a device fail at. All but an allocation are dropped without a word.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Work {
+    Allocation,
+    Copy,
+    Dispatch,
+    Submission,
 }
 
 /// The place of a submission in the queue.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) struct Submission(pub(super) u64);
 
 /// A buffer that the host may use once a submission is done.
 pub(super) struct Mapping {
-    after: Submission,
+    pub(super) after: Submission,
     outcome: Arc<Outcome>,
 }
 
@@ -72,13 +71,13 @@ impl Device {
         let (raw, queue) = pollster::block_on(adapter.request_device(&descriptor))
             .map_err(|cause| failure("could not be opened", cause))?;
 
-        let fault = Arc::new(OnceLock::new());
+        let fault = Arc::new(Fault::default());
         let (on_error, on_loss) = (Arc::clone(&fault), Arc::clone(&fault));
         raw.on_uncaptured_error(Arc::new(move |error: wgpu::Error| {
-            on_error.get_or_init(|| error.to_string());
+            on_error.first(error);
         }));
         raw.set_device_lost_callback(move |_, message| {
-            on_loss.get_or_init(|| format!("the device was lost {message}"));
+            on_loss.first(format!("the device was lost {message}"));
         });
         Ok(Self {
             raw,
@@ -86,33 +85,18 @@ impl Device {
             fault,
             stalled: AtomicBool::new(false),
             #[cfg(test)]
-            allocations_left: usize::MAX.into(),
+            countdowns: [usize::MAX; 4].map(Into::into),
         })
-    }
-
-    pub(super) fn limits(&self, software: bool) -> Limits {
-        let limits = self.raw.limits();
-        // Larger buffers would gain nothing, and are harder to allocate.
-        let buffer = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size);
-        let buffer = buffer.min(256 << 20) as usize / VECTOR * VECTOR;
-        Limits {
-            buffer,
-            transfer: buffer.min(8 << 20),
-            workspace: buffer.min(32 << 20),
-            workgroups: limits.max_compute_workgroups_per_dimension.min(1 << 20),
-            cost: if software { 1 << 29 } else { 1 << 32 },
-            deadline: Duration::from_secs(60),
-        }
     }
 
     /// Fails if the device has ever failed.
     pub(crate) fn check(&self) -> Result<()> {
-        self.fault.get().map_or(Ok(()), |cause| Err(failure("failed", cause)))
+        locked(&self.fault.0).as_ref().map_or(Ok(()), |cause| Err(failure("failed", cause)))
     }
 
     /// Records that the device is not to be trusted, and returns the first reason for that.
     pub(super) fn fail(&self, cause: impl Display) -> Error {
-        failure("failed", self.fault.get_or_init(|| cause.to_string()))
+        failure("failed", self.fault.first(cause))
     }
 
     /// A buffer of zeros for shaders.
@@ -120,14 +104,15 @@ impl Device {
         self.buffer(bytes, BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::COPY_DST)
     }
 
-    /// A buffer that the host writes starts mapped. A failure here harms no other job.
+    /// A buffer that the host writes. It starts mapped.
+    pub(super) fn upload_buffer(&self, bytes: usize) -> Result<Buffer> {
+        self.buffer(bytes, BufferUsages::MAP_WRITE | BufferUsages::COPY_SRC)
+    }
+
+    /// A failure here harms no other job.
     pub(super) fn buffer(&self, bytes: usize, usage: BufferUsages) -> Result<Buffer> {
         let size = bytes.next_multiple_of(VECTOR).max(VECTOR) as u64;
-        #[cfg(test)]
-        let size = match self.allocations_left.fetch_sub(1, Ordering::Relaxed) {
-            0 => 1 << 60,
-            _ => size,
-        };
+        let size = if self.is_to_fail(Work::Allocation) { 1 << 60 } else { size };
         let mapped_at_creation = usage.contains(BufferUsages::MAP_WRITE);
         let descriptor = wgpu::BufferDescriptor { label: None, size, usage, mapped_at_creation };
 
@@ -140,10 +125,15 @@ impl Device {
         }
     }
 
+    pub(crate) fn encoder(&self) -> wgpu::CommandEncoder {
+        self.raw.create_command_encoder(&Default::default())
+    }
+
     // `wgpu::Device::poll` panics when the device is lost. The layer beneath returns the error, so
     // `submit` and `wait` use that.
     pub(crate) fn submit(&self, encoder: wgpu::CommandEncoder) -> Result<Submission> {
-        let commands = encoder.finish();
+        let commands =
+            if self.is_to_fail(Work::Submission) { self.encoder() } else { encoder }.finish();
         let core = self.queue.as_core().zip(commands.as_core());
         let index = core.and_then(|(queue, commands)| queue.submit(&[commands]));
         self.check()?;
@@ -161,7 +151,7 @@ impl Device {
         }
     }
 
-    pub(super) fn wait_mapped(&self, mapping: Mapping, deadline: Duration) -> Result<()> {
+    pub(super) fn wait_mapped(&self, mapping: &Mapping, deadline: Duration) -> Result<()> {
         self.wait(mapping.after, deadline)?;
         // Another thread's wait may have taken the callback, and not have run it yet.
         let Mapping { outcome, .. } = mapping;
@@ -172,6 +162,22 @@ impl Device {
             Some(Err(cause)) => Err(self.fail(cause)),
             None => Err(self.stall(deadline)),
         }
+    }
+
+    #[cfg(not(test))]
+    pub(super) fn is_to_fail(&self, _work: Work) -> bool {
+        false
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_to_fail(&self, work: Work) -> bool {
+        self.countdowns[work as usize].fetch_sub(1, Ordering::Relaxed) == 0
+    }
+
+    /// Lets a test go on with a device that it has only pretended to break.
+    #[cfg(test)]
+    pub(super) fn forget_fault(&self) {
+        *locked(&self.fault.0) = None;
     }
 
     fn stall(&self, deadline: Duration) -> Error {
@@ -202,11 +208,6 @@ impl Mapping {
 
     pub(super) fn unanswered(after: Submission) -> Self {
         Self { after, outcome: Arc::default() }
-    }
-
-    /// Whether [`Device::wait_mapped`] would return at once.
-    pub(super) fn is_answered(&self) -> bool {
-        self.outcome.lock().is_some()
     }
 }
 

@@ -7,9 +7,14 @@ mod commands;
 mod compute;
 pub(crate) mod context;
 mod device;
+mod download;
 mod layout;
+pub(crate) mod limits;
+mod panels;
 mod plan;
 pub(crate) mod probe;
+mod receipts;
+mod recipes;
 mod resident;
 mod run;
 pub(crate) mod shaders;
@@ -17,22 +22,25 @@ pub(crate) mod shaders;
 mod tests;
 mod transfer;
 mod trials;
+mod upload;
 
 use std::sync::Arc;
+use std::{panic, thread};
 
 pub use self::adapter::Adapter;
 use self::context::Context;
 use self::device::Device;
+use self::limits::Limits;
 use self::resident::Residents;
-use self::run::Run;
-use self::shaders::{Method, Shaders};
+use self::shaders::{Method, Methods, Shaders};
 use super::cpu::{Cpu, Threads};
+use super::speed::Comparison;
 use super::{Backend, ContentId, Job, SlotShape};
-use crate::Result;
 use crate::program::Program;
+use crate::{Error, Result};
 
-/// The bytes of each slot in the race against the CPU: 64 MiB in all, to outgrow its caches.
-const RACE_SLOT_BYTES: usize = 2 << 20;
+/// The bytes of each slot when a card is compared with the CPU: 64 MiB in all, to outgrow its caches.
+const TRIAL_SLOT_BYTES: usize = 256 << 10;
 
 pub(crate) struct Gpu {
     pub(crate) adapter: Adapter,
@@ -48,49 +56,56 @@ impl Gpu {
         Self::untried(adapter, &handle, cpu)?.tried()
     }
 
-    /// Opens a hardware adapter if one measures faster than `cpu`.
-    pub(crate) fn open_if_faster(selector: Option<&str>, cpu: &Cpu) -> Option<Self> {
-        if !adapter::hardware_may_exist() {
-            return None;
+    /// Opens a hardware adapter, if there is one, and measures it beside `cpu`.
+    pub(crate) fn open_card(
+        selector: Option<&str>,
+        cpu: &Cpu,
+    ) -> Result<Option<(Self, Comparison)>> {
+        match adapter::hardware_may_exist().then(|| adapter::find(selector)) {
+            Some(Ok(found)) => Self::measured_if_hardware(found, cpu, TRIAL_SLOT_BYTES),
+            Some(Err(error)) if selector.is_some() => Err(error),
+            _ => Ok(None),
         }
-        let race = |gpu: &Self, cpu: &Cpu| trials::is_faster(gpu, cpu, RACE_SLOT_BYTES);
-        Self::if_it_wins(adapter::find(selector).ok()?, cpu, race)
     }
 
-    fn if_it_wins(
+    fn measured_if_hardware(
         (adapter, handle): (Adapter, wgpu::Adapter),
         cpu: &Cpu,
-        race: fn(&Self, &Cpu) -> Result<bool>,
-    ) -> Option<Self> {
+        slot_bytes: usize,
+    ) -> Result<Option<(Self, Comparison)>> {
         if adapter.software {
-            return None;
+            return Ok(None);
         }
         // The trials get threads of their own: the engine's may all be waiting for this choice.
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(cpu.threads.count()).build().ok()?;
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(cpu.threads.count()).build();
+        let pool =
+            pool.map_err(|cause| Error::backend(format!("cannot start threads: {cause}")))?;
         let rival = Cpu { threads: Threads::Pool(Arc::new(pool)), ..*cpu };
         let trial = || {
-            let gpu = Self::untried(adapter, &handle, &rival).and_then(Self::tried).ok()?;
-            race(&gpu, &rival).ok()?.then_some(gpu)
+            let mut gpu = Self::untried(adapter, &handle, &rival)?.tried()?;
+            let comparison = Comparison::measure(&gpu, &rival, slot_bytes)?;
+            gpu.context.threads = cpu.threads.clone();
+            Ok(Some((gpu, comparison)))
         };
-        let mut winner = std::thread::scope(|scope| scope.spawn(trial).join().ok()?)?;
-        winner.context.threads = cpu.threads.clone();
-        Some(winner)
+        thread::scope(|scope| scope.spawn(trial).join())
+            .unwrap_or_else(|it| panic::resume_unwind(it))
     }
 
     fn untried(adapter: Adapter, handle: &wgpu::Adapter, cpu: &Cpu) -> Result<Self> {
-        let device = Device::open(handle)?;
+        let (device, kind) = (Device::open(handle)?, handle.get_info().device_type);
         let context = Context {
-            limits: device.limits(adapter.software),
-            method: Method::Shift,
-            shaders: Arc::new(Shaders::new(&device)),
+            limits: Limits::new(&device.raw.limits(), kind, adapter::memory(handle)),
+            methods: Methods::all(Method::Masks),
+            shaders: Arc::new(Shaders::new(&device, shaders::parse)),
             device: Arc::new(device),
             threads: cpu.threads.clone(),
+            counts: Arc::default(),
         };
         Ok(Self { adapter, context, residents: Residents::default() })
     }
 
     fn tried(mut self) -> Result<Self> {
-        trials::choose_method(&mut self.context, &self.adapter)?;
+        self.context.methods = trials::choose_methods(&self.context, &self.adapter)?;
         trials::known_answer_test(&self, &self.adapter)?;
         Ok(self)
     }
@@ -103,12 +118,21 @@ impl Backend for Gpu {
     }
 
     fn run(&self, program: &Program, job: &dyn Job) -> Result<()> {
-        let shape = SlotShape { slots: program.slots(), slot_blocks: program.slot_blocks() };
-        Run::new(&self.context, program, job)?.run(&self.residents.get(job.content(), shape))
+        let library = self.residents.get(job.content(), SlotShape::of(program));
+        run::run(&self.context, program, job, &library)
+    }
+
+    fn is_lost(&self) -> bool {
+        self.context.device.check().is_err()
     }
 
     fn retain(&self, shape: SlotShape, job: &dyn Job, budget: u64) -> Result<u64> {
         self.residents.retain(&self.context, shape, job, budget)
+    }
+
+    fn retained_stripes(&self, shape: SlotShape, job: &dyn Job) -> u64 {
+        let stripes = job.first_index()..job.first_index() + job.stripes();
+        self.residents.get(job.content(), shape).count_of(stripes)
     }
 
     fn release(&self, content: ContentId) {

@@ -1,17 +1,21 @@
 //! Compiles a program into *tasks* that a shader reads, grouped into *sets*.
 //!
-//! A task is a product of at most [`TASK_INPUTS`] inputs and [`TASK_OUTPUTS`] outputs. The tasks of
-//! a set may run in any order, and sets run one after another.
+//! A task is an [`XorTask`], or a product of at most [`TASK_INPUTS`] inputs and [`TASK_OUTPUTS`]
+//! outputs. The tasks of a set may run in any order, and sets run one after another.
 //!
 //! A task's header is four words. The first three are offsets of its inputs, outputs and rows, and
-//! the last is `width << 8 | adds << 4 | height`. A fold's first word is its source block instead,
-//! and its rows are numbers in [`Program::rows`], where other steps' are the coefficients.
+//! the last is `width << 16 | adds << 8 | height`. A fold's first word is its source block instead,
+//! and its rows are numbers in a panel, where other steps' are the coefficients. A fold by XOR has
+//! eight rows of bits whatever its height, and after them the weights of each output.
 
 use std::collections::BTreeMap;
 
 use zeroize::Zeroizing;
 
-use super::shaders::{Step, Tile};
+use super::arguments::TEAM;
+use super::recipes::{self, Term, XorTask};
+use super::shaders::{Method, Methods, Shader, Step, Tile};
+use crate::field::extend_wiping;
 use crate::program::{Block, Product, Program};
 
 /// Bounds an invocation's loops. Lavapipe silently ends them after 65,535 iterations in all.
@@ -21,25 +25,30 @@ const TASK_OUTPUTS: usize = 8;
 pub(super) const HEADER_WORDS: usize = 4;
 
 pub(super) struct TaskSet {
-    pub(super) step: Step,
-    pub(super) tile: Tile,
+    pub(super) shader: Shader,
     pub(super) first_header: usize,
     pub(super) tasks: usize,
     /// The most inputs of any task. A fold's depend on the slots at hand instead.
     pub(super) width: usize,
+    /// The most outputs of any task.
+    pub(super) height: usize,
 }
 
 pub(super) struct Plan {
     /// A decoder's coefficients can give away its demand.
     pub(super) code: Zeroizing<Vec<u32>>,
     pub(super) sets: Vec<TaskSet>,
+    /// Those of [`Program::rows`] that tasks use.
+    pub(super) rows: Selection,
+    /// Those of [`Program::bits`] that tasks use.
+    pub(super) bits: Selection,
 }
 
 impl Plan {
-    pub(super) fn new(program: &Program) -> Self {
-        // The exact bound spares the copies that growing would leave behind unwiped.
-        let code = Zeroizing::new(Vec::with_capacity(code_words(program)));
-        let mut planner = Planner { plan: Self { code, sets: vec![] }, headers: BTreeMap::new() };
+    pub(super) fn new(program: &Program, methods: Methods) -> Self {
+        let (code, sets, rows, bits) = Default::default();
+        let plan = Self { code, sets, rows, bits };
+        let mut planner = Planner { plan, methods, headers: BTreeMap::new() };
         planner.folds(program);
         planner.maps(program);
         planner.products(program);
@@ -47,18 +56,20 @@ impl Plan {
     }
 }
 
-fn code_words(program: &Program) -> usize {
-    let words = |product: Product, words_an_output: usize| -> usize {
-        let task_words = |Submatrix { inputs, outputs, .. }| {
-            let row_words = inputs.len().div_ceil(4);
-            HEADER_WORDS + inputs.len() + outputs.len() * (words_an_output + row_words)
-        };
-        submatrices(product).map(task_words).sum()
-    };
-    let folds = program.folds().iter().flat_map(|fold| fold.targets.chunks(TASK_OUTPUTS));
-    let folds = folds.map(|targets| HEADER_WORDS + 2 * targets.len());
-    let maps = program.maps().iter().map(|map| words(map, 3));
-    folds.chain(maps).chain(program.products().iter().map(|product| words(product, 1))).sum()
+/// Some rows of a matrix, numbered in the order of their first use. Only they go to the device.
+#[derive(Default)]
+pub(super) struct Selection {
+    pub(super) rows: Vec<usize>,
+    numbers: BTreeMap<u32, u32>,
+}
+
+impl Selection {
+    fn number(&mut self, row: u32) -> u32 {
+        *self.numbers.entry(row).or_insert_with(|| {
+            self.rows.push(row as usize);
+            self.rows.len() as u32 - 1
+        })
+    }
 }
 
 /// One task's share of a product.
@@ -82,24 +93,48 @@ fn submatrices(product: Product<'_>) -> impl Iterator<Item = Submatrix<'_>> {
     })
 }
 
+type Header = [u32; HEADER_WORDS];
+
 struct Planner {
     plan: Plan,
-    /// The current step's tasks, by level and tile. A level needs those before it to be done.
-    headers: BTreeMap<(u32, Tile), Vec<[u32; HEADER_WORDS]>>,
+    methods: Methods,
+    /// The current step's tasks, by level and shader. A level needs those before it to be done.
+    headers: BTreeMap<(u32, Shader), Vec<Header>>,
 }
 
 impl Planner {
     fn folds(&mut self, program: &Program) {
         for fold in program.folds() {
-            let rows = fold.rows.chunks(TASK_OUTPUTS);
-            for (targets, rows) in fold.targets.chunks(TASK_OUTPUTS).zip(rows) {
-                let outputs = self.append(targets.iter().copied());
-                let rows = self.append(rows.iter().copied());
-                let header = [fold.source, outputs, rows, targets.len() as u32];
-                self.headers.entry((0, Tile::holding(targets.len()))).or_default().push(header);
-            }
+            let (by_xor, terms) = recipes::split(program, fold);
+            by_xor.chunks(TEAM).for_each(|team| self.xor_team(fold.source, team));
+            terms.chunks(TASK_OUTPUTS).for_each(|terms| self.multiplied_fold(fold.source, terms));
         }
-        self.close(Step::Fold);
+        self.close();
+    }
+
+    fn multiplied_fold(&mut self, source: Block, terms: &[Term]) {
+        let outputs = self.append(terms.iter().map(|&(_, target)| target));
+        let rows: Vec<u32> = terms.iter().map(|&(row, _)| self.plan.rows.number(row)).collect();
+        let header = [source, outputs, self.append(rows), terms.len() as u32];
+        let shader = self.multiplier(Step::Fold, terms.len());
+        self.headers.entry((0, shader)).or_default().push(header);
+    }
+
+    /// Tables pay if at least half a team shares them. Tasks without outputs then fill it up.
+    fn xor_team(&mut self, source: Block, team: &[XorTask]) {
+        let mut headers = Vec::new();
+        for XorTask { bits, mixes } in team {
+            let outputs = self.append(mixes.iter().map(|&(target, _)| target));
+            let bits = bits.map(|row| self.plan.bits.number(row));
+            let weights = mixes.iter().flat_map(|(_, weights)| weights.chunks(4).map(word));
+            let rows = self.append(bits.into_iter().chain(weights));
+            headers.push([source, outputs, rows, mixes.len() as u32]);
+        }
+        let method = if 2 * team.len() >= TEAM { self.methods.xor } else { Method::Masks };
+        if method == Method::Tables {
+            headers.resize(TEAM, [source, 0, headers[0][2], 0]);
+        }
+        self.headers.entry((0, Shader::Xor(method))).or_default().extend(headers);
     }
 
     /// The first submatrix of a wide map sets its outputs, and each later one adds to them.
@@ -112,9 +147,9 @@ impl Planner {
         for submatrix in program.maps().iter().flat_map(submatrices) {
             let outputs = self.append(submatrix.outputs.iter().flat_map(entry));
             let level = (submatrix.first_input / TASK_INPUTS) as u32;
-            self.task(&submatrix, outputs, level, level > 0);
+            self.task(Step::Map, &submatrix, outputs, level);
         }
-        self.close(Step::Map);
+        self.close();
     }
 
     /// Each submatrix takes the first level after those of the earlier submatrices that it conflicts with.
@@ -133,37 +168,51 @@ impl Planner {
                 readable[block as usize] = level + 1;
             }
             let outputs = self.append(submatrix.outputs.iter().copied());
-            self.task(&submatrix, outputs, level, true);
+            self.task(Step::Product, &submatrix, outputs, level);
         }
-        self.close(Step::Product);
+        self.close();
     }
 
-    fn task(&mut self, submatrix: &Submatrix, outputs: u32, level: u32, adds: bool) {
+    fn task(&mut self, step: Step, submatrix: &Submatrix, outputs: u32, level: u32) {
         let (width, height) = (submatrix.inputs.len(), submatrix.outputs.len());
         let inputs = self.append(submatrix.inputs.iter().copied());
         let rows = submatrix.product.rows().skip(submatrix.first_output).take(height);
         let fours = rows.flat_map(|row| row[submatrix.first_input..][..width].chunks(4));
-        let word = |four: &[u8]| four.iter().rfold(0, |word, &byte| word << 8 | u32::from(byte));
         let rows = self.append(fours.map(word));
-        let shape = (width << 8 | usize::from(adds) << 4 | height) as u32;
-        let headers = self.headers.entry((level, Tile::holding(height))).or_default();
-        headers.push([inputs, outputs, rows, shape]);
+        let adds = step == Step::Product || level > 0;
+        let shape = (width << 16 | usize::from(adds) << 8 | height) as u32;
+        let shader = self.multiplier(step, height);
+        self.headers.entry((level, shader)).or_default().push([inputs, outputs, rows, shape]);
     }
 
-    fn close(&mut self, step: Step) {
-        for ((_, tile), headers) in std::mem::take(&mut self.headers) {
-            let width = headers.iter().map(|header| header[3] >> 8).fold(0, u32::max) as usize;
+    /// A look-up must serve several outputs at once, or it does not pay.
+    fn multiplier(&self, step: Step, outputs: usize) -> Shader {
+        let method = if outputs > 1 { self.methods.multiply } else { Method::Masks };
+        Shader::Multiply(step, Tile::holding(outputs), method)
+    }
+
+    fn close(&mut self) {
+        for ((_, shader), headers) in std::mem::take(&mut self.headers) {
+            let shapes = headers.iter().map(|header| header[3] as usize);
+            let width = shapes.clone().map(|shape| shape >> 16).fold(0, usize::max);
+            let height = shapes.map(|shape| shape & 0xff).fold(0, usize::max);
             let first_header = self.append(headers.iter().flatten().copied()) as usize;
-            self.plan.sets.push(TaskSet { step, tile, first_header, tasks: headers.len(), width });
+            let tasks = headers.len();
+            self.plan.sets.push(TaskSet { shader, first_header, tasks, width, height });
         }
     }
 
     /// Returns the offset of the words.
-    fn append(&mut self, words: impl Iterator<Item = u32>) -> u32 {
+    fn append(&mut self, words: impl IntoIterator<Item = u32>) -> u32 {
         let offset = self.plan.code.len() as u32;
-        self.plan.code.extend(words);
+        words.into_iter().for_each(|word| extend_wiping(&mut self.plan.code, &[word]));
         offset
     }
+}
+
+/// Up to four bytes, the first as the lowest.
+fn word(bytes: &[u8]) -> u32 {
+    bytes.iter().rfold(0, |word, &byte| word << 8 | u32::from(byte))
 }
 
 #[cfg(test)]
@@ -180,15 +229,32 @@ mod tests {
         builder.sum(3, [(4, 1)]); // Reads what the first wrote.
         builder.sum(0, [(5, 4)]); // Writes what the first two read.
         builder.sum(3, [(6, 5)]); // Writes what the third wrote.
-        let plan = Plan::new(&builder.finish(0, 6));
+        let plan = Plan::new(&builder.finish(0, 6), Methods::all(Method::Masks));
         assert_eq!(plan.sets.iter().map(|set| set.tasks).collect::<Vec<_>>(), [2, 2, 1]);
     }
 
     #[test]
-    fn the_size_of_the_code_is_known_beforehand() {
-        for seed in 0..10 {
-            let program = random::program(&mut Random::new(seed), 300);
-            assert_eq!(Plan::new(&program).code.len(), code_words(&program));
-        }
+    fn many_rounds_take_tables_and_few_take_masks_and_few_slots_are_multiplied() {
+        let shaders = |slots, rounds| {
+            let program = random::rounds_of_bits(&mut Random::new(0), (slots, 1), rounds, 8);
+            let plan =
+                Plan::new(&program, Methods { multiply: Method::Masks, xor: Method::Tables });
+            plan.sets.iter().map(|set| (set.shader, set.tasks)).collect::<Vec<_>>()
+        };
+        let [masks, tables] = Method::ALL.map(Shader::Xor);
+        assert_eq!(shaders(100, 1), [(masks, 1)]);
+        assert_eq!(shaders(100, 20), [(tables, 32)]);
+        assert_eq!(shaders(100, 67), [(masks, 3), (tables, 64)]);
+        assert_eq!(shaders(8, 2), [(Shader::Multiply(Step::Fold, Tile::Eight, Method::Masks), 2)]);
+    }
+
+    /// Pads are rows of bits, and must not show in the work.
+    #[test]
+    fn the_code_for_keys_does_not_depend_on_their_bits() {
+        let [first, second] = [0, 1].map(|seed| {
+            let program = random::rounds_of_bits(&mut Random::new(seed), (50, 3), 150, 1);
+            Plan::new(&program, Methods::all(Method::Tables))
+        });
+        assert!(first.rows.rows.is_empty() && first.code == second.code);
     }
 }

@@ -1,15 +1,20 @@
-//! One matrix product whose upload, arithmetic and readback can be timed apart.
+//! The folds of one stripe, whose upload, arithmetic and readback can be timed apart.
+
+use std::sync::Mutex;
 
 use wgpu::Buffer;
 
 use super::commands::Commands;
 use super::compute::{Compiled, Group};
 use super::context::Context;
+use super::download::Downloads;
 use super::layout::{Batch, Region, padded};
+use super::plan::Plan;
 use super::shaders::Step;
-use super::transfer::{Downloads, Receiver, Uploads};
+use super::upload::{Reader, Uploads};
 use crate::Result;
 use crate::program::{Builder, Program};
+use crate::sync::locked;
 
 /// Folds one block of each slot into an output for each row of `matrix`, as a delivery does.
 pub(crate) fn program(matrix: &[u8], inputs: usize) -> Program {
@@ -22,70 +27,70 @@ pub(crate) fn program(matrix: &[u8], inputs: usize) -> Program {
     builder.finish(first, outputs)
 }
 
-/// Every method returns when the device is done.
-pub(crate) struct Probe {
+/// Every method does its work `times` over, and returns when the device is done.
+pub(crate) struct Probe<'a> {
+    commands: Commands<'a>,
     compiled: Compiled,
     batch: Batch,
-    inputs: usize,
-    outputs: usize,
+    slots: usize,
+    input_blocks: usize,
+    output_blocks: usize,
     pub(crate) source: [Buffer; 1],
     pub(crate) sink: [Buffer; 1],
-    uploads: Uploads,
-    downloads: Downloads<Vec<u8>>,
 }
 
-impl Probe {
-    /// `program` is from [`program`]. A block of `len` bytes must fit one transfer.
-    pub(crate) fn new(context: &Context, program: &Program, len: usize) -> Result<Self> {
-        let (inputs, outputs, width) = (program.slots(), program.work_blocks(), padded(len));
+impl<'a> Probe<'a> {
+    /// All the slots must fit one buffer, and so must the workspace.
+    pub(crate) fn new(context: &'a Context, program: &Program, len: usize) -> Result<Self> {
+        let (slots, width, mut commands) = (program.slots(), padded(len), Commands::new(context)?);
+        let (input_blocks, output_blocks) = (slots * program.slot_blocks(), program.work_blocks());
         Ok(Self {
-            compiled: Compiled::new(&mut Commands::new(context), program)?,
+            compiled: Compiled::new(&mut commands, program, Plan::new(program, context.methods))?,
+            commands,
             batch: Batch { stripes: 1, len, width },
-            inputs,
-            outputs,
-            source: [context.device.storage(inputs * width)?],
-            sink: [context.device.storage(outputs * width)?],
-            uploads: Uploads::new(context.limits.transfer),
-            downloads: Downloads::new(Vec::new(), context.limits.transfer),
+            slots,
+            input_blocks,
+            output_blocks,
+            source: [context.device.storage(input_blocks * width)?],
+            sink: [context.device.storage(output_blocks * width)?],
         })
     }
 
-    /// Sets the outputs to the product of the inputs, `times` over.
-    pub(crate) fn compute(&self, context: &Context, times: u64) -> Result<()> {
-        let mut commands = Commands::new(context);
-        let region = Region::packed(&self.source, self.inputs);
-        let group = Group { slots: 0..self.inputs, region, unsliced: false };
+    /// Sets the workspace to the folds of the slots.
+    pub(crate) fn compute(&mut self, times: u64) -> Result<()> {
+        let region = Region::packed(&self.source, self.input_blocks);
+        let group = Group { slots: 0..self.slots, region, unsliced: false };
         for _ in 0..times {
-            commands.encoder().clear_buffer(&self.sink[0], 0, None);
-            let sink = Region::packed(&self.sink, self.outputs);
-            self.compiled.consume(&mut commands, Step::Fold, self.batch, &group, sink)?;
+            self.commands.clear(&self.sink[0], None)?;
+            let sink = Region::packed(&self.sink, self.output_blocks);
+            self.compiled.consume(&mut self.commands, Step::Fold, self.batch, &group, sink)?;
         }
-        commands.finish()
+        self.commands.finish()
     }
 
-    pub(crate) fn upload(&mut self, context: &Context, inputs: &[u8]) -> Result<()> {
-        let (mut commands, region) =
-            (Commands::new(context), Region::packed(&self.source, self.inputs));
-        self.uploads.blocks(&mut commands, self.batch, region, &mut [()], |(), blocks| {
-            blocks.copy_from_slice(inputs);
+    pub(crate) fn upload(&mut self, slots: &[u8], times: u64) -> Result<()> {
+        let mut uploads = Uploads::new(self.input_blocks * self.batch.width);
+        let target = (self.batch, Region::packed(&self.source, self.input_blocks));
+        for _ in 0..times {
+            uploads.blocks(&mut self.commands, target, Reader::OnlyWrites, |_, blocks| {
+                blocks.copy_from_slice(slots);
+                Ok(())
+            })?;
+        }
+        self.commands.finish()
+    }
+
+    /// Returns the workspace.
+    pub(crate) fn download(&mut self, times: u64) -> Result<Vec<u8>> {
+        let source = (self.batch, Region::packed(&self.sink, self.output_blocks));
+        let (capacity, bytes) = (self.output_blocks * self.batch.width, Mutex::new(Vec::new()));
+        let keep = |blocks: Vec<&[u8]>| {
+            blocks[0].clone_into(&mut locked(&bytes));
             Ok(())
+        };
+        Downloads::during(&mut self.commands, capacity, |commands, downloads| {
+            (0..times).try_for_each(|_| downloads.request(commands, source, |_| Box::new(keep)))
         })?;
-        commands.finish()
-    }
-
-    pub(crate) fn download(&mut self, context: &Context) -> Result<&[u8]> {
-        let region = Region::packed(&self.sink, self.outputs);
-        self.downloads.request(&mut Commands::new(context), self.batch, region, ())?;
-        self.downloads.receive_all(context)?;
-        Ok(&self.downloads.receiver)
-    }
-}
-
-impl Receiver for Vec<u8> {
-    type Purpose = ();
-
-    fn receive(&mut self, (): (), blocks: Vec<&[u8]>) -> Result<()> {
-        blocks[0].clone_into(self);
-        Ok(())
+        Ok(std::mem::take(&mut locked(&bytes)))
     }
 }

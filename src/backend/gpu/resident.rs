@@ -8,14 +8,14 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use wgpu::Buffer;
 
-use super::batches::Batches;
+use super::batches::{Batches, Shared};
 use super::commands::Commands;
 use super::context::Context;
 use super::layout::{BATCH_STRIPES, Batch, Region, padded, parts};
-use super::transfer::Uploads;
-use crate::Result;
+use super::upload::{Reader, Uploads};
 use crate::backend::{ContentId, Job, SlotShape, Stripe};
 use crate::sync::locked;
+use crate::{Error, Result};
 
 /// Consecutive stripes of one block length. Each *page* holds some slots of all of them.
 pub(super) struct KeptStripes {
@@ -67,6 +67,21 @@ pub(super) struct KeptLibrary {
 }
 
 impl KeptLibrary {
+    pub(super) fn is_empty(&self) -> bool {
+        self.runs.is_empty()
+    }
+
+    /// How many of these stripes it has.
+    pub(super) fn count_of(&self, stripes: Range<u64>) -> u64 {
+        let within = |index: u64| index.clamp(stripes.start, stripes.end);
+        self.runs.iter().map(|kept| within(kept.stripes.end) - within(kept.stripes.start)).sum()
+    }
+
+    /// With the padding of its blocks.
+    fn device_bytes(&self) -> u64 {
+        self.runs.iter().map(|kept| kept.bytes(padded(kept.len))).sum()
+    }
+
     pub(super) fn holding(&self, stripe: &dyn Stripe) -> Option<&KeptStripes> {
         let index = self.runs.partition_point(|kept| kept.stripes.end <= stripe.index());
         self.runs.get(index).map(Arc::as_ref).filter(|kept| kept.holds(stripe))
@@ -88,26 +103,25 @@ impl KeptLibrary {
         if stripe_bytes(shape, pitch) == 0 || shape.slot_blocks * pitch > limits.buffer {
             return Ok(());
         }
-        let used: u64 = self.runs.iter().map(|kept| kept.bytes(padded(kept.len))).sum();
-        let mut room = budget.saturating_sub(used);
+        let mut room = budget.saturating_sub(self.device_bytes());
         let first_new = self.runs.last().map_or(0, |kept| kept.stripes.end);
 
         let capacity = room.min(limits.transfer as u64) as usize;
-        let mut uploads = Uploads::new(padded(capacity).max(pitch));
-        let (mut commands, mut stripes) = (Commands::new(context), Batches::new(job));
+        let mut uploads = Uploads::new(padded(capacity).max(shape.slot_blocks * pitch));
+        let (mut commands, mut stripes) = (Commands::new(context)?, Batches::new(job));
         while let Some(first) = stripes.peek()? {
             let (index, len) = (first.index(), first.block_len());
             let bytes = stripe_bytes(shape, padded(len));
             if index < first_new {
-                stripes.batch(1, |_| true)?;
+                stripes.take(1, |_| true)?;
                 continue;
             } else if bytes > room {
                 break;
             }
             let most = (room.min(limits.buffer as u64) / bytes).clamp(1, BATCH_STRIPES as u64);
-            let mut held = stripes.batch(most as usize, |_| true)?;
+            let held = stripes.take(most as usize, |_| true)?;
             let kept = KeptStripes::new(context, shape, index..index + held.len() as u64, len)?;
-            kept.fill(&mut commands, &mut uploads, &mut held)?;
+            kept.fill(&mut commands, &mut uploads, &held)?;
             room -= kept.bytes(padded(len));
             self.runs.push(Arc::new(kept));
         }
@@ -128,24 +142,13 @@ impl KeptStripes {
         &self,
         commands: &mut Commands,
         uploads: &mut Uploads,
-        stripes: &mut [Box<dyn Stripe + '_>],
+        stripes: &[Shared],
     ) -> Result<()> {
-        let (len, width) = (self.len, padded(self.len));
-        let slots_a_transfer = commands.context.limits.transfer / (self.shape.slot_blocks * width);
-        for stripes in
-            stripes.chunks_mut(slots_a_transfer.clamp(1, commands.context.threads.count()))
-        {
-            let batch = Batch { stripes: stripes.len(), len, width };
-            let group = (slots_a_transfer / stripes.len()).max(1);
-            let pages = parts(0..self.shape.slots, self.page_slots);
-            for slots in pages.flat_map(|page| parts(page, group)) {
-                let region = self.region(stripes[0].index(), &slots);
-                uploads.blocks(commands, batch, region, stripes, |stripe, blocks| {
-                    stripe.read_slots(slots.clone(), blocks)
-                })?;
-            }
-        }
-        Ok(())
+        let batch = Batch { stripes: stripes.len(), len: self.len, width: padded(self.len) };
+        parts(0..self.shape.slots, self.page_slots).try_for_each(|slots| {
+            let target = (batch, self.region(self.stripes.start, &slots));
+            uploads.slots(commands, target, (stripes, slots), Reader::OnlyWrites)
+        })
     }
 }
 
@@ -179,6 +182,7 @@ impl Residents {
     ) -> Result<u64> {
         let Some(content) = job.content() else { return Ok(0) };
         let mut library = self.get(Some(content), shape);
+        self.check_room(context, shape, job, budget, &library)?;
         library.extend(context, shape, job, budget)?;
         if library.runs.is_empty() {
             return Ok(0);
@@ -194,6 +198,32 @@ impl Residents {
         }
         entry.holders += 1;
         Ok(entry.library.slot_bytes())
+    }
+
+    /// Refuses at once what cannot fit beside a job and whatever else is kept. Many drivers would
+    /// take it, and page it in and out for every delivery.
+    fn check_room(
+        &self,
+        context: &Context,
+        shape: SlotShape,
+        job: &dyn Job,
+        budget: u64,
+        shared: &KeptLibrary,
+    ) -> Result<()> {
+        let Some(memory) = context.limits.memory else { return Ok(()) };
+        let whole = job.stripes().saturating_mul(stripe_bytes(shape, padded(job.block_len())));
+        let wanted = budget.min(whole).saturating_sub(shared.device_bytes());
+        let kept: u64 = self.lock().values().map(|entry| entry.library.device_bytes()).sum();
+        let free = memory.saturating_sub(context.limits.job_bytes() + kept);
+        if wanted <= free {
+            return Ok(());
+        }
+        let reason = format!(
+            "keeping {} MiB of the library exceeds the GPU's memory, which has room for {} MiB",
+            wanted.div_ceil(1 << 20),
+            free >> 20
+        );
+        Err(Error::backend(reason).advising("keep less of it there".into()))
     }
 
     pub(super) fn release(&self, content: ContentId) {

@@ -1,22 +1,39 @@
 //! Assembles and compiles the shaders in `shaders/`.
 
-use std::sync::OnceLock;
+use std::collections::BTreeMap;
+use std::sync::Mutex;
 
 use super::arguments::Dispatch;
 use super::device::Device;
+use crate::sync::locked;
 
-/// How a shader multiplies.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+/// How a shader does its arithmetic.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
 pub(crate) enum Method {
-    Shift,
+    /// In registers alone.
+    Masks,
+    /// By look-ups in workgroup memory.
     Tables,
 }
 
 impl Method {
-    pub(crate) const ALL: [Self; 2] = [Self::Shift, Self::Tables];
+    pub(crate) const ALL: [Self; 2] = [Self::Masks, Self::Tables];
 }
 
+/// The method for each kind of arithmetic, wherever the work suits both.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(crate) struct Methods {
+    pub(crate) multiply: Method,
+    pub(crate) xor: Method,
+}
+
+impl Methods {
+    pub(crate) fn all(method: Method) -> Self {
+        Self { multiply: method, xor: method }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
 pub(super) enum Step {
     Fold,
     Map,
@@ -45,19 +62,69 @@ impl Tile {
     }
 }
 
-pub(super) struct Shaders {
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
+pub(super) enum Shader {
+    Multiply(Step, Tile, Method),
+    /// A fold by rows of bits.
+    Xor(Method),
+}
+
+impl Shader {
+    pub(super) fn step(self) -> Step {
+        match self {
+            Self::Multiply(step, ..) => step,
+            Self::Xor(_) => Step::Fold,
+        }
+    }
+
+    fn source(self) -> String {
+        macro_rules! wgsl {
+            ($($name:literal),+) => {
+                concat!($(include_str!(concat!("../../../shaders/", $name, ".wgsl"))),+)
+            };
+        }
+        let step = match self.step() {
+            Step::Fold => wgsl!("fold"),
+            Step::Map => wgsl!("map"),
+            Step::Product => wgsl!("product"),
+        };
+        let arithmetic = match self {
+            Self::Multiply(.., Method::Masks) => wgsl!("multiply", "multiply_masks", "independent"),
+            Self::Multiply(.., Method::Tables) => wgsl!("multiply", "multiply_tables"),
+            Self::Xor(Method::Masks) => wgsl!("xor", "xor_masks", "independent"),
+            Self::Xor(Method::Tables) => wgsl!("xor", "xor_tables"),
+        };
+        [wgsl!("common"), step, arithmetic].concat()
+    }
+}
+
+/// Turns a shader's text into a module. Tests and benchmarks have their own ways.
+pub(crate) type Parse = fn(&wgpu::Device, String) -> wgpu::ShaderModule;
+
+/// Leaves out wgpu's counter in every loop, but keeps its bounds checks: addresses come from
+/// `code`, and a device that drops an upload runs on whatever that buffer held.
+#[allow(unsafe_code, reason = "only the caller can vouch that a shader's loops end")]
+pub(crate) fn parse(device: &wgpu::Device, source: String) -> wgpu::ShaderModule {
+    let source = wgpu::ShaderSource::Wgsl(source.into());
+    let descriptor = wgpu::ShaderModuleDescriptor { label: None, source };
+    let checks = wgpu::ShaderRuntimeChecks { force_loop_bounding: false, ..Default::default() };
+    // SAFETY: the text is from `shaders/`, where each loop steps a counter towards a fixed bound.
+    // That is a constant, a field of at most 16 bits from a header, or a slot's place in a panel,
+    // which is below 2^31 as a buffer has at most 2^28 bytes. So no counter wraps, and all end.
+    unsafe { device.create_shader_module_trusted(descriptor, checks) }
+}
+
+pub(crate) struct Shaders {
     pub(super) bindings: wgpu::BindGroupLayout,
     layout: wgpu::PipelineLayout,
-    /// By method and step.
-    modules: [[OnceLock<wgpu::ShaderModule>; 3]; 2],
-    /// By method, step and tile.
-    pipelines: [[[OnceLock<wgpu::ComputePipeline>; 3]; 3]; 2],
+    parse: Parse,
+    pipelines: Mutex<BTreeMap<Shader, wgpu::ComputePipeline>>,
 }
 
 impl Shaders {
-    pub(super) fn new(device: &Device) -> Self {
-        // Code, coefficients, source and sink. Only the last is written.
-        let entries = [0, 1, 2, 3].map(|binding| wgpu::BindGroupLayoutEntry {
+    pub(crate) fn new(device: &Device, parse: Parse) -> Self {
+        // Code, coefficients, source, sink and tally. Only the last two are written.
+        let entries = [0, 1, 2, 3, 4].map(|binding| wgpu::BindGroupLayoutEntry {
             binding,
             visibility: wgpu::ShaderStages::COMPUTE,
             ty: wgpu::BindingType::Buffer {
@@ -74,57 +141,29 @@ impl Shaders {
             bind_group_layouts: &[Some(&bindings)],
             immediate_size: size_of::<Dispatch>() as u32,
         });
-        Self { bindings, layout, modules: Default::default(), pipelines: Default::default() }
+        Self { bindings, layout, parse, pipelines: Mutex::default() }
     }
 
     /// Compiles on first use. A failure shows in [`Device::check`].
-    pub(super) fn pipeline(
-        &self,
-        device: &Device,
-        method: Method,
-        step: Step,
-        tile: Tile,
-    ) -> &wgpu::ComputePipeline {
-        self.pipelines[method as usize][step as usize][tile as usize].get_or_init(|| {
-            let module = &self.modules[method as usize][step as usize];
-            let module = module.get_or_init(|| parse(device, source(method, step)));
+    pub(super) fn pipeline(&self, device: &Device, shader: Shader) -> wgpu::ComputePipeline {
+        let compile = || {
+            let rows = match shader {
+                Shader::Multiply(_, tile, _) => Some(("ROWS", tile.rows() as f64)),
+                Shader::Xor(_) => None,
+            };
             device.raw.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
                 label: None,
                 layout: Some(&self.layout),
-                module,
+                module: &(self.parse)(&device.raw, shader.source()),
                 entry_point: None,
                 compilation_options: wgpu::PipelineCompilationOptions {
-                    constants: &[("ROWS", tile.rows() as f64)],
+                    constants: rows.as_slice(),
                     // Tables are written before they are read.
                     zero_initialize_workgroup_memory: false,
                 },
                 cache: None,
             })
-        })
+        };
+        locked(&self.pipelines).entry(shader).or_insert_with(compile).clone()
     }
-
-    /// Plays a faulty driver, by changing the text of one shader before its first use.
-    #[cfg(test)]
-    pub(super) fn sabotage(&self, device: &Device, from: &str, to: &str) {
-        let module = parse(device, source(Method::Shift, Step::Product).replace(from, to));
-        self.modules[Method::Shift as usize][Step::Product as usize].set(module).unwrap();
-    }
-}
-
-fn parse(device: &Device, source: String) -> wgpu::ShaderModule {
-    let source = wgpu::ShaderSource::Wgsl(source.into());
-    device.raw.create_shader_module(wgpu::ShaderModuleDescriptor { label: None, source })
-}
-
-fn source(method: Method, step: Step) -> String {
-    let step = match step {
-        Step::Fold => include_str!("../../../shaders/fold.wgsl"),
-        Step::Map => include_str!("../../../shaders/map.wgsl"),
-        Step::Product => include_str!("../../../shaders/product.wgsl"),
-    };
-    let method = match method {
-        Method::Shift => include_str!("../../../shaders/shift.wgsl"),
-        Method::Tables => include_str!("../../../shaders/tables.wgsl"),
-    };
-    [include_str!("../../../shaders/common.wgsl"), step, method].concat()
 }

@@ -1,48 +1,60 @@
-//! What a device must show before it is used: which method suits it, that its answers are right,
-//! and, to be chosen automatically, that it beats the CPU.
+//! What a device must show before it is used: which methods suit it, and that its answers are right.
 
 use std::time::{Duration, Instant};
 
 use super::adapter::Adapter;
 use super::context::Context;
 use super::probe::{self, Probe};
-use super::shaders::Method;
+use super::shaders::{Method, Methods};
 use crate::advice::Advice;
 use crate::backend::Backend;
-use crate::backend::memory::{MemoryJob, Results};
+use crate::backend::memory::MemoryJob;
 use crate::backend::reference::Reference;
+use crate::backend::sample::{mixed_rows, noise};
 use crate::program::{Block, Builder, Program};
 use crate::{Error, Result};
 
-/// The slots and fold targets of a typical delivery.
-const INPUTS: usize = 32;
-const OUTPUTS: usize = 8;
-
-/// Sets the method that folds fastest. Both must give the same answer.
-pub(super) fn choose_method(context: &mut Context, adapter: &Adapter) -> Result<()> {
+/// The methods that fold fastest on this device.
+pub(super) fn choose_methods(context: &Context, adapter: &Adapter) -> Result<Methods> {
     // A card needs many invocations to show its speed, and a software adapter has no time for them.
-    let len = if adapter.software { 16 << 10 } else { 512 << 10 };
-    let program = probe::program(&noise(INPUTS * OUTPUTS), INPUTS);
-    let mut probe = Probe::new(context, &program, len)?;
-    let inputs = noise(INPUTS * len / 64).repeat(64);
-    probe.upload(context, &inputs)?;
+    let bytes = if adapter.software { 256 << 10 } else { 16 << 20 };
+    let one_round = probe::program(&noise(32 * 8), 32);
 
-    let (mut best, mut answers) = ((Duration::MAX, Method::Shift), Vec::new());
-    for method in Method::ALL {
-        context.method = method;
-        probe.compute(context, 1)?;
-        answers.push(blake3::hash(probe.download(context)?));
-        let time = time_of(|times| probe.compute(context, times.into()))?;
-        if time < best.0 {
-            best = (time, method);
-        }
+    let (slots, rounds) = (128, 32);
+    let mut builder = Builder::new(slots, 1, 0);
+    let first = builder.allocate(rounds);
+    for (target, row) in (first..).zip(mixed_rows(&mut builder, slots, rounds)) {
+        builder.fold(target, row, 0);
     }
-    context.method = best.1;
-    if answers[0] == answers[1] { Ok(()) } else { Err(wrong_answer(adapter)) }
+    let many_rounds = builder.finish(first, rounds);
+    Ok(Methods {
+        multiply: faster_method(context, adapter, &one_round, bytes)?,
+        xor: faster_method(context, adapter, &many_rounds, bytes)?,
+    })
+}
+
+/// Both must give the same answer for `bytes` of slots.
+fn faster_method(
+    context: &Context,
+    adapter: &Adapter,
+    program: &Program,
+    bytes: usize,
+) -> Result<Method> {
+    let slots = noise(bytes / 61 + 1).repeat(61);
+    let [first, second] = Method::ALL.map(|method| {
+        let context = Context { methods: Methods::all(method), ..context.clone() };
+        let mut probe = Probe::new(&context, program, bytes / program.slots())?;
+        probe.upload(&slots[..bytes], 1)?;
+        probe.compute(1)?;
+        let answer = probe.download(1)?;
+        time_of(|times| probe.compute(times.into())).map(|time| ((time, method), answer))
+    });
+    let ((first, answer), (second, other_answer)) = (first?, second?);
+    if answer == other_answer { Ok(first.min(second).1) } else { Err(wrong_answer(adapter)) }
 }
 
 /// Repeats `work` until the time of a submission no longer hides it.
-fn time_of(work: impl Fn(u32) -> Result<()>) -> Result<Duration> {
+fn time_of(mut work: impl FnMut(u32) -> Result<()>) -> Result<Duration> {
     let (mut times, mut best) = (1, Duration::MAX);
     for _ in 0..3 {
         let start = Instant::now();
@@ -67,7 +79,7 @@ pub(super) fn known_answer_test(backend: &dyn Backend, adapter: &Adapter) -> Res
     if run(backend)? == run(&Reference)? { Ok(()) } else { Err(wrong_answer(adapter)) }
 }
 
-/// Each step with each tile.
+/// Each step with each tile, and folds by XOR with enough rows for tables and with too few.
 pub(super) fn every_shader() -> Program {
     const WIDTH: usize = 5;
     let mut coefficients = (0..=255).cycle().step_by(37);
@@ -85,6 +97,11 @@ pub(super) fn every_shader() -> Program {
         }
         builder.product(&targets, &take(height * WIDTH), &loaded);
     }
+    for (source, count) in [(3, 16), (4, 1)] {
+        for (target, row) in (0..).zip(mixed_rows(&mut builder, WIDTH, count)) {
+            builder.fold(target, row, source);
+        }
+    }
     let end = builder.allocate(0);
     builder.finish(0, end as usize)
 }
@@ -95,39 +112,4 @@ fn wrong_answer(adapter: &Adapter) -> Error {
         adapter.name
     ))
     .advising(Advice::UseCpu)
-}
-
-/// Whether `challenger` clearly beats `holder` on a delivery from host memory to host memory, with
-/// the same result. Transfers and the set-up of a job count.
-pub(super) fn is_faster(
-    challenger: &dyn Backend,
-    holder: &dyn Backend,
-    len: usize,
-) -> Result<bool> {
-    let program = probe::program(&noise(INPUTS * OUTPUTS), INPUTS);
-    let bytes = noise(len + INPUTS).repeat(INPUTS);
-    let slots: Vec<&[u8]> = bytes.chunks_exact(len).take(INPUTS).collect();
-    let race = |backend| -> Result<(Duration, Results)> {
-        let job = MemoryJob::new(&program, &[], &slots, len, len.div_ceil(32));
-        let start = Instant::now();
-        let results = job.run(backend)?;
-        Ok((start.elapsed(), results))
-    };
-    let (mut challengers_best, mut holders_best) = (Duration::MAX, Duration::MAX);
-    for _ in 0..2 {
-        let ((challengers, answer), (holders, expected)) = (race(challenger)?, race(holder)?);
-        if answer != expected {
-            return Ok(false);
-        }
-        challengers_best = challengers_best.min(challengers);
-        holders_best = holders_best.min(holders);
-    }
-    Ok(challengers_best.mul_f64(1.1) < holders_best)
-}
-
-/// Fixed bytes without a pattern.
-fn noise(len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    blake3::Hasher::new().finalize_xof().fill(&mut bytes);
-    bytes
 }

@@ -13,7 +13,7 @@ fn random_programs_equal_the_cpu_and_the_reference() {
         let expected = run_on_random_bytes(&Reference, &program, len, block_len).unwrap();
         assert!(run_on_random_bytes(&cpu(), &program, len, block_len).unwrap() == expected);
         for method in Method::ALL {
-            gpu.context.method = method;
+            gpu.context.methods = Methods::all(method);
             let actual = run_on_random_bytes(&gpu, &program, len, block_len).unwrap();
             assert!(actual == expected, "seed {seed} by {method:?}");
         }
@@ -29,8 +29,36 @@ fn random_programs_with_long_blocks_equal_the_cpu() {
         let program = random::program(&mut random, [8, 20, 8, 70][seed as usize % 4]);
         let (len, block_len) = (3300 + random.below(5000), 200 + random.below(4000));
         for method in Method::ALL {
-            gpu.context.method = method;
+            gpu.context.methods = Methods::all(method);
             assert_equals_cpu(&gpu, &program, len, block_len);
+        }
+    }
+}
+
+/// Around a word of bits, a team of tasks and a task's eight rows, with groups that start mid-word.
+#[test]
+fn folds_by_xor_equal_the_reference() {
+    let Some(mut gpu) = shared() else { return };
+    let roomy = gpu.context.limits;
+    // The slots, the rounds, and the users of each. One user's rows are keys.
+    let shapes = [
+        (31, 16, 8),
+        (33, 33, 3),
+        (64, 1, 8),
+        (100, 50, 8),
+        (70, 9, 11),
+        (45, 130, 1),
+        (1100, 16, 2),
+    ];
+    for (seed, (slots, rounds, users)) in (0..).zip(shapes) {
+        let program = random::rounds_of_bits(&mut Random::new(seed), (slots, 2), rounds, users);
+        let expected = run_on_random_bytes(&Reference, &program, 170, 150).unwrap();
+        for limits in [roomy, Limits { group: 7000, ..cramped(roomy, 32 << 10) }] {
+            for method in Method::ALL {
+                (gpu.context.limits, gpu.context.methods) = (limits, Methods::all(method));
+                let actual = run_on_random_bytes(&gpu, &program, 170, 150).unwrap();
+                assert!(actual == expected, "{rounds} rounds of {slots} slots by {method:?}");
+            }
         }
     }
 }
@@ -43,7 +71,7 @@ fn every_coefficient_multiplies_every_byte() {
     let input: Vec<u8> = (0..16 << 10).map(|at| (at % 257) as u8).collect();
     let (program, slots, len) = (probe::program(&elements, 1), [&input[..]], input.len());
     for method in Method::ALL {
-        gpu.context.method = method;
+        gpu.context.methods = Methods::all(method);
         let results = MemoryJob::new(&program, &[], &slots, len, len).run(&gpu).unwrap();
         for (&factor, products) in elements.iter().zip(results.output) {
             assert!(products == crate::field::scaled(factor, &input), "{factor} by {method:?}");
@@ -82,22 +110,24 @@ fn jobs_run_side_by_side() {
 
 #[test]
 fn the_known_answer_test_runs_every_shader() {
-    let sets = plan::Plan::new(&trials::every_shader()).sets;
-    let shaders: std::collections::BTreeSet<_> =
-        sets.iter().map(|set| (set.step as u8, set.tile)).collect();
-    assert_eq!(shaders.len(), 9);
+    let shaders = |method| {
+        let sets = plan::Plan::new(&trials::every_shader(), Methods::all(method)).sets;
+        sets.iter().map(|set| set.shader).collect::<std::collections::BTreeSet<_>>().len()
+    };
+    // Three steps by three tiles, and XOR by masks, which stays in use beside XOR by tables.
+    assert_eq!(Method::ALL.map(shaders), [10, 11]);
 
     let Some(mut gpu) = shared() else { return };
     for method in Method::ALL {
-        gpu.context.method = method;
+        gpu.context.methods = Methods::all(method);
         trials::known_answer_test(&gpu, &gpu.adapter).unwrap();
     }
 }
 
 #[test]
 fn a_device_that_computes_wrongly_is_refused() {
-    let Some(gpu) = private() else { return };
-    gpu.context.shaders.sabotage(&gpu.context.device, "0x1d1d1d1du", "0x1b1b1b1bu");
+    let Some(mut gpu) = private() else { return };
+    sabotage(&mut gpu, |device, source| shaders::parse(device, source.replace("0x1d", "0x1b")));
     let message = trials::known_answer_test(&gpu, &gpu.adapter).unwrap_err().to_string();
     assert!(message.contains("wrong answer"), "{message}");
 }
@@ -107,31 +137,8 @@ fn a_software_adapter_is_not_even_tried_for_an_automatic_choice() {
     let Some((adapter, handle)) = find_adapter() else { return };
     let chosen = |software| {
         let found = (Adapter { software, ..adapter.clone() }, handle.clone());
-        Gpu::if_it_wins(found, &cpu(), |_, _| Ok(true)).is_some()
+        Gpu::measured_if_hardware(found, &cpu(), 64).unwrap().is_some()
     };
     assert!(!chosen(true));
     assert!(chosen(false));
-}
-
-/// The reference, after a pause or with another program.
-struct Contender(std::time::Duration, Option<Program>);
-
-impl Backend for Contender {
-    fn describe(&self) -> String {
-        "contender".to_owned()
-    }
-
-    fn run(&self, program: &Program, job: &dyn Job) -> Result<()> {
-        std::thread::sleep(self.0);
-        Reference.run(self.1.as_ref().unwrap_or(program), job)
-    }
-}
-
-#[test]
-fn only_a_faster_and_right_challenger_wins_the_race() {
-    let slow = Contender(std::time::Duration::from_millis(200), None);
-    let wrong = Contender(Default::default(), Some(probe::program(&[1; 256], 32)));
-    assert!(trials::is_faster(&Reference, &slow, 64).unwrap());
-    assert!(!trials::is_faster(&slow, &Reference, 64).unwrap());
-    assert!(!trials::is_faster(&wrong, &slow, 64).unwrap());
 }

@@ -38,10 +38,40 @@ fn a_device_lost_in_the_middle_of_a_job() {
 }
 
 #[test]
+fn the_cpu_takes_over_from_a_lost_device() {
+    let Some(mut gpu) = private() else { return };
+    gpu.context.limits = cramped(gpu.context.limits, 16 << 10);
+    let on_next = &|index| {
+        if index == 30 {
+            gpu.context.device.raw.destroy();
+        }
+        Ok(())
+    };
+    let failing = Recorder { on_next, ..job() };
+    let failure = crate::backend::fallback::run([&gpu, &Reference], &small_fold(), &failing);
+    assert!(matches!(failure, Ok(Some(Error::Backend { .. }))) && gpu.is_lost());
+    assert_eq!(failing.record().finished, job().run(&Reference, &small_fold()).finished);
+}
+
+/// Without loop counters, a shader must end, and stay within its buffers, by itself.
+#[test]
+fn shaders_end_and_harm_nothing_when_their_code_is_garbage() {
+    let Some(mut gpu) = private() else { return };
+    sabotage(&mut gpu, |device, source| {
+        let garbage = "~code[header], ~code[header + 1u], ~code[header + 2u],";
+        let source = source.replace("code[header], code[header + 1u], code[header + 2u],", garbage);
+        shaders::parse(device, source.replace("code[header + 3u]", "~code[header + 3u]"))
+    });
+    let program = trials::every_shader();
+    let expected = run_on_random_bytes(&Reference, &program, 16, 16).unwrap();
+    assert!(run_on_random_bytes(&gpu, &program, 16, 16).unwrap() != expected);
+}
+
+#[test]
 fn each_allocation_may_fail_and_the_next_job_still_runs() {
     let Some(mut gpu) = private() else { return };
     gpu.context.limits = cramped(gpu.context.limits, 16 << 10);
-    let (program, left) = (small_fold(), &gpu.context.device.allocations_left);
+    let (program, left) = (small_fold(), &gpu.context.device.countdowns[Work::Allocation as usize]);
     let expected = job().run(&gpu, &program).finished;
     let allocations = usize::MAX - left.load(Ordering::Relaxed);
     assert!(allocations >= 10, "both rings were filled");
@@ -52,7 +82,7 @@ fn each_allocation_may_fail_and_the_next_job_still_runs() {
         assert_eq!(job().run(&gpu, &program).finished, expected);
     }
 
-    left.store(5, Ordering::Relaxed);
+    left.store(15, Ordering::Relaxed);
     assert!(gpu.retain(SlotShape { slots: 4, slot_blocks: 1 }, &job(), 1 << 20).is_err());
     assert_eq!(job().run(&gpu, &program).read.len() as u64, STRIPES, "nothing stays behind");
 }
@@ -71,8 +101,8 @@ fn a_validation_error_or_a_shader_that_does_not_compile() {
     let error = failure(&gpu, &small_fold(), Recorder { on_next, ..job() });
     assert!(matches!(error, Error::Backend { .. }), "{error}");
 
-    let Some(gpu) = private() else { return };
-    gpu.context.shaders.sabotage(&gpu.context.device, "fn twice", "fn thrice");
+    let Some(mut gpu) = private() else { return };
+    sabotage(&mut gpu, |device, source| shaders::parse(device, source.replace("fn twice", "fn f")));
     assert!(matches!(failure(&gpu, &small_fold(), job()), Error::Backend { .. }));
 }
 
@@ -80,9 +110,9 @@ fn a_validation_error_or_a_shader_that_does_not_compile() {
 fn a_wait_ends_at_its_deadline() {
     let Some(mut gpu) = private() else { return };
     let program = probe::program(&[7; 64], 64);
-    let probe = probe::Probe::new(&gpu.context, &program, 256 << 10).unwrap();
     gpu.context.limits.deadline = Duration::ZERO;
-    let message = probe.compute(&gpu.context, 20).unwrap_err().to_string();
+    let probe = probe::Probe::new(&gpu.context, &program, 256 << 10);
+    let message = probe.and_then(|mut probe| probe.compute(20)).unwrap_err().to_string();
     assert!(message.contains("did not answer"), "{message}");
     assert!(matches!(failure(&gpu, &small_fold(), job()), Error::Backend { .. }));
     gpu.context.device.raw.poll(wgpu::PollType::wait_indefinitely()).unwrap();
@@ -91,11 +121,11 @@ fn a_wait_ends_at_its_deadline() {
 #[test]
 fn a_readback_that_never_resolves_ends_at_the_deadline() {
     let Some(gpu) = private() else { return };
-    let after = commands::Commands::new(&gpu.context).submit().unwrap();
+    let after = commands::Commands::new(&gpu.context).unwrap().submit().unwrap();
     let waited = gpu
         .context
         .device
-        .wait_mapped(device::Mapping::unanswered(after), Duration::from_millis(50));
+        .wait_mapped(&device::Mapping::unanswered(after), Duration::from_millis(50));
     assert!(waited.unwrap_err().to_string().contains("did not answer"));
 }
 
@@ -136,7 +166,7 @@ fn memory_does_not_grow_over_hundreds_of_deliveries() {
 fn memory_does_not_grow_with_the_length_of_a_job() {
     let Some(mut gpu) = private() else { return };
     let Some((idle, _)) = memory(&gpu) else { return };
-    gpu.context.limits = cramped(gpu.context.limits, 256 << 10);
+    gpu.context.limits = Limits { group: 64 << 10, ..cramped(gpu.context.limits, 256 << 10) };
     let peak = AtomicU64::new(0);
     let on_next = &|_| {
         peak.fetch_max(memory(&gpu).unwrap().0, Ordering::Relaxed);

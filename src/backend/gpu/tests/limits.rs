@@ -13,7 +13,7 @@ fn random_programs_fit_cramped_limits() {
         let mut random = Random::new(seed);
         let program = random::program(&mut random, 8);
         gpu.context.limits = cramped(gpu.context.limits, 4096 << (seed % 4));
-        gpu.context.method = Method::ALL[random.below(2)];
+        gpu.context.methods = Methods::all(Method::ALL[random.below(2)]);
         let (len, block_len) = (random.below(9000), 1 + random.below(5000));
         assert_equals_cpu(&gpu, &program, len, block_len);
     }
@@ -24,6 +24,8 @@ fn rows_beyond_one_buffer_are_cut_into_panels() {
     let Some(mut gpu) = shared() else { return };
     gpu.context.limits = cramped(gpu.context.limits, 4096);
     assert_equals_cpu(&gpu, &probe::program(&Random::new(0).bytes(9 * 1501), 1501), 40, 32);
+    let bits = random::rounds_of_bits(&mut Random::new(0), (1501, 1), 5, 8);
+    assert_equals_cpu(&gpu, &bits, 40, 32);
 }
 
 /// The last block is computed from the first, through a block halfway.
@@ -90,7 +92,7 @@ fn more_slots_and_inputs_than_a_loop_may_count() {
 
     assert_equals_cpu(&gpu, &probe::program(&random.bytes(2_000_000), 1_000_000), 3, 3);
     for method in Method::ALL {
-        gpu.context.method = method;
+        gpu.context.methods = Methods::all(method);
         assert_equals_cpu(&gpu, &probe::program(&random.bytes(5 * 2048), 2048), 4096, 4096);
         let mut builder = Builder::new(0, 0, 600);
         let first = builder.allocate(2);
@@ -129,7 +131,7 @@ fn costly_work_is_cut_into_short_submissions() {
     let (program, len) = (probe::program(&Random::new(0).bytes(64), 64), MIB / 8);
     let mut submissions = |cost| {
         gpu.context.limits.cost = cost;
-        let now = |gpu: &Gpu| commands::Commands::new(&gpu.context).submit().unwrap().0;
+        let now = |gpu: &Gpu| commands::Commands::new(&gpu.context).unwrap().submit().unwrap().0;
         let before = now(&gpu);
         assert_equals_cpu(&gpu, &program, len, len);
         now(&gpu) - before

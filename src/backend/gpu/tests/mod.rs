@@ -1,22 +1,28 @@
 //! Tests that need an adapter. Without one they say so, or fail if `VEILCAST_REQUIRE_GPU` is 1.
 
 mod answers;
+mod dropped;
 mod faults;
+mod flow;
 mod limits;
 mod resident;
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, OnceLock};
 
-use super::device::Limits;
+use super::device::Work;
 use super::*;
 use crate::backend::Stripe;
 use crate::backend::cpu::kernel::Kernel;
 use crate::backend::memory::run_on_random_bytes;
 use crate::backend::reference::Reference;
 use crate::program::{Block, Builder, random};
+use crate::sync::locked;
 use crate::testing::{Random, not_run};
+
+const CONTENT: ContentId = ContentId([1; 32]);
 
 fn cpu() -> Cpu {
     Cpu { kernel: Kernel::best(), threads: Threads::Ambient }
@@ -49,7 +55,13 @@ fn private() -> Option<Gpu> {
 
 /// Limits so small that small programs meet them all.
 fn cramped(limits: Limits, buffer: usize) -> Limits {
-    Limits { buffer, transfer: buffer / 4, workspace: buffer / 2, workgroups: 3, ..limits }
+    let (transfer, half) = (buffer / 4, buffer / 2);
+    Limits { buffer, transfer, workspace: half, group: half, workgroups: 3, ..limits }
+}
+
+/// Plays a faulty driver, by changing the text of the shaders.
+fn sabotage(gpu: &mut Gpu, parse: shaders::Parse) {
+    gpu.context.shaders = Arc::new(Shaders::new(&gpu.context.device, parse));
 }
 
 #[track_caller]
@@ -59,7 +71,7 @@ fn assert_equals_cpu(gpu: &Gpu, program: &Program, len: usize, block_len: usize)
     assert!(
         actual == expected,
         "{len} bytes in blocks of {block_len}, by {:?}",
-        gpu.context.method
+        gpu.context.methods
     );
 }
 
@@ -77,6 +89,9 @@ struct Recorder<'a> {
     content: Option<ContentId>,
     /// Called with each index before the stripe is given out.
     on_next: &'a (dyn Fn(u64) -> Result<()> + Sync),
+    /// Called with each index before the stripe is finished.
+    on_finish: &'a (dyn Fn(u64) + Sync),
+    held_bytes: usize,
     given: AtomicU64,
     record: Mutex<Record>,
 }
@@ -87,13 +102,26 @@ struct Record {
     read: Vec<u64>,
     /// Each finished stripe's index and the hash of its results, in the order of finishing.
     finished: Vec<(u64, blake3::Hash)>,
+    /// The stripe, lane, slot and bytes of all that was written to lanes.
+    lane_writes: HashSet<(u64, usize, usize, blake3::Hash)>,
 }
 
 impl Recorder<'_> {
     fn new(indices: Range<u64>, block_len: usize) -> Self {
         let (given, record) = Default::default();
-        let (short, content) = (u64::MAX, Some(ContentId([1; 32])));
-        Self { indices, block_len, short, content, on_next: &|_| Ok(()), given, record }
+        let (short, content) = (u64::MAX, Some(CONTENT));
+        let (on_next, on_finish) = (&|_| Ok(()), &|_| ());
+        Self {
+            indices,
+            block_len,
+            short,
+            content,
+            on_next,
+            on_finish,
+            held_bytes: 0,
+            given,
+            record,
+        }
     }
 
     fn record(self) -> Record {
@@ -115,6 +143,14 @@ impl Job for Recorder<'_> {
 
     fn block_len(&self) -> usize {
         self.block_len
+    }
+
+    fn first_index(&self) -> u64 {
+        self.indices.start
+    }
+
+    fn held_bytes(&self) -> usize {
+        self.held_bytes
     }
 
     fn content(&self) -> Option<ContentId> {
@@ -153,10 +189,11 @@ impl Stripe for Recorded<'_> {
     }
 
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
-        assert_eq!(std::mem::replace(&mut self.next_slot, slots.end), slots.start);
         if slots.start == 0 {
+            self.next_slot = 0;
             self.job.record.lock().unwrap().read.push(self.index);
         }
+        assert_eq!(std::mem::replace(&mut self.next_slot, slots.end), slots.start);
         for (blocks, slot) in blocks.chunks_mut(blocks.len() / slots.len()).zip(slots) {
             blocks
                 .copy_from_slice(&Random::new(self.index << 32 | slot as u64).bytes(blocks.len()));
@@ -164,13 +201,17 @@ impl Stripe for Recorded<'_> {
         Ok(())
     }
 
-    fn write_lane(&mut self, lane: usize, _slots: Range<usize>, blocks: &[u8]) -> Result<()> {
+    fn write_lane(&mut self, lane: usize, slots: Range<usize>, blocks: &[u8]) -> Result<()> {
+        let each = blocks.chunks(blocks.len() / slots.len()).map(blake3::hash).zip(slots);
+        let writes = each.map(|(hash, slot)| (self.index, lane, slot, hash));
+        self.job.record.lock().unwrap().lane_writes.extend(writes);
         self.lanes.resize(self.lanes.len().max(lane + 1), Vec::new());
         self.lanes[lane].extend_from_slice(blocks);
         Ok(())
     }
 
     fn finish(self: Box<Self>, output: &[u8]) -> Result<()> {
+        (self.job.on_finish)(self.index);
         let hash = blake3::Hasher::new().update(&self.lanes.concat()).update(output).finalize();
         self.job.record.lock().unwrap().finished.push((self.index, hash));
         Ok(())

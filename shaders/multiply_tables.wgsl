@@ -83,7 +83,7 @@ fn transposed(packed: array<vec4u, 4>, output: u32) -> vec4u {
 
 @compute @workgroup_size(WORKGROUP)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) member: u32) {
-    let task = task_of(group.x * WORKGROUP);
+    let task = task_of(share_of(group.x * WORKGROUP));
     // Invocations beyond the last place still build tables and meet the barriers.
     let index = place_index(group.x * WORKGROUP) + member;
     let place = place_of(min(index, dispatch.places - 1u));
@@ -109,4 +109,5 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) me
         );
         write_sums(task, place);
     }
+    report_done(member);
 }

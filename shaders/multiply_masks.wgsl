@@ -1,6 +1,5 @@
 // Multiplies by packed shift-and-XOR. Each input is doubled seven times, and each double is added to
-// the outputs whose coefficient has that bit. It needs no memory but the operands, and no agreement
-// within a workgroup, so it serves blocks of any length.
+// the outputs whose coefficient has that bit. It needs no memory but the operands.
 
 // Adds `multiple` to the sums whose coefficient, in `low` or `high`, has `bit` set.
 fn add_multiple(multiple: vec4u, low: vec4u, high: vec4u, bit: u32) {
@@ -39,13 +38,7 @@ fn add_input(data: vec4u, low: vec4u, high: vec4u) {
     add_multiple(multiple, low, high, 7u);
 }
 
-@compute @workgroup_size(WORKGROUP)
-fn main(@builtin(global_invocation_id) id: vec3u) {
-    if id.x >= dispatch.invocations {
-        return;
-    }
-    let task = task_of(id.x);
-    let place = place_of(place_index(id.x));
+fn compute(task: Task, place: Place) {
     let low_rows = four_rows(task, 0u);
     let high_rows = four_rows(task, 4u);
 
