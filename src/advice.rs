@@ -72,6 +72,8 @@ pub enum Advice {
         /// How many the request needs.
         needed: usize,
     },
+    /// Read a whole feed, and not one for keys.
+    WholeFeed,
     /// Look the name up in the catalog.
     ListFiles,
     /// Say which request to decode.
@@ -137,6 +139,7 @@ impl fmt::Display for Advice {
             Self::SlotSizeOrShare => "give the slots' size, or give the cache as a share",
             Self::RepeatSettings { .. } => "repeat its settings to add users, or use a new folder",
             Self::MoreKeys { .. } => "add keys to the cache",
+            Self::WholeFeed => "use a whole feed",
             Self::ListFiles => "the catalog lists the files",
             Self::ChooseRequest => "choose one",
             Self::DeliverShards { .. } => "deliver what is missing",

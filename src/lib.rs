@@ -50,7 +50,7 @@ mod testing;
 mod text;
 mod tradeoff;
 
-pub use engine::{Broadcast, Cache, Demand, Engine, Library, Site};
+pub use engine::{Broadcast, Cache, Demand, Engine, Feed, Library, Site};
 pub use error::{Error, Result};
 pub use format::catalog::Catalog;
 pub use format::request::Request;
@@ -71,14 +71,15 @@ pub mod running {
     pub use crate::backend::gpu::Adapter;
     pub use crate::engine::{BackendKind, Cancel, EngineBuilder, Phase, Progress, Resident};
     pub use crate::format::broadcast::Shard;
+    pub use crate::format::feed::FeedKind;
 }
 
 /// What calls did, what stored files hold, and what would help after an error.
 pub mod reports {
     pub use crate::advice::Advice;
     pub use crate::engine::{
-        CacheStatus, Decoded, Delivered, Description, Imported, OpenRequest, Placed, Skipped, Work,
-        inspect, verify,
+        CacheStatus, Decoded, Delivered, Description, Fed, Filled, Imported, OpenRequest, Placed,
+        Skipped, Work, inspect, verify,
     };
     pub use crate::format::PlacementId;
     pub use crate::format::catalog::CatalogFile;

@@ -59,6 +59,7 @@ limits! {
     WORKSPACE_BYTES = 32 << 20, "bytes of workspace for one round";
 
     KEYS = 1 << 16, "keys in a cache or a pack";
+    PAD_BYTES = 64 << 20, "bytes in all the pads that one feed makes keys for";
     PACKS = 1 << 20, "packs imported into one cache";
     OPEN_REQUESTS = 1 << 16, "requests on a cache's record";
     COMBINED_FILES = 1 << 16, "files in a combination";

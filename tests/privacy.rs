@@ -9,7 +9,19 @@
 //! only in the low bits of each byte. A demand with small coefficients moves a pad within its coset,
 //! so a sound scheme gives equal views on each coset by itself.
 
+#[allow(dead_code, reason = "shared with the golden tests")]
+#[path = "golden/spec/catalog.rs"]
+mod catalog;
+#[allow(dead_code, reason = "shared with the golden tests")]
+#[path = "golden/spec/container.rs"]
+mod container;
+#[allow(dead_code, reason = "shared with the tests of real folders")]
+#[path = "real/forge.rs"]
+mod forge;
+
 mod common;
+#[path = "privacy/forging.rs"]
+mod forging;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;

@@ -48,7 +48,7 @@ pub fn run(args: &DecodeArgs) -> Outcome {
         broadcast = broadcast.for_request(&Request::read(streams::input(path)?)?);
     }
     let to_file = matches!(output, Output::File(_));
-    let Decoded { bytes: size, recorded, work, .. } = match output {
+    let Decoded { bytes: size, recorded, verified_by_stripe, work, .. } = match output {
         Output::File(file) => engine.decode_to_file(&cache, broadcast, file)?,
         Output::Standard(stream) => engine.decode(&cache, broadcast, stream)?,
     };
@@ -60,7 +60,7 @@ pub fn run(args: &DecodeArgs) -> Outcome {
     }
     let text = format!("decoded and verified {}, on {}", bytes(size), report::work(&work));
     if to_file {
-        let json = json!({ "bytes": size, "verified": true, "work": work });
+        let json = json!({ "bytes": size, "verified": true, "verified_by_stripe": verified_by_stripe, "work": work });
         streams::report_on_done_work(args.format, &json, &text);
     } else {
         report::note(text);

@@ -3,14 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
+use veilcast::running::FeedKind;
 use veilcast::{CacheStatus, Catalog, CatalogFile, Description, OpenRequest, Shard};
 
-use super::report::{Facts, Format, bytes, count, numbers};
+use super::report::{self, Facts, Format, bytes, count, numbers};
 use super::{Failure, Outcome, secrets, streams};
 
 #[derive(clap::Args)]
 pub struct PathArgs {
-    /// A site, a cache, a catalog, a request, a broadcast or a pack of keys; - is standard input
+    /// A site, a cache, a catalog, a feed, a request, a broadcast or a pack of keys; - is standard input
     path: PathBuf,
     #[command(flatten)]
     format: Format,
@@ -25,6 +26,7 @@ pub fn inspect(args: &PathArgs) -> Outcome {
     let mut text = format!("{}\n{facts}", kind.replace('-', " "));
     if let Description::Site { catalog, .. }
     | Description::Cache { catalog, .. }
+    | Description::Feed { catalog, .. }
     | Description::Catalog(catalog) = &description
     {
         if args.format.json {
@@ -78,10 +80,13 @@ fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)>
         Description::Cache { catalog, user, status, .. } => {
             let keys = status.keys_left.map_or("none needed".to_owned(), |left| left.to_string());
             add_catalog(catalog, facts.add("user", user)).add("keys left", keys);
+            if status.has_digests {
+                facts.add("own keys", format!("{} of those, drawn from a feed", status.own_keys));
+            }
             (
                 "cache",
                 catalog.id(),
-                json!({ "layout": catalog.layout(), "user": user, "keys_left": status.keys_left }),
+                json!({ "layout": catalog.layout(), "user": user, "keys_left": status.keys_left, "own_keys": status.own_keys, "has_digests": status.has_digests }),
             )
         }
         Description::Request(request) => {
@@ -98,6 +103,16 @@ fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)>
                 facts.add("shard", shard);
             }
             ("broadcast", *placement, json!({ "users": users, "bytes": size, "shard": shard }))
+        }
+        Description::Feed { catalog, kind, bytes: size, .. } => {
+            add_catalog(catalog, &mut facts)
+                .add("size", format!("{}, as {}", bytes(*size), report::feed(*kind)));
+            let for_keys = *kind == FeedKind::ForKeys;
+            (
+                "feed",
+                catalog.id(),
+                json!({ "layout": catalog.layout(), "bytes": size, "for_keys": for_keys }),
+            )
         }
         Description::Keys { placement, user, count, .. } => {
             facts.add("user", user).add("keys", count);

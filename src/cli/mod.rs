@@ -9,6 +9,8 @@ mod decode;
 mod deliver;
 mod demo;
 mod failure;
+mod feed;
+mod fill;
 mod hints;
 mod inspect;
 mod keys;
@@ -51,13 +53,17 @@ enum Command {
     Plan(plan::PlanArgs),
     /// Server: fill the users' caches from a library
     Place(place::PlaceArgs),
+    /// Server: write the library as one public stream, from which users make caches and keys
+    Feed(feed::FeedArgs),
+    /// User: make a cache from a feed, or add keys to one, with secrets that stay on this machine
+    Fill(fill::FillArgs),
     /// User: ask for a file, spending a key
     Request(request::RequestArgs),
     /// Server: answer requests with one broadcast
     Deliver(deliver::DeliverArgs),
     /// User: recover the file from a broadcast
     Decode(decode::DecodeArgs),
-    /// Server: make more keys for a user
+    /// Server: make more keys for a user who trusts the server
     Rekey(keys::RekeyArgs),
     /// User: add keys to a cache, and free those whose requests have been decoded
     Import(keys::ImportArgs),
@@ -87,6 +93,8 @@ pub fn main() -> ExitCode {
         Command::Plan(args) => plan::run(&args).map_err(Failure::of_arguments),
         Command::Place(args) => place::run(&args).map_err(Failure::of_arguments),
         Command::Bench(args) => bench::run(&args).map_err(Failure::of_arguments),
+        Command::Feed(args) => feed::run(&args),
+        Command::Fill(args) => fill::run(&args).map_err(Failure::of_arguments),
         Command::Request(args) => request::run(&args),
         Command::Deliver(args) => deliver::run(&args),
         Command::Decode(args) => decode::run(&args),

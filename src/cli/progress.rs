@@ -24,6 +24,8 @@ pub fn with_bars(engine: &Engine) -> Engine {
                 Phase::Place => "placing",
                 Phase::Deliver => "delivering",
                 Phase::Decode => "decoding",
+                Phase::Feed => "feeding",
+                Phase::Fill => "filling",
                 _ => "working",
             });
         }

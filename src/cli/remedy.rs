@@ -49,9 +49,13 @@ fn as_flags(advice: &Advice) -> String {
              folder"
         ),
         Advice::MoreKeys { user, needed, .. } => format!(
-            "make more with `veilcast rekey LIBRARY --site SITE --user {user} --keys {needed} --out \
+            "draw more with `veilcast fill CACHE FEED --keys {needed}`; or, if you trust the server, \
+             make them with `veilcast rekey LIBRARY --site SITE --user {user} --keys {needed} --out \
              KEYS`, then run `veilcast import CACHE KEYS`"
         ),
+        Advice::WholeFeed => {
+            "use a whole feed, which `veilcast feed` writes without --for-keys".into()
+        }
         Advice::ListFiles => "`veilcast inspect CACHE` lists the files".into(),
         Advice::ChooseRequest => "choose one with --name or --request".into(),
         Advice::DeliverShards { missing, count, .. } => match missing[..] {

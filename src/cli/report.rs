@@ -6,6 +6,7 @@ use std::path::Path;
 
 use serde_json::Value;
 use veilcast::planning::Globs;
+use veilcast::running::FeedKind;
 use veilcast::{Layout, Size, Skipped, Survey, Work};
 
 use super::standard::Stream;
@@ -142,6 +143,10 @@ pub fn numbers(numbers: &[u32]) -> String {
     });
     let text = runs.collect::<Vec<_>>().join(", ");
     if text.is_empty() { "none".to_owned() } else { text }
+}
+
+pub fn feed(kind: FeedKind) -> &'static str {
+    if kind == FeedKind::Whole { "a whole feed" } else { "a feed for keys" }
 }
 
 /// The back end, and what `--verify` checked.

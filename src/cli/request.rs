@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use serde_json::json;
 use veilcast::Demand;
+use veilcast::reports::CacheStatus;
 use veilcast::storage::Guard;
 
 use super::report::{self, Format, count};
@@ -63,7 +64,8 @@ pub fn run(args: &RequestArgs) -> Outcome {
         ))
     })?;
 
-    let (user, slots, keys_left) = (request.user(), request.slots(), cache.status()?.keys_left);
+    let (user, slots) = (request.user(), request.slots());
+    let CacheStatus { keys_left, own_keys, has_digests, .. } = cache.status()?;
     if !cache.catalog().layout().private() {
         report::warn(
             "the site was placed with --no-privacy, so this request shows what it asks for",
@@ -72,6 +74,11 @@ pub fn run(args: &RequestArgs) -> Outcome {
         report::warn(format_args!(
             "the file spans {slots} slots and takes a key for each; their count is visible to the server and the other users"
         ));
+    }
+    if has_digests && own_keys == 0 && keys_left > Some(0) {
+        report::warn(
+            "the keys that are left were drawn by the server; `veilcast fill` draws more of your own",
+        );
     }
     let keys = keys_left
         .map_or("no keys needed".to_owned(), |left| format!("{} left", count(left, "key")));

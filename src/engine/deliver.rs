@@ -4,7 +4,7 @@ use std::io::Write;
 use std::ops::Range;
 
 use super::job::PartJob;
-use super::ordered::{Ordered, Turn};
+use super::ordered::{self, Ordered, Turn};
 use super::progress::{Monitor, Phase};
 use super::site::reader::{SlotReader, SlotStripe};
 use super::{Engine, Site, Work};
@@ -80,7 +80,8 @@ impl Engine {
 
             output.write_all(&sealed.bytes).map_err(|cause| Error::io("write", ROLE, cause))?;
             for (index, (pass, section)) in sections {
-                let ordered = Ordered::new(&mut output, ROLE, section.stripes.start);
+                let mut sink = |slices: &[&[u8]]| ordered::write_all(&mut output, ROLE, slices);
+                let ordered = Ordered::new(&mut sink, section.stripes.start);
                 let uncoded = pass.part.size.holder() == Holder::Broadcast;
                 let lane_blocks = if uncoded { section.records[0] } else { 0 };
                 let open = |stripe| {

@@ -90,6 +90,7 @@ impl Start {
             Some(Kind::Pack) => Some("a key pack, which is secret"),
             Some(Kind::Key) => Some("a cache's key, which is secret"),
             Some(Kind::Ledger) => Some("a cache's ledger, which is secret"),
+            Some(Kind::Digests) => Some("a cache's digests, which are secret"),
             _ => self.is_credentials().then_some("a CDN's credentials, which are secret"),
         }
     }

@@ -8,7 +8,9 @@ use super::folders;
 use super::site::{read_exclusions, read_stamps};
 use crate::format::broadcast::ShardFile;
 use crate::format::cache::CacheData;
+use crate::format::digests::DigestFile;
 use crate::format::envelope::{Envelope, Kind};
+use crate::format::feed::{FeedFile, FeedKind};
 use crate::format::keys::{Key, Pack};
 use crate::format::ledger::Ledger;
 use crate::format::records::BodyReader;
@@ -69,10 +71,20 @@ pub enum Description {
         /// How many there are.
         count: u32,
     },
+    /// A feed.
+    #[non_exhaustive]
+    Feed {
+        /// The catalog that it carries.
+        catalog: Catalog,
+        /// How much of the library it carries.
+        kind: FeedKind,
+        /// Its size.
+        bytes: u64,
+    },
     /// One of the files within a cache or a site.
     #[non_exhaustive]
     Component {
-        /// `cache-data`, `key`, `ledger` or `stamps`.
+        /// `cache-data`, `digests`, `key`, `ledger` or `stamps`.
         kind: &'static str,
         /// The placement that it is from.
         placement: PlacementId,
@@ -98,8 +110,8 @@ pub fn inspect(path: impl AsRef<Path>) -> Result<Description> {
     describe(path.as_ref(), false)
 }
 
-/// Describes it as [`inspect`] does, after reading every byte and checking every checksum. For a site, that includes the
-/// caches in it, but not the library.
+/// Describes it as [`inspect`] does, after reading every byte and checking every checksum. For a
+/// site, that includes the caches in it, but not the library.
 pub fn verify(path: impl AsRef<Path>) -> Result<Description> {
     describe(path.as_ref(), true)
 }
@@ -199,6 +211,15 @@ fn describe_file(source: &Source, thorough: bool) -> Result<Description> {
         Kind::Key => {
             let key = Key::parse(&envelope)?;
             check_whole(&key.reader).map(|()| component("key", key.owner))?
+        }
+        Kind::Feed => {
+            let feed = FeedFile::parse(&envelope)?;
+            check_whole(&feed.reader)?;
+            Description::Feed { kind: feed.kind(), bytes: feed.reader.end(), catalog: feed.catalog }
+        }
+        Kind::Digests => {
+            let digests = DigestFile::parse(&envelope)?;
+            check_whole(&digests.reader).map(|()| component("digests", digests.owner))?
         }
         Kind::Ledger => component("ledger", Ledger::parse(&envelope)?.owner),
         Kind::Stamps => Description::Component {

@@ -1,4 +1,4 @@
-//! Writes stripes to a stream in order, while threads finish them in any order.
+//! Hands on stripes in order, while threads finish them in any order.
 
 use std::collections::BTreeMap;
 use std::io::{self, IoSlice, Write};
@@ -10,10 +10,11 @@ use crate::{Error, Result};
 /// Stripes that finish early are copied aside up to this size. Past it, their threads wait.
 const BACKLOG_BYTES: usize = 16 << 20;
 
+/// Takes each stripe's bytes in turn. Slices that had to wait come joined into one.
+type Sink<'a> = &'a mut (dyn FnMut(&[&[u8]]) -> Result<()> + Send);
+
 pub(super) struct Ordered<'a> {
-    /// What errors call the stream.
-    role: &'static str,
-    stream: Mutex<&'a mut (dyn Write + Send)>,
+    sink: Mutex<Sink<'a>>,
     queue: Mutex<Queue>,
     moved: Condvar,
 }
@@ -59,9 +60,9 @@ impl Drop for Turn<'_, '_> {
 }
 
 impl<'a> Ordered<'a> {
-    pub(super) fn new(stream: &'a mut (dyn Write + Send), role: &'static str, first: u64) -> Self {
+    pub(super) fn new(sink: Sink<'a>, first: u64) -> Self {
         let queue = Mutex::new(Queue { turn: first, ..Queue::default() });
-        Self { role, stream: Mutex::new(stream), queue, moved: Condvar::new() }
+        Self { sink: Mutex::new(sink), queue, moved: Condvar::new() }
     }
 
     pub(super) fn turn(&self, stripe: u64) -> Turn<'_, 'a> {
@@ -85,7 +86,7 @@ impl<'a> Ordered<'a> {
         }
         if queue.turn == stripe {
             drop(queue);
-            self.put(slices)?;
+            locked(&self.sink)(slices)?;
             queue = locked(&self.queue);
             queue.turn += 1;
         } else {
@@ -107,30 +108,29 @@ impl<'a> Ordered<'a> {
             let turn = queue.turn;
             let Some(bytes) = queue.early.remove(&turn) else { return Ok(()) };
             drop(queue);
-            self.put(&[&bytes])?;
+            locked(&self.sink)(&[&bytes])?;
             queue = locked(&self.queue);
             queue.turn += 1;
             queue.backlog -= bytes.len();
             queue.spare.push(bytes);
         }
     }
+}
 
-    fn put(&self, slices: &[&[u8]]) -> Result<()> {
-        let mut slices: Vec<IoSlice> = slices.iter().map(|slice| IoSlice::new(slice)).collect();
-        let (mut stream, mut rest) = (locked(&self.stream), &mut slices[..]);
-        IoSlice::advance_slices(&mut rest, 0);
-        while !rest.is_empty() {
-            match stream.write_vectored(rest) {
-                Ok(0) => {
-                    return Err(Error::io("write", self.role, io::ErrorKind::WriteZero.into()));
-                }
-                Ok(written) => IoSlice::advance_slices(&mut rest, written),
-                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
-                Err(cause) => return Err(Error::io("write", self.role, cause)),
-            }
+/// A sink for a stream, which errors call `role`.
+pub(super) fn write_all(stream: &mut dyn Write, role: &str, slices: &[&[u8]]) -> Result<()> {
+    let mut slices: Vec<IoSlice> = slices.iter().map(|slice| IoSlice::new(slice)).collect();
+    let mut rest = &mut slices[..];
+    IoSlice::advance_slices(&mut rest, 0);
+    while !rest.is_empty() {
+        match stream.write_vectored(rest) {
+            Ok(0) => return Err(Error::io("write", role, io::ErrorKind::WriteZero.into())),
+            Ok(written) => IoSlice::advance_slices(&mut rest, written),
+            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+            Err(cause) => return Err(Error::io("write", role, cause)),
         }
-        Ok(())
     }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -143,7 +143,8 @@ mod tests {
     fn stripes_come_out_in_order_whether_they_wait_or_not() {
         for len in [3, BACKLOG_BYTES / 2] {
             let mut written = Vec::new();
-            let ordered = &Ordered::new(&mut written, "test", 2);
+            let mut sink = |slices: &[&[u8]]| write_all(&mut written, "test", slices);
+            let ordered = &Ordered::new(&mut sink, 2);
             thread::scope(|scope| {
                 for stripe in [6, 4, 5, 3, 2] {
                     scope.spawn(move || {
@@ -160,7 +161,8 @@ mod tests {
     #[test]
     fn abandoning_frees_a_waiting_thread() {
         let mut written = Vec::new();
-        let ordered = Ordered::new(&mut written, "test", 0);
+        let mut sink = |slices: &[&[u8]]| write_all(&mut written, "test", slices);
+        let ordered = Ordered::new(&mut sink, 0);
         thread::scope(|scope| {
             scope.spawn(|| ordered.write(1, &[&vec![1; BACKLOG_BYTES + 1]]).unwrap());
             drop(ordered.turn(0));

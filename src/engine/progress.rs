@@ -21,6 +21,10 @@ pub enum Phase {
     Decode,
     /// Copying a library to a device.
     Upload,
+    /// Writing a feed.
+    Feed,
+    /// Checking a feed, and making a cache or keys from it.
+    Fill,
 }
 
 /// How far a phase has come. Each phase reports `done == 0` first, and `done == total` last.
@@ -98,9 +102,5 @@ impl<'a> Monitor<'a> {
 
     pub(super) fn finished_stripes(&self) -> u64 {
         self.finished_stripes.load(Ordering::Relaxed)
-    }
-
-    pub(super) fn done(&self) -> u64 {
-        locked(&self.progress).done
     }
 }

@@ -1,5 +1,7 @@
 //! What every binary file starts with: its kind, its version, a header, and a hash of those.
 
+use std::ops::RangeInclusive;
+
 use zeroize::Zeroizing;
 
 use crate::limits::{self, Limit};
@@ -7,11 +9,8 @@ use crate::storage::Source;
 use crate::{Error, Result};
 
 pub(crate) const MAGIC: &[u8; 8] = b"VEILCAST";
-const VERSION: u32 = 1;
 /// The magic, the kind, the version and the header's length.
 const PREAMBLE: usize = 20;
-/// How much of a header a stream is taken at its word for.
-const FIRST_READ: usize = 64 << 10;
 
 /// The BLAKE3 hash of a preamble and its header.
 pub(crate) type Seal = [u8; 32];
@@ -25,11 +24,13 @@ pub(crate) enum Kind {
     Broadcast,
     Ledger,
     Stamps,
+    Feed,
+    Digests,
 }
 
 impl Kind {
     /// In the order of the variants.
-    const TABLE: [(Self, &[u8; 4], &str); 7] = [
+    const TABLE: [(Self, &[u8; 4], &str); 9] = [
         (Self::Cache, b"DATA", "a cache's coded data"),
         (Self::Key, b"KEY1", "one of a cache's keys"),
         (Self::Pack, b"PACK", "a key pack"),
@@ -37,12 +38,23 @@ impl Kind {
         (Self::Broadcast, b"BCST", "a broadcast"),
         (Self::Ledger, b"LDGR", "a cache's ledger"),
         (Self::Stamps, b"STMP", "a site's file stamps"),
+        (Self::Feed, b"FEED", "a feed"),
+        (Self::Digests, b"DGST", "a cache's digests"),
     ];
 
     /// The kind that the start of a file states.
     pub(crate) fn of(start: &[u8]) -> Option<Self> {
         let tag = start.strip_prefix(MAGIC)?;
         Self::TABLE.iter().find(|entry| tag.starts_with(entry.1)).map(|entry| entry.0)
+    }
+
+    /// The format versions that this kind has had.
+    fn versions(self) -> RangeInclusive<u32> {
+        match self {
+            Self::Ledger => 1..=2,
+            Self::Feed | Self::Digests => 2..=2,
+            _ => 1..=1,
+        }
     }
 
     fn noun(self) -> &'static str {
@@ -100,10 +112,15 @@ impl Writer {
 
     /// Wraps the header in its envelope. One that no reader would accept is refused here.
     pub(crate) fn seal(&self, kind: Kind) -> Result<Sealed> {
+        self.seal_version(kind, *kind.versions().start())
+    }
+
+    /// Seals a header that needs a later version than its kind's first.
+    pub(crate) fn seal_version(&self, kind: Kind, version: u32) -> Result<Sealed> {
         let remedy = "ask for fewer slots at a time, or place with larger slots";
         limits::HEADER_BYTES.check(self.0.len() as u64, remedy)?;
         let mut file = Self::default();
-        file.array(MAGIC).array(Kind::TABLE[kind as usize].1).u32(VERSION).bytes(&self.0);
+        file.array(MAGIC).array(Kind::TABLE[kind as usize].1).u32(version).bytes(&self.0);
         let seal = *blake3::hash(&file.0).as_bytes();
         file.array(&seal);
         Ok(Sealed { bytes: file.0, seal })
@@ -120,6 +137,7 @@ pub(crate) struct Sealed {
 pub(crate) struct Envelope {
     pub(crate) source: Source,
     pub(crate) kind: Kind,
+    pub(crate) version: u32,
     pub(crate) sealed: Sealed,
     /// The offset in `source` just past the envelope.
     pub(crate) end: u64,
@@ -135,35 +153,28 @@ impl Envelope {
             return Err(source.damaged("it is not a veilcast file, or its start is damaged"));
         }
         let (_tag, version, len) = (fields.array::<4>()?, fields.u32()?, fields.u32()?);
-        check_version(version, VERSION, file)?;
         let Some(kind) = Kind::of(&preamble) else {
             return Err(
                 source.damaged("it is of an unknown kind: damaged, or from a newer veilcast")
             );
         };
+        check_version(version, *kind.versions().end(), file)?;
+        if version < *kind.versions().start() {
+            return Err(
+                source.damaged(format_args!("{} never had format version {version}", kind.noun()))
+            );
+        }
         limits::HEADER_BYTES.check_in(len.into(), file)?;
         let total = PREAMBLE + len as usize + size_of::<Seal>();
         let end = offset + total as u64;
-        if source.size()?.is_some_and(|size| size < end) {
-            return Err(source.cut_short());
-        }
-
-        // A stream's length is unknown, so the buffer grows only as its bytes really arrive.
         let mut bytes = Zeroizing::new(preamble.to_vec());
-        while bytes.len() < total {
-            let read = bytes.len();
-            let len = if source.is_stream() { total.min(FIRST_READ.max(4 * read)) } else { total };
-            let mut larger = Zeroizing::new(vec![0; len]);
-            larger[..read].copy_from_slice(&bytes);
-            source.read(&mut larger[read..], offset + read as u64)?;
-            bytes = larger;
-        }
+        source.read_more(&mut bytes, total - PREAMBLE, offset + PREAMBLE as u64)?;
         let (hashed, stated) = bytes.split_at(total - size_of::<Seal>());
         let seal = *blake3::hash(hashed).as_bytes();
         if seal != stated {
             return Err(source.damaged("its header fails its checksum"));
         }
-        Ok(Self { source: source.clone(), kind, sealed: Sealed { bytes, seal }, end })
+        Ok(Self { source: source.clone(), kind, version, sealed: Sealed { bytes, seal }, end })
     }
 
     /// Parses the whole header, which must be of this kind.
@@ -235,6 +246,11 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn u8(&mut self) -> Result<u8> {
         self.array().map(u8::from_le_bytes)
+    }
+
+    pub(crate) fn flag(&mut self) -> Result<bool> {
+        let byte = self.u8()?;
+        self.require(byte <= 1, "has a flag that is neither 0 nor 1").map(|()| byte == 1)
     }
 
     pub(crate) fn u32(&mut self) -> Result<u32> {

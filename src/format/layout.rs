@@ -50,14 +50,6 @@ impl Part {
         at(stripes.start)..at(stripes.end)
     }
 
-    /// The stripes that hold any of these bytes of a slot.
-    pub(crate) fn stripes_of(&self, bytes: &Range<u64>) -> Range<u64> {
-        let within = |at: u64| at.clamp(self.start, self.start + self.bytes()) - self.start;
-        let (start, end, stripe) =
-            (within(bytes.start), within(bytes.end), self.striping.stripe_bytes());
-        if start < end { start / stripe..end.div_ceil(stripe) } else { 0..0 }
-    }
-
     pub(crate) fn section(&self, records: Vec<u64>) -> Section {
         Section { striping: self.striping, stripes: 0..self.striping.stripes(), records }
     }

@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 
 use zeroize::Zeroize;
 
-use super::Owner;
 use super::envelope::{Envelope, Kind, Reader, Sealed, Writer};
 use super::keys::PackId;
+use super::{Owner, edition};
 use crate::scheme::Ticket;
 use crate::{Result, limits};
 
@@ -44,15 +44,52 @@ pub(crate) struct Ledger {
     pub(crate) owner: Owner,
     /// Every pack ever imported.
     pub(crate) packs: Vec<PackId>,
-    /// Oldest first.
-    pub(crate) unspent: Vec<Ticket>,
+    /// In the order of spending: the user's own, and then those from a server, each oldest first.
+    unspent: Vec<Ticket>,
+    /// How many of those the user drew.
+    own: usize,
+    /// Whether the cache has read a feed, and so has digests.
+    pub(crate) has_digests: bool,
     /// Oldest first.
     pub(crate) issued: Vec<Issued>,
 }
 
 impl Ledger {
     pub(crate) fn new(owner: Owner, unspent: Vec<Ticket>) -> Self {
-        Self { owner, packs: Vec::new(), unspent, issued: Vec::new() }
+        Self { owner, packs: Vec::new(), unspent, own: 0, has_digests: false, issued: Vec::new() }
+    }
+
+    pub(crate) fn unspent(&self) -> &[Ticket] {
+        &self.unspent
+    }
+
+    /// How many of the unspent keys the user drew.
+    pub(crate) fn own(&self) -> usize {
+        self.own
+    }
+
+    pub(crate) fn add_own(&mut self, tickets: &[Ticket]) {
+        self.unspent.splice(self.own..self.own, tickets.iter().copied());
+        self.own += tickets.len();
+        self.has_digests = true;
+    }
+
+    pub(crate) fn add_pack(&mut self, pack: PackId, tickets: &[Ticket]) {
+        self.packs.push(pack);
+        self.unspent.extend(tickets);
+    }
+
+    /// Takes the next `count` unspent keys, which must be there.
+    pub(crate) fn spend(&mut self, count: usize) -> Vec<Ticket> {
+        self.own = self.own.saturating_sub(count);
+        self.unspent.drain(..count).collect()
+    }
+
+    /// Strikes off the other keys, and the requests that were made with them.
+    pub(crate) fn keep_keys(&mut self, keep: impl Fn(&Ticket) -> bool) {
+        self.own = self.unspent[..self.own].iter().filter(|ticket| keep(ticket)).count();
+        self.unspent.retain(&keep);
+        self.issued.retain(|issued| issued.tickets.iter().all(&keep));
     }
 
     /// Unspent and spent alike.
@@ -64,35 +101,64 @@ impl Ledger {
         self.tickets().copied().collect()
     }
 
+    /// A cache that has read no feed keeps version 1, which every release reads.
     pub(crate) fn seal(&self) -> Result<Sealed> {
-        let id = |writer: &mut Writer, id: &[u8; 16]| _ = writer.array(id);
         let mut header = Writer::default();
         self.owner.write(&mut header);
-        header.list(&self.packs, id).list(&self.unspent, id);
-        header.list(&self.issued, |writer, issued| {
-            writer.u8(issued.decoded.into()).list(&issued.tickets, id);
-            match &issued.resolved {
-                ResolvedDemand::File(file) => writer.u8(0).u32(*file),
-                ResolvedDemand::Combination(terms) => writer
-                    .u8(1)
-                    .list(terms, |writer, &(file, weight)| _ = writer.u32(file).u8(weight)),
-            };
+        header.list(&self.packs, write_id);
+        if !self.has_digests {
+            header.list(&self.unspent, write_id).list(&self.issued, write_issued);
+            return header.seal(Kind::Ledger);
+        }
+        header.list(&self.issued, write_issued);
+        edition::write(&mut header, |tier| {
+            tier.u8(self.has_digests.into()).u32(self.own as u32).list(&self.unspent, write_id);
         });
-        header.seal(Kind::Ledger)
+        header.seal_version(Kind::Ledger, 2)
     }
 
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         envelope.parse_whole(Kind::Ledger, |reader| {
-            let ledger = Self {
-                owner: Owner::read(reader)?,
-                packs: reader.list(&limits::PACKS, Reader::array)?,
-                unspent: reader.list(&limits::KEYS, Reader::array)?,
-                issued: reader.list(&limits::OPEN_REQUESTS, read_issued)?,
+            let (owner, packs) =
+                (Owner::read(reader)?, reader.list(&limits::PACKS, Reader::array)?);
+            let keys = |reader: &mut Reader| reader.list(&limits::KEYS, Reader::array);
+            let requests = |reader: &mut Reader| reader.list(&limits::OPEN_REQUESTS, read_issued);
+            let ledger = if envelope.version == 1 {
+                let unspent = keys(reader)?;
+                Self { packs, issued: requests(reader)?, ..Self::new(owner, unspent) }
+            } else {
+                let issued = requests(reader)?;
+                let (has_digests, own, unspent) = edition::read(reader, |tier| {
+                    Ok((tier.flag()?, tier.u32()? as usize, keys(tier)?))
+                })?;
+                let most_own = if has_digests { unspent.len() } else { 0 };
+                reader.require(
+                    own <= most_own,
+                    "counts more keys as the user's own than it can have",
+                )?;
+                Self { owner, packs, unspent, own, has_digests, issued }
             };
-            let distinct = ledger.ticket_set().len() == ledger.tickets().count();
-            reader.require(distinct, "lists a key twice").map(|()| ledger)
+            reader.require(!ledger.repeats_a_key(), "lists a key twice").map(|()| ledger)
         })
     }
+
+    pub(crate) fn repeats_a_key(&self) -> bool {
+        self.ticket_set().len() < self.tickets().count()
+    }
+}
+
+fn write_id(writer: &mut Writer, id: &[u8; 16]) {
+    writer.array(id);
+}
+
+fn write_issued(writer: &mut Writer, issued: &Issued) {
+    writer.u8(issued.decoded.into()).list(&issued.tickets, write_id);
+    match &issued.resolved {
+        ResolvedDemand::File(file) => writer.u8(0).u32(*file),
+        ResolvedDemand::Combination(terms) => {
+            writer.u8(1).list(terms, |writer, &(file, weight)| _ = writer.u32(file).u8(weight))
+        }
+    };
 }
 
 fn read_issued(reader: &mut Reader) -> Result<Issued> {

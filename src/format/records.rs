@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::body::{Address, Body, CHECKSUM_BYTES};
 use super::envelope::{Envelope, Seal, Sealed};
-use crate::storage::{Source, WriteAt};
+use crate::storage::{ReadAt, Source, WriteAt};
 use crate::{Error, Result};
 
 type Checksum = [u8; CHECKSUM_BYTES as usize];
@@ -80,6 +80,12 @@ impl BodyReader {
         Self { source: envelope.source.clone(), located }
     }
 
+    /// For a body that starts so many bytes after its envelope.
+    pub(crate) fn after(mut self, gap: u64) -> Self {
+        self.located.start += gap;
+        self
+    }
+
     pub(crate) fn source(&self) -> &Source {
         &self.source
     }
@@ -112,6 +118,11 @@ impl BodyReader {
 
     pub(crate) fn record(&self, at: Address) -> RecordReader<'_> {
         RecordReader { file: self, cursor: self.located.cursor(at) }
+    }
+
+    /// Reads from within a record, for a caller that has a better check than its checksum.
+    pub(crate) fn read_unchecked(&self, at: Address, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        self.source.read(bytes, self.located.cursor(at).rest.start + offset)
     }
 
     /// Checks records through a small buffer, and shows `copy` each stored byte with its offset.
@@ -206,6 +217,17 @@ impl<'a> BodyWriter<'a> {
         self.target
             .write_all_at(bytes, offset)
             .map_err(|cause| Error::io("write", self.role, cause))
+    }
+
+    /// Reads the blocks of a record that was written. `file` must be the target.
+    pub(crate) fn read_back(
+        &self,
+        file: &dyn ReadAt,
+        at: Address,
+        blocks: &mut [u8],
+    ) -> Result<()> {
+        let read = file.read_exact_at(blocks, self.located.cursor(at).rest.start);
+        read.map_err(|cause| Error::io("read", self.role, cause))
     }
 
     pub(crate) fn record(&self, at: Address) -> RecordWriter<'_> {

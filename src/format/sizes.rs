@@ -2,8 +2,9 @@
 
 use serde::Serialize;
 
+use super::feed::{self, FeedKind};
 use super::layout::Layout;
-use super::{broadcast, cache, keys};
+use super::{broadcast, cache, digests, keys};
 
 impl Layout {
     /// The size of a cache's coded data, without its keys.
@@ -14,6 +15,16 @@ impl Layout {
     /// The size of one key, which is also the off-peak cost of one more request.
     pub fn key_bytes(&self) -> u64 {
         if self.needs_keys() { keys::file_bytes(self) } else { 0 }
+    }
+
+    /// The size of the digests that a cache keeps once it has read a feed.
+    pub fn digest_bytes(&self) -> u64 {
+        digests::file_bytes(self)
+    }
+
+    /// The size of a feed, apart from the catalog at its start.
+    pub fn feed_bytes(&self, kind: FeedKind) -> u64 {
+        feed::file_bytes(self, kind)
     }
 
     /// The size of a broadcast for K' users who ask for one slot each. It is smaller when their

@@ -147,6 +147,18 @@ impl Dimensions {
         self.subfiles - if self.scheme.design().caches_lack_the_same { self.held } else { 0 }
     }
 
+    /// The blocks of each slot that stream past a decoder.
+    pub(crate) fn streamed_blocks(&self) -> usize {
+        if self.holder() == Holder::Broadcast { self.subfiles } else { self.held }
+    }
+
+    /// The blocks that a decoder loads for a round of this rank: the messages that do not stream
+    /// past, and the key's blocks that do not either.
+    pub(crate) fn loaded_blocks(&self, rank: usize) -> usize {
+        let messages = if self.holder() == Holder::Broadcast { 0 } else { self.round_record(rank) };
+        messages as usize + self.key_blocks
+    }
+
     /// The blocks of a round's record in each stripe, when its requests have this rank.
     pub(crate) fn round_record(&self, rank: usize) -> u64 {
         let (design, system) = (self.scheme.design(), &self.system);

@@ -127,11 +127,17 @@ impl Exterior {
         });
     }
 
-    /// Recovers the demand's subfiles from sent messages at the start of the workspace, and
-    /// returns the first of them.
-    pub(super) fn decode(&self, builder: &mut Builder, round: &Round, decoder: &Decoder) -> Block {
+    /// Recovers the demand's subfiles into the blocks from `first` on. The messages that were sent
+    /// start at `loaded`.
+    pub(super) fn decode(
+        &self,
+        builder: &mut Builder,
+        loaded: Block,
+        first: Block,
+        round: &Round,
+        decoder: &Decoder,
+    ) {
         let Decoder { vector: v, factor, .. } = *decoder;
-        let first = builder.allocate(self.subfiles.count());
         let result = |set: &[usize], i| first + self.subfile(with(set, i));
 
         // The cache cancels the other users' terms, and yields the demand's own coded subfiles.
@@ -143,7 +149,7 @@ impl Exterior {
             outside(q, self.n).for_each(|k| builder.fold(result(q, k), rows[k], source));
         });
 
-        let mut sent = 0;
+        let mut sent = loaded;
         let mut blocks = Vec::with_capacity(self.messages.count());
         self.messages.for_each(|_, s| {
             blocks.push(if round.has_leader(s) { sent } else { builder.allocate(1) });
@@ -165,7 +171,7 @@ impl Exterior {
             });
         };
         add_messages(builder, true);
-        if (sent as usize) < blocks.len() {
+        if ((sent - loaded) as usize) < blocks.len() {
             self.rebuild(builder, round, &blocks);
             add_messages(builder, false);
         }
@@ -175,7 +181,6 @@ impl Exterior {
             let others = outside(q, self.n).filter(|&i| i != v.pivot && v.elements[i] != 0);
             builder.sum(result(q, v.pivot), others.map(|i| (v.elements[i], result(q, i))));
         });
-        first
     }
 
     /// Computes the messages that were not sent, and destroys those that were.

@@ -7,11 +7,11 @@ use super::design::Design;
 use super::exterior::{Decoder, Exterior, Round, Vector, for_each_avoiding};
 use super::formula::{Formula, Population};
 use super::rounds::Seating;
-use super::{Code, Dimensions, Query, Secret, blocks};
+use super::{Code, DecodeBlocks, Dimensions, Query, Secret, blocks};
 use crate::field::Matrix;
 use crate::field::subsets::{Subsets, binomial, with, without};
 use crate::limits::MDS_LENGTH;
-use crate::program::{Block, Builder, Program};
+use crate::program::{Block, Builder};
 
 pub(super) const MDS: Design = Design {
     positions: |system| Population::of(system.active),
@@ -195,18 +195,25 @@ impl Code for Mds {
         }
     }
 
-    fn decode(&self, round: &Round, user: u32, secret: &Secret, demand: &[u8]) -> Program {
+    fn decode(
+        &self,
+        builder: &mut Builder,
+        at: DecodeBlocks,
+        round: &Round,
+        user: u32,
+        secret: &Secret,
+        demand: &[u8],
+    ) {
         let Dimensions { held, key_blocks, subfiles, positions, .. } = self.size;
-        let (user, messages) = (user as usize - 1, self.size.round_record(round.rank()) as usize);
-        let mut builder = Builder::new(self.size.slots(), held, messages + key_blocks);
-        let plain = blocks(builder.allocate(subfiles), subfiles);
+        let (user, messages) = (user as usize - 1, self.size.round_record(round.rank()) as Block);
+        let plain = blocks(at.output, subfiles);
         let cached_rows = self.cached_rows(user);
 
         if held >= subfiles {
             // The cache alone holds enough coded subfiles of every slot.
-            let coded = Self::combine(&mut builder, demand, subfiles);
-            self.solve(&mut builder, &plain, &cached_rows[..subfiles], &coded);
-            return builder.finish(plain[0], subfiles);
+            let coded = Self::combine(builder, demand, subfiles);
+            self.solve(builder, &plain, &cached_rows[..subfiles], &coded);
+            return;
         }
 
         // The round yields coded subfiles of the query's combination ...
@@ -221,15 +228,20 @@ impl Code for Mds {
             demand: round.u.row(pivot),
             factor: 1,
         };
-        let coded = blocks(self.exterior.decode(&mut builder, round, &decoder), subfiles);
-        self.solve(&mut builder, &plain, &self.round_rows(round), &coded);
+        let first = builder.allocate(subfiles);
+        self.exterior.decode(builder, at.loaded, first, round, &decoder);
+        let coded = blocks(first, subfiles);
+        self.solve(builder, &plain, &self.round_rows(round), &coded);
 
         // ... and the cache and the key yield those of the pad's. The demand is their sum.
         if key_blocks > 0 {
-            let mut coded = Self::combine(&mut builder, &secret.pad, held);
-            coded.extend(blocks(messages as Block, key_blocks));
-            self.solve(&mut builder, &plain, &[cached_rows, self.key_rows(user)].concat(), &coded);
+            let mut coded = Self::combine(builder, &secret.pad, held);
+            coded.extend(blocks(at.loaded + messages, key_blocks));
+            self.solve(builder, &plain, &[cached_rows, self.key_rows(user)].concat(), &coded);
         }
-        builder.finish(plain[0], subfiles)
+    }
+
+    fn key_feed_subfiles(&self) -> Vec<Block> {
+        blocks(0, self.size.subfiles)
     }
 }

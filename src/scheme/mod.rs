@@ -31,7 +31,7 @@ pub(crate) use query::{Masking, Query, Secret, Ticket};
 pub use system::Demands;
 pub(crate) use system::System;
 
-use crate::program::{Block, Builder, Program};
+use crate::program::{Block, Builder};
 use crate::{Advice, Error, Result};
 
 /// A way to fill caches and serve requests. `docs/schemes.md` compares them.
@@ -132,9 +132,29 @@ pub(crate) trait Code: Send + Sync {
     /// Adds the steps that make a round's messages.
     fn deliver(&self, builder: &mut Builder, first: Block, round: &Round);
 
-    /// The program that yields the subfiles of `demand`, a vector over the slots. It loads the
-    /// round's messages and then the key's blocks, except for those that stream past as slots.
-    fn decode(&self, round: &Round, user: u32, secret: &Secret, demand: &[u8]) -> Program;
+    /// Adds the steps that yield the subfiles of `demand`, a vector over the slots.
+    fn decode(
+        &self,
+        builder: &mut Builder,
+        at: DecodeBlocks,
+        round: &Round,
+        user: u32,
+        secret: &Secret,
+        demand: &[u8],
+    );
+
+    /// The subfiles that a feed for keys carries, in ascending order. Each block of a cache must be
+    /// one of the others, plus multiples of these.
+    fn key_feed_subfiles(&self) -> Vec<Block>;
+}
+
+/// Where one decoding has its inputs and its result in the workspace.
+#[derive(Clone, Copy)]
+pub(crate) struct DecodeBlocks {
+    /// The first of [`Dimensions::loaded_blocks`]: the round's messages, and then the key's blocks.
+    pub(crate) loaded: Block,
+    /// The first subfile of the result.
+    pub(crate) output: Block,
 }
 
 /// The `count` blocks from `first` on.

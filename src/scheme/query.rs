@@ -1,5 +1,7 @@
 //! How a secret turns a demand into a query that reveals nothing.
 
+use std::ops::Range;
+
 use zeroize::Zeroizing;
 
 use super::design::QueryKind;
@@ -16,6 +18,14 @@ pub(crate) struct Secret {
     pub(crate) pad: Zeroizing<Vec<u8>>,
     /// The user's place among its virtual users, or 0.
     pub(crate) position: Zeroizing<u32>,
+}
+
+impl Secret {
+    /// The secret as a library of only these slots has it.
+    pub(crate) fn for_slots(&self, slots: &Range<usize>) -> Self {
+        let pad = self.pad.get(slots.clone()).unwrap_or_default();
+        Self { pad: Zeroizing::new(pad.to_vec()), position: self.position.clone() }
+    }
 }
 
 /// What a user sends to get one slot or one combination of slots.

@@ -8,6 +8,7 @@ use super::*;
 use crate::backend::memory::{MemoryJob, Results};
 use crate::backend::reference::{Reference, multiply_add};
 use crate::field::subsets::Subsets;
+use crate::program::Program;
 use crate::testing::Random;
 
 const BLOCK: usize = 4;
@@ -83,7 +84,11 @@ fn serve(size: &Dimensions, users: &[u32], random: &mut Random) {
             (size.cache_record(), size.key_record())
         );
 
-        let program = code.decode(&round, user, secret, demand);
+        let mut builder =
+            Builder::new(size.slots(), size.streamed_blocks(), size.loaded_blocks(round.rank()));
+        let at = DecodeBlocks { loaded: 0, output: builder.allocate(size.subfiles) };
+        code.decode(&mut builder, at, &round, user, secret, demand);
+        let program = builder.finish(at.output, size.subfiles);
         assert!(program.work_blocks() as u64 <= size.work_blocks());
         let decoded = match size.holder() {
             Holder::Cache => run(&program, &[messages.clone(), key].concat(), &cache),

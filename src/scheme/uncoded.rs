@@ -5,9 +5,9 @@ use super::design::{Design, QueryKind};
 use super::exterior::Round;
 use super::formula::{Formula, Population};
 use super::rounds::Seating;
-use super::{Code, Dimensions, Holder, Query, Secret};
+use super::{Code, DecodeBlocks, Dimensions, Holder, Query, Secret, blocks};
 use crate::field::Matrix;
-use crate::program::{Block, Builder, Program};
+use crate::program::{Block, Builder};
 
 /// With one position, a slot is one subfile, which t = 1 holds and t = 0 sends.
 pub(super) const UNCODED: Design = Design {
@@ -48,10 +48,20 @@ impl Code for Uncoded {
         self.copy_slots_if(Holder::Broadcast, builder);
     }
 
-    fn decode(&self, _round: &Round, _user: u32, _secret: &Secret, demand: &[u8]) -> Program {
-        let mut builder = Builder::new(self.0.slots(), 1, 0);
-        let (row, result) = (builder.row(demand), builder.allocate(1));
-        builder.fold(result, row, 0);
-        builder.finish(result, 1)
+    fn decode(
+        &self,
+        builder: &mut Builder,
+        at: DecodeBlocks,
+        _round: &Round,
+        _user: u32,
+        _secret: &Secret,
+        demand: &[u8],
+    ) {
+        let row = builder.secret_row(demand);
+        builder.fold(at.output, row, 0);
+    }
+
+    fn key_feed_subfiles(&self) -> Vec<Block> {
+        blocks(0, self.0.key_feed_blocks())
     }
 }

@@ -4,10 +4,10 @@ use super::design::{Design, QueryKind};
 use super::exterior::{Decoder, Exterior, Round, Vector};
 use super::formula::Population;
 use super::rounds::Seating;
-use super::{Code, Dimensions, Holder, Query, Secret, alphabet};
+use super::{Code, DecodeBlocks, Dimensions, Holder, Query, Secret, alphabet};
 use crate::field::{self, Matrix};
 use crate::limits::CODE_VECTORS;
-use crate::program::{Block, Builder, Program};
+use crate::program::{Block, Builder};
 
 pub(super) const WEDGE: Design = Design {
     positions: |system| Population::of(system.active),
@@ -147,21 +147,37 @@ impl Code for Wedge {
         self.exterior.deliver(builder, first, round);
     }
 
-    fn decode(&self, round: &Round, user: u32, secret: &Secret, demand: &[u8]) -> Program {
-        let Dimensions { held, key_blocks, subfiles, .. } = self.size;
-        let messages = self.size.round_record(round.rank()) as usize;
-        let mut builder = Builder::new(self.size.slots(), held, messages + key_blocks);
+    fn decode(
+        &self,
+        builder: &mut Builder,
+        at: DecodeBlocks,
+        round: &Round,
+        user: u32,
+        secret: &Secret,
+        demand: &[u8],
+    ) {
+        let messages = self.size.round_record(round.rank()) as Block;
         let decoder = Decoder {
             vector: &self.vector(user, secret),
             cached: &|rank, _| rank as Block,
-            key: (key_blocks > 0).then_some(messages as Block),
+            key: (self.size.key_blocks > 0).then_some(at.loaded + messages),
             demand,
             factor: match self.vectors {
                 Vectors::SecretPosition { .. } => alphabet::locate(&self.size.system, demand).1,
                 _ => 1,
             },
         };
-        let first = self.exterior.decode(&mut builder, round, &decoder);
-        builder.finish(first, subfiles)
+        self.exterior.decode(builder, at.loaded, at.output, round, &decoder);
+    }
+
+    fn key_feed_subfiles(&self) -> Vec<Block> {
+        let shared_pivot = matches!(self.vectors, Vectors::Powers).then_some(0);
+        let mut sent = Vec::new();
+        self.exterior.subfiles.for_each(|rank, set| {
+            sent.extend(
+                shared_pivot.is_none_or(|pivot| !set.contains(&pivot)).then_some(rank as Block),
+            );
+        });
+        sent
     }
 }

@@ -10,6 +10,7 @@ pub(crate) mod lock;
 mod output;
 mod ownership;
 mod source;
+mod staged;
 pub(crate) mod temporary;
 
 use std::io;
@@ -21,6 +22,7 @@ pub use output::OutputFile;
 pub(crate) use ownership::create_private_folder;
 pub(crate) use source::GOOD_COPY;
 pub use source::{Appender, ReadAt, Source, WriteAt};
+pub(crate) use staged::{SecretBuffer, Staged, StagedFile};
 
 use crate::Error;
 // Only the path is here: the guard knows sites and caches, so it is built above this module.

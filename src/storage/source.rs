@@ -7,12 +7,16 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use rustix::fs::OFlags;
+use zeroize::Zeroizing;
 
 use super::failed;
 use crate::limits::Limit;
 use crate::sync::locked;
 use crate::text::{escape, label};
 use crate::{Error, Result};
+
+/// How many bytes a stream is taken at its word for.
+const FIRST_READ: usize = 64 << 10;
 
 /// Bytes that several threads can read at any offset.
 pub trait ReadAt: Send + Sync {
@@ -47,6 +51,16 @@ impl ReadAt for File {
 impl WriteAt for File {
     fn write_all_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         FileExt::write_all_at(self, bytes, offset)
+    }
+}
+
+impl ReadAt for Mutex<Vec<u8>> {
+    fn size(&self) -> io::Result<u64> {
+        InMemory(&*locked(self)).size()
+    }
+
+    fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        InMemory(&*locked(self)).read_exact_at(buffer, offset)
     }
 }
 
@@ -168,11 +182,11 @@ impl Source {
 
     /// A caller's own positioned reader.
     pub fn new(label: &str, reader: impl ReadAt + 'static) -> Self {
-        Self {
-            label: escape(label),
-            reader: Reader::Positioned(Arc::new(reader)),
-            remedy: GOOD_COPY,
-        }
+        Self::shared(label, Arc::new(reader))
+    }
+
+    pub(crate) fn shared(label: &str, reader: Arc<dyn ReadAt>) -> Self {
+        Self { label: escape(label), reader: Reader::Positioned(reader), remedy: GOOD_COPY }
     }
 
     /// Bytes in memory, such as a `Vec<u8>` or an `Arc<[u8]>`.
@@ -180,8 +194,8 @@ impl Source {
         Self::new(label, InMemory(bytes))
     }
 
-    /// Bytes that can be read once, from first to last. A stream can carry a broadcast, a request,
-    /// a key pack or a new cache's data, but not a library file.
+    /// Bytes that can be read once, from first to last. A stream can carry a feed, a broadcast,
+    /// a request, a key pack or a new cache's data, but not a library file.
     pub fn stream(label: &str, stream: impl Read + Send + 'static) -> Self {
         let forward = Forward { stream: Box::new(stream), offset: 0 };
         Self {
@@ -236,6 +250,29 @@ impl Source {
             io::ErrorKind::UnexpectedEof => self.cut_short(),
             _ => Error::io("read", &self.label, cause),
         })
+    }
+
+    /// Appends `len` bytes from `offset` on. A length that the source states of itself is not taken
+    /// at its word: `bytes` grows only as far as they are really there, and leaves no copy behind.
+    pub(crate) fn read_more(
+        &self,
+        bytes: &mut Zeroizing<Vec<u8>>,
+        len: usize,
+        offset: u64,
+    ) -> Result<()> {
+        if self.size()?.is_some_and(|size| size < offset + len as u64) {
+            return Err(self.cut_short());
+        }
+        let (start, total) = (bytes.len(), bytes.len() + len);
+        while bytes.len() < total {
+            let read = bytes.len();
+            let len = if self.is_stream() { total.min(FIRST_READ.max(4 * read)) } else { total };
+            let mut larger = Zeroizing::new(vec![0; len]);
+            larger[..read].copy_from_slice(bytes);
+            self.read(&mut larger[read..], offset + (read - start) as u64)?;
+            *bytes = larger;
+        }
+        Ok(())
     }
 
     /// All the bytes, unless they are more than `limit`.

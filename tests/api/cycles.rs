@@ -126,12 +126,12 @@ fn every_kernel_and_thread_count_gives_the_same_broadcast() {
     }
 }
 
-fn file_size() -> impl Strategy<Value = usize> {
+pub fn file_size() -> impl Strategy<Value = usize> {
     prop_oneof![0..3usize, 0..300usize, 0..5000usize, 100_000..260_000usize]
 }
 
 prop_compose! {
-    fn any_settings()(users in 1..10u32)(
+    pub fn any_settings()(users in 1..10u32)(
         users in Just(users),
         active in 1..=users,
         scheme in prop::sample::select(Scheme::ALL),

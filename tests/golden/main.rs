@@ -7,6 +7,7 @@
 mod cases;
 #[path = "../common/mod.rs"]
 mod common;
+mod feeds;
 mod spec;
 
 use std::path::{Path, PathBuf};

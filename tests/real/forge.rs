@@ -1,8 +1,13 @@
 //! Makes changed files pass their checksums, so that they reach the checks behind those.
 
+#[allow(dead_code, reason = "shared with the golden tests")]
+#[path = "../golden/spec/feed.rs"]
+pub mod feed;
+
 use serde_json::Value;
 
-use crate::catalog::Catalog;
+use self::feed::{Feed, TEXT_HASH};
+use crate::catalog::{self, Catalog};
 use crate::container::{self, Envelope, Fields, Section};
 
 /// Where a header starts in its file, and with it the placement hash.
@@ -14,6 +19,7 @@ fn sections(kind: &[u8], mut header: Fields) -> Option<Vec<Section>> {
     match kind {
         b"DATA" => {}
         b"KEY1" => _ = (header.take(16)?, header.bytes()?, header.take(4)?),
+        b"DGST" => _ = header.take(32 + 8)?,
         b"BCST" => {
             header.take(4)?;
             header.list(|entry| {
@@ -28,10 +34,17 @@ fn sections(kind: &[u8], mut header: Fields) -> Option<Vec<Section>> {
 
 /// Recomputes every seal and record checksum, as far as the file can be followed.
 pub fn reseal(mut file: &mut [u8]) {
+    let feed = Feed::parse(file);
+    if let Some(feed) = &feed {
+        let hash = blake3::hash(&file[feed.text.clone()]);
+        file[TEXT_HASH].copy_from_slice(hash.as_bytes());
+    }
+    let mut feed_body = feed.map(|feed| (feed.sections(), feed.text.end));
     while let Some(Envelope { kind, header, seal: place, .. }) = Envelope::parse(file) {
-        let records =
-            sections(kind, header).and_then(|s| container::records(&s, place.end, file.len()));
-        let (seal, mut end) = (*blake3::hash(&file[..place.start]).as_bytes(), place.end);
+        let (sections, mut end) =
+            feed_body.take().unwrap_or_else(|| (sections(kind, header), place.end));
+        let records = sections.and_then(|sections| container::records(&sections, end, file.len()));
+        let seal = *blake3::hash(&file[..place.start]).as_bytes();
         file[place].copy_from_slice(&seal);
         for record in records.unwrap_or_default() {
             end = record.blocks.end + 8;
@@ -47,6 +60,19 @@ pub fn rehash(mut json: Value) -> (Vec<u8>, [u8; 32]) {
     let hash = Catalog::unchecked(&json).map(|catalog| catalog.hash());
     hash.inspect(|hash| json["placement"] = hex::encode(hash).into());
     (json.to_string().into_bytes(), hash.unwrap_or_default())
+}
+
+/// Changes the catalog that a feed carries, and leaves its library as it is.
+pub fn recatalog(feed: &[u8], change: impl FnOnce(&mut Value)) -> Vec<u8> {
+    let place = Feed::parse(feed).unwrap().text;
+    let mut json = serde_json::from_slice(&feed[place.clone()]).unwrap();
+    change(&mut json);
+    let (text, placement) = rehash(json);
+    let mut feed = [&feed[..place.start], &text, &feed[place.end..]].concat();
+    feed[HEADER..][..32].copy_from_slice(&placement);
+    feed[TEXT_HASH.start - 8..][..8].copy_from_slice(&(text.len() as u64).to_le_bytes());
+    reseal(&mut feed);
+    feed
 }
 
 /// Moves a binary file, and any keys within it, to another placement.

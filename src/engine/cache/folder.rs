@@ -5,29 +5,30 @@ use std::fs;
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use hex::FromHex;
 
-use super::store::{Intake, Store};
-use crate::engine::file_names::{CACHE_LOCK, CATALOG, DATA, KEYS, LEDGER};
+use super::store::{Intake, Item, Store};
+use crate::engine::file_names::{CACHE_LOCK, CATALOG, DATA, DIGESTS, KEYS, LEDGER};
 use crate::engine::folders;
 use crate::format::Owner;
 use crate::format::envelope::Envelope;
-use crate::format::keys::{self, Key};
 use crate::format::ledger::Ledger;
 use crate::scheme::Ticket;
 use crate::storage::temporary::StagingFolder;
-use crate::storage::{self, Lock, failed, sync_folder};
+use crate::storage::{self, Lock, Staged, StagedFile, failed, sync_folder};
 use crate::text::label;
 use crate::{Error, OutputFile, Result, Source};
 
 const PRIVATE_FILE: u32 = 0o600;
 
 pub(super) const DATA_REMEDY: &str =
-    "place this user into another folder, and copy the file `data` from there";
+    "make this user's cache in another folder, and copy the file `data` from there";
+pub(super) const DIGESTS_REMEDY: &str = "fill the cache from a feed, which makes its digests anew";
 const KEY_REMEDY: &str = "delete this key's file, and make a new request";
 pub(super) const LEDGER_REMEDY: &str =
-    "place this user anew, and never restore an older ledger, which would spend keys twice";
+    "make this user's cache anew, and never restore an older ledger, which would spend keys twice";
 
 fn create_private_folder(path: &Path) -> Result<()> {
     match storage::create_private_folder(path) {
@@ -38,6 +39,13 @@ fn create_private_folder(path: &Path) -> Result<()> {
 
 fn key_name(ticket: &Ticket) -> String {
     hex::encode(ticket)
+}
+
+fn item_path(folder: &Path, item: Item) -> PathBuf {
+    match item {
+        Item::Key(ticket) => folder.join(KEYS).join(key_name(&ticket)),
+        Item::Digests => folder.join(DIGESTS),
+    }
 }
 
 fn read_ledger(folder: &Path) -> Result<Ledger> {
@@ -84,7 +92,7 @@ impl NewFolder {
     }
 
     pub(in crate::engine) fn key_file(&self, ticket: &Ticket) -> Result<OutputFile> {
-        OutputFile::unswept(&self.0.join(KEYS).join(key_name(ticket)), PRIVATE_FILE)
+        OutputFile::unswept(&item_path(&self.0, Item::Key(*ticket)), PRIVATE_FILE)
     }
 }
 
@@ -174,52 +182,55 @@ impl Store for FolderStore {
         Ok(tickets)
     }
 
-    fn key(&self, ticket: &Ticket) -> Result<Option<Source>> {
-        match Source::stored(&self.0.join(KEYS).join(key_name(ticket)), KEY_REMEDY) {
+    fn open(&self, item: Item) -> Result<Option<Source>> {
+        let remedy = if item == Item::Digests { DIGESTS_REMEDY } else { KEY_REMEDY };
+        match Source::stored(&item_path(&self.0, item), remedy) {
             Err(Error::Io { cause, .. }) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
             result => result.map(Some),
         }
     }
 
-    fn intake(&self) -> Result<Box<dyn Intake + '_>> {
-        Ok(Box::new(FolderIntake {
-            keys: self.0.join(KEYS),
-            staging: StagingFolder::create(&self.0)?,
-            names: Vec::new(),
-        }))
+    fn intake(&self) -> Result<Box<dyn Intake>> {
+        let staging = StagingFolder::create(&self.0)?;
+        Ok(Box::new(FolderIntake { cache: self.0.clone(), staging, staged: Vec::new() }))
     }
 
     /// A key that cannot be deleted is still dead, and the next import tries again.
     fn discard_unlisted(&self, ledger: &Ledger) {
         let listed = ledger.ticket_set();
         for ticket in self.present().iter().flatten().filter(|ticket| !listed.contains(*ticket)) {
-            let _ = fs::remove_file(self.0.join(KEYS).join(key_name(ticket)));
+            let _ = fs::remove_file(item_path(&self.0, Item::Key(*ticket)));
         }
     }
 }
 
 struct FolderIntake {
-    keys: PathBuf,
+    cache: PathBuf,
+    /// The files in it are named by their places in `staged`.
     staging: StagingFolder,
-    names: Vec<String>,
+    staged: Vec<(Item, Arc<StagedFile>)>,
 }
 
 impl Intake for FolderIntake {
-    fn add(&mut self, envelope: &Envelope, key: &Key) -> Result<()> {
-        let name = key_name(&key.ticket);
-        let file = OutputFile::unswept(&self.staging.path().join(&name), PRIVATE_FILE)?;
-        key.reader.copy_to(envelope, &file, keys::ROLE)?;
-        self.names.push(name);
-        file.commit()
+    fn stage(&mut self, item: Item, _len: u64) -> Result<Arc<dyn Staged>> {
+        let file =
+            Arc::new(StagedFile::create(self.staging.path().join(self.staged.len().to_string()))?);
+        self.staged.push((item, file.clone()));
+        Ok(file)
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.staged.iter().try_for_each(|(_, file)| file.sync())
     }
 
     fn admit(&mut self) -> Result<()> {
         // Some ways of copying a cache drop a folder that is empty.
-        create_private_folder(&self.keys)?;
-        for name in &self.names {
-            let path = self.keys.join(name);
-            fs::rename(self.staging.path().join(name), &path).map_err(failed("create", &path))?;
+        let keys = self.cache.join(KEYS);
+        create_private_folder(&keys)?;
+        for (item, file) in &self.staged {
+            let path = item_path(&self.cache, *item);
+            fs::rename(file.path(), &path).map_err(failed("create", &path))?;
         }
-        sync_folder(&self.keys)
+        sync_folder(&keys).and_then(|()| sync_folder(&self.cache))
     }
 }

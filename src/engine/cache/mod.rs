@@ -1,32 +1,30 @@
 //! A user's side of a placement: the coded data, the keys, and the record of what they were spent on.
 
-pub(super) mod demand;
+mod admit;
+pub(super) mod create;
 pub(super) mod folder;
-mod import;
 mod request;
-mod store;
+pub(super) mod store;
 
 use std::fmt;
 use std::path::Path;
 
-pub use demand::Demand;
-pub use import::Imported;
+pub use admit::Imported;
 
-use self::demand::Goal;
-use self::folder::{DATA_REMEDY, FolderStore, LEDGER_REMEDY, NewFolder};
-use self::store::{MemoryStore, Store};
+use self::folder::{DATA_REMEDY, DIGESTS_REMEDY, FolderStore, LEDGER_REMEDY};
+use self::store::{Item, Store};
+use super::demand::{Demand, Goal};
 use super::entropy::Entropy;
 use super::file_names::DATA;
 use super::folders;
 use crate::format::Owner;
-use crate::format::cache::{CacheData, ROLE};
+use crate::format::cache::CacheData;
+use crate::format::digests::DigestFile;
 use crate::format::envelope::Envelope;
 use crate::format::keys::Key;
 use crate::format::ledger::Ledger;
 use crate::format::records::BodyReader;
 use crate::scheme::Ticket;
-use crate::storage::temporary::StagingFolder;
-use crate::storage::{parent, sync_folder};
 use crate::{Catalog, Error, Result, Source};
 
 /// One user's cache. It is self-contained, and safe to use from many threads and processes at once.
@@ -46,9 +44,13 @@ pub struct Cache {
 pub struct CacheStatus {
     /// The unspent keys, or `None` in a placement that needs no keys.
     pub keys_left: Option<usize>,
+    /// How many of those the user drew from a feed. They are spent first.
+    pub own_keys: usize,
+    /// Whether it has read a feed, and so verifies each stripe that it decodes.
+    pub has_digests: bool,
     /// The requests that have not been decoded yet, oldest first.
     pub pending: Vec<OpenRequest>,
-    /// Those that have, and that can be decoded again until the next import.
+    /// Those that have, and that can be decoded again until new keys free theirs.
     pub decoded: Vec<OpenRequest>,
 }
 
@@ -78,42 +80,6 @@ impl Cache {
         })
     }
 
-    /// Makes a cache's folder, with no keys, from what [`Engine::write_cache`](crate::Engine::write_cache)
-    /// wrote. The folder appears whole or not at all, and never replaces anything.
-    pub fn create(
-        folder: impl AsRef<Path>,
-        catalog: &Catalog,
-        data: impl Into<Source>,
-    ) -> Result<Self> {
-        let (folder, envelope) = (folder.as_ref(), Envelope::read(&data.into(), 0)?);
-        let data = checked_data(catalog, &envelope)?;
-        if folder::holds_cache(folder, data.owner)? {
-            return Err(folder::in_the_way(folder));
-        }
-        let staging = StagingFolder::create(parent(folder))?;
-        let built = staging.path().join("cache");
-        let file = NewFolder::create(built.clone(), &catalog.to_json(), data.owner, Vec::new())?
-            .data_file()?;
-        data.reader.copy_to(&envelope, &file, ROLE)?;
-        data.reader.expect_end()?;
-        file.commit()?;
-        if !folder::publish(&built, folder)? {
-            return Err(folder::in_the_way(folder));
-        }
-        sync_folder(parent(folder))?;
-        Self::open(folder)
-    }
-
-    /// A cache that reads its coded data where it lies, and keeps its keys in memory. It starts
-    /// with none, and forgets which packs it has seen when it is dropped: never import a pack into
-    /// two such caches.
-    pub fn in_memory(catalog: Catalog, data: impl Into<Source>) -> Result<Self> {
-        let data = checked_data(&catalog, &Envelope::read(&data.into(), 0)?)?;
-        let data = CacheData { reader: data.reader.spooled()?, ..data };
-        let store = Box::new(MemoryStore::new(Ledger::new(data.owner, Vec::new())));
-        Ok(Self { catalog, data, store, entropy: Entropy::default() })
-    }
-
     pub(super) fn drawing_from(self, entropy: Entropy) -> Self {
         Self { entropy, ..self }
     }
@@ -138,9 +104,11 @@ impl Cache {
                 slots: issued.tickets.len(),
             })
         };
-        let keys_left = self.catalog.layout().needs_keys().then_some(ledger.unspent.len());
+        let keys_left = self.catalog.layout().needs_keys().then_some(ledger.unspent().len());
         Ok(CacheStatus {
             keys_left,
+            own_keys: ledger.own(),
+            has_digests: ledger.has_digests,
             pending: requests(false).collect(),
             decoded: requests(true).collect(),
         })
@@ -156,9 +124,10 @@ impl Cache {
         self.store.folder()
     }
 
-    /// Reads all its data and keys, and checks every checksum.
+    /// Reads all its data, digests and keys, and checks every checksum.
     pub fn verify(&self) -> Result<()> {
         self.data.reader.verify()?;
+        self.digests()?.map_or(Ok(()), |digests| digests.reader.verify())?;
         for ticket in self.ledger()?.tickets() {
             self.key(ticket)?.map_or(Ok(()), |key| key.reader.verify())?;
         }
@@ -193,8 +162,7 @@ impl Cache {
     fn without_lost_keys(&self, mut ledger: Ledger) -> Result<Ledger> {
         if self.catalog.layout().needs_keys() {
             let present = self.store.present()?;
-            ledger.unspent.retain(|ticket| present.contains(ticket));
-            ledger.issued.retain(|issued| issued.tickets.iter().all(|t| present.contains(t)));
+            ledger.keep_keys(|ticket| present.contains(ticket));
         }
         Ok(ledger)
     }
@@ -211,12 +179,26 @@ impl Cache {
         Ok(result.expect("the store ran the change"))
     }
 
+    /// `None` for a cache that has read no feed.
+    pub(super) fn digests(&self) -> Result<Option<DigestFile>> {
+        if !self.store.ledger()?.has_digests {
+            return Ok(None);
+        }
+        // Going on without them would weaken the cache without a word.
+        let Some(source) = self.store.open(Item::Digests)? else {
+            let reason = format!("the cache's digests are gone; {DIGESTS_REMEDY}");
+            return Err(Error::damaged(&self.store.ledger_label(), reason));
+        };
+        let digests = DigestFile::parse(&Envelope::read(&source, 0)?)?;
+        digests.expect(self.owner(), self.catalog.layout()).map(|()| Some(digests))
+    }
+
     /// A key that the ledger lists, or `None` in a placement that needs no keys.
     pub(super) fn key(&self, ticket: &Ticket) -> Result<Option<Key>> {
         if !self.catalog.layout().needs_keys() {
             return Ok(None);
         }
-        let Some(source) = self.store.key(ticket)? else {
+        let Some(source) = self.store.open(Item::Key(*ticket))? else {
             let reason = format!(
                 "it lists the key {}, which is gone; the next request or import strikes it off",
                 hex::encode(ticket)

@@ -1,8 +1,9 @@
 //! Spends keys on requests, and finds those requests again in a broadcast.
 
-use super::demand::Goal;
-use super::{Cache, Demand};
+use super::Cache;
+use super::store::Item;
 use crate::engine::broadcast::{Broadcast, Wanted};
+use crate::engine::demand::{Demand, Goal};
 use crate::format::ledger::{Issued, Ledger};
 use crate::scheme::{Secret, Ticket};
 use crate::{Advice, Error, Request, Result, limits};
@@ -22,8 +23,8 @@ impl Cache {
             let mut ledger = self.without_recently_lost_keys(ledger)?;
             // Not every loss shows in a folder's times, so the keys to be used are looked for too.
             let pending = ledger.issued.iter().find(|old| !old.decoded && old.resolved == resolved);
-            let tickets = pending.map_or(&ledger.unspent, |old| &old.tickets);
-            let is_gone = |ticket| matches!(self.store.key(ticket), Ok(None));
+            let tickets = pending.map_or(ledger.unspent(), |old| &old.tickets);
+            let is_gone = |&ticket| matches!(self.store.open(Item::Key(ticket)), Ok(None));
             if tickets.iter().take(goal.targets.len()).any(is_gone) {
                 ledger = self.without_lost_keys(ledger)?;
             }
@@ -48,11 +49,11 @@ impl Cache {
             ledger.issued.retain(|issued| !issued.decoded || surplus.next().is_none());
             return (0..needed).map(|_| self.entropy.identifier()).collect();
         }
-        let left = ledger.unspent.len();
+        let left = ledger.unspent().len();
         if left < needed {
             return Err(Error::NoKeys { user: self.user(), needed, left });
         }
-        Ok(ledger.unspent.drain(..needed).collect())
+        Ok(ledger.spend(needed))
     }
 
     fn compose(&self, goal: &Goal, tickets: &[Ticket]) -> Result<Request> {
@@ -74,7 +75,7 @@ impl Cache {
     /// The one request of this cache that is to be decoded from the broadcast.
     pub(in crate::engine) fn answered_by(&self, broadcast: &Broadcast) -> Result<Issued> {
         let (user, file) = (self.user(), broadcast.label().to_owned());
-        let mut answered = self.ledger()?.issued;
+        let Ledger { issued: mut answered, has_digests, .. } = self.ledger()?;
         answered.retain(|issued| {
             issued.tickets.iter().all(|t| broadcast.manifest.find(user, t).is_some())
         });
@@ -90,7 +91,10 @@ impl Cache {
                 answered.retain(|issued| issued.tickets[0] == request.queries[0].ticket);
             }
         }
-        if answered.iter().any(|issued| issued.resolved != answered[0].resolved) {
+        // A server could put two requests in one broadcast, and learn from a refusal that they
+        // differ. A cache that has read a feed does not trust the server, and refuses either way.
+        let is_open = has_digests && broadcast.wanted.is_none() && answered.len() > 1;
+        if is_open || answered.iter().any(|issued| issued.resolved != answered[0].resolved) {
             let shown =
                 |issued: &Issued| format!("\"{}\"", Demand::of(&self.catalog, &issued.resolved));
             return Err(Error::Ambiguous { file, demands: answered.iter().map(shown).collect() });
@@ -100,8 +104,8 @@ impl Cache {
                 format!("it answers only other requests of user {user}")
             } else if broadcast.manifest.entries.iter().any(|entry| entry.query.user == user) {
                 format!(
-                    "user {user}'s request in it is not on this cache's record; an import has freed \
-                     its key, or another cache made it. Make a new request"
+                    "user {user}'s request in it is not on this cache's record; new keys have freed \
+                     its own, or another cache made it. Make a new request"
                 )
             } else {
                 format!("it has no request from user {user}; deliver again with that user's request")

@@ -2,15 +2,21 @@
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
-use crate::engine::place::in_memory;
-use crate::format::envelope::Envelope;
-use crate::format::keys::{self, Key};
 use crate::format::ledger::Ledger;
+use crate::format::{digests, keys};
 use crate::scheme::Ticket;
+use crate::storage::{SecretBuffer, Staged};
 use crate::sync::locked;
 use crate::{Result, Source};
+
+/// A secret that a cache keeps beside its ledger.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(in crate::engine) enum Item {
+    Key(Ticket),
+    Digests,
+}
 
 pub(super) trait Store: Send + Sync {
     fn folder(&self) -> Option<&Path>;
@@ -36,33 +42,38 @@ pub(super) trait Store: Send + Sync {
     /// with more keys.
     fn may_have_lost_keys(&self) -> bool;
 
-    /// `None` if the key is gone.
-    fn key(&self, ticket: &Ticket) -> Result<Option<Source>>;
+    /// `None` if it is gone.
+    fn open(&self, item: Item) -> Result<Option<Source>>;
 
     /// A place for incoming keys, which can be filled without holding up anyone.
-    fn intake(&self) -> Result<Box<dyn Intake + '_>>;
+    fn intake(&self) -> Result<Box<dyn Intake>>;
 
     /// Deletes the keys that the ledger does not list. Only within `exclusively`.
     fn discard_unlisted(&self, ledger: &Ledger);
 }
 
-pub(super) trait Intake {
-    /// Takes a checked copy of a key.
-    fn add(&mut self, envelope: &Envelope, key: &Key) -> Result<()>;
+pub(in crate::engine) trait Intake {
+    /// Room for an item of `len` bytes.
+    fn stage(&mut self, item: Item, len: u64) -> Result<Arc<dyn Staged>>;
 
-    /// Moves the keys into the store. They count only once the ledger lists them.
+    /// Makes the items, which must be whole by now, survive a power cut.
+    fn sync(&self) -> Result<()>;
+
+    /// Moves the items into the store. They count only once the ledger lists them.
     fn admit(&mut self) -> Result<()>;
 }
+
+type Items = Mutex<HashMap<Item, Source>>;
 
 pub(super) struct MemoryStore {
     turn: Mutex<()>,
     ledger: Mutex<Ledger>,
-    keys: Mutex<HashMap<Ticket, Source>>,
+    items: Arc<Items>,
 }
 
 impl MemoryStore {
     pub(super) fn new(ledger: Ledger) -> Self {
-        Self { turn: Mutex::default(), ledger: Mutex::new(ledger), keys: Mutex::default() }
+        Self { turn: Mutex::default(), ledger: Mutex::new(ledger), items: Arc::default() }
     }
 }
 
@@ -98,39 +109,44 @@ impl Store for MemoryStore {
     }
 
     fn present(&self) -> Result<HashSet<Ticket>> {
-        Ok(locked(&self.keys).keys().copied().collect())
+        let ticket = |item: &Item| if let Item::Key(ticket) = item { Some(*ticket) } else { None };
+        Ok(locked(&self.items).keys().filter_map(ticket).collect())
     }
 
-    fn key(&self, ticket: &Ticket) -> Result<Option<Source>> {
-        Ok(locked(&self.keys).get(ticket).cloned())
+    fn open(&self, item: Item) -> Result<Option<Source>> {
+        Ok(locked(&self.items).get(&item).cloned())
     }
 
-    fn intake(&self) -> Result<Box<dyn Intake + '_>> {
-        Ok(Box::new(MemoryIntake { store: self, keys: Vec::new() }))
+    fn intake(&self) -> Result<Box<dyn Intake>> {
+        Ok(Box::new(MemoryIntake { store: Arc::clone(&self.items), staged: Vec::new() }))
     }
 
     fn discard_unlisted(&self, ledger: &Ledger) {
         let listed = ledger.ticket_set();
-        locked(&self.keys).retain(|ticket, _| listed.contains(ticket));
+        locked(&self.items)
+            .retain(|item, _| !matches!(item, Item::Key(ticket) if !listed.contains(ticket)));
     }
 }
 
-struct MemoryIntake<'a> {
-    store: &'a MemoryStore,
-    keys: Vec<(Ticket, Source)>,
+struct MemoryIntake {
+    store: Arc<Items>,
+    staged: Vec<(Item, Source)>,
 }
 
-impl Intake for MemoryIntake<'_> {
-    fn add(&mut self, envelope: &Envelope, key: &Key) -> Result<()> {
-        let len = envelope.sealed.bytes.len() as u64 + key.reader.body().len();
-        let copy =
-            in_memory(keys::ROLE, len, |target| key.reader.copy_to(envelope, target, keys::ROLE))?;
-        self.keys.push((key.ticket, copy));
+impl Intake for MemoryIntake {
+    fn stage(&mut self, item: Item, len: u64) -> Result<Arc<dyn Staged>> {
+        let role = if item == Item::Digests { digests::ROLE } else { keys::ROLE };
+        let buffer = Arc::new(SecretBuffer::new(role, len)?);
+        self.staged.push((item, Source::shared(role, buffer.clone())));
+        Ok(buffer)
+    }
+
+    fn sync(&self) -> Result<()> {
         Ok(())
     }
 
     fn admit(&mut self) -> Result<()> {
-        locked(&self.store.keys).extend(self.keys.drain(..));
+        locked(&self.store).extend(self.staged.drain(..));
         Ok(())
     }
 }

@@ -7,13 +7,14 @@ use std::fs;
 use std::io;
 use std::path::Path;
 
+use super::placing::{Order, Placing};
 use super::{Site, expect_listing, read_exclusions};
 use crate::engine::cache::folder::{self as cache_folder, NewFolder};
 use crate::engine::file_names::{CATALOG, EXCLUSIONS, KEYS, SITE_FILES, SITE_LOCK, STAMPS};
 use crate::engine::folders::{self, cache_path};
-use crate::engine::place::{Order, Placing, Product};
 use crate::format::catalog::CatalogFile;
 use crate::format::{Owner, catalog_json, exclusions};
+use crate::scheme::Ticket;
 use crate::storage::temporary::{self, StagingFolder};
 use crate::storage::{Lock, failed, parent, sync_folder};
 use crate::sync::locked;
@@ -130,19 +131,16 @@ impl Engine {
             let owner = Owner { placement: site.catalog.id(), user };
             let cache =
                 NewFolder::create(cache_path(staging, user), &catalog, owner, tickets.clone())?;
-            for product in [Product::Cache].into_iter().chain(tickets.into_iter().map(Product::Key))
-            {
-                let file = match &product {
-                    Product::Cache => cache.data_file()?,
-                    Product::Key(ticket) => cache.key_file(ticket)?,
-                };
-                batch.push((user, product, file));
+            for key in [None].into_iter().chain(tickets.into_iter().map(Some)) {
+                let file =
+                    key.map_or_else(|| cache.data_file(), |ticket| cache.key_file(&ticket))?;
+                batch.push((user, key, file));
                 if batch.len() == placing.batch_size() {
-                    fill_files(&mut placing, std::mem::take(&mut batch))?;
+                    make_files(&mut placing, std::mem::take(&mut batch))?;
                 }
             }
         }
-        fill_files(&mut placing, batch)?;
+        make_files(&mut placing, batch)?;
         Ok(placing.finish())
     }
 }
@@ -246,14 +244,14 @@ fn meets(layout: &Layout, settings: &Settings, plan: &Plan, catalog_bytes: u64) 
         && layout.broadcast_bytes() <= planned.saturating_add(planned / 100)
 }
 
-fn fill_files(placing: &mut Placing, batch: Vec<(u32, Product, OutputFile)>) -> Result<()> {
-    let orders = batch.iter().map(|(user, product, file)| Order {
+fn make_files(placing: &mut Placing, batch: Vec<(u32, Option<Ticket>, OutputFile)>) -> Result<()> {
+    let orders = batch.iter().map(|(user, key, file)| Order {
         user: *user,
-        product: *product,
+        key: *key,
         target: file,
         offset: 0,
     });
-    placing.fill(&orders.collect::<Vec<_>>())?;
+    placing.make(&orders.collect::<Vec<_>>())?;
     batch.into_iter().try_for_each(|(_, _, file)| file.commit())
 }
 

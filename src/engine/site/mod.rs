@@ -2,6 +2,7 @@
 
 mod folder;
 mod hashing;
+pub(super) mod placing;
 pub(super) mod reader;
 mod watch;
 

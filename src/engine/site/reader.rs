@@ -43,9 +43,14 @@ impl<'a> SlotReader<'a> {
     }
 
     pub(in crate::engine) fn stripe(&self, part: &Part, stripe: u64) -> SlotStripe<'_> {
-        let block_len = part.striping.block_len(stripe);
-        let (span, len) = (part.span(stripe..stripe + 1), part.subfiles() as usize * block_len);
-        SlotStripe { reader: self, index: stripe, block_len, span, len }
+        self.stripes(part, stripe..stripe + 1)
+    }
+
+    /// Consecutive stripes, read as one that has longer blocks.
+    pub(in crate::engine) fn stripes(&self, part: &Part, stripes: Range<u64>) -> SlotStripe<'_> {
+        let (index, block_len) = (stripes.start, part.striping.columns(&stripes) as usize);
+        let (span, len) = (part.span(stripes), part.subfiles() as usize * block_len);
+        SlotStripe { reader: self, index, block_len, span, len }
     }
 
     fn read_file(&self, index: usize, buffer: &mut [u8], offset: u64) -> Result<()> {
@@ -87,10 +92,15 @@ pub(in crate::engine) struct SlotStripe<'a> {
 }
 
 impl SlotStripe<'_> {
+    /// Its bytes in one slot.
+    pub(in crate::engine) fn slot_bytes(&self) -> u64 {
+        self.span.end - self.span.start
+    }
+
     /// Reports its bytes in all the slots as done.
     pub(in crate::engine) fn finish(&self) -> Result<()> {
         let slots = u64::from(self.reader.site.catalog.layout().slots());
-        self.reader.monitor.finish_stripe((self.span.end - self.span.start) * slots)
+        self.reader.monitor.finish_stripe(self.slot_bytes() * slots)
     }
 
     pub(in crate::engine) fn read(&self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {

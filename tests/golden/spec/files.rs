@@ -13,7 +13,10 @@ fn open<'a, T>(
     parse: impl FnOnce(&mut Fields<'a>) -> Option<T>,
 ) -> (T, usize) {
     let Envelope { kind: found, version, mut header, seal } = Envelope::parse(file).unwrap();
-    assert_eq!((found, version), (kind.as_bytes(), 1));
+    assert_eq!(
+        (found, version),
+        (kind.as_bytes(), if kind == "LDGR" { version.clamp(1, 2) } else { 1 })
+    );
     assert_eq!(blake3::hash(&file[..seal.start]).as_bytes(), &file[seal.clone()]);
     assert_eq!(header.take(32).unwrap(), catalog.placement);
     let fields = parse(&mut header).unwrap();
@@ -154,9 +157,15 @@ impl Ledger {
             Some(Request { tickets, wish })
         };
         let parsed = open(catalog, "LDGR", file, |header| {
-            let (user, _packs, _unspent) =
-                (header.number(4)?, header.list(ticket)?, header.list(ticket)?);
-            Some(Self { user, requests: header.list(request)? })
+            let (user, _packs) = (header.number(4)?, header.list(ticket)?);
+            if Envelope::parse(file)?.version == 1 {
+                let _unspent = header.list(ticket)?;
+                return Some(Self { user, requests: header.list(request)? });
+            }
+            let requests = header.list(request)?;
+            assert_eq!((header.number(4)?, header.number(4)?, header.number(1)?), (0, 1, 1));
+            assert!(header.number(4)? <= header.list(ticket)?.len());
+            Some(Self { user, requests })
         });
         whole(file, parsed)
     }

@@ -4,7 +4,9 @@
 mod algebra;
 pub mod catalog;
 pub mod container;
+mod feed;
 mod files;
+pub mod filling;
 mod schemes;
 
 use std::fs;

@@ -8,9 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use zeroize::{Zeroize, Zeroizing};
 
-use crate::engine::checked::Expected;
 use crate::format::catalog::{CatalogFile, spans};
-use crate::format::fingerprint::Fingerprint;
 use crate::format::ledger::ResolvedDemand;
 use crate::text::escape;
 use crate::{Advice, Catalog, Demands, Error, Layout, Result, limits};
@@ -43,7 +41,7 @@ impl Demand {
     }
 
     /// For a demand whose files the catalog has.
-    pub(in crate::engine) fn of(catalog: &Catalog, resolved: &ResolvedDemand) -> Self {
+    pub(super) fn of(catalog: &Catalog, resolved: &ResolvedDemand) -> Self {
         let name = |file: u32| catalog.files()[file as usize].name();
         match resolved {
             ResolvedDemand::File(file) => Self::file(name(*file)),
@@ -95,14 +93,21 @@ impl serde::Serialize for Demand {
 }
 
 /// What one query fetches: some bytes of a non-zero combination of slots.
-pub(in crate::engine) struct Target {
-    weights: Vec<(u32, u8)>,
-    pub(in crate::engine) bytes: Range<u64>,
+pub(super) struct Target {
+    /// Slots and their coefficients.
+    pub(super) weights: Vec<(u32, u8)>,
+    pub(super) bytes: Range<u64>,
 }
 
 impl Target {
+    /// Where its bytes lie within this span of a slot.
+    pub(super) fn within(&self, span: &Range<u64>) -> Range<usize> {
+        let within = |at: u64| (at.clamp(span.start, span.end) - span.start) as usize;
+        within(self.bytes.start)..within(self.bytes.end)
+    }
+
     /// The paper's d.
-    pub(in crate::engine) fn vector(&self, layout: &Layout) -> Zeroizing<Vec<u8>> {
+    pub(super) fn vector(&self, layout: &Layout) -> Zeroizing<Vec<u8>> {
         let mut vector = Zeroizing::new(vec![0; layout.slots() as usize]);
         self.weights.iter().for_each(|&(slot, weight)| vector[slot as usize] = weight);
         vector
@@ -115,14 +120,15 @@ impl Drop for Target {
     }
 }
 
-/// The queries that fulfil a demand, in the order of the output, and the check on that output.
-pub(in crate::engine) struct Goal {
-    pub(in crate::engine) targets: Vec<Target>,
-    pub(in crate::engine) expected: Expected,
+/// The queries that fulfil a demand, in the order of the output.
+pub(super) struct Goal {
+    pub(super) targets: Vec<Target>,
+    /// The wanted file's place in the catalog, or `None` for a combination.
+    pub(super) file: Option<usize>,
 }
 
 impl Goal {
-    pub(in crate::engine) fn new(catalog: &Catalog, resolved: &ResolvedDemand) -> Result<Self> {
+    pub(super) fn new(catalog: &Catalog, resolved: &ResolvedDemand) -> Result<Self> {
         let file = |index: u32| {
             catalog
                 .files()
@@ -135,10 +141,7 @@ impl Goal {
                 let spans = spans(&file.extents, file.size, catalog.layout().slot_bytes());
                 let targets =
                     spans.map(|(slot, bytes, _)| Target { weights: vec![(slot, 1)], bytes });
-                Ok(Self {
-                    targets: targets.collect(),
-                    expected: Expected::File { blake3: file.blake3 },
-                })
+                Ok(Self { targets: targets.collect(), file: Some(*index as usize) })
             }
             ResolvedDemand::Combination(terms) => {
                 let terms = terms.iter().map(|&(index, weight)| Ok((file(index)?, weight)));
@@ -149,12 +152,11 @@ impl Goal {
 
     fn combination(catalog: &Catalog, terms: &[(&CatalogFile, u8)]) -> Result<Self> {
         let slot_bytes = catalog.layout().slot_bytes();
-        let (mut weights, mut fingerprint) = (BTreeMap::new(), Fingerprint::default());
+        let mut weights = BTreeMap::new();
         for &(file, weight) in terms.iter().filter(|&&(file, weight)| file.size > 0 && weight != 0)
         {
             let slot = own_slot(catalog, file)?;
             *weights.entry(slot).or_insert(0) ^= weight;
-            fingerprint.add_scaled(weight, &catalog.fingerprints()[slot as usize]);
         }
         weights.retain(|_, weight| *weight != 0);
 
@@ -178,13 +180,19 @@ impl Goal {
         }
         let len = terms.iter().map(|(file, _)| file.size).max().unwrap_or_default().min(slot_bytes);
         let target = Target { weights: weights.into_iter().collect(), bytes: 0..len };
-        Ok(Self {
-            targets: vec![target],
-            expected: Expected::Combination { fingerprint, slack: slot_bytes - len },
-        })
+        Ok(Self { targets: vec![target], file: None })
     }
 
-    pub(in crate::engine) fn bytes(&self) -> u64 {
+    /// Wants all the bytes of the file's slots, and returns those slots.
+    pub(super) fn widen_to_slots(&mut self, catalog: &Catalog) -> Result<Vec<u32>> {
+        if self.file.is_none() {
+            return Err(Error::invalid("the request is for a combination, which holds no file"));
+        }
+        self.targets.iter_mut().for_each(|target| target.bytes = 0..catalog.layout().slot_bytes());
+        Ok(self.targets.iter().map(|target| target.weights[0].0).collect())
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
         self.targets.iter().map(|target| target.bytes.end - target.bytes.start).sum()
     }
 }

@@ -1,0 +1,103 @@
+//! Makes new caches: in a folder, or in memory.
+
+use std::path::{Path, PathBuf};
+
+use super::folder::{self, FolderStore, NewFolder};
+use super::store::{Intake, MemoryStore, Store};
+use super::{Cache, checked_data};
+use crate::format::Owner;
+use crate::format::cache::{CacheData, ROLE};
+use crate::format::envelope::Envelope;
+use crate::format::ledger::Ledger;
+use crate::storage::temporary::StagingFolder;
+use crate::storage::{parent, sync_folder};
+use crate::{Catalog, OutputFile, Result, Source};
+
+impl Cache {
+    /// Makes a cache's folder, with no keys, from what [`Engine::write_cache`](crate::Engine::write_cache)
+    /// wrote. The folder appears whole or not at all, and never replaces anything.
+    pub fn create(
+        folder: impl AsRef<Path>,
+        catalog: &Catalog,
+        data: impl Into<Source>,
+    ) -> Result<Self> {
+        let envelope = Envelope::read(&data.into(), 0)?;
+        let data = checked_data(catalog, &envelope)?;
+        let unfinished = UnfinishedFolder::start(folder.as_ref(), catalog, data.owner.user)?;
+        data.reader.copy_to(&envelope, &unfinished.data, ROLE)?;
+        data.reader.expect_end()?;
+        unfinished.finish(|_| Ok(())).map(|(cache, ())| cache)
+    }
+
+    /// A cache that reads its coded data where it lies, and keeps its keys in memory. It starts
+    /// with none, and forgets which packs it has seen when it is dropped: never import a pack into
+    /// two such caches.
+    pub fn in_memory(catalog: Catalog, data: impl Into<Source>) -> Result<Self> {
+        let data = checked_data(&catalog, &Envelope::read(&data.into(), 0)?)?;
+        let data = CacheData { reader: data.reader.spooled()?, ..data };
+        Ok(UnfinishedInMemory::start(data.owner).with(catalog, data))
+    }
+}
+
+/// A cache that is being made beside the place that it is to have.
+pub(in crate::engine) struct UnfinishedFolder<'a> {
+    /// Where its coded data is to be written.
+    pub(in crate::engine) data: OutputFile,
+    built: PathBuf,
+    _staging: StagingFolder,
+    folder: &'a Path,
+}
+
+impl<'a> UnfinishedFolder<'a> {
+    pub(in crate::engine) fn start(folder: &'a Path, catalog: &Catalog, user: u32) -> Result<Self> {
+        let owner = Owner { placement: catalog.id(), user };
+        if folder::holds_cache(folder, owner)? {
+            return Err(folder::in_the_way(folder));
+        }
+        let staging = StagingFolder::create(parent(folder))?;
+        let built = staging.path().join("cache");
+        let data =
+            NewFolder::create(built.clone(), &catalog.to_json(), owner, Vec::new())?.data_file()?;
+        Ok(Self { data, built, _staging: staging, folder })
+    }
+
+    pub(in crate::engine) fn intake(&self) -> Result<Box<dyn Intake>> {
+        FolderStore(self.built.clone()).intake()
+    }
+
+    /// Lets `complete` work on the cache, and then gives it its name.
+    pub(in crate::engine) fn finish<T>(
+        self,
+        complete: impl FnOnce(&Cache) -> Result<T>,
+    ) -> Result<(Cache, T)> {
+        self.data.commit()?;
+        let value = complete(&Cache::open(&self.built)?)?;
+        if !folder::publish(&self.built, self.folder)? {
+            return Err(folder::in_the_way(self.folder));
+        }
+        sync_folder(parent(self.folder))?;
+        Ok((Cache::open(self.folder)?, value))
+    }
+}
+
+/// The keys and the ledger of a cache whose coded data is yet to come.
+pub(in crate::engine) struct UnfinishedInMemory(MemoryStore);
+
+impl UnfinishedInMemory {
+    pub(in crate::engine) fn start(owner: Owner) -> Self {
+        Self(MemoryStore::new(Ledger::new(owner, Vec::new())))
+    }
+
+    pub(in crate::engine) fn intake(&self) -> Result<Box<dyn Intake>> {
+        self.0.intake()
+    }
+
+    pub(in crate::engine) fn finish(self, catalog: &Catalog, data: &Source) -> Result<Cache> {
+        let data = checked_data(catalog, &Envelope::read(data, 0)?)?;
+        Ok(self.with(catalog.clone(), data))
+    }
+
+    fn with(self, catalog: Catalog, data: CacheData) -> Cache {
+        Cache { catalog, data, store: Box::new(self.0), entropy: Default::default() }
+    }
+}

@@ -1,0 +1,140 @@
+//! Writes a library as one public stream, and opens such a stream.
+
+use std::fmt;
+use std::io::Write;
+use std::sync::Mutex;
+use std::sync::atomic::Ordering;
+
+use super::ordered::{self, Ordered};
+use super::progress::{Monitor, Phase};
+use super::site::reader::SlotReader;
+use super::{Engine, Site};
+use crate::format::body::Address;
+use crate::format::envelope::{Envelope, Kind};
+use crate::format::feed::{self, Bands, FeedFile, FeedKind};
+use crate::format::records::checksum;
+use crate::program::Block;
+use crate::sync::locked;
+use crate::{Catalog, Error, Result, Source, scheme};
+
+const ROLE: &str = "the feed";
+/// Writing is done by one thread at a time, and a few readers keep it busy.
+const MOST_THREADS: usize = 8;
+
+/// A library as one public stream, from which a user makes its own cache and keys.
+///
+/// Opening reads the header and the catalog. [`Engine::fill`] and its siblings read the rest, once
+/// and in order, so the source may be a [stream](Source::stream).
+pub struct Feed(pub(super) FeedFile);
+
+impl Feed {
+    /// Opens what [`Engine::feed`] wrote.
+    pub fn open(source: impl Into<Source>) -> Result<Self> {
+        FeedFile::parse(&Envelope::read(&source.into(), 0)?).map(Self)
+    }
+
+    /// The catalog that it carries. The feed is checked against this and nothing else, so compare
+    /// it with one from a source that you trust: see [`expect_catalog`](Self::expect_catalog).
+    pub fn catalog(&self) -> &Catalog {
+        &self.0.catalog
+    }
+
+    /// Fails unless the feed carries this catalog.
+    pub fn expect_catalog(&self, trusted: &Catalog) -> Result<()> {
+        trusted.id().expect(self.catalog().id(), self.0.reader.source().label())
+    }
+
+    /// How much of the library it carries. Only a whole feed can make a new cache.
+    pub fn kind(&self) -> FeedKind {
+        self.0.kind()
+    }
+}
+
+impl fmt::Debug for Feed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Feed");
+        fields.field("catalog", self.catalog()).field("kind", &self.kind()).finish_non_exhaustive()
+    }
+}
+
+/// What [`Engine::feed`] did.
+#[derive(Clone, PartialEq, Eq, Debug)]
+#[non_exhaustive]
+pub struct Fed {
+    /// The size of what was written.
+    pub bytes: u64,
+    /// What the feed carries. It is whole where the scheme has no shorter feed for keys.
+    pub kind: FeedKind,
+}
+
+impl Engine {
+    /// Writes the site's library as a feed. It holds no secret, and is the same for every user and
+    /// each time. After an error, discard what was written.
+    pub fn feed(&self, site: &Site, kind: FeedKind, mut output: impl Write + Send) -> Result<Fed> {
+        let (catalog, layout) = (site.catalog(), site.catalog().layout());
+        let (text, parts) = (catalog.to_json(), feed::preferred_bands(layout, kind));
+        let sealed = feed::header(catalog.id(), &text, &parts).seal(Kind::Feed)?;
+        let failed = |cause| Error::io("write", ROLE, cause);
+        site.reading(self, || {
+            let sent = || parts.iter().enumerate().filter(|(_, bands)| bands.sent_blocks > 0);
+            let slot_bytes: u64 = sent().map(|(_, bands)| bands.part.bytes()).sum();
+            let total = slot_bytes * u64::from(layout.slots());
+            let monitor = Monitor::start(self, Phase::Feed, total)?;
+            let reader = SlotReader::new(site, &monitor);
+            output
+                .write_all(&sealed.bytes)
+                .and_then(|()| output.write_all(text.as_bytes()))
+                .map_err(failed)?;
+            for (section, bands) in sent() {
+                let subfiles = scheme::code(&bands.part.size).key_feed_subfiles();
+                let mut sink = |slices: &[&[u8]]| ordered::write_all(&mut output, ROLE, slices);
+                let ordered = Ordered::new(&mut sink, 0);
+                let records = bands.records() as u64;
+                let waiting = Mutex::new(0..bands.count() * records);
+                self.core.cpu.threads.run(MOST_THREADS, |failed| {
+                    let mut buffer = Vec::new();
+                    while !failed.load(Ordering::Relaxed)
+                        && let Some(index) = { locked(&waiting).next() }
+                    {
+                        let turn = ordered.turn(index);
+                        let at = Address {
+                            section,
+                            stripe: index / records,
+                            record: (index % records) as usize,
+                        };
+                        let slots = bands.slots_of(at.record..at.record + 1);
+                        let band = reader.stripes(&bands.part, bands.stripes_of(at.stripe));
+                        buffer.resize(slots.len() * bands.slot_len(at.stripe), 0);
+                        band.read(slots.clone(), &mut buffer)?;
+                        let record = keep_sent(bands, at.stripe, &subfiles, &mut buffer);
+                        turn.write(&[record, &checksum(record, &sealed.seal, at)])?;
+                        monitor.advance(band.slot_bytes() * slots.len() as u64)?;
+                    }
+                    Ok(())
+                })?;
+            }
+            output.flush().map_err(failed)
+        })?;
+        let bytes = text.len() as u64 + layout.feed_bytes(kind);
+        Ok(Fed { bytes, kind: feed::kind_of(&parts) })
+    }
+}
+
+/// Moves the blocks that are sent to the front of `slots`, which hold a band each, and returns them.
+fn keep_sent<'a>(bands: &Bands, band: u64, subfiles: &[Block], slots: &'a mut [u8]) -> &'a [u8] {
+    if bands.is_whole() {
+        return slots;
+    }
+    let (mut read, mut kept) = (0, 0);
+    while read < slots.len() {
+        for len in bands.stripes_of(band).map(|stripe| bands.part.striping.block_len(stripe)) {
+            for run in subfiles.chunk_by(|a, b| a + 1 == *b) {
+                let start = read + run[0] as usize * len;
+                slots.copy_within(start..start + run.len() * len, kept);
+                kept += run.len() * len;
+            }
+            read += bands.part.size.subfiles * len;
+        }
+    }
+    &slots[..kept]
+}

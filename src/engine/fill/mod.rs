@@ -1,0 +1,161 @@
+//! Makes a user's cache and keys from a feed, with pads that never leave the user's machine.
+//!
+//! The feed is read once, a *window* at a time: one band of as many slots as fit in memory. Each
+//! window is checked against the catalog (`window.rs`) and then coded (`coding.rs`). All that is
+//! made waits in the cache's intake until the whole feed has passed.
+
+mod coding;
+mod pass;
+mod rebuild;
+mod window;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use self::coding::Destination;
+use super::cache::create::{UnfinishedFolder, UnfinishedInMemory};
+use super::cache::store::{Intake, Item};
+use super::check::digest::DigestKey;
+use super::holdings::Holding;
+use super::{Cache, Engine, Feed, Work};
+use crate::format::digests::{self, Seed};
+use crate::format::feed::{FeedFile, FeedKind};
+use crate::format::records::BodyReader;
+use crate::format::{Owner, cache, keys};
+use crate::scheme::{Secret, Ticket};
+use crate::storage::Staged;
+use crate::{Advice, Error, ReadAt, Result, Source, WriteAt, limits};
+
+/// What [`Engine::fill`] or one of its siblings did.
+#[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Filled {
+    /// The keys that were drawn. It is 0 in a placement that needs no keys.
+    pub added: usize,
+    /// The spent keys that were deleted, because their requests have been decoded.
+    pub freed: usize,
+    /// The unspent keys that the cache now has.
+    pub keys_left: usize,
+    /// How many of those a server drew, and so could know. They are spent last.
+    pub server_keys: usize,
+    /// What the back end did.
+    pub work: Work,
+}
+
+/// The coded data of the cache that is being filled.
+#[derive(Clone, Copy)]
+enum Data<'a> {
+    New(&'a dyn WriteAt),
+    /// It is checked against the feed.
+    Stored(&'a BodyReader),
+}
+
+impl Engine {
+    /// Adds `keys` keys to a cache, drawn here from a feed of either kind, and deletes the keys
+    /// whose requests have been decoded.
+    ///
+    /// The whole feed, and the cache's coded data, are checked against the cache's catalog before
+    /// any key counts. After an error the cache is as it was. After a success, even with no keys,
+    /// the cache has digests with which [`decode`](Self::decode) verifies each stripe.
+    pub fn fill(&self, cache: &Cache, feed: Feed, keys: u32) -> Result<Filled> {
+        feed.expect_catalog(cache.catalog())?;
+        let mut intake = cache.intake_for(keys)?;
+        let data = Data::Stored(cache.data());
+        let (tickets, work) = self.draw(&feed.0, cache.user(), data, &mut *intake, keys)?;
+        admit(cache, intake, &tickets, work)
+    }
+
+    /// Makes a user's cache in a new folder, with `keys` keys, from a whole feed. The folder
+    /// appears whole or not at all, and never replaces anything.
+    pub fn fill_folder(
+        &self,
+        folder: impl AsRef<Path>,
+        feed: Feed,
+        user: u32,
+        keys: u32,
+    ) -> Result<(Cache, Filled)> {
+        expect_whole(&feed, user)?;
+        let new = UnfinishedFolder::start(folder.as_ref(), feed.catalog(), user)?;
+        let mut intake = new.intake()?;
+        let (tickets, work) = self.draw(&feed.0, user, Data::New(&new.data), &mut *intake, keys)?;
+        new.finish(|cache| admit(cache, intake, &tickets, work))
+    }
+
+    /// Makes a user's cache from a whole feed, with its coded data in `storage` and its keys in
+    /// memory, as [`Cache::in_memory`] keeps them. The storage must be empty, and may be a
+    /// `Mutex<Vec<u8>>` or a `File` that is open for reading and writing.
+    pub fn fill_storage(
+        &self,
+        storage: impl ReadAt + WriteAt + 'static,
+        feed: Feed,
+        user: u32,
+        keys: u32,
+    ) -> Result<(Cache, Filled)> {
+        expect_whole(&feed, user)?;
+        let new = UnfinishedInMemory::start(Owner { placement: feed.catalog().id(), user });
+        let mut intake = new.intake()?;
+        let (tickets, work) = self.draw(&feed.0, user, Data::New(&storage), &mut *intake, keys)?;
+        let cache = new.finish(feed.catalog(), &Source::new(cache::ROLE, storage))?;
+        let filled = admit(&cache, intake, &tickets, work)?;
+        Ok((cache.drawing_from(self.core.entropy.clone()), filled))
+    }
+
+    /// Reads the whole feed, and leaves new keys and digests in the intake.
+    fn draw(
+        &self,
+        feed: &FeedFile,
+        user: u32,
+        data: Data,
+        intake: &mut dyn Intake,
+        keys: u32,
+    ) -> Result<(Vec<Ticket>, Work)> {
+        let (layout, entropy) = (feed.catalog.layout(), &self.core.entropy);
+        let owner = Owner { placement: feed.catalog.id(), user };
+        let keys = if layout.needs_keys() { keys } else { 0 };
+        limits::KEYS.check(keys.into(), Advice::FewerKeys)?;
+        let pad_bytes = u64::from(keys) * layout.masking().pad_len() as u64;
+        limits::PAD_BYTES.check(pad_bytes, Advice::FewerKeys)?;
+
+        let tickets: Vec<Ticket> =
+            (0..keys).map(|_| entropy.identifier()).collect::<Result<_>>()?;
+        let stage = |&ticket: &Ticket| {
+            let secret = layout.masking().draw(|bytes| entropy.fill(bytes))?;
+            Ok((secret, intake.stage(Item::Key(ticket), layout.key_bytes())?))
+        };
+        let keys: Vec<(Secret, Arc<dyn Staged>)> =
+            tickets.iter().map(stage).collect::<Result<_>>()?;
+        let mut seed = Seed::default();
+        entropy.fill(&mut seed[..])?;
+        let digest_file = intake.stage(Item::Digests, digests::file_bytes(layout))?;
+
+        let coded_data = match data {
+            Data::New(target) => Destination::Data(cache::start(target, owner, layout)?),
+            Data::Stored(stored) => Destination::Comparison(stored),
+        };
+        let mut outputs = vec![(Holding { user, secret: None }, coded_data)];
+        for (ticket, (secret, file)) in tickets.iter().zip(&keys) {
+            let writer = keys::start(&**file, 0, owner, (ticket, secret), layout)?;
+            outputs
+                .push((Holding { user, secret: Some(secret) }, Destination::Key(writer, &**file)));
+        }
+        let digests = digests::start(&*digest_file, owner, &seed, layout)?;
+        let digest_key = DigestKey::new(&seed, self.core.cpu.kernel);
+        let work = pass::run(self, feed, &outputs, (&digest_key, &digests))?;
+        Ok((tickets, work))
+    }
+}
+
+fn expect_whole(feed: &Feed, user: u32) -> Result<()> {
+    feed.catalog().layout().system.check_user(user)?;
+    if feed.kind() == FeedKind::Whole {
+        return Ok(());
+    }
+    let reason = "it has only what a cache lacks, so it cannot make one";
+    Err(Error::foreign(feed.0.reader.source().label(), reason).advising(Advice::WholeFeed))
+}
+
+fn admit(cache: &Cache, intake: Box<dyn Intake>, tickets: &[Ticket], work: Work) -> Result<Filled> {
+    let (freed, ledger) = cache.admit_own(intake, tickets)?;
+    let (added, keys_left) = (tickets.len(), ledger.unspent().len());
+    Ok(Filled { added, freed, keys_left, server_keys: keys_left - ledger.own(), work })
+}

@@ -1,0 +1,63 @@
+//! The programs that make what users hold: caches and keys, many in one pass.
+
+use std::ops::Range;
+
+use crate::format::layout::Part;
+use crate::program::{Block, Builder, Program};
+use crate::scheme::{Code, Holder, Secret};
+
+/// One program makes at most this many bytes from each stripe of a slot.
+const PROGRAM_BYTES: u64 = 16 << 20;
+
+/// A user's coded data, or one of its keys.
+#[derive(Clone, Copy)]
+pub(super) struct Holding<'a> {
+    pub(super) user: u32,
+    /// `None` for the coded data.
+    pub(super) secret: Option<&'a Secret>,
+}
+
+/// A program for some holdings, and which of them, by their index, get its results.
+pub(super) struct HoldingsProgram {
+    pub(super) program: Program,
+    /// The holding of each lane.
+    pub(super) lanes: Vec<usize>,
+    /// The keys that have equal shares of the output.
+    pub(super) keys: Vec<usize>,
+}
+
+/// How many holdings one program takes.
+pub(super) fn most_in_a_program(part: &Part) -> usize {
+    let blocks = (part.size.held + 2 * part.size.subfiles) as u64;
+    (PROGRAM_BYTES / (blocks * u64::from(part.striping.block))).max(1) as usize
+}
+
+/// The program reads only these slots. A key is the sum of its outputs over all the slots.
+pub(super) fn program(
+    part: &Part,
+    code: &dyn Code,
+    slots: &Range<usize>,
+    holdings: &[Holding],
+) -> HoldingsProgram {
+    let size = &part.size;
+    let mut builder = Builder::new(slots.len(), size.subfiles, 0);
+    let output_blocks = holdings.iter().filter(|it| it.secret.is_some()).count() * size.key_blocks;
+    let first = builder.allocate(output_blocks);
+    let (mut lanes, mut keys) = (Vec::new(), Vec::new());
+    for (index, &Holding { user, secret }) in holdings.iter().enumerate() {
+        let holder = match secret {
+            None => {
+                code.place_cache(&mut builder, user);
+                Holder::Cache
+            }
+            Some(secret) => {
+                let output = first + (keys.len() * size.key_blocks) as Block;
+                code.place_key(&mut builder, output, user, &secret.for_slots(slots));
+                keys.extend((size.key_blocks > 0).then_some(index));
+                Holder::Key
+            }
+        };
+        lanes.extend((size.holder() == holder && size.held > 0).then_some(index));
+    }
+    HoldingsProgram { program: builder.finish(first, output_blocks), lanes, keys }
+}

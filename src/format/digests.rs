@@ -1,0 +1,86 @@
+//! A cache's digests of the library, and the seed of their secret key.
+
+use zeroize::Zeroizing;
+
+use super::body::{Body, Section, Striping};
+use super::envelope::{Envelope, Kind, Writer};
+use super::layout::{Layout, Part};
+use super::records::{BodyReader, BodyWriter};
+use super::{Owner, edition};
+use crate::Result;
+use crate::scheme::Holder;
+use crate::storage::WriteAt;
+
+pub(crate) const ROLE: &str = "the digests";
+pub(crate) const DIGEST_BYTES: usize = 8;
+
+pub(crate) type Seed = Zeroizing<[u8; 32]>;
+
+/// How many digests a stripe of one slot has, each of an equal share of its blocks.
+///
+/// Where a secret position decides which messages a decoder uses, it must check them all, and that
+/// takes a digest of each block.
+pub(crate) fn per_stripe(part: &Part) -> usize {
+    if part.size.holder() == Holder::Key { part.size.subfiles } else { 1 }
+}
+
+/// A record for each stripe, with the digests of all the slots.
+fn body(layout: &Layout) -> Body {
+    let section = |part: &Part| {
+        let (stripes, block) = (part.striping.stripes(), DIGEST_BYTES as u32);
+        Section {
+            striping: Striping { bytes: stripes * u64::from(block), subfiles: 1, block },
+            stripes: 0..stripes,
+            records: vec![(part.size.slots() * per_stripe(part)) as u64],
+        }
+    };
+    Body::new(layout.parts().iter().map(section).collect())
+}
+
+fn header(owner: Owner, seed: &Seed, layout: &Layout) -> (Writer, Body) {
+    let (mut header, body) = (Writer::default(), body(layout));
+    owner.write(&mut header);
+    edition::write(header.array(&seed[..]), |tier| body.write(tier));
+    (header, body)
+}
+
+pub(crate) fn file_bytes(layout: &Layout) -> u64 {
+    let (header, body) = header(Owner::NOBODY, &Seed::default(), layout);
+    body.len().saturating_add(header.sealed_len())
+}
+
+pub(crate) fn start<'a>(
+    target: &'a dyn WriteAt,
+    owner: Owner,
+    seed: &Seed,
+    layout: &Layout,
+) -> Result<BodyWriter<'a>> {
+    let (header, body) = header(owner, seed, layout);
+    BodyWriter::start(target, ROLE, 0, &header.seal(Kind::Digests)?, body)
+}
+
+pub(crate) struct DigestFile {
+    pub(crate) owner: Owner,
+    pub(crate) seed: Seed,
+    pub(crate) reader: BodyReader,
+}
+
+impl DigestFile {
+    pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
+        let file = envelope.parse(Kind::Digests, |reader| {
+            let (owner, seed) = (Owner::read(reader)?, Seed::new(reader.array()?));
+            let body = edition::read(reader, Body::read)?;
+            Ok(Self { owner, seed, reader: BodyReader::new(envelope, body) })
+        })?;
+        file.reader.expect_size().map(|()| file)
+    }
+
+    pub(crate) fn expect(&self, owner: Owner, layout: &Layout) -> Result<()> {
+        let source = self.reader.source();
+        owner.expect(self.owner, source.label())?;
+        if *self.reader.body() == body(layout) {
+            return Ok(());
+        }
+        Err(source.damaged("its header disagrees with the catalog"))
+    }
+}
