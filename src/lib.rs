@@ -65,11 +65,12 @@ pub mod planning {
     pub use crate::tradeoff::{Packing, Size, Survey, Traffic, curves};
 }
 
-/// How an [`Engine`] runs: its back end and threads, progress, cancellation, and shards.
+/// How an [`Engine`] runs: its back end and threads, progress, cancellation, shards, and a guard
+/// for its outputs.
 pub mod running {
     #[cfg(feature = "gpu")]
     pub use crate::backend::gpu::Adapter;
-    pub use crate::engine::{BackendKind, Cancel, EngineBuilder, Phase, Progress, Resident};
+    pub use crate::engine::{BackendKind, Cancel, EngineBuilder, Guard, Phase, Progress, Resident};
     pub use crate::format::broadcast::Shard;
     pub use crate::format::feed::FeedKind;
 }

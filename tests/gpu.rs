@@ -10,8 +10,9 @@ use std::io::{self, Cursor};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
+use veilcast::running::FeedKind;
 use veilcast::{
-    Adapter, BackendKind, Broadcast, Cache, Demand, Demands, Engine, EngineBuilder, Library,
+    Adapter, BackendKind, Broadcast, Cache, Demand, Demands, Engine, EngineBuilder, Feed, Library,
     Memory, Packing, ReadAt, Request, Scheme, Settings, Shard, Site, Source,
 };
 
@@ -113,6 +114,28 @@ fn engines_with_equal_keys() -> [Engine; 3] {
         };
         on(backend).entropy(fill).build().unwrap()
     })
+}
+
+#[test]
+fn every_scheme_fills_a_cache_from_a_stream() {
+    let Some(gpu) = gpu() else { return };
+    for (seed, settings) in (0..).zip(corner_points()) {
+        let files = files(seed, &[250_001, 40_000, 3]);
+        let site = site_in_memory(&files, &settings);
+        let feed = |kind| {
+            let mut feed = Vec::new();
+            cpu().feed(&site, kind, &mut feed).unwrap();
+            Feed::open(Source::stream("feed", Cursor::new(feed))).unwrap()
+        };
+        let (cache, _) =
+            gpu.fill_storage(Mutex::new(Vec::new()), feed(FeedKind::Whole), 2, 1).unwrap();
+        let work = gpu.fill(&cache, feed(FeedKind::ForKeys), 1).unwrap().work;
+        assert_eq!(work.backend, gpu.backend());
+        for file in [0, 1] {
+            let request = cache.request(&Demand::file(file.to_string())).unwrap();
+            assert!(decode(gpu, &cache, &deliver(&cpu(), &site, &[request])) == files[file]);
+        }
+    }
 }
 
 #[test]

@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde_json::json;
 use veilcast::{BackendKind, Engine, Library};
 
-use super::cycle::{self, Timing};
+use super::cycle::{self, KeySource, Timing};
 use super::demo::Trial;
 use super::options::{Backend, Compute};
 use super::report::{self, Facts, Format, count};
@@ -78,7 +78,7 @@ pub fn run(args: &BenchArgs) -> Outcome {
         let mut cycles = Vec::new();
         for _ in 0..if *slow { 1 } else { args.runs } {
             let work = scratch.path().join("cycle");
-            cycles.push(cycle::run(&engine, &folder, &settings, &work)?);
+            cycles.push(cycle::run(&engine, &folder, &settings, KeySource::Server, &work)?);
             fs::remove_dir_all(work).map_err(Failure::cannot("clear the temporary folder"))?;
         }
         measurements.push(Measurement {

@@ -3,13 +3,14 @@
 use std::cmp::Reverse;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use serde::Serialize;
+use veilcast::running::FeedKind;
 use veilcast::{
-    Broadcast, Cache, CatalogFile, Demand, Engine, Library, Name, OutputFile, Placed, Settings,
-    Site, Source,
+    Broadcast, Cache, CatalogFile, Demand, Engine, Feed, Library, Name, OutputFile, Placed,
+    Settings, Site, Source,
 };
 
 use super::{Failure, Outcome};
@@ -41,9 +42,28 @@ pub struct Served {
     pub bytes: u64,
 }
 
+/// Who draws the users' keys.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum KeySource {
+    /// Each user, from one public feed
+    Feed,
+    /// The server, which could then read the requests
+    Server,
+}
+
+/// The phases that only a cycle with a feed has. Each counts the feed once for each time it passes.
+#[derive(Clone, Copy)]
+pub struct Feeding {
+    pub feed: Timing,
+    pub fill: Timing,
+}
+
 pub struct Cycle {
     pub placed: Placed,
     pub served: Vec<Served>,
+    /// The keys that each cache had.
+    pub keys: u32,
     /// The coded data and keys of one cache.
     pub cache_bytes: u64,
     pub broadcast_bytes: u64,
@@ -52,6 +72,7 @@ pub struct Cycle {
     /// Each of these counts the library's bytes once.
     pub place: Timing,
     pub deliver: Timing,
+    pub feeding: Option<Feeding>,
     /// This counts what the users read together: their caches, keys and shares of the broadcast.
     pub decode: Timing,
 }
@@ -65,7 +86,13 @@ fn online(users: u32, count: u32) -> Vec<u32> {
 
 /// Fills the caches of K' users in `scratch`, and serves them the largest files, which is the peak
 /// that a link must be sized for.
-pub fn run(engine: &Engine, library: &Path, settings: &Settings, scratch: &Path) -> Outcome<Cycle> {
+pub fn run(
+    engine: &Engine,
+    library: &Path,
+    settings: &Settings,
+    keys_from: KeySource,
+    scratch: &Path,
+) -> Outcome<Cycle> {
     let listing = Library::open_excluding(library, &settings.exclude)?;
     let survey = listing.plan(settings)?.survey;
     let largest = listing.files().map(|(_, size)| size).max().unwrap_or_default();
@@ -74,13 +101,24 @@ pub fn run(engine: &Engine, library: &Path, settings: &Settings, scratch: &Path)
 
     let (folder, users) = (scratch.join("site"), online(settings.users, settings.active));
     let (placed, place) = Timing::of(survey.library_bytes, || {
-        engine.place_folder(library, &folder, &settings, users.clone())
+        engine.place_folder(
+            library,
+            &folder,
+            &settings,
+            users.iter().copied().filter(|_| keys_from == KeySource::Server),
+        )
     })?;
+    let cache_folder = |user: u32| folder.join(format!("user-{user}"));
+    let feeding = (keys_from == KeySource::Feed).then(|| {
+        let caches = users.iter().map(|&user| (user, cache_folder(user)));
+        feed_and_fill(engine, &placed.site, &scratch.join("feed"), caches, settings.keys)
+    });
+    let feeding = feeding.transpose()?;
     let (catalog, layout) = (placed.site.catalog(), placed.site.catalog().layout());
     let mut files: Vec<&CatalogFile> = catalog.files().iter().collect();
     files.sort_by_key(|file| Reverse(file.size()));
 
-    let open = |user: u32| Cache::open(folder.join(format!("user-{user}")));
+    let open = |user| Cache::open(cache_folder(user));
     let wanted = || users.iter().copied().zip(files.iter().cycle());
     let requests = wanted().map(|(user, file)| open(user)?.request(&Demand::file(file.name())));
     let requests: Vec<_> = requests.collect::<Result<_, _>>()?;
@@ -120,7 +158,41 @@ pub fn run(engine: &Engine, library: &Path, settings: &Settings, scratch: &Path)
 
     let cache_bytes = layout.cache_bytes() + u64::from(settings.keys) * layout.key_bytes();
     let (broadcast_bytes, backend) = (delivered.bytes, delivered.work.backend);
-    Ok(Cycle { placed, served, cache_bytes, broadcast_bytes, backend, place, deliver, decode })
+    let keys = settings.keys;
+    Ok(Cycle {
+        placed,
+        served,
+        keys,
+        cache_bytes,
+        broadcast_bytes,
+        backend,
+        place,
+        deliver,
+        feeding,
+        decode,
+    })
+}
+
+/// Writes a whole feed to `path`, and has each user make its cache from it.
+fn feed_and_fill(
+    engine: &Engine,
+    site: &Site,
+    path: &Path,
+    caches: impl ExactSizeIterator<Item = (u32, PathBuf)>,
+    keys: u32,
+) -> Outcome<Feeding> {
+    let (fed, feed) = Timing::of(0, || {
+        let mut output = OutputFile::create(path)?;
+        let fed = engine.feed(site, FeedKind::Whole, &mut output)?;
+        output.commit().map(|()| fed)
+    })?;
+    let ((), fill) = Timing::of(fed.bytes * caches.len() as u64, || {
+        caches.into_iter().try_for_each(|(user, folder)| {
+            engine.fill_folder(folder, Feed::open(Source::open(path)?)?, user, keys).map(drop)
+        })
+    })?;
+    std::fs::remove_file(path).map_err(Failure::cannot("remove the feed"))?;
+    Ok(Feeding { feed: Timing { bytes: fed.bytes, ..feed }, fill })
 }
 
 /// A check that owes nothing to the engine's own hashes.

@@ -3,11 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
+use veilcast::planning::{Demands, Traffic};
 use veilcast::{Cancel, Memory, Settings, Size};
 
-use super::cycle::{self, Cycle, Timing};
+use super::cycle::{self, Cycle, Feeding, KeySource, Timing};
 use super::options::{CacheSize, Compute, Model};
 use super::report::{self, Facts, Format, bytes, count, numbers, percent};
+use super::totals::Totals;
 use super::{Failure, Outcome, process, progress, sample};
 
 const GENERATED_FILES: u64 = 24;
@@ -61,9 +63,12 @@ impl Trial {
 
 #[derive(clap::Args)]
 pub struct DemoArgs {
+    /// Who draws the keys
+    #[arg(long, value_enum, value_name = "SOURCE", default_value = "feed")]
+    pub keys_from: KeySource,
     /// Run an origin and several edges on loopback, and fetch files from the edges over HTTP
     #[cfg(feature = "cdn")]
-    #[arg(long)]
+    #[arg(long, conflicts_with = "keys_from")]
     pub cdn: bool,
     #[command(flatten)]
     pub trial: Trial,
@@ -88,31 +93,58 @@ pub fn run(args: &DemoArgs) -> Outcome {
     }
     let sizes = |total| sample::unequal_sizes(GENERATED_FILES, total);
     let library = args.trial.library(scratch.path(), GENERATED_BYTES, sizes, &cancel)?;
-    let Cycle { placed, served, cache_bytes, broadcast_bytes, backend, place, deliver, decode } =
-        cycle::run(&engine, &library, &args.trial.settings(30, 8, 2), scratch.path())?;
+    let mut settings = args.trial.settings(30, 8, 2);
+    let Cycle {
+        placed,
+        served,
+        keys,
+        cache_bytes,
+        broadcast_bytes,
+        backend,
+        place,
+        deliver,
+        feeding,
+        decode,
+    } = cycle::run(&engine, &library, &settings, args.keys_from, scratch.path())?;
+    settings.keys = keys;
 
     let (survey, layout) = (&placed.plan.survey, placed.site.catalog().layout());
     report::warn_about_library(&placed.skipped, survey);
     let unicast: u64 = served.iter().map(|served| served.bytes).sum();
     let unicast_with_cache = uncached_share(unicast, cache_bytes, survey.library_bytes);
 
+    let totals = Totals::in_bytes(Traffic::of(layout, keys), &settings);
+
     let mut facts = Facts::default();
+    let online: Vec<u32> = served.iter().map(|served| served.user).collect();
     let offline = count(layout.users() - layout.active(), "other");
     facts
         .survey(survey)
         .layout(layout)
-        .add("online", format!("{}; {offline} offline", numbers(&placed.placed)));
+        .add("online", format!("{}; {offline} offline", numbers(&online)));
     facts.add("kernel", format!("{backend}, on {}", count(engine.threads(), "thread")));
     let speed = |timing: Timing, of| {
         format!("{:6.2} s  {:6.2} GB/s of {of}", timing.seconds, timing.rate())
     };
-    facts.add("place", speed(place, "library, hashed and coded for all who are online"));
+    match feeding {
+        Some(Feeding { feed, fill }) => facts
+            .add("place", speed(place, "library, hashed into a catalog"))
+            .add("feed", speed(feed, "library, written as one public stream"))
+            .add("fill", speed(fill, "feed, from which each user draws its own keys")),
+        None => {
+            facts.add("place", speed(place, "library, hashed and coded for all who are online"))
+        }
+    };
     facts.add("deliver", speed(deliver, "library"));
     facts.add("decode", speed(decode, "cache, key and broadcast, one user after another"));
     let share = percent(cache_bytes, survey.library_bytes);
     facts.add(
         "cache",
-        format!("{:>9}  for each user, key included: {share} of the library", bytes(cache_bytes)),
+        format!(
+            "{:>9}  for each user, with {}: {share} of the library",
+            bytes(cache_bytes),
+            count(if layout.needs_keys() { keys } else { 0 }, "key")
+        ),
     );
     facts.add(
         "broadcast",
@@ -127,12 +159,22 @@ pub fn run(args: &DemoArgs) -> Outcome {
     };
     facts.add("unicast", against(unicast_with_cache, "with the same cache"));
     facts.add("", against(unicast, "with no cache"));
+    let mut paragraphs = vec![facts.to_string()];
+    if layout.needs_keys() {
+        paragraphs.extend(totals.paragraphs());
+    }
+    if layout.demands() == Demands::Any && layout.needs_keys() {
+        paragraphs.push(report::FILES_ARE_FASTER.to_owned());
+    }
+    let mut facts = Facts::default();
     for (index, served) in served.iter().enumerate() {
         let line = format!("user {:<3} {:>9}  {}", served.user, bytes(served.bytes), served.name);
         facts.add(if index == 0 { "verified" } else { "" }, line);
     }
 
-    let json = json!({
+    paragraphs.push(facts.to_string());
+
+    let mut json = json!({
         "generated": generated,
         "library": survey,
         "layout": layout,
@@ -143,7 +185,12 @@ pub fn run(args: &DemoArgs) -> Outcome {
         "broadcast_bytes": broadcast_bytes,
         "unicast_bytes": unicast,
         "unicast_with_cache_bytes": unicast_with_cache,
+        "keys_from": args.keys_from,
+        "traffic": totals.json(),
         "verified": served,
     });
-    args.format.report(&json, &facts)
+    if let Some(Feeding { feed, fill }) = feeding {
+        (json["phases"]["feed"], json["phases"]["fill"]) = (json!(feed), json!(fill));
+    }
+    args.format.report(&json, &paragraphs.join("\n\n"))
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 use veilcast::Site;
 use veilcast::reports::Fed;
 use veilcast::running::FeedKind;
-use veilcast::storage::Guard;
+use veilcast::running::Guard;
 
 use super::options::Compute;
 use super::report::{self, Format, bytes};

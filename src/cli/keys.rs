@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
 use serde_json::json;
-use veilcast::storage::Guard;
+use veilcast::running::Guard;
 use veilcast::{Imported, Site};
 use zeroize::Zeroizing;
 

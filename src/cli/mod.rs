@@ -15,6 +15,7 @@ mod hints;
 mod inspect;
 mod keys;
 mod memory;
+mod number;
 mod options;
 mod place;
 mod plan;
@@ -27,6 +28,7 @@ mod sample;
 mod secrets;
 mod standard;
 mod streams;
+mod totals;
 
 use std::process::ExitCode;
 

@@ -12,6 +12,9 @@ use veilcast::{Layout, Size, Skipped, Survey, Work};
 use super::standard::Stream;
 use super::{Failure, Outcome};
 
+pub const FILES_ARE_FASTER: &str = "If users only ask for files, and never for combinations of them, use --demands files.\n\
+                 It is just as private, and a busy server delivers faster.";
+
 #[derive(clap::Args, Clone, Copy)]
 #[command(next_help_heading = "Reporting")]
 pub struct Format {

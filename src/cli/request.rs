@@ -8,7 +8,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use serde_json::json;
 use veilcast::Demand;
 use veilcast::reports::CacheStatus;
-use veilcast::storage::Guard;
+use veilcast::running::Guard;
 
 use super::report::{self, Format, count};
 use super::streams::{Content, Output};

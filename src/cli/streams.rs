@@ -7,7 +7,8 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
-use veilcast::storage::{Guard, OutputFile, Source};
+use veilcast::running::Guard;
+use veilcast::storage::{OutputFile, Source};
 
 use super::report::{self, Format};
 use super::standard::Stream;

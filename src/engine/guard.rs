@@ -27,7 +27,7 @@ const OF_THE_LIBRARY: &str = "one of the library's files";
 /// cache are protected, whether or not it was told of them.
 ///
 /// ```no_run
-/// # use veilcast::{Site, storage::{Guard, OutputFile}};
+/// # use veilcast::{Site, running::Guard, storage::OutputFile};
 /// let site = Site::open("library", "site")?;
 /// Guard::new().site(&site).input("request").check("broadcast")?;
 /// let output = OutputFile::create("broadcast")?;

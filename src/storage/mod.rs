@@ -1,8 +1,7 @@
 //! Where bytes come from and go to: files, streams, memory, or storage of your own.
 //!
 //! Calls read a [`Source`], and write to any [`Write`](std::io::Write) or [`WriteAt`]. An
-//! [`OutputFile`] is a file that appears whole or not at all, and a [`Guard`] says where it is safe
-//! to write one.
+//! [`OutputFile`] is a file that appears whole or not at all.
 
 mod durable;
 pub(crate) mod links;
@@ -25,8 +24,6 @@ pub use source::{Appender, ReadAt, Source, WriteAt};
 pub(crate) use staged::{SecretBuffer, Staged, StagedFile};
 
 use crate::Error;
-// Only the path is here: the guard knows sites and caches, so it is built above this module.
-pub use crate::engine::Guard;
 use crate::text::label;
 
 /// For `map_err`: says what could not be done to which path.

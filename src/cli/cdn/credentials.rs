@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use veilcast::Site;
-use veilcast::storage::Guard;
+use veilcast::running::Guard;
 
 use crate::cli::failure::{Failure, Outcome};
 

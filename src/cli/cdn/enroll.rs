@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 use veilcast::net::{EdgeCredentials, OriginCredentials};
-use veilcast::storage::{Guard, OutputFile};
+use veilcast::running::Guard;
+use veilcast::storage::OutputFile;
 
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::report::{Facts, Format, numbers};

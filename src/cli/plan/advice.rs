@@ -7,11 +7,11 @@ use veilcast::curves::{Choice, Exact};
 use veilcast::planning::{Demands, Plan, Scheme, Size, Traffic};
 use veilcast::{Library, Memory, Settings};
 
-use super::number::{decimal, fraction, rounded};
-use super::totals::Totals;
 use super::{Subject, command};
 use crate::cli::Outcome;
-use crate::cli::report::{self, Facts, bytes, count, percent};
+use crate::cli::number::{decimal, fraction, rounded};
+use crate::cli::report::{self, FILES_ARE_FASTER, Facts, bytes, count, percent};
+use crate::cli::totals::Totals;
 
 /// The cache size where a library is given without one.
 const ASSUMED_CACHE: Size = Size::Share(0.25);
@@ -157,11 +157,7 @@ impl Advice {
         paragraphs.extend(command.map(|command| format!("To place it:\n  {command}")));
         paragraphs.extend(self.for_files.iter().map(|settings| {
             let command = self.command(settings).map(|command| format!("\n  {command}"));
-            format!(
-                "If users only ask for files, and never for combinations of them, use --demands files.\n\
-                 It is just as private, and a busy server delivers faster.{}",
-                command.unwrap_or_default()
-            )
+            format!("{FILES_ARE_FASTER}{}", command.unwrap_or_default())
         }));
         paragraphs.join("\n\n")
     }

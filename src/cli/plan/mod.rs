@@ -3,17 +3,15 @@
 mod advice;
 mod command;
 mod figure;
-mod number;
 mod plot;
 mod table;
-mod totals;
 
 use std::io;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
 use veilcast::curves::{Curve, Tradeoff};
-use veilcast::storage::Guard;
+use veilcast::running::Guard;
 use veilcast::{Library, Memory, ReadAt, Scheme, Settings, Size, Source, Survey};
 
 use self::advice::Advice;

@@ -54,8 +54,8 @@ impl Axis {
         let multiples = (self.from / step).ceil() as i32..=(self.to / step + 1e-9).floor() as i32;
         multiples.map(move |multiple| f64::from(multiple) * step).map(|value| {
             let label = match value {
-                _ if !self.logarithmic => super::number::decimal(value),
-                _ if self.to <= 5.0 => super::number::decimal(10f64.powf(value)),
+                _ if !self.logarithmic => crate::cli::number::decimal(value),
+                _ if self.to <= 5.0 => crate::cli::number::decimal(10f64.powf(value)),
                 0.0 => "1".to_owned(),
                 _ => format!("10{}", superscript(value as i64)),
             };

@@ -4,7 +4,7 @@ use tabular::{Row, Table};
 use veilcast::curves::{Curve, Exact, Point};
 
 use super::Subject;
-use super::number::{decimal, fraction, rounded};
+use crate::cli::number::{decimal, fraction, rounded};
 use crate::cli::report::{bytes, count};
 
 /// A longer curve shows only its ends and what runs.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use crate::Cache;
 use crate::net::error::{Error, Result};
 use crate::net::system::{nameless_file, random};
-use crate::storage::Guard;
+use crate::running::Guard;
 use crate::storage::lock::without_locks;
 
 const MARK: &str = "veilcast-edge";

@@ -5,7 +5,7 @@ use veilcast::Settings;
 use veilcast::planning::Traffic;
 
 use super::number::decimal;
-use crate::cli::report::{Facts, bytes, count};
+use super::report::{Facts, bytes, count};
 
 /// The traffic of the requests that spend every cache's keys, which one feed can renew.
 pub struct Totals {
