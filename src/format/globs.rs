@@ -5,6 +5,7 @@ use std::path::Path;
 use std::str::FromStr;
 
 use globset::{Candidate, GlobBuilder, GlobSet};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::text::escape;
 use crate::{Error, Result};
@@ -52,7 +53,10 @@ impl Globs {
 
     /// Leaves the folders above `name` out of account.
     pub(crate) fn matches_entry(&self, name: &Path, is_folder: bool) -> bool {
-        let name = Candidate::new(name);
+        // macOS and Linux spell accented letters differently.
+        let accented = name.to_str().filter(|name| !self.is_empty() && !name.is_ascii());
+        let composed = accented.map(|name| name.nfc().collect::<String>());
+        let name = Candidate::new(composed.as_ref().map_or(name, Path::new));
         let mut fitting = self.0.iter().filter(|(text, _)| is_folder || !text.ends_with('/'));
         fitting.any(|(_, glob)| glob.is_match_candidate(&name))
     }
@@ -90,7 +94,7 @@ fn anchored(pattern: &str) -> Result<String, &'static str> {
         return Err("it names nothing within the library");
     }
     let anywhere = if pattern.trim_end_matches('/').contains('/') { "" } else { "**/" };
-    Ok(format!("{anywhere}{}", steps.join("/")))
+    Ok(format!("{anywhere}{}", steps.join("/")).nfc().collect())
 }
 
 impl PartialEq for Globs {
@@ -136,6 +140,9 @@ mod tests {
             let globs = Globs::new([pattern]).unwrap();
             let matched: Vec<_> = names.into_iter().filter(|name| globs.matches(name)).collect();
             assert_eq!(matched, expected, "{pattern}");
+        }
+        for (pattern, name) in [("caf\u{e9}*", "cafe\u{301}s"), ("cafe\u{301}*", "caf\u{e9}s")] {
+            assert!(Globs::new([pattern]).unwrap().matches(name));
         }
         for pattern in ["", "/", "../x", "[a", "{a"] {
             assert!(Globs::new([pattern]).is_err(), "{pattern}");

@@ -7,6 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::{io, panic};
 
 use rayon::{ThreadBuilder, ThreadPool, ThreadPoolBuilder};
+use rustix::process::{Resource, getrlimit};
 
 use crate::Result;
 
@@ -26,7 +27,7 @@ impl Threads {
     /// A pool of `count` threads, or as many as the system allows.
     pub(crate) fn start(count: usize) -> Self {
         let mut started = Started::default();
-        let builder = ThreadPoolBuilder::new().num_threads(count);
+        let builder = ThreadPoolBuilder::new().num_threads(count.min(affordable()));
         match builder.spawn_handler(|worker| started.add(worker)).build() {
             Ok(pool) => Self::Pool(Arc::new(pool)),
             Err(_) => started.give_back(),
@@ -83,10 +84,24 @@ impl Threads {
     }
 }
 
+/// How many threads leave room for the work under the limits on memory. Each has a stack of 2 MiB,
+/// and glibc reserves 64 MiB of addresses for its heap.
+fn affordable() -> usize {
+    let within =
+        |resource, each: u64| getrlimit(resource).current.map_or(u64::MAX, |all| all / each);
+    let most = within(Resource::Data, 16 << 20);
+    #[cfg(not(target_os = "openbsd"))]
+    let most = most.min(within(Resource::As, 128 << 20));
+    usize::try_from(most).unwrap_or(usize::MAX).max(1)
+}
+
 /// Returns a stand-in if the pool cannot start. Left to start by itself, it would panic instead.
 fn start_global_pool() -> Option<Threads> {
     let mut started = Started::default();
-    match ThreadPoolBuilder::new().spawn_handler(|worker| started.add(worker)).build_global() {
+    let (cores, most) = (thread::available_parallelism().map_or(1, usize::from), affordable());
+    // Zero leaves the number to rayon.
+    let builder = ThreadPoolBuilder::new().num_threads(if most < cores { most } else { 0 });
+    match builder.spawn_handler(|worker| started.add(worker)).build_global() {
         Ok(()) => None,
         Err(error) if error.source().is_some() => Some(started.give_back()),
         // The program around us has tried already, and only a panic tells that it failed.

@@ -161,12 +161,15 @@ impl Scan<'_> {
         let denied = cause.kind() == io::ErrorKind::PermissionDenied;
         if denied && SYSTEM_FOLDERS.iter().any(|name| path.ends_with(name)) {
             self.skip(&path, "a folder of the system's, which cannot be read");
-        } else if !denied && path.is_symlink() {
+        } else if denied {
+            let reason = format!("{cause}; make it readable, or exclude it");
+            return Err(failed("read", &path)(io::Error::new(cause.kind(), reason)));
+        } else if path.is_symlink() {
             self.skip(&path, "a link that is broken or loops");
         } else if cause.kind() != io::ErrorKind::NotFound {
-            // What has vanished since it was listed is no longer part of the library.
             return Err(failed("read", &path)(cause));
         }
+        // Otherwise it has vanished since it was listed, and is no longer part of the library.
         Ok(())
     }
 }
