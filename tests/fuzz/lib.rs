@@ -1,5 +1,5 @@
 //! Puts a fuzzer's input in the place of the golden file that it most resembles, with its checksums
-//! made right, and runs every operation on it. `docs/formats.md` has the command.
+//! made right, and runs the operations on it. `docs/formats.md` has the command.
 
 #![allow(dead_code, reason = "the modules are shared with the tests")]
 
@@ -14,14 +14,22 @@ mod forge;
 #[path = "../real/scene.rs"]
 mod scene;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use libfuzzer_sys::Corpus;
+use libfuzzer_sys::{Corpus, fuzzer_mutate};
 use scene::{Change, Scene};
+
+/// One binary input in so many goes through every operation, from the disk. The others go through
+/// those that read their kind of file, which is many times as fast.
+const THOROUGH: u16 = 1024;
+/// One mutation in so many may fall anywhere in a binary file. The others fall in a header, since
+/// nothing branches on the bytes of a body.
+const ANYWHERE: u32 = 16;
 
 thread_local! {
     static SCENES: Vec<Scene> =
-        Scene::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../golden/files"));
+        Scene::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../golden/files"))
+            .expect("the golden library has a name that is not UTF-8");
 }
 
 /// Tries the input, unless it starts otherwise than all of `starts`.
@@ -31,19 +39,19 @@ pub fn fuzz(input: &[u8], starts: &[&str]) -> Corpus {
         return Corpus::Reject;
     };
     SCENES.with(|scenes| {
-        // The first bytes have the placement hash, and then the user or the shard.
-        let likeness =
-            |bytes: &[u8]| bytes.iter().zip(input).take(128).filter(|(a, b)| a == b).count();
-        let files =
-            scenes.iter().flat_map(|scene| scene.files.iter().map(move |file| (scene, file)));
         let is_text = start.is_empty();
-        let alike =
-            files.filter(|(_, (_, bytes))| bytes.starts_with(if is_text { b"{" } else { start }));
-        let (scene, (file, _)) = alike.max_by_key(|(_, (_, bytes))| likeness(bytes)).unwrap();
+        let (scene, (file, golden)) = most_alike(scenes, input, if is_text { b"{" } else { start });
         if !is_text {
             let mut bytes = input.to_vec();
             forge::reseal(&mut bytes);
-            scene.try_file(file, &bytes, Change::Forgery);
+            // The input itself decides how it is tried, so that a finding can be repeated.
+            let [low, high, way, ..] = *blake3::hash(input).as_bytes();
+            if input == golden || u16::from_le_bytes([low, high]) % THOROUGH == 0 {
+                scene.try_file(file, &bytes, Change::Forgery);
+                scene.restore();
+            } else {
+                scene.try_readers(file, &bytes, way % 2 == 0);
+            }
         } else if let Ok(json) = serde_json::from_slice(input) {
             scene.try_catalog(json);
         } else {
@@ -51,4 +59,45 @@ pub fn fuzz(input: &[u8], starts: &[&str]) -> Corpus {
         }
     });
     Corpus::Keep
+}
+
+fn most_alike<'a>(
+    scenes: &'a [Scene],
+    input: &[u8],
+    start: &[u8],
+) -> (&'a Scene, &'a (PathBuf, Vec<u8>)) {
+    // The first bytes have the placement hash, and then the user or the shard.
+    let likeness = |bytes: &[u8]| {
+        let words = bytes.as_chunks::<8>().0.iter().zip(input.as_chunks::<8>().0).take(16);
+        words
+            .map(|(a, b)| (u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b)).count_zeros())
+            .sum::<u32>()
+    };
+    let files = scenes.iter().flat_map(|scene| scene.files.iter().map(move |file| (scene, file)));
+    let alike = files.filter(|(_, (_, bytes))| bytes.starts_with(start));
+    alike.max_by_key(|(_, (_, bytes))| likeness(bytes)).unwrap()
+}
+
+/// Mutates the first `size` bytes of `data` as libFuzzer does, but mostly within one header, whose
+/// stated length it keeps right. Returns the new size.
+pub fn mutate(data: &mut [u8], size: usize, most: usize, seed: u32) -> usize {
+    let file = &data[..size];
+    // A pack has a header for each of its keys too.
+    let is_pack = file.get(8..12) == Some(b"PACK");
+    let starts = (0..if is_pack { size } else { 1 }).filter(|&at| file.get(at) == Some(&b'V'));
+    let headers: Vec<_> = starts
+        .filter_map(|at| {
+            Some(at + forge::HEADER..at + container::Envelope::parse(&file[at..])?.seal.start)
+        })
+        .filter(|header| !header.is_empty())
+        .collect();
+    if headers.is_empty() || size > most || seed % ANYWHERE == 0 {
+        return fuzzer_mutate(data, size, most);
+    }
+    let header = headers[(seed / ANYWHERE) as usize % headers.len()].clone();
+    let (rest, room) = (file[header.end..].to_vec(), most - (size - header.len()));
+    let len = fuzzer_mutate(&mut data[header.start..], header.len(), room);
+    data[header.start - 4..header.start].copy_from_slice(&(len as u32).to_le_bytes());
+    data[header.start + len..][..rest.len()].copy_from_slice(&rest);
+    header.start + len + rest.len()
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::common::random_bytes;
+use crate::common::{not_run, random_bytes};
 use crate::container::Envelope;
 use crate::forge::{self, HEADER};
 use crate::heap;
@@ -51,8 +51,12 @@ impl Dice {
     }
 }
 
-fn scenes() -> Vec<Scene> {
-    Scene::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/files"))
+fn scenes() -> Option<Vec<Scene>> {
+    let scenes = Scene::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/files"));
+    if scenes.is_none() {
+        not_run("changes to the golden files, since this file system takes only UTF-8 names");
+    }
+    scenes
 }
 
 /// Runs one trial, and says which it was if it fails.
@@ -75,7 +79,8 @@ fn assert_reached(outcomes: &Outcomes, phrases: &[&str]) {
 
 #[test]
 fn unchanged_files_pass_every_operation() {
-    for scene in scenes() {
+    let Some(scenes) = scenes() else { return };
+    for scene in scenes {
         for (file, bytes) in &scene.files {
             let mut resealed = bytes.clone();
             forge::reseal(&mut resealed);
@@ -84,6 +89,10 @@ fn unchanged_files_pass_every_operation() {
                 scene.try_file(file, bytes, Change::Damage).into_iter().flatten().next(),
                 None
             );
+            scene.restore();
+            for as_stream in [false, true].into_iter().filter(|_| bytes.starts_with(b"VEILCAST")) {
+                assert_eq!(scene.try_readers(file, bytes, as_stream), None, "{file:?}");
+            }
         }
     }
 }
@@ -91,7 +100,8 @@ fn unchanged_files_pass_every_operation() {
 #[test]
 fn damage_gives_the_right_result_or_names_the_file() {
     let (mut dice, mut outcomes) = (Dice(1 << 32), Vec::new());
-    for scene in scenes() {
+    let Some(scenes) = scenes() else { return };
+    for scene in scenes {
         for (file, original) in &scene.files {
             for round in 0..24 {
                 let (mut bytes, len) = (original.clone(), original.len());
@@ -154,7 +164,8 @@ fn tamper(bytes: &mut Vec<u8>, dice: &mut Dice) {
 #[test]
 fn forged_headers_and_records_never_give_wrong_bytes() {
     let (mut dice, mut outcomes) = (Dice(2 << 32), Vec::new());
-    for scene in scenes() {
+    let Some(scenes) = scenes() else { return };
+    for scene in scenes {
         for (file, original) in
             scene.files.iter().filter(|(file, _)| !file.ends_with("catalog.json"))
         {
@@ -226,7 +237,8 @@ fn tamper_with_catalog(catalog: &mut Value, dice: &mut Dice) {
 #[test]
 fn forged_catalogs_are_refused_or_work() {
     let (mut dice, mut outcomes, mut worked) = (Dice(3 << 32), Vec::new(), 0);
-    for scene in scenes() {
+    let Some(scenes) = scenes() else { return };
+    for scene in scenes {
         let (_, text) =
             scene.files.iter().find(|(file, _)| file.ends_with("catalog.json")).unwrap();
         for _ in 0..100 {

@@ -1,17 +1,22 @@
 //! Puts one changed file into a copy of a golden case, and runs every operation on it. The seeded
 //! mutation tests and the fuzzers share this. It panics if an outcome is neither right nor an error.
 
+use std::cell::OnceCell;
 use std::fs;
 use std::io::Cursor;
 use std::path::{Path, PathBuf};
 
 use veilcast::{
-    Broadcast, Cache, Catalog, Demand, Engine, Error, Request, Result, Shard, Site, Source,
+    Broadcast, Cache, Catalog, Demand, Description, Engine, Error, Request, Result, Shard, Site,
+    Source,
 };
 
 use crate::cases::{self, CASES, Case, LIBRARY, USER};
 use crate::forge;
 
+const CACHE: &str = "site/user-2";
+const LEDGER: &str = "site/user-2/ledger";
+const DATA: &str = "site/user-2/data";
 const CATALOGS: [&str; 2] = ["site/catalog.json", "site/user-2/catalog.json"];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -28,26 +33,30 @@ pub struct Scene {
     pub files: Vec<(PathBuf, Vec<u8>)>,
     folder: tempfile::TempDir,
     engine: Engine,
+    /// Opened once, on the golden files.
+    intact: OnceCell<(Site, Cache)>,
 }
 
 /// Each operation's error, or `None` where it succeeded. `verify` of the file comes first.
 pub type Outcomes = Vec<Option<String>>;
 
 impl Scene {
-    /// All the cases in `golden`, but for one whose hundreds of virtual users make it slow.
-    pub fn all(golden: &Path) -> Vec<Self> {
+    /// All the cases in `golden`, but for one whose hundreds of virtual users make it slow. `None`
+    /// on a file system that takes only UTF-8 names.
+    pub fn all(golden: &Path) -> Option<Vec<Self>> {
         let quick = CASES.iter().filter(|case| case.name != "virtual-any");
         quick.map(|case| Self::new(case, &golden.join(case.name))).collect()
     }
 
-    fn new(case: &'static Case, golden: &Path) -> Self {
+    fn new(case: &'static Case, golden: &Path) -> Option<Self> {
         // In memory where that is possible, since most operations end with an fsync.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        case.write_library(&folder.path().join("lib")).unwrap();
+        case.write_library(&folder.path().join("lib")).ok()?;
         cases::copy_files(golden, folder.path());
         let read = |file: PathBuf| (file.clone(), fs::read(golden.join(file)).unwrap());
         let files = cases::files_under(golden).into_iter().map(read).collect();
-        Self { case, files, folder, engine: Engine::builder().threads(1).build().unwrap() }
+        let engine = Engine::builder().threads(1).build().unwrap();
+        Some(Self { case, files, folder, engine, intact: OnceCell::new() })
     }
 
     fn path(&self, file: impl AsRef<Path>) -> PathBuf {
@@ -55,11 +64,16 @@ impl Scene {
     }
 
     fn original(&self, file: impl AsRef<Path>) -> &[u8] {
-        &self.files.iter().find(|(name, _)| name == file.as_ref()).unwrap().1
+        &self
+            .files
+            .iter()
+            .find(|(name, _)| name.as_os_str() == file.as_ref().as_os_str())
+            .unwrap()
+            .1
     }
 
     fn reset(&self, change: impl Fn(&Path, &mut Vec<u8>)) {
-        let keys = self.path(format!("site/user-{USER}/keys"));
+        let keys = self.path(CACHE).join("keys");
         let _ = fs::remove_dir_all(&keys);
         fs::create_dir(keys).unwrap();
         for (file, bytes) in &self.files {
@@ -85,6 +99,58 @@ impl Scene {
         outcomes
     }
 
+    /// Puts the golden files back, as [`try_readers`](Self::try_readers) needs them.
+    pub fn restore(&self) {
+        self.reset(|_, _| {});
+    }
+
+    /// Runs on a forged file only the operations that read it, as far as the first that refuses it,
+    /// and from memory where they can. It leaves the golden files as they were.
+    pub fn try_readers(&self, file: &Path, bytes: &[u8], as_stream: bool) -> Option<String> {
+        let (site, cache) = self.intact.get_or_init(|| {
+            let site = Site::open(self.path("lib"), self.path("site")).unwrap();
+            (site, Cache::open(self.path(CACHE)).unwrap())
+        });
+        let open = |name: &str| {
+            let bytes = if file.as_os_str() == name { bytes } else { self.original(name) }.to_vec();
+            Ok(match as_stream {
+                true => Source::stream(name, Cursor::new(bytes)),
+                false => Source::memory(name, bytes),
+            })
+        };
+        let name = file.to_str().unwrap();
+        let in_memory = || Cache::in_memory(cache.catalog().clone(), open(DATA)?);
+        let decode = |cache: &Cache| self.decode(cache, file, open).map(|()| self.put_back(LEDGER));
+        let on_disk = |run: &dyn Fn() -> Result<()>| {
+            fs::write(self.path(file), bytes).unwrap();
+            let result = run();
+            self.put_back(name);
+            result
+        };
+        let verify = || Description::verify(open(name)?).map(drop);
+        message(match &self.original(file)[8..12] {
+            b"RQST" => verify().and_then(|()| self.deliver(site, Change::Forgery, open)),
+            // A stream's end is not known beforehand, so these go on where `verify` would stop.
+            b"BCST" => decode(cache).and_then(|()| verify()),
+            b"PACK" => in_memory().and_then(|cache| self.import(&cache, Change::Forgery, open)),
+            b"DATA" => {
+                in_memory().and_then(|_| on_disk(&|| decode(&Cache::open(self.path(CACHE))?)))
+            }
+            b"STMP" => verify().and_then(|()| {
+                on_disk(&|| {
+                    self.engine.check_library(&Site::open(self.path("lib"), self.path("site"))?)
+                })
+            }),
+            _ => verify().and_then(|()| {
+                on_disk(&|| self.request(cache, Change::Forgery).and_then(|()| decode(cache)))
+            }),
+        })
+    }
+
+    fn put_back(&self, file: &str) {
+        fs::write(self.path(file), self.original(file)).unwrap();
+    }
+
     /// Gives the catalog its right hash, and makes the other files state that. If they are not too
     /// large, then also makes files that truly fit it, as a hostile server would.
     pub fn try_catalog(&self, json: serde_json::Value) -> Outcomes {
@@ -99,38 +165,50 @@ impl Scene {
     }
 
     fn run(&self, file: &Path, change: Change) -> Outcomes {
-        let open = || Cache::open(self.path(format!("site/user-{USER}")));
+        let open = || Cache::open(self.path(CACHE));
         let stream =
             |name: &str| Ok(Source::stream(name, Cursor::new(fs::read(self.path(name)).unwrap())));
+        let from_disk = |name: &str| Source::open(self.path(name));
         let mut results = vec![
             veilcast::verify(self.path(file)).map(drop),
             veilcast::inspect(self.path(file)).map(drop),
             veilcast::verify(self.path("site")).map(drop),
-            self.deliver(change),
+            Site::open(self.path("lib"), self.path("site"))
+                .and_then(|site| self.deliver(&site, change, from_disk)),
             open().and_then(|cache| self.request(&cache, change)),
             open().and_then(|cache| self.decode(&cache, file, stream)),
-            open()
-                .and_then(|cache| self.decode(&cache, file, |name| Source::open(self.path(name)))),
+            open().and_then(|cache| self.decode(&cache, file, from_disk)),
         ];
         if self.path("pack").exists() {
-            results.push(open().and_then(|cache| {
-                let imported = cache.import(stream("pack")?)?;
-                assert!(imported.added == 2 || change == Change::Forgery);
-                cache.request(&Demand::file("日本")).map(drop)
-            }));
+            results.push(open().and_then(|cache| self.import(&cache, change, stream)));
         }
         results.into_iter().map(message).collect()
     }
 
-    fn deliver(&self, change: Change) -> Result<()> {
-        let site = Site::open(self.path("lib"), self.path("site"))?;
-        let read = |name: &String| Request::read(Source::open(self.path(name))?);
+    fn import(
+        &self,
+        cache: &Cache,
+        change: Change,
+        open: impl Fn(&str) -> Result<Source>,
+    ) -> Result<()> {
+        let imported = cache.import(open("pack")?)?;
+        assert!(imported.added == 2 || change == Change::Forgery);
+        cache.request(&Demand::file("日本")).map(drop)
+    }
+
+    fn deliver(
+        &self,
+        site: &Site,
+        change: Change,
+        open: impl Fn(&str) -> Result<Source>,
+    ) -> Result<()> {
+        let read = |name: &String| Request::read(open(name)?);
         let requests: Vec<_> = self.case.requests().iter().map(read).collect::<Result<_>>()?;
         if is_large(site.catalog()) {
             return Ok(());
         }
         let (shard, mut sent) = (Shard::new(1, self.case.shards as u32)?, Vec::new());
-        self.engine.deliver_shard(&site, &requests, shard, &mut sent)?;
+        self.engine.deliver_shard(site, &requests, shard, &mut sent)?;
         assert!(sent == self.original("broadcast-1") || change == Change::Forgery);
         Ok(())
     }

@@ -2,8 +2,12 @@
 
 #![no_main]
 
-use libfuzzer_sys::{Corpus, fuzz_target};
+use libfuzzer_sys::{Corpus, fuzz_mutator, fuzz_target};
 
 fuzz_target!(|input: &[u8]| -> Corpus {
     veilcast_fuzz::fuzz(input, &["VEILCASTDATA", "VEILCASTKEY1", "VEILCASTLDGR", "VEILCASTSTMP"])
+});
+
+fuzz_mutator!(|data: &mut [u8], size: usize, most: usize, seed: u32| {
+    veilcast_fuzz::mutate(data, size, most, seed)
 });
