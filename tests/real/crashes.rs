@@ -4,7 +4,7 @@
 use std::os::unix::process::ExitStatusExt;
 
 use crate::cases::copy_files;
-use crate::common::{Sandbox, not_run};
+use crate::common::Sandbox;
 use crate::support::{CACHE, PLACE, keys_used_once, stderr};
 
 /// The `?` is for the calls that some architectures lack.
@@ -22,10 +22,8 @@ const STEPS: [&str; 8] = [
 /// Runs `line` once for each step and fault, each time in a new copy of `start`, and then `check`,
 /// which is told whether the command succeeded, failed (`Some`) or was killed (`None`).
 fn at_every_step(start: &Sandbox, line: &str, check: impl Fn(&Sandbox, Option<bool>)) {
-    if !start.shell("strace -o /dev/null true").status.success() {
-        return not_run(&format!(
-            "faults at every step of `{line}`, since strace does not work here"
-        ));
+    if !start.can_inject(&format!("faults at every step of `{line}`")) {
+        return;
     }
     let mut faults = 0;
     for fault in ["signal=KILL", "error=ENOSPC"] {

@@ -49,6 +49,9 @@ fn a_limit_on_file_size_damages_nothing() {
 #[test]
 fn a_full_device_is_an_error_and_costs_no_key() {
     let sandbox = with_a_broadcast();
+    if !sandbox.can("test -c /dev/full", "a full device") {
+        return;
+    }
     let request = format!("request {CACHE} f1");
     for line in WRITERS.into_iter().chain([&*request]) {
         for out in ["/dev/full", "- > /dev/full"] {

@@ -38,6 +38,9 @@ fn awkward_names_and_sizes_come_back_whole() {
         ("nai\u{308}ve".as_bytes(), "na\u{ef}ve".as_bytes(), 16),
     ];
     let sandbox = Sandbox::new();
+    if !sandbox.can("touch \"$(printf '\\351')\"", "names that are not UTF-8") {
+        return;
+    }
     for (stored, _, size) in files {
         sandbox.write(
             OsStr::from_bytes(&[b"lib/", stored].concat()),
