@@ -3,7 +3,7 @@
 use std::fs;
 
 use veilcast::Site;
-use veilcast::storage::Guard;
+use veilcast::running::Guard;
 
 use crate::common::{Sandbox, assert_mentions, succeeded};
 use crate::support::{CACHE, PLACE, failure};
