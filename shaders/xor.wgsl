@@ -18,6 +18,12 @@ fn four_words(rows: vec4u, input: u32) -> vec4u {
     return vec4u(coefficients[at.x], coefficients[at.y], coefficients[at.z], coefficients[at.w]);
 }
 
+// Inputs are taken in aligned fours, which may reach beyond the task's inputs at either end.
+fn input_or_zero(task: Task, place: Place, input: u32) -> vec4u {
+    let inside = clamp(input, task.first, task.end - 1u);
+    return select(vec4u(), read_input(task, place, inside), inside == input);
+}
+
 // All ones in each component whose lowest bit is set.
 fn masks_of(words: vec4u) -> vec4u {
     return vec4u(0u) - (words & vec4u(1u));

@@ -13,12 +13,6 @@ const TABLES = 8u;
 
 var<workgroup> tables: array<vec4u, TABLES * 16u * COLUMNS>;
 
-// A word of bits may reach beyond the task's inputs at either end.
-fn input_or_zero(task: Task, place: Place, input: u32) -> vec4u {
-    let inside = clamp(input, task.first, task.end - 1u);
-    return select(vec4u(), read_input(task, place, inside), inside == input);
-}
-
 // Writes one column of entries `4 * part..4 * part + 4`, of all those for the 32 inputs from `first`.
 fn build(task: Task, place: Place, first: u32, part: u32, column: u32) {
     let input = first + (part & ~3u);

@@ -193,6 +193,29 @@ fn wide_placements_and_several_rounds() {
     }
 }
 
+#[test]
+fn keys_and_many_rounds_of_bits_equal_the_reference() {
+    if !has_adapter() {
+        return;
+    }
+    let (engines, files) = (engines_with_equal_keys(), files(7, &[5001; 70]));
+    let mut settings = Settings::new(72, 4, Memory::T(1));
+    settings.demands = Demands::Files;
+    let site = site_in_memory(&files, &settings);
+    let [keys, expected] = [&engines[0], &engines[2]].map(|engine| {
+        let keys = Mutex::new(Vec::new());
+        engine.rekey(&site, 2, 40, &keys).unwrap();
+        keys.into_inner().unwrap()
+    });
+    assert!(keys == expected);
+
+    let wanted: Vec<usize> = (0..72).map(|user| user * 31 % 70).collect();
+    let (caches, requests) = ask(&cpu(), &site, &wanted);
+    let broadcast = deliver(&engines[0], &site, &requests);
+    assert!(broadcast == deliver(&engines[2], &site, &requests));
+    assert!(decode(&engines[0], &caches[71], &broadcast) == files[wanted[71]]);
+}
+
 /// A file that counts the bytes read from it, and whose clones can change it.
 #[derive(Clone)]
 struct Watched {
@@ -326,6 +349,20 @@ mod binary {
         let message = sandbox.fails(1, &format!("{PLACE} --backend gpu --adapter abacus"));
         assert_mentions(&message, &["abacus", &adapters[0].name]);
         assert!(!sandbox.exists("site"));
+    }
+
+    #[test]
+    fn wgpus_environment_variables_apply() {
+        if !has_adapter() {
+            return;
+        }
+        let sandbox = sandbox();
+        let with =
+            |name, value, line: &str| sandbox.command(line).env(name, value).output().unwrap();
+        let listed = succeeded(with("WGPU_BACKEND", "dx12", "backends --json")).stdout;
+        assert_eq!(serde_json::from_slice::<Value>(&listed).unwrap()["adapters"], json!([]));
+        let refused = with("WGPU_ADAPTER_NAME", "abacus", &format!("{PLACE} --backend gpu"));
+        assert_mentions(&String::from_utf8(refused.stderr).unwrap(), &["abacus"]);
     }
 
     #[cfg(target_os = "linux")]

@@ -3,15 +3,17 @@
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 use veilcast::planning::Globs;
+use veilcast::running::Resident;
 use veilcast::{
-    BackendKind, Demands, Engine, EngineBuilder, Kernel, Memory, Packing, Scheme, Settings, Size,
+    BackendKind, Demands, Engine, EngineBuilder, Kernel, Memory, Packing, Scheme, Settings, Site,
+    Size,
 };
 
 use super::{Failure, Outcome};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Backend {
-    /// The CPU, or for large jobs a graphics card that measures faster
+    /// For each job, the CPU or a graphics card that should finish it sooner
     Auto,
     /// Plain scalar code, for checking the others
     Reference,
@@ -72,6 +74,28 @@ impl Compute {
 
     pub fn engine(&self) -> Outcome<Engine> {
         self.builder()?.build().map_err(|error| Failure::from(error).of_arguments())
+    }
+}
+
+/// How much of the library stays on a graphics card.
+#[derive(Args, Clone, Copy, Default)]
+#[command(next_help_heading = "Computing")]
+pub struct Residency {
+    /// Keep this much of the library on the graphics card: a share (100%) or bytes (6GiB)
+    #[arg(long, value_name = "SIZE")]
+    pub resident: Option<Size>,
+}
+
+impl Residency {
+    /// Uploads what was asked for. It stays while the result lives.
+    pub fn keep(self, engine: &Engine, site: &Site) -> veilcast::Result<Option<Resident>> {
+        let layout = site.catalog().layout();
+        let budget = self.resident.map(|size| match size {
+            // Blocks are padded on the card, so the whole is a little larger than the slots.
+            Size::Share(1.0..) => u64::MAX,
+            size => size.of(layout.slot_bytes() * u64::from(layout.slots())),
+        });
+        budget.map(|budget| engine.retain(site, budget)).transpose()
     }
 }
 

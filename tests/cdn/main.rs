@@ -16,5 +16,6 @@ mod library;
 mod machines;
 mod multicast;
 mod recovery;
+mod resident;
 mod rounds;
 mod support;

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 use std::sync::{Arc, mpsc};
-use std::{panic, thread};
+use std::{io, panic, thread};
 
 use wgpu::{Buffer, BufferUsages, MapMode};
 
@@ -14,6 +14,7 @@ use super::device::Mapping;
 use super::layout::{Batch, Region};
 use super::receipts::Receipts;
 use super::transfer::{Scratch, Transfer, ring_len};
+use crate::advice::Advice;
 use crate::{Error, Result};
 
 /// Takes the packed blocks of each of some stripes.
@@ -60,9 +61,8 @@ impl<'a> Downloads<'a> {
             })
         };
         thread::scope(|scope| {
-            let receiving = thread::Builder::new().spawn_scoped(scope, receive_all);
-            let receiving = receiving
-                .map_err(|cause| Error::backend(format!("cannot start a thread: {cause}")))?;
+            let receiving =
+                thread::Builder::new().spawn_scoped(scope, receive_all).map_err(no_thread)?;
             let mut downloads = Self { capacity, ring: Vec::new(), requested, emptied };
             let asked = requests(commands, &mut downloads);
             let Self { ring, requested, .. } = downloads;
@@ -105,6 +105,11 @@ impl<'a> Downloads<'a> {
         commands.flush()?;
         self.emptied.recv().map_err(receiving_failed)
     }
+}
+
+pub(super) fn no_thread(cause: io::Error) -> Error {
+    Error::backend(format!("the GPU back end cannot start a thread: {cause}"))
+        .advising(Advice::UseCpu)
 }
 
 /// Only stops the requests: [`Downloads::during`] returns the receiving thread's own error.

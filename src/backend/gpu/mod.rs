@@ -30,14 +30,15 @@ use std::{panic, thread};
 pub use self::adapter::Adapter;
 use self::context::Context;
 use self::device::Device;
+use self::download::no_thread;
 use self::limits::Limits;
 use self::resident::Residents;
 use self::shaders::{Method, Methods, Shaders};
 use super::cpu::{Cpu, Threads};
 use super::speed::Comparison;
 use super::{Backend, ContentId, Job, SlotShape};
+use crate::Result;
 use crate::program::Program;
-use crate::{Error, Result};
 
 /// The bytes of each slot when a card is compared with the CPU: 64 MiB in all, to outgrow its caches.
 const TRIAL_SLOT_BYTES: usize = 256 << 10;
@@ -61,7 +62,9 @@ impl Gpu {
         selector: Option<&str>,
         cpu: &Cpu,
     ) -> Result<Option<(Self, Comparison)>> {
-        match adapter::hardware_may_exist().then(|| adapter::find(selector)) {
+        // An adapter that was asked for by name is missed, where any other is merely absent.
+        match (selector.is_some() || adapter::hardware_may_exist()).then(|| adapter::find(selector))
+        {
             Some(Ok(found)) => Self::measured_if_hardware(found, cpu, TRIAL_SLOT_BYTES),
             Some(Err(error)) if selector.is_some() => Err(error),
             _ => Ok(None),
@@ -77,18 +80,18 @@ impl Gpu {
             return Ok(None);
         }
         // The trials get threads of their own: the engine's may all be waiting for this choice.
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(cpu.threads.count()).build();
-        let pool =
-            pool.map_err(|cause| Error::backend(format!("cannot start threads: {cause}")))?;
-        let rival = Cpu { threads: Threads::Pool(Arc::new(pool)), ..*cpu };
+        let rival = Cpu { threads: Threads::start(cpu.threads.count()), ..*cpu };
         let trial = || {
             let mut gpu = Self::untried(adapter, &handle, &rival)?.tried()?;
             let comparison = Comparison::measure(&gpu, &rival, slot_bytes)?;
             gpu.context.threads = cpu.threads.clone();
             Ok(Some((gpu, comparison)))
         };
-        thread::scope(|scope| scope.spawn(trial).join())
-            .unwrap_or_else(|it| panic::resume_unwind(it))
+        // Nor is this thread to take up other work of its pool while it waits for theirs.
+        thread::scope(|scope| {
+            let trying = thread::Builder::new().spawn_scoped(scope, trial).map_err(no_thread)?;
+            trying.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
+        })
     }
 
     fn untried(adapter: Adapter, handle: &wgpu::Adapter, cpu: &Cpu) -> Result<Self> {

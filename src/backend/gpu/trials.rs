@@ -20,7 +20,7 @@ pub(super) fn choose_methods(context: &Context, adapter: &Adapter) -> Result<Met
     let bytes = if adapter.software { 256 << 10 } else { 16 << 20 };
     let one_round = probe::program(&noise(32 * 8), 32);
 
-    let (slots, rounds) = (128, 32);
+    let (slots, rounds) = (256, 32);
     let mut builder = Builder::new(slots, 1, 0);
     let first = builder.allocate(rounds);
     for (target, row) in (first..).zip(mixed_rows(&mut builder, slots, rounds)) {

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use veilcast::Site;
 use veilcast::net::{Error, Origin, OriginConfig, OriginCredentials};
+use veilcast::running::Resident;
 
 use super::options::{SendArgs, byte_count, seconds};
 use super::{credentials, daemon};
 use crate::cli::failure::Outcome;
-use crate::cli::options::Compute;
+use crate::cli::options::{Compute, Residency};
 use crate::cli::report::Format;
 
 #[derive(clap::Args)]
@@ -43,6 +44,8 @@ pub struct ServeArgs {
     #[command(flatten)]
     compute: Compute,
     #[command(flatten)]
+    residency: Residency,
+    #[command(flatten)]
     format: Format,
 }
 
@@ -60,6 +63,18 @@ pub fn run(args: &ServeArgs) -> Outcome {
     config.cancel = daemon::shutdown_on_signal()?;
 
     daemon::log_to_stderr(tracing::Level::INFO);
+    let engine = config.engine.with_cancel(&config.cancel);
+    let resident = match args.residency.keep(&engine, &config.site) {
+        Err(veilcast::Error::Cancelled) => return Ok(()),
+        kept => kept?,
+    };
+    match resident.as_ref().map(Resident::bytes) {
+        Some(0) => tracing::warn!(
+            "--resident keeps nothing: no graphics card is in use, or SIZE is too small"
+        ),
+        Some(bytes) => tracing::info!(bytes, "keeps the library on the GPU"),
+        None => {}
+    }
     let origin = match Origin::start(config) {
         Err(Error::Engine(veilcast::Error::Cancelled)) => return Ok(()),
         started => started?,

@@ -14,7 +14,7 @@ use super::store::{Collection, StoredBroadcast};
 use crate::net::multicast::Transmitter;
 use crate::net::protocol::{Announcement, Bytes32, Contents, FRAGMENT_BYTES};
 use crate::net::retry::Attempt;
-use crate::net::runtime::{blocking, computing};
+use crate::net::runtime::{blocking, computing, warn_of_fallback};
 use crate::net::system::{locked, nameless_file, random};
 use crate::{Engine, Request};
 
@@ -83,13 +83,14 @@ fn deliver(engine: &Engine, origin: &Context, requests: &[Request]) -> Attempt<S
     let file = nameless_file(&config.spool)?;
     let mut output =
         FragmentHasher { output: &file, fragment: blake3::Hasher::new(), fragments: Vec::new() };
-    let bytes = engine.deliver(&config.site, requests, &mut output).map_err(redacted)?.bytes;
+    let delivered = engine.deliver(&config.site, requests, &mut output).map_err(redacted)?;
+    warn_of_fallback(&delivered.work);
     if output.fragment.count() > 0 {
         output.end_fragment();
     }
     let announcement = Announcement {
         id: hex::encode(random::<16>()?),
-        contents: Contents { bytes, fragments: output.fragments },
+        contents: Contents { bytes: delivered.bytes, fragments: output.fragments },
         multicast: transmitter.as_ref().map(Transmitter::new_session).transpose()?,
     };
     Ok(StoredBroadcast::new(announcement, file, requests))

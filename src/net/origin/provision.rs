@@ -8,7 +8,7 @@ use super::context::{Context, redacted};
 use crate::net::http::response::{Refusal, Secrecy, send_file};
 use crate::net::protocol::PACK_KEYS;
 use crate::net::retry::{Attempt, AttemptError};
-use crate::net::runtime::computing;
+use crate::net::runtime::{computing, warn_of_fallback};
 use crate::net::system::nameless_file;
 
 /// A pack has no more keys than fit in this, but at least one.
@@ -46,7 +46,7 @@ async fn make_and_send(origin: &Arc<Context>, user: u32, item: Item) -> Result<R
             Item::Cache => engine.write_cache(site, user, &file),
             Item::Keys(count) => engine.rekey(site, user, count, &file),
         };
-        written.map_err(redacted)?;
+        warn_of_fallback(&written.map_err(redacted)?);
         let len = file.metadata().map_err(AttemptError::cannot("read a temporary file"))?.len();
         Ok((file, len, permits))
     });

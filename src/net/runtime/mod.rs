@@ -11,4 +11,4 @@ mod work;
 
 pub use loops::EventLoops;
 pub use service::Service;
-pub use work::{blocking, computing};
+pub use work::{blocking, computing, warn_of_fallback};

@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 
 use super::pool::Pool;
 use crate::Engine;
+use crate::reports::Work;
 use crate::running::Cancel;
 
 /// Whatever is stored is written atomically, so a job that takes longer can be left behind.
@@ -64,6 +65,13 @@ pub async fn computing<T: Send + 'static>(
     let cancel = CancelOnDrop(Cancel::new());
     let engine = engine.with_cancel(&cancel.0);
     run_on(Pools::current().computing, Box::new(move || work(&engine))).await
+}
+
+/// Logs that a call's work left a graphics card, if it did.
+pub fn warn_of_fallback(work: &Work) {
+    if let Some(problem) = &work.fallback {
+        tracing::warn!("{problem}; the CPU took over");
+    }
 }
 
 async fn run_on<T: Send + 'static>(pool: Arc<Pool>, work: Box<dyn FnOnce() -> T + Send>) -> T {

@@ -90,6 +90,12 @@ impl Daemon {
         fs::read_to_string(self.log.path()).unwrap()
     }
 
+    /// All that it has read so far, from the page cache too.
+    pub fn bytes_read(&self) -> u64 {
+        let counts = fs::read_to_string(format!("/proc/{}/io", self.child.id())).unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()
+    }
+
     /// The memory that it has allocated and touched.
     pub fn heap_bytes(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
