@@ -3,6 +3,7 @@
 use num_rational::BigRational;
 use num_traits::{Signed, ToPrimitive};
 
+use crate::format::feed::FeedKind;
 use crate::format::layout::Layout;
 
 /// What requests cost in all, for each way of renewing keys, beside unicast with the same disk.
@@ -35,12 +36,12 @@ pub struct Traffic {
 
 impl Traffic {
     /// In bytes, for caches that hold `keys` keys each. Unicast gets their room for data instead.
+    /// The catalog at the start of a feed is not counted, since a layout does not give its size.
     pub fn of(layout: &Layout, keys: u32) -> Self {
         let whole = |bytes: u64| BigRational::from_integer(bytes.into());
         let each = |round: u64| BigRational::new(round.into(), layout.active().into());
         let keys_bytes = layout.key_bytes().saturating_mul(keys.into());
-        let slots = u64::from(layout.slots());
-        let key_feed = layout.body(|size| size.key_feed_blocks() as u64 * slots).len();
+        let key_feed = layout.feed_bytes(FeedKind::ForKeys);
         Self {
             broadcast: each(layout.broadcast_bytes()),
             key: whole(layout.key_bytes()),
