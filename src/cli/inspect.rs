@@ -118,6 +118,11 @@ fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)>
             facts.add("user", user).add("keys", count);
             ("key-pack", *placement, json!({ "user": user, "keys": count }))
         }
+        Description::Exclusions(globs) => {
+            facts.excluded(globs);
+            let json = json!({ "kind": "exclusions", "excluded": globs.patterns() });
+            return Ok(("list of patterns", json, facts));
+        }
         Description::Component { kind, placement, user, .. } => {
             user.iter().for_each(|user| _ = facts.add("user", user));
             (*kind, *placement, json!({ "user": user }))

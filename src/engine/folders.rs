@@ -79,9 +79,12 @@ impl Start {
         Kind::of(&self.0)
     }
 
-    /// Whether it holds nothing, as a file may after a power cut.
-    pub(super) fn is_blank(&self) -> bool {
-        self.0.iter().all(|&byte| byte == 0)
+    /// Whether it could be a file that starts as `good` does, after damage: blank, as a power cut may
+    /// leave it, cut short, or with at least half of its first bytes right.
+    pub(super) fn resembles(&self, good: &[u8]) -> bool {
+        const COMPARED: usize = 52;
+        let same = self.0.iter().zip(good).take(COMPARED).filter(|(a, b)| a == b).count();
+        self.0.iter().all(|&byte| byte == 0) || good.starts_with(&self.0) || 2 * same >= COMPARED
     }
 
     /// What the file is, if it is one of veilcast's secrets.

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::file_names::{CATALOG, DATA, LEDGER, STAMPS};
+use super::file_names::{CATALOG, DATA, EXCLUSIONS, LEDGER, STAMPS};
 use super::folders;
 use super::site::{read_exclusions, read_stamps};
 use crate::format::broadcast::ShardFile;
@@ -14,7 +14,7 @@ use crate::format::feed::{FeedFile, FeedKind};
 use crate::format::keys::{Key, Pack};
 use crate::format::ledger::Ledger;
 use crate::format::records::BodyReader;
-use crate::format::{Owner, json, stamps};
+use crate::format::{Owner, exclusions, json, stamps};
 use crate::storage::failed;
 use crate::text::label;
 use crate::{
@@ -81,6 +81,8 @@ pub enum Description {
         /// Its size.
         bytes: u64,
     },
+    /// A site's `exclude.json`.
+    Exclusions(Globs),
     /// One of the files within a cache or a site.
     #[non_exhaustive]
     Component {
@@ -117,6 +119,9 @@ pub fn verify(path: impl AsRef<Path>) -> Result<Description> {
 }
 
 fn describe(path: &Path, thorough: bool) -> Result<Description> {
+    if path.ends_with(EXCLUSIONS) && path.is_file() {
+        return exclusions::read(&Source::open(path)?).map(Description::Exclusions);
+    }
     if !path.is_dir() {
         return describe_file(&Source::open(path)?, thorough);
     }

@@ -26,7 +26,7 @@ pub(crate) fn hops(path: &Path) -> Vec<PathBuf> {
 /// and some give a new one each time, so the numbers alone settle nothing.
 pub(crate) fn is_same(one: &Path, other: &Path) -> bool {
     let (Ok(a), Ok(b)) = (fs::metadata(one), fs::metadata(other)) else { return false };
-    let identity = |file: &Metadata| (file.dev(), file.ino(), file.len(), file.mtime_nsec());
+    let identity = |file: &Metadata| (file.dev(), file.ino(), file.len(), file.modified().ok());
     let plain = |path| fs::canonicalize(path).ok();
     identity(&a) == identity(&b) || plain(one).is_some_and(|one| Some(one) == plain(other))
 }

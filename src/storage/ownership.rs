@@ -1,8 +1,8 @@
 //! Keeps files with their owners when root works on them.
 
-use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
+use std::fs::{self, DirBuilder, File, Metadata, OpenOptions, Permissions};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::Path;
 
 use rustix::fs::OFlags;
@@ -45,6 +45,10 @@ pub(crate) fn create_private_folder(path: &Path) -> io::Result<()> {
     DirBuilder::new().mode(0o700).create(path)?;
     let flags = (OFlags::DIRECTORY | OFlags::NOFOLLOW).bits() as i32;
     if let Ok(folder) = OpenOptions::new().read(true).custom_flags(flags).open(path) {
+        // A umask such as 177, meant for files, would shut out even the owner.
+        if folder.metadata().is_ok_and(|folder| folder.mode() & 0o700 != 0o700) {
+            let _ = folder.set_permissions(Permissions::from_mode(0o700));
+        }
         hand_over(&folder, path);
     }
     Ok(())

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use rustix::fs::OFlags;
-use zeroize::Zeroizing;
+use zeroize::{Zeroize, Zeroizing};
 
 use super::failed;
 use crate::limits::Limit;
@@ -64,12 +64,23 @@ impl ReadAt for Mutex<Vec<u8>> {
     }
 }
 
+/// Memory that holds a key pack is wiped before it is freed. All else is too large to be worth it.
+fn is_pack(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"VEILCASTPACK")
+}
+
 impl WriteAt for Mutex<Vec<u8>> {
     fn write_all_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let start = usize::try_from(offset).map_err(|_| io::ErrorKind::OutOfMemory)?;
         let end = start.checked_add(bytes.len()).ok_or(io::ErrorKind::OutOfMemory)?;
         let mut vector = locked(self);
         if let Some(growth) = end.checked_sub(vector.len()) {
+            if is_pack(&vector) && end > vector.capacity() {
+                let mut larger = Vec::new();
+                larger.try_reserve_exact(end.max(2 * vector.len()))?;
+                larger.extend_from_slice(&vector);
+                std::mem::replace(&mut *vector, larger).zeroize();
+            }
             vector.try_reserve(growth)?;
             vector.resize(end, 0);
         }
@@ -336,7 +347,12 @@ impl Source {
 
 impl From<Vec<u8>> for Source {
     fn from(bytes: Vec<u8>) -> Self {
-        Self::memory("the data in memory", bytes)
+        const LABEL: &str = "the data in memory";
+        if is_pack(&bytes) {
+            Self::memory(LABEL, Zeroizing::new(bytes))
+        } else {
+            Self::memory(LABEL, bytes)
+        }
     }
 }
 

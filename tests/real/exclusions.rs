@@ -30,7 +30,9 @@ fn a_site_remembers_its_patterns_apart_from_its_catalog() {
     sandbox.fetch("f1");
     let remembered = json!(["*.part", ".DS_Store", "/drafts/"]);
     assert_eq!(sandbox.json(&format!("{PLACE} --only 2"))["excluded"], remembered);
-    assert_eq!(sandbox.json("inspect site")["excluded"], remembered);
+    for path in ["site", "site/exclude.json"] {
+        assert_eq!(sandbox.json(&format!("inspect {path}"))["excluded"], remembered);
+    }
 
     sandbox.write("lib/Thumbs.db", b"new");
     assert_mentions(&sandbox.fails(1, PLACE), &["Thumbs.db is new"]);

@@ -150,8 +150,10 @@ fn only_files_that_look_different_are_hashed_again() {
     assert_eq!(["lib"; 2].map(hashed_bytes), [2000, 0]);
     copy_files(&sandbox.path("lib"), &sandbox.path("copy"));
     assert_eq!(["copy"; 2].map(hashed_bytes), [6000, 0]);
-    sandbox.edit("site/stamps", |stamps| stamps[70] ^= 1);
-    assert_eq!(["copy"; 2].map(hashed_bytes), [6000, 0]);
+    for byte in [70, 0] {
+        sandbox.edit("site/stamps", |stamps| stamps[byte] ^= 1);
+        assert_eq!(["copy"; 2].map(hashed_bytes), [6000, 0]);
+    }
     fs::remove_file(sandbox.path("site/stamps")).unwrap();
     sandbox.deliver();
     assert_eq!(hashed_bytes("lib"), 0);

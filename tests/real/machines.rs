@@ -11,6 +11,9 @@ const DELIVER: &str = "deliver lib request --site site --out broadcast";
 const DECODE: &str = "decode site/user-1 broadcast --out decoded";
 const REKEY: &str = "rekey lib --site site --user 1 --out pack";
 const IMPORT: &str = "import site/user-1 pack";
+const FEED: &str = "feed lib --site site --out feed";
+const FILL: &str = "fill site/user-1 feed";
+const FILL_NEW: &str = "fill cache feed --user 2";
 const REQUEST: &str = "request site/user-1 f0 --out request";
 
 #[test]
@@ -32,7 +35,7 @@ fn every_command_runs_on_the_threads_that_it_can_get() {
         let _ = fs::remove_dir_all(sandbox.path("site"));
         run(PLACE);
         sandbox.ok(REQUEST);
-        [DELIVER, DECODE, REKEY].into_iter().for_each(run);
+        [DELIVER, DECODE, REKEY, FEED, FILL].into_iter().for_each(run);
         assert!(sandbox.read("decoded") == sandbox.read("lib/f0"));
         run(&format!("demo {small}"));
         run(&format!("bench {small} --backend cpu --runs 1"));
@@ -64,6 +67,17 @@ fn running_out_of_memory_or_descriptors_names_the_limit() {
 }
 
 #[test]
+fn threads_leave_room_for_the_work_under_a_limit_on_memory() {
+    let sandbox = Sandbox::placed(&[1_000_000; 2], "--only 1");
+    sandbox.ok(REQUEST);
+    for limit in ["-d 100000", "-v 500000"] {
+        if sandbox.can(&format!("ulimit {limit}"), "a limit on memory") {
+            succeeded(sandbox.limited(limit, &format!("{DELIVER} --threads 1000")));
+        }
+    }
+}
+
+#[test]
 fn without_fsync_outputs_are_written_and_no_key_is_spent() {
     for code in ["EINVAL", "EOPNOTSUPP", "ENOSYS"] {
         let sandbox = Sandbox::with_library(&[300; 2]);
@@ -73,7 +87,8 @@ fn without_fsync_outputs_are_written_and_no_key_is_spent() {
         let run = |line| sandbox.injecting(&[&format!("fsync,fdatasync:error={code}")], line);
         succeeded(run(PLACE));
         succeeded(run(REKEY));
-        for line in [REQUEST, IMPORT] {
+        succeeded(run(FEED));
+        for line in [REQUEST, IMPORT, FILL] {
             assert_mentions(&failure(run(line)), &["user-1/ledger", "durable", "local disk"]);
         }
         assert_eq!((sandbox.status(), sandbox.exists("request")), ((1, 0, 0), false));
@@ -109,7 +124,8 @@ fn without_locks_the_error_names_the_remedy_and_delivery_works() {
         assert!(!sandbox.exists("site"));
         sandbox.ok(&format!("{PLACE} --only 1"));
         sandbox.rekey(1);
-        [REQUEST, IMPORT].into_iter().for_each(refused);
+        sandbox.ok(FEED);
+        [REQUEST, IMPORT, FILL, FILL_NEW].into_iter().for_each(refused);
         sandbox.ask("f0");
         succeeded(sandbox.shell("touch lib/f0"));
         [DELIVER, DECODE].into_iter().for_each(|line| _ = succeeded(run(line)));
@@ -125,7 +141,7 @@ fn without_links_files_still_get_their_names_and_modes() {
     if !sandbox.can_inject("a file system without hard links") {
         return;
     }
-    for line in [PLACE, REQUEST, DELIVER, DECODE, DECODE, REKEY, IMPORT] {
+    for line in [PLACE, REQUEST, DELIVER, DECODE, DECODE, REKEY, IMPORT, FEED, FILL_NEW] {
         succeeded(sandbox.injecting(&["linkat:error=EPERM"], line));
     }
     assert!(sandbox.read("decoded") == sandbox.read("lib/f0") && sandbox.temporaries().is_empty());
@@ -142,7 +158,10 @@ fn no_file_is_removed_while_it_is_open() {
     }
     sandbox.fetch("f0");
     sandbox.rekey(1);
+    sandbox.ok(FEED);
     for (line, fault) in [
+        (FILL, ""),
+        (FILL_NEW, ""),
         (PLACE, ""),
         (IMPORT, ""),
         (REQUEST, ""),
@@ -168,11 +187,22 @@ fn root_leaves_every_file_with_its_owner() {
     sandbox.ask("f1");
     sandbox.decode();
     sandbox.rekey(1);
+    sandbox.ok(FEED);
     succeeded(sandbox.shell("rm site/user-1/lock site/stamps site/.veilcast-site.lock"));
     if !sandbox.give_away("root among another user's files") {
         return;
     }
-    for line in [REQUEST, DELIVER, DECODE, REKEY, IMPORT, &format!("{PLACE} --exclude x")] {
+    for line in [
+        REQUEST,
+        DELIVER,
+        DECODE,
+        REKEY,
+        IMPORT,
+        FEED,
+        FILL,
+        FILL_NEW,
+        &format!("{PLACE} --exclude x"),
+    ] {
         sandbox.ok(line);
         for entry in walkdir::WalkDir::new(sandbox.path("")).into_iter().flatten() {
             let file = entry.metadata().unwrap();
@@ -182,6 +212,7 @@ fn root_leaves_every_file_with_its_owner() {
     }
     sandbox.by_stranger("", REQUEST);
     sandbox.by_stranger("", "verify site");
+    sandbox.by_stranger("sh -c 'umask 177 && exec \"$@\"' -", "fill own feed --user 3");
 
     if sandbox.can_inject("a file system on which root cannot give files away") {
         let before = sandbox.snapshot(CACHE);

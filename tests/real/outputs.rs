@@ -11,6 +11,7 @@ use crate::support::{CACHE, PLACE, failure};
 const DELIVER: &str = "deliver lib request --site site";
 const DECODE: &str = "decode site/user-1 broadcast";
 const REKEY: &str = "rekey lib --site site --user 1";
+const FEED: &str = "feed lib --site site";
 const REQUEST: &str = "request site/user-1 f0";
 
 fn with_a_broadcast() -> Sandbox {
@@ -45,6 +46,7 @@ fn no_spelling_of_a_path_gets_past_the_guard() {
     for (line, own) in [
         (DELIVER, &["request", "site/catalog.json", "site/exclude.json"][..]),
         (REKEY, &["site/catalog.json"]),
+        (FEED, &["site/catalog.json"]),
         (DECODE, &["broadcast", "site/user-1/catalog.json"]),
         (REQUEST, &["site/user-1/data", "site/user-1/lock"]),
     ] {

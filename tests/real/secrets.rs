@@ -97,6 +97,9 @@ fn pads_are_wiped_before_their_memory_is_freed() {
             engine.rekey(&site, 1, 2, &pack).and_then(|_| pack.commit()).unwrap();
             let on_disk = Cache::open(folder.join("user-1")).unwrap();
             on_disk.import(Source::open(sandbox.path("pack")).unwrap()).unwrap();
+            let growing = std::sync::Mutex::new(Vec::new());
+            engine.rekey(&site, 1, 9, &growing).unwrap();
+            on_disk.import(growing.into_inner().unwrap()).unwrap();
             for cache in [on_disk, engine.place(&site, 2, 1).unwrap()] {
                 let (request, mut sent) = (cache.request(&Demand::file("f0")).unwrap(), Vec::new());
                 engine.deliver(&site, &[request], &mut sent).unwrap();

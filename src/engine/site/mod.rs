@@ -149,15 +149,15 @@ impl Site {
     fn store_stamps(&self, stamps: &[Stamp]) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
         let path = folder.join(STAMPS);
-        let old = Start::of(&path);
-        if old.kind() != Some(Kind::Stamps) && !old.is_blank() {
+        let (old, new) = (Start::of(&path), stamps::seal(self.catalog.id(), stamps)?.bytes);
+        if !old.kind().map_or_else(|| old.resembles(&new), |kind| kind == Kind::Stamps) {
             let reason = "a site needs this name, and another file has it; move that away first";
             return Err(failed("create", &path)(io::Error::new(
                 io::ErrorKind::AlreadyExists,
                 reason,
             )));
         }
-        OutputFile::replace(&path, 0o666, &stamps::seal(self.catalog.id(), stamps)?.bytes)
+        OutputFile::replace(&path, 0o666, &new)
     }
 }
 
