@@ -1,6 +1,7 @@
 //! Trouble that is logged and tried again, and never reaches the caller.
 
 use std::fmt::{self, Display};
+use std::io;
 use std::time::Duration;
 
 use super::error::Error;
@@ -20,6 +21,12 @@ impl AttemptError {
     /// For `map_err`: "cannot `action`: the cause".
     pub fn cannot<E: Display>(action: impl Display) -> impl FnOnce(E) -> Self {
         move |cause| Self(format!("cannot {action}: {cause}"))
+    }
+
+    /// Gives only the system's own words, since others may name the file.
+    pub fn about_a_file(action: &str, cause: &io::Error) -> Self {
+        let bare = cause.raw_os_error().map_or(cause.kind().into(), io::Error::from_raw_os_error);
+        Self(format!("cannot {action} a file: {bare}"))
     }
 }
 

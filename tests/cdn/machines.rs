@@ -80,6 +80,19 @@ fn a_limit_on_open_files_is_an_error_and_no_panic() {
     assert_eq!(cdn.sandbox.json("enroll --out more --edges 3")["enrolled"][0], 3);
 }
 
+#[test]
+fn kept_files_leave_descriptors_for_the_next_fetch() {
+    let Some(()) = requires("prlimit", &["prlimit", "--version"]) else { return };
+    let Some(cdn) = Cdn::new(Sandbox::with_library(&[100; 48]), 2, "--active 2 --t 1") else {
+        return;
+    };
+    let origin = cdn.origin("--deadline 0");
+    let edge = cdn.start_edge(&Host::under("prlimit --nofile=56"), 1, &origin.address, "");
+    (0..48)
+        .map(|index| format!("f{index}"))
+        .for_each(|name| cdn.expect(edge.download(&name), &name));
+}
+
 /// Has an edge replace its cache under strace, and returns the edge's log and the trace.
 fn replace_a_cache(cdn: &Cdn, strace: &str) -> (String, String) {
     let origin = cdn.origin("--deadline 0");

@@ -170,9 +170,7 @@ impl Fetcher {
 /// The engine's own words could name the file, or say where in its slot the trouble lay.
 fn redacted(error: &Error) -> AttemptError {
     match error {
-        Error::Io { action, cause, .. } => {
-            AttemptError::cannot(format!("{action} a file"))(cause.kind())
-        }
+        Error::Io { action, cause, .. } => AttemptError::about_a_file(action, cause),
         Error::Backend { .. } => AttemptError::new(error),
         _ => AttemptError::new("the cache, a key or the result did not pass its check"),
     }

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::sync::Arc;
 
 use lru::LruCache;
+use rustix::process::{Resource, getrlimit};
 
 /// Each takes a file descriptor.
 const MOST_FILES: usize = 1024;
@@ -11,13 +12,17 @@ const MOST_FILES: usize = 1024;
 pub struct KeptFiles {
     budget: u64,
     used: u64,
+    most_files: usize,
     /// Each with its size, by its place in the catalog.
     files: LruCache<usize, (Arc<File>, u64)>,
 }
 
 impl KeptFiles {
     pub fn new(budget: u64) -> Self {
-        Self { budget, used: 0, files: LruCache::unbounded() }
+        // Were they to take all the descriptors, no fetch could succeed and push one out.
+        let spare = getrlimit(Resource::Nofile).current.map_or(u64::MAX, |limit| limit / 2);
+        let most_files = spare.min(MOST_FILES as u64) as usize;
+        Self { budget, most_files, used: 0, files: LruCache::unbounded() }
     }
 
     pub fn get(&mut self, index: usize) -> Option<Arc<File>> {
@@ -31,7 +36,7 @@ impl KeptFiles {
         }
         self.used += size;
         self.used -= self.files.put(index, (file, size)).map_or(0, |(_, size)| size);
-        while self.used > self.budget || self.files.len() > MOST_FILES {
+        while self.used > self.budget || self.files.len() > self.most_files {
             self.used -= self.files.pop_lru().map_or(self.used, |(_, (_, size))| size);
         }
     }
@@ -53,6 +58,6 @@ mod tests {
         kept.add(4, 101, Arc::clone(&file));
         assert_eq!(indices(&kept), [2, 0, 3]);
         (5..2000).for_each(|index| kept.add(index, 0, Arc::clone(&file)));
-        assert_eq!(kept.files.len(), MOST_FILES);
+        assert_eq!(kept.files.len(), kept.most_files);
     }
 }

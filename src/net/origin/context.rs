@@ -86,9 +86,7 @@ pub fn redacted(error: Error) -> AttemptError {
         Error::LibraryChanged { .. } => AttemptError::new(
             "the library changed since placement; starting `veilcast serve` again names the file",
         ),
-        Error::Io { action, cause, .. } => {
-            AttemptError::cannot(format!("{action} a file"))(cause.kind())
-        }
+        Error::Io { action, cause, .. } => AttemptError::about_a_file(action, &cause),
         error => error.into(),
     }
 }
