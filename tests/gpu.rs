@@ -352,6 +352,24 @@ mod binary {
     }
 
     #[test]
+    fn bench_delivers_from_a_resident_library() {
+        if !has_adapter() {
+            return;
+        }
+        let (sandbox, bench) = (sandbox(), "bench lib --users 4 --active 3 --t 1 --runs 1");
+        let kept = |size: &str| {
+            let report = sandbox.json(&format!("{bench} --backend gpu --resident {size}"));
+            assert_eq!(report["backends"][0]["verified_files"], 3);
+            report["backends"][0]["upload"]["bytes"].as_u64().unwrap()
+        };
+        assert!(kept("100%") >= 2 * 700_003);
+        assert!((1..=500_000).contains(&kept("500KB")));
+        let on_cpu = sandbox.command(&format!("{bench} --backend cpu --resident 100%")).output();
+        let warnings = String::from_utf8(succeeded(on_cpu.unwrap()).stderr).unwrap();
+        assert_mentions(&warnings, &["--resident keeps nothing"]);
+    }
+
+    #[test]
     fn wgpus_environment_variables_apply() {
         if !has_adapter() {
             return;

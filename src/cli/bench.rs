@@ -12,7 +12,7 @@ use veilcast::{BackendKind, Engine, Library};
 
 use super::cycle::{self, KeySource, Timing};
 use super::demo::Trial;
-use super::options::{Backend, Compute};
+use super::options::{Backend, Compute, Residency};
 use super::report::{self, Facts, Format, count};
 use super::{Failure, Outcome, process, progress, sample};
 
@@ -35,6 +35,8 @@ pub struct BenchArgs {
     #[command(flatten)]
     compute: Compute,
     #[command(flatten)]
+    residency: Residency,
+    #[command(flatten)]
     format: Format,
 }
 
@@ -51,6 +53,9 @@ struct Measurement {
     backend: String,
     software_adapter: bool,
     place: Timing,
+    /// Of what then stayed on the adapter for the delivery.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    upload: Option<Timing>,
     deliver: Timing,
     decode: Timing,
     /// The decoded files that were compared with their originals, over all runs.
@@ -78,19 +83,25 @@ pub fn run(args: &BenchArgs) -> Outcome {
         let mut cycles = Vec::new();
         for _ in 0..if *slow { 1 } else { args.runs } {
             let work = scratch.path().join("cycle");
-            cycles.push(cycle::run(&engine, &folder, &settings, KeySource::Server, &work)?);
+            let (keys_from, residency) = (KeySource::Server, args.residency);
+            cycles.push(cycle::run(&engine, &folder, &settings, keys_from, residency, &work)?);
             fs::remove_dir_all(work).map_err(Failure::cannot("clear the temporary folder"))?;
         }
         measurements.push(Measurement {
             backend: engine.backend(),
             software_adapter: *software,
             place: fastest(cycles.iter().map(|cycle| cycle.place)),
+            upload: Some(fastest(cycles.iter().filter_map(|cycle| cycle.upload)))
+                .filter(|upload| upload.bytes > 0),
             deliver: fastest(cycles.iter().map(|cycle| cycle.deliver)),
             decode: fastest(cycles.iter().map(|cycle| cycle.decode)),
             verified_files: cycles.iter().map(|cycle| cycle.served.len()).sum(),
         });
     }
 
+    if args.residency.resident.is_some() && measurements.iter().all(|it| it.upload.is_none()) {
+        report::warn(Residency::NOTHING_KEPT);
+    }
     let mut facts = Facts::default();
     facts.survey(&plan.survey).layout(&plan.layout);
     facts.add("read", format!("{:.2} GB/s on {}", read.rate(), count(threads, "thread")));
@@ -173,16 +184,20 @@ fn read_once(folder: &Path, library: &Library, threads: usize) -> Outcome<Timing
 
 fn table(measurements: &[Measurement], read: Timing, users: u32) -> String {
     let mut table = String::new();
-    for Measurement { backend, software_adapter, place, deliver, decode, verified_files } in
+    for Measurement { backend, software_adapter, place, upload, deliver, decode, verified_files } in
         measurements
     {
         let label =
             if *software_adapter { "; a software adapter's figures, not a card's" } else { "" };
         let _ = writeln!(table, "{backend}: {} verified{label}", count(verified_files, "file"));
-        for (phase, timing) in [("place", place), ("deliver", deliver), ("decode", decode)] {
+        let upload = upload.iter().map(|upload| ("upload", upload));
+        let phases = [("place", place)].into_iter().chain(upload);
+        for (phase, timing) in phases.chain([("deliver", deliver), ("decode", decode)]) {
             let (seconds, rate) = (timing.seconds, timing.rate());
             let who = if phase == "deliver" {
                 "in one broadcast".to_owned()
+            } else if phase == "upload" {
+                format!("of the {} that deliver finds resident", report::bytes(timing.bytes))
             } else {
                 format!("for {}", count(users, "user"))
             };

@@ -13,7 +13,8 @@ use veilcast::{
     Settings, Site, Source,
 };
 
-use super::{Failure, Outcome};
+use super::options::Residency;
+use super::{Failure, Outcome, report};
 
 /// How long a phase took, and the bytes that it is credited with.
 #[derive(Clone, Copy, Default, Serialize)]
@@ -73,6 +74,8 @@ pub struct Cycle {
     pub place: Timing,
     pub deliver: Timing,
     pub feeding: Option<Feeding>,
+    /// This counts what stayed on a graphics card for the delivery, if that was asked for.
+    pub upload: Option<Timing>,
     /// This counts what the users read together: their caches, keys and shares of the broadcast.
     pub decode: Timing,
 }
@@ -91,6 +94,7 @@ pub fn run(
     library: &Path,
     settings: &Settings,
     keys_from: KeySource,
+    residency: Residency,
     scratch: &Path,
 ) -> Outcome<Cycle> {
     let listing = Library::open_excluding(library, &settings.exclude)?;
@@ -123,12 +127,16 @@ pub fn run(
     let requests = wanted().map(|(user, file)| open(user)?.request(&Demand::file(file.name())));
     let requests: Vec<_> = requests.collect::<Result<_, _>>()?;
 
+    let (resident, upload) = Timing::of(0, || residency.keep(engine, &placed.site))?;
+    let upload = resident.as_ref().map(|resident| Timing { bytes: resident.bytes(), ..upload });
     let broadcast = scratch.join("broadcast");
     let (delivered, deliver) = Timing::of(survey.library_bytes, || {
         let mut output = OutputFile::create(&broadcast)?;
         let delivered = engine.deliver(&Site::open(library, &folder)?, &requests, &mut output)?;
         output.commit().map(|()| delivered)
     })?;
+
+    [&placed.work, &delivered.work].into_iter().for_each(report::warn_of_fallback);
 
     let (mut served, mut decode, copy) = (Vec::new(), Timing::default(), scratch.join("decoded"));
     for (user, file) in wanted() {
@@ -141,6 +149,7 @@ pub fn run(
             )?;
             output.commit().map(|()| decoded)
         })?;
+        report::warn_of_fallback(&decoded.work);
         decode = Timing {
             bytes: decode.bytes + decoded.work.input_bytes,
             seconds: decode.seconds + timing.seconds,
@@ -169,6 +178,7 @@ pub fn run(
         place,
         deliver,
         feeding,
+        upload,
         decode,
     })
 }

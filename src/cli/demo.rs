@@ -7,7 +7,7 @@ use veilcast::planning::{Demands, Traffic};
 use veilcast::{Cancel, Memory, Settings, Size};
 
 use super::cycle::{self, Cycle, Feeding, KeySource, Timing};
-use super::options::{CacheSize, Compute, Model};
+use super::options::{CacheSize, Compute, Model, Residency};
 use super::report::{self, Facts, Format, bytes, count, numbers, percent};
 use super::totals::Totals;
 use super::{Failure, Outcome, process, progress, sample};
@@ -105,7 +105,15 @@ pub fn run(args: &DemoArgs) -> Outcome {
         deliver,
         feeding,
         decode,
-    } = cycle::run(&engine, &library, &settings, args.keys_from, scratch.path())?;
+        ..
+    } = cycle::run(
+        &engine,
+        &library,
+        &settings,
+        args.keys_from,
+        Residency::default(),
+        scratch.path(),
+    )?;
     settings.keys = keys;
 
     let (survey, layout) = (&placed.plan.survey, placed.site.catalog().layout());

@@ -87,6 +87,9 @@ pub struct Residency {
 }
 
 impl Residency {
+    pub const NOTHING_KEPT: &str =
+        "--resident keeps nothing: no graphics card is in use, or SIZE is too small";
+
     /// Uploads what was asked for. It stays while the result lives.
     pub fn keep(self, engine: &Engine, site: &Site) -> veilcast::Result<Option<Resident>> {
         let layout = site.catalog().layout();

@@ -152,8 +152,16 @@ pub fn feed(kind: FeedKind) -> &'static str {
     if kind == FeedKind::Whole { "a whole feed" } else { "a feed for keys" }
 }
 
-/// The back end, and what `--verify` checked.
+pub fn warn_of_fallback(work: &Work) {
+    if let Some(problem) = &work.fallback {
+        warn(format_args!("{problem}; the CPU took over"));
+    }
+}
+
+/// The back end, and what `--verify` checked. Every command that computes reports this once, so it
+/// also warns of a graphics card that failed.
 pub fn work(work: &Work) -> String {
+    warn_of_fallback(work);
     match work.verified_stripes {
         0 => work.backend.clone(),
         checked => {

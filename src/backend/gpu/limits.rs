@@ -37,16 +37,17 @@ impl Limits {
         let buffer = stated.max_storage_buffer_binding_size.min(stated.max_buffer_size);
         let buffer = buffer.min(256 << 20) as usize / VECTOR * VECTOR;
         // wgpu does not tell a device's cores. The largest cards run about a thousand workgroups at
-        // once. Every other kind of device takes its buffers from the host's memory.
+        // once. Every other kind of device takes its buffers from the host's memory, and a
+        // software adapter's compiler has taken over 100 MiB of that already.
         let (room, filling, cost) = match kind {
             DeviceType::DiscreteGpu => (128 * MIB, 1024, 1 << 32),
-            DeviceType::Cpu => (32 * MIB, 64, 1 << 29),
+            DeviceType::Cpu => (16 * MIB, 64, 1 << 29),
             _ => (32 * MIB, 256, 1 << 32),
         };
         let room = memory.map_or(room, |memory| (memory / 8).min(room as u64) as usize).min(buffer);
         Self {
             buffer,
-            transfer: room.min(8 * MIB),
+            transfer: (room / 4).min(8 * MIB) / VECTOR * VECTOR,
             workspace: room,
             group: room,
             filling,

@@ -69,9 +69,7 @@ pub fn run(args: &ServeArgs) -> Outcome {
         kept => kept?,
     };
     match resident.as_ref().map(Resident::bytes) {
-        Some(0) => tracing::warn!(
-            "--resident keeps nothing: no graphics card is in use, or SIZE is too small"
-        ),
+        Some(0) => tracing::warn!("{}", Residency::NOTHING_KEPT),
         Some(bytes) => tracing::info!(bytes, "keeps the library on the GPU"),
         None => {}
     }
