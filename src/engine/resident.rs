@@ -43,7 +43,7 @@ impl Engine {
     /// its kernels read in place.
     pub fn retain(&self, site: &Site, budget: u64) -> Result<Resident> {
         let mut resident = Resident { engine: self.clone(), contents: Vec::new(), bytes: 0 };
-        let Some(card) = self.core.choice.card_to_retain_on(&self.core.cpu)? else {
+        let Some(card) = self.core.choice.card_to_retain_on(&self.core.cpu) else {
             return Ok(resident);
         };
         site.reading(self, || {

@@ -6,6 +6,7 @@ mod tests;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, OnceLock};
 
+use crate::Result;
 use crate::backend::cpu::{Cpu, Threads};
 #[cfg(feature = "gpu")]
 use crate::backend::gpu::Gpu;
@@ -15,7 +16,6 @@ use crate::backend::verify::Verified;
 use crate::backend::{Backend, Job, SlotShape, fallback};
 use crate::program::Program;
 use crate::sync::locked;
-use crate::{Error, Result};
 
 /// `auto` looks for a graphics card once its jobs come to this many multiply-adds, about a second's
 /// work for one core. Less would not repay opening and measuring the card.
@@ -55,6 +55,8 @@ pub(super) struct Auto {
     multiply_adds: Mutex<f64>,
     /// Set when a card has been looked for.
     card: OnceLock<Option<Card>>,
+    /// Why a card could not be opened, until a job has passed that on.
+    unreported: Mutex<Option<String>>,
     /// Whether the latest job went to the card.
     on_card: AtomicBool,
 }
@@ -76,7 +78,7 @@ impl Choice {
 
     #[cfg(not(feature = "gpu"))]
     pub(super) fn gpu(_adapter: Option<&str>, _cpu: &Cpu) -> Result<Self> {
-        Err(Error::backend("this build has no GPU back end; build with the `gpu` feature"))
+        Err(crate::Error::backend("this build has no GPU back end; build with the `gpu` feature"))
     }
 
     /// The back end of the latest job.
@@ -98,10 +100,10 @@ impl Choice {
 
     /// The adapter to keep a library on. Under `auto` any working card will do, since it may win
     /// with the library even if it loses without.
-    pub(super) fn card_to_retain_on(&self, cpu: &Cpu) -> Result<Option<&dyn Backend>> {
-        let Self::Auto(auto) = self else { return Ok(self.opened_card()) };
-        auto.look_for_card(cpu)?;
-        Ok(self.opened_card().filter(|card| !card.is_lost()))
+    pub(super) fn card_to_retain_on(&self, cpu: &Cpu) -> Option<&dyn Backend> {
+        let Self::Auto(auto) = self else { return self.opened_card() };
+        auto.look_for_card(cpu);
+        self.opened_card().filter(|card| !card.is_lost())
     }
 
     /// Runs a job, has a second back end check a share of its stripes, and adds it to `work`.
@@ -157,11 +159,10 @@ impl Auto {
             *multiply_adds += load.multiply_adds;
             *multiply_adds
         };
-        if so_far >= WORTH_A_CARD
-            && let Err(error) = self.look_for_card(cpu)
-        {
-            work.fallback = Some(error.problem());
+        if so_far >= WORTH_A_CARD {
+            self.look_for_card(cpu);
         }
+        work.fallback = work.fallback.take().or_else(|| locked(&self.unreported).take());
         let Card { backend, comparison } = self.card.get()?.as_ref()?;
         let retained = backend.retained_stripes(SlotShape::of(program), job);
         let resident = retained as f64 / job.stripes().max(1) as f64;
@@ -170,16 +171,13 @@ impl Auto {
         wins.then_some(&**backend)
     }
 
-    /// Looks only once, so only one caller learns of a card that fails to open.
-    fn look_for_card(&self, cpu: &Cpu) -> Result<(), Error> {
-        let mut outcome = Ok(());
+    fn look_for_card(&self, cpu: &Cpu) {
         self.card.get_or_init(|| {
             Card::open(self.adapter.as_deref(), cpu).unwrap_or_else(|error| {
-                outcome = Err(error);
+                *locked(&self.unreported) = Some(error.problem());
                 None
             })
         });
-        outcome
     }
 }
 

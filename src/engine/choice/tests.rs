@@ -8,7 +8,7 @@ use super::*;
 use crate::backend::speed::Prices;
 use crate::backend::{ContentId, Stripe};
 use crate::testing::Random;
-use crate::{Broadcast, Demand, Engine, Library, Memory, Settings, Site, Source};
+use crate::{Broadcast, Demand, Engine, Error, Library, Memory, Settings, Site, Source};
 
 /// The CPU, until it has done so many stripes. It is then lost with three more half done.
 struct PretendedCard {

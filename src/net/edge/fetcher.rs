@@ -16,7 +16,7 @@ use super::kept::KeptFiles;
 use super::keys::KeyStock;
 use crate::net::http::response::Refusal;
 use crate::net::retry::{AttemptError, Backoff};
-use crate::net::runtime::computing;
+use crate::net::runtime::{computing, warn_of_fallback};
 use crate::net::system::locked;
 use crate::{Broadcast, Demand, Engine, Error, Request};
 
@@ -141,7 +141,8 @@ impl Fetcher {
         let source = broadcast.source();
         let decode = move |engine: &Engine| {
             let broadcast = Broadcast::open(source)?.for_request(&request);
-            engine.decode(&held.cache, broadcast, &mut output).map(|_| output)
+            warn_of_fallback(&engine.decode(&held.cache, broadcast, &mut output)?.work);
+            Ok(output)
         };
         computing(&self.held.edge.config.engine, decode).await
     }
