@@ -33,3 +33,11 @@ impl Random {
 pub(crate) fn not_run(what: &str) {
     writeln!(std::io::stderr(), "NOT RUN: {what}").unwrap();
 }
+
+/// Whether this CPU can run reed-solomon-erasure's C code, which on x86-64 is built for Haswell.
+pub(crate) fn runs_haswell_code() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2");
+    #[cfg(not(target_arch = "x86_64"))]
+    true
+}

@@ -7,7 +7,8 @@
 //!
 //! Where there are too many secrets, a *coset* of pads is taken: those that differ from a given pad
 //! only in the low bits of each byte. A demand with small coefficients moves a pad within its coset,
-//! so a sound scheme gives equal views on each coset by itself.
+//! so a sound scheme gives equal views on each coset by itself. A pad of bits takes the lowest bit
+//! of each byte that is drawn, so there every coset holds all the pads, equally often.
 
 #[allow(dead_code, reason = "shared with the golden tests")]
 #[path = "golden/spec/catalog.rs"]
@@ -229,6 +230,27 @@ fn every_padded_scheme_hides_every_kind_of_demand() {
             .assert_hides(Pads::Coset(1), &[&files(3), &sums[..]].concat());
         world(&[12; 3], Demands::Any)
             .assert_hides(Pads::Coset(2), &[&files(3), &mixtures[..]].concat());
+    }
+}
+
+#[test]
+fn pads_of_bits_hide_every_demand_that_they_are_used_for() {
+    let sum = |set: u8| combination(&[set & 1, set >> 1 & 1, set >> 2 & 1, set >> 3]);
+    let sums: Vec<_> = (1..16).map(sum).collect();
+    for scheme in PADDED {
+        for (demands, wanted, pads, refused) in [
+            (Demands::Binary, &sums, 16, combination(&[1, 2])),
+            (Demands::Files, &files(4), 8, combination(&[1, 1])),
+        ] {
+            let world = World::new(&[12; 4], &settings(scheme, demands));
+            world.assert_hides(Pads::Coset(1), wanted);
+            assert_eq!(world.distribution(Pads::Coset(2), 1, &wanted[0]).len(), pads);
+            let cache = world.cache(VICTIM, &world.secrets(Pads::Coset(0), 1)[0], 1);
+            assert!(cache.request(&refused).is_err() && cache.request(&combination(&[2])).is_err());
+        }
+        // The control: pads that differ only in their lowest bits do not hide a coefficient of 2.
+        let world = World::new(&[12; 2], &settings(scheme, Demands::Any));
+        assert_eq!(world.distinguishable(Pads::Coset(1), &[1, 2].map(|c| combination(&[c]))), 2);
     }
 }
 

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Mutex;
 
+use zeroize::Zeroizing;
+
 use super::{Backend, ContentId, Job, Stripe};
 use crate::program::Program;
 use crate::sync::locked;
@@ -62,7 +64,7 @@ impl Job for Verified<'_> {
         if !self.sample_next() {
             return Ok(Some(stripe));
         }
-        let lanes = vec![blake3::Hasher::new(); self.program.lanes().len()];
+        let lanes = vec![Hasher::default(); self.program.lanes().len()];
         let mut expected = Vec::new();
         let block_len = stripe.block_len();
         let role = Role::Rehearsal { stripe: &mut *stripe, expected: &mut expected };
@@ -94,10 +96,13 @@ impl Job for Single<'_> {
     }
 }
 
+/// It keeps the last bytes that it was given, which can be a key's.
+type Hasher = Zeroizing<blake3::Hasher>;
+
 /// A stripe that hashes its outputs.
 struct Hashed<'a> {
     role: Role<'a>,
-    lanes: Vec<blake3::Hasher>,
+    lanes: Vec<Hasher>,
 }
 
 enum Role<'a> {
@@ -155,8 +160,8 @@ impl Stripe for Hashed<'_> {
     }
 
     fn finish(self: Box<Self>, output: &[u8]) -> Result<()> {
-        let lanes = self.lanes.iter().map(blake3::Hasher::finalize);
-        let hashes: Vec<_> = lanes.chain([blake3::hash(output)]).collect();
+        let lanes = self.lanes.iter().map(|lane| lane.finalize());
+        let hashes: Vec<_> = lanes.chain([Hasher::default().update(output).finalize()]).collect();
         match self.role {
             Role::Rehearsal { expected, .. } => {
                 *expected = hashes;

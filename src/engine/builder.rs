@@ -81,8 +81,9 @@ impl EngineBuilder {
     /// predict the bytes can read every demand.
     ///
     /// Each call fills one thing: a pack's identifier or a key's ticket (16 bytes), a pad (a byte
-    /// for each slot, or one fewer with [`Demands::Files`](crate::Demands::Files)), or a secret
-    /// position (4 bytes, little-endian, taken modulo the number of possible demands).
+    /// for each slot, or one fewer with [`Demands::Files`](crate::Demands::Files); a pad of bits
+    /// takes each byte's lowest), or a secret position (4 bytes, little-endian, taken modulo the
+    /// number of possible demands).
     pub fn entropy(
         self,
         fill: impl Fn(&mut [u8]) -> io::Result<()> + Send + Sync + 'static,

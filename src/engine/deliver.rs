@@ -213,7 +213,7 @@ impl Pass<'_> {
             self.code.deliver(&mut builder, next, &self.round(members, entries));
             next += folded(*blocks) as Block;
         }
-        builder.finish(first, output_blocks)
+        builder.finish(first, output_blocks).made_public()
     }
 }
 

@@ -80,6 +80,21 @@ impl Matrix {
         product
     }
 
+    /// For each row, `None` if it is independent of those before it, and otherwise its coefficients
+    /// over the independent ones.
+    pub(crate) fn dependencies(&self) -> Vec<Option<Vec<u8>>> {
+        let within = |columns: usize| {
+            let mut echelon = Echelon::default();
+            self.rows().map(|row| echelon.insert(&row[..columns])).collect::<Vec<_>>()
+        };
+        // Random rows nearly always show their independence in a few columns more than their number.
+        let few = self.rows + 32;
+        let early = (self.columns > 2 * few).then(|| within(few));
+        early
+            .filter(|rows| rows.iter().all(Option::is_none))
+            .unwrap_or_else(|| within(self.columns))
+    }
+
     /// `None` if the matrix is singular.
     pub(crate) fn inverse(&self) -> Option<Self> {
         assert_eq!(self.rows, self.columns);
@@ -102,7 +117,7 @@ impl Drop for Matrix {
 
 /// Finds the independent vectors of a sequence, and writes each of the others in terms of them.
 #[derive(Default)]
-pub(crate) struct Echelon {
+struct Echelon {
     basis: Vec<Reduced>,
 }
 
@@ -117,7 +132,7 @@ struct Reduced {
 impl Echelon {
     /// Returns the vector's coefficients over the independent vectors inserted so far. If it is
     /// independent of them, it joins them, and the result is `None`.
-    pub(crate) fn insert(&mut self, vector: &[u8]) -> Option<Vec<u8>> {
+    fn insert(&mut self, vector: &[u8]) -> Option<Vec<u8>> {
         let mut rest = vector.to_vec();
         let mut recipe = vec![0; self.basis.len()];
         for reduced in &self.basis {
@@ -155,6 +170,13 @@ mod tests {
     #[test]
     fn a_singular_matrix_has_no_inverse() {
         assert_eq!(Matrix::from_rows(2, [[1, 2], [2, 4]]).inverse(), None);
+    }
+
+    #[test]
+    fn rows_that_differ_only_late_are_independent() {
+        let mut rows = [[1; 100], [1; 100], [2; 100]];
+        rows[1][99] = 5;
+        assert_eq!(Matrix::from_rows(100, rows).dependencies(), [None, None, Some(vec![2, 0])]);
     }
 
     #[test]

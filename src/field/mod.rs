@@ -7,7 +7,7 @@ mod matrix;
 pub(crate) mod subsets;
 
 pub(crate) use bits::{BitMatrix, all_bits};
-pub(crate) use matrix::{Echelon, Matrix};
+pub(crate) use matrix::Matrix;
 
 /// x^8 + x^4 + x^3 + x^2 + 1, as in reed-solomon-erasure and ISA-L.
 pub(crate) const POLYNOMIAL: u16 = 0x11D;

@@ -4,8 +4,9 @@
 //! message for each (t+1)-subset S. A user is a vector v over the positions, which is 1 at its
 //! *pivot*. Subsets are numbered in colexicographic order.
 
+use super::{Demands, System};
 use crate::field::subsets::{Subsets, outside, with, without};
-use crate::field::{self, Echelon, Matrix};
+use crate::field::{self, Matrix};
 use crate::program::{Block, Builder, Row};
 
 /// The public coefficients of one round: a vector u[i] over the slots for each position.
@@ -17,14 +18,15 @@ pub(crate) struct Round {
     pub(super) recipes: Vec<Option<Vec<u8>>>,
     /// The user at each position, where that changes from round to round.
     pub(super) users: Vec<usize>,
+    /// Weights, and queries that are all bits, whose product is `u`.
+    pub(super) mixed_from: Option<(Matrix, Matrix)>,
 }
 
 impl Round {
     pub(super) fn new(u: Matrix, users: Vec<usize>) -> Self {
-        let mut echelon = Echelon::default();
-        let recipes: Vec<_> = u.rows().map(|row| echelon.insert(row)).collect();
+        let recipes = u.dependencies();
         let leaders = (0..recipes.len()).filter(|&position| recipes[position].is_none()).collect();
-        Self { u, leaders, recipes, users }
+        Self { u, leaders, recipes, users, mixed_from: None }
     }
 
     pub(crate) fn rank(&self) -> usize {
@@ -99,10 +101,9 @@ impl Exterior {
     }
 
     /// key[W] = sum over slots of pad[n] F[n,W], for each W that lacks the pivot.
-    pub(super) fn key(&self, builder: &mut Builder, first: Block, pivot: usize, pad: &[u8]) {
-        let row = builder.row(pad);
+    pub(super) fn key(&self, builder: &mut Builder, first: Block, pivot: usize, pad: Row) {
         for_each_avoiding(self.n, self.t, pivot, |rank, w| {
-            builder.fold(first + rank as Block, row, self.subfile(w.iter().copied()));
+            builder.fold(first + rank as Block, pad, self.subfile(w.iter().copied()));
         });
     }
 
@@ -119,7 +120,10 @@ impl Exterior {
 
     /// X[S] = sum over i in S, and slots, of u[i][n] F[n, S-i].
     pub(super) fn deliver(&self, builder: &mut Builder, first: Block, round: &Round) {
-        let rows: Vec<Row> = round.u.rows().map(|row| builder.row(row)).collect();
+        let rows: Vec<Row> = match &round.mixed_from {
+            Some((weights, queries)) => builder.mixed_rows(weights, queries),
+            None => round.u.rows().map(|row| delivery_row(builder, row)).collect(),
+        };
         self.for_each_sent(round, |place, s| {
             for &i in s {
                 builder.fold(first + place, rows[i], self.subfile(without(s, i)));
@@ -143,7 +147,7 @@ impl Exterior {
         // The cache cancels the other users' terms, and yields the demand's own coded subfiles.
         let mut rows: Vec<Row> =
             round.u.rows().map(|row| builder.row(&field::scaled(factor, row))).collect();
-        rows[v.pivot] = builder.row(decoder.demand);
+        rows[v.pivot] = builder.secret_row(decoder.demand);
         self.for_each_cached(v.pivot, |rank, q| {
             let source = (decoder.cached)(rank, q);
             outside(q, self.n).for_each(|k| builder.fold(result(q, k), rows[k], source));
@@ -207,6 +211,20 @@ impl Exterior {
             });
         }
     }
+}
+
+/// A vector of a round, which is public, so that its values may choose how it is folded.
+pub(super) fn delivery_row(builder: &mut Builder, vector: &[u8]) -> Row {
+    if field::all_bits(vector) && vector.contains(&1) {
+        builder.bit_row(vector)
+    } else {
+        builder.row(vector)
+    }
+}
+
+/// A new key's pad, or a part of it. Only the system chooses how it is folded.
+pub(super) fn pad_row(builder: &mut Builder, system: &System, pad: &[u8]) -> Row {
+    if system.demands == Demands::Any { builder.secret_row(pad) } else { builder.bit_row(pad) }
 }
 
 /// Visits each k-subset of 0..n that lacks `avoided`, with its rank among those.

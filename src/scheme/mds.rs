@@ -4,14 +4,14 @@
 //! caches those whose subset it is in. Among K' users, that is the classic scheme on coded subfiles.
 
 use super::design::Design;
-use super::exterior::{Decoder, Exterior, Round, Vector, for_each_avoiding};
+use super::exterior::{Decoder, Exterior, Round, Vector, delivery_row, for_each_avoiding, pad_row};
 use super::formula::{Formula, Population};
 use super::rounds::Seating;
 use super::{Code, DecodeBlocks, Dimensions, Query, Secret, blocks};
 use crate::field::Matrix;
 use crate::field::subsets::{Subsets, binomial, with, without};
 use crate::limits::MDS_LENGTH;
-use crate::program::{Block, Builder};
+use crate::program::{Block, Builder, Row};
 
 pub(super) const MDS: Design = Design {
     positions: |system| Population::of(system.active),
@@ -68,9 +68,9 @@ impl Mds {
         rows
     }
 
-    /// Combines the first `count` blocks of every slot by `vector`, into new workspace blocks.
-    fn combine(builder: &mut Builder, vector: &[u8], count: usize) -> Vec<Block> {
-        let (row, targets) = (builder.row(vector), blocks(builder.allocate(count), count));
+    /// Combines the first `count` blocks of every slot by `row`, into new workspace blocks.
+    fn combine(builder: &mut Builder, row: Row, count: usize) -> Vec<Block> {
+        let targets = blocks(builder.allocate(count), count);
         targets.iter().zip(0..).for_each(|(&target, source)| builder.fold(target, row, source));
         targets
     }
@@ -151,7 +151,8 @@ impl Code for Mds {
 
     fn place_key(&self, builder: &mut Builder, first: Block, user: u32, secret: &Secret) {
         if self.size.key_blocks > 0 {
-            let padded = Self::combine(builder, &secret.pad, self.size.subfiles);
+            let pad = pad_row(builder, &self.size.system, &secret.pad);
+            let padded = Self::combine(builder, pad, self.size.subfiles);
             let generator = self.generator.select(self.key_rows(user as usize - 1));
             builder.product(&blocks(first, self.size.key_blocks), generator.elements(), &padded);
         }
@@ -180,7 +181,10 @@ impl Code for Mds {
     /// touches `rank` slots' worth of bytes and not N. The rest goes in the cheaper of two orders.
     fn deliver(&self, builder: &mut Builder, first: Block, round: &Round) {
         let Dimensions { subfiles, t, positions, .. } = self.size;
-        let fold = |&leader: &usize| Self::combine(builder, round.u.row(leader), subfiles);
+        let fold = |&leader: &usize| {
+            let row = delivery_row(builder, round.u.row(leader));
+            Self::combine(builder, row, subfiles)
+        };
         let led: Vec<Vec<Block>> = round.leaders.iter().map(fold).collect();
 
         let rank = round.rank();
@@ -211,6 +215,7 @@ impl Code for Mds {
 
         if held >= subfiles {
             // The cache alone holds enough coded subfiles of every slot.
+            let demand = builder.secret_row(demand);
             let coded = Self::combine(builder, demand, subfiles);
             self.solve(builder, &plain, &cached_rows[..subfiles], &coded);
             return;
@@ -235,7 +240,8 @@ impl Code for Mds {
 
         // ... and the cache and the key yield those of the pad's. The demand is their sum.
         if key_blocks > 0 {
-            let mut coded = Self::combine(builder, &secret.pad, held);
+            let pad = builder.secret_row(&secret.pad);
+            let mut coded = Self::combine(builder, pad, held);
             coded.extend(blocks(at.loaded + messages, key_blocks));
             self.solve(builder, &plain, &[cached_rows, self.key_rows(user)].concat(), &coded);
         }

@@ -6,7 +6,7 @@ use zeroize::Zeroizing;
 
 use super::design::QueryKind;
 use super::{Demands, Dimensions, System, alphabet};
-use crate::Result;
+use crate::{Result, field};
 
 /// Names a key and the one query made with it. It is random, and drawn apart from the secret.
 pub(crate) type Ticket = [u8; 16];
@@ -82,14 +82,7 @@ impl Masking {
     pub(crate) fn draw(&self, fill: impl Fn(&mut [u8]) -> Result<()>) -> Result<Secret> {
         let mut secret =
             Secret { pad: Zeroizing::new(vec![0; self.pad_len()]), ..Secret::default() };
-        if let [free @ .., last] = &mut secret.pad[..]
-            && self.system.demands == Demands::Files
-        {
-            fill(free)?;
-            *last = free.iter().fold(1, |sum, element| sum ^ element);
-        } else if !secret.pad.is_empty() {
-            fill(&mut secret.pad)?;
-        }
+        self.draw_pad(&mut secret.pad, &fill)?;
         if self.shift {
             // Draws from the last, incomplete cycle would favour the low positions.
             let complete_cycles = u32::MAX - u32::MAX % self.modulus();
@@ -102,8 +95,36 @@ impl Masking {
         Ok(secret)
     }
 
-    /// `demand` is a non-zero vector over the slots, within the system's alphabet.
+    /// A pad is uniform over the least group that holds the differences of all demands, shifted so
+    /// that every query lies in that group. Where demands are bits, delivery then needs only XOR.
+    fn draw_pad(&self, pad: &mut [u8], fill: impl Fn(&mut [u8]) -> Result<()>) -> Result<()> {
+        let demands = self.system.demands;
+        if pad.is_empty() {
+            return Ok(());
+        }
+        let (free, fixed) = pad.split_at_mut(pad.len() - usize::from(demands == Demands::Files));
+        fill(free)?;
+        if demands != Demands::Any {
+            free.iter_mut().for_each(|element| *element &= 1);
+        }
+        fixed.fill(free.iter().fold(1, |sum, element| sum ^ element));
+        Ok(())
+    }
+
+    /// `demand` is a non-zero vector over the slots.
+    ///
+    /// # Panics
+    ///
+    /// If it is outside the system's alphabet, where the pad would not hide it. Such demands are
+    /// refused long before, so no input can cause that.
     pub(crate) fn query(&self, user: u32, ticket: Ticket, secret: &Secret, demand: &[u8]) -> Query {
+        let weight: usize = demand.iter().map(|&element| usize::from(element)).sum();
+        let hidden = match self.system.demands {
+            Demands::Any => true,
+            Demands::Binary => field::all_bits(demand),
+            Demands::Files => weight == 1,
+        };
+        assert!(hidden, "a pad of bits cannot hide this demand");
         let pad = secret.pad.iter().chain(std::iter::repeat(&0));
         let vector = demand.iter().zip(pad).take(self.vector_len()).map(|(d, p)| d ^ p).collect();
         let index = if self.shift { alphabet::locate(&self.system, demand).0 as u32 } else { 0 };

@@ -9,7 +9,8 @@ use crate::backend::memory::{MemoryJob, Results};
 use crate::backend::reference::{Reference, multiply_add};
 use crate::field::subsets::Subsets;
 use crate::program::Program;
-use crate::testing::Random;
+use crate::program::random::bits;
+use crate::testing::{Random, not_run, runs_haswell_code};
 
 const BLOCK: usize = 4;
 
@@ -163,6 +164,84 @@ fn virtual_users_decode_any_combination_of_two_slots() {
     serve(&size, &[1, 2], &mut Random::new(2));
 }
 
+/// Rounds of 4 users with pads of bits, except that the first user of `older` rounds has one of bytes.
+fn delivery(size: &Dimensions, rounds: usize, older: usize, recipes: bool) -> Program {
+    let (code, mut random) = (code(size), Random::new(5));
+    let mut builder = Builder::new(size.slots(), size.subfiles, 0);
+    let record = size.round_record(4) as usize;
+    let first = builder.allocate(rounds * record);
+    for index in 0..rounds {
+        let query = |user| {
+            let vector = match (user, index < older) {
+                (1, true) => random.bytes(size.slots()),
+                _ => bits(&mut random, size.slots()),
+            };
+            Query { user, ticket: [0; 16], vector, shift: 0 }
+        };
+        let queries: Vec<Query> = (1..=4).map(query).collect();
+        let mut round = code.round(&queries.iter().collect::<Vec<_>>());
+        round.mixed_from.take_if(|_| !recipes);
+        code.deliver(&mut builder, first + (index * record) as Block, &round);
+    }
+    builder.finish(first, rounds * record)
+}
+
+#[test]
+fn rounds_of_bits_get_recipes_and_send_the_same_bytes() {
+    let system = System { demands: Demands::Files, ..system(4, 4, 70) };
+    let size = Dimensions::new(system, Scheme::Wedge, 2).unwrap();
+    let library = random_library(&size, &mut Random::new(6));
+    for older in [0, 2, 5] {
+        let [mixed, general] = [true, false].map(|recipes| delivery(&size, 5, older, recipes));
+        assert_eq!(mixed.bit_work().terms, (5 - older) * 4 * 3);
+        assert_eq!(run(&mixed, &[], &library), run(&general, &[], &library));
+    }
+    for scheme in [Scheme::Mds, Scheme::PrivacyKeys] {
+        let work = delivery(&Dimensions::new(system, scheme, 2).unwrap(), 5, 0, true).bit_work();
+        assert!(work.terms > 0 && work.sums == 0, "{scheme}");
+    }
+}
+
+/// A pad of bits is often zero in a small library, and then the query is the demand.
+#[test]
+fn the_steps_of_keys_and_decoders_depend_on_neither_pad_nor_demand() {
+    let system = System { demands: Demands::Binary, ..system(4, 2, 2) };
+    let query = Query { user: 2, ticket: [0; 16], vector: vec![1, 1], shift: 0 };
+    for scheme in [Scheme::Wedge, Scheme::Mds, Scheme::PrivacyKeys] {
+        for size in Dimensions::runnable(system, scheme) {
+            let code = code(&size);
+            let round = code.round(&[&query]);
+            let steps = [[0, 1], [1, 0], [1, 1]].map(|demand: [u8; 2]| {
+                let pad = demand.map(|bit| bit ^ 1).to_vec().into();
+                let secret = Secret { pad, ..Secret::default() };
+                let loaded = size.loaded_blocks(round.rank());
+                let mut decoder = Builder::new(2, size.streamed_blocks(), loaded);
+                let at = DecodeBlocks { loaded: 0, output: decoder.allocate(size.subfiles) };
+                code.decode(&mut decoder, at, &round, 2, &secret, &demand);
+                let mut key = Builder::new(2, size.subfiles, 0);
+                let first = key.allocate(size.key_blocks);
+                code.place_key(&mut key, first, 2, &secret);
+                [decoder.finish(at.output, size.subfiles), key.finish(first, size.key_blocks)]
+                    .map(|program| (program.cost(), program.bit_work()))
+            });
+            assert!(steps.iter().all(|other| *other == steps[0]), "{size:?}");
+        }
+    }
+}
+
+#[test]
+fn a_pad_of_bits_masks_no_other_demand() {
+    for (demands, demand) in
+        [(Demands::Binary, [1, 2]), (Demands::Files, [0, 2]), (Demands::Files, [1, 1])]
+    {
+        let system = System { demands, ..system(2, 2, 2) };
+        let size = Dimensions::new(system, Scheme::Wedge, 1).unwrap();
+        let masking = Masking::new(system, [size].into_iter());
+        let secret = masking.draw(|_| Ok(())).unwrap();
+        assert!(std::panic::catch_unwind(|| masking.query(1, [0; 16], &secret, &demand)).is_err());
+    }
+}
+
 #[test]
 fn the_widest_wedge_decodes() {
     let users: Vec<u32> = (45..=300).collect();
@@ -173,6 +252,9 @@ fn the_widest_wedge_decodes() {
 
 #[test]
 fn mds_caches_hold_reed_solomon_erasures_coded_subfiles() {
+    if !runs_haswell_code() {
+        return not_run("reed-solomon-erasure's encoder, which is built for Haswell");
+    }
     for (users, active, t) in [(6, 3, 1), (6, 3, 2), (10, 5, 5), (23, 8, 2), (256, 12, 1)] {
         let size = Dimensions::new(system(users, active, 1), Scheme::Mds, t).unwrap();
         let subsets = Subsets::new(users as usize, t as usize);

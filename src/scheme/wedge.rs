@@ -1,7 +1,7 @@
 //! `wedge`, and the three schemes of the paper that are the same code with other vectors.
 
 use super::design::{Design, QueryKind};
-use super::exterior::{Decoder, Exterior, Round, Vector};
+use super::exterior::{Decoder, Exterior, Round, Vector, pad_row};
 use super::formula::Population;
 use super::rounds::Seating;
 use super::{Code, DecodeBlocks, Dimensions, Holder, Query, Secret, alphabet};
@@ -80,6 +80,21 @@ impl Wedge {
         }
     }
 
+    /// Interpolates: u is the inverse of the users' Vandermonde matrix, times their queries.
+    fn round_of_powers(&self, queries: &[&Query]) -> Round {
+        let points = queries.iter().map(|query| point(query.user));
+        let solver = Matrix::vandermonde(points, queries.len()).inverse();
+        let mut weights = solver.expect("the seating keeps points distinct");
+        (queries.len()..self.size.positions)
+            .for_each(|_| weights.push_row(&vec![0; queries.len()]));
+        let vectors =
+            Matrix::from_rows(self.size.slots(), queries.iter().map(|query| &query.vector));
+        let round = Round::new(weights.times(&vectors), Vec::new());
+        // One key with a pad of bytes is enough to send its round the general way.
+        let mixed_from = field::all_bits(vectors.elements()).then_some((weights, vectors));
+        Round { mixed_from, ..round }
+    }
+
     fn hold(&self, builder: &mut Builder, user: u32, secret: &Secret) {
         let first = builder.lane(self.size.held);
         self.exterior.cache(builder, first, &self.vector(user, secret));
@@ -97,7 +112,8 @@ impl Code for Wedge {
         if self.size.holder() == Holder::Key {
             self.hold(builder, user, secret);
         } else if self.size.key_blocks > 0 {
-            self.exterior.key(builder, first, self.vector(user, secret).pivot, &secret.pad);
+            let pad = pad_row(builder, &self.size.system, &secret.pad);
+            self.exterior.key(builder, first, self.vector(user, secret).pivot, pad);
         }
     }
 
@@ -115,16 +131,7 @@ impl Code for Wedge {
     fn round(&self, queries: &[&Query]) -> Round {
         let mut u = Matrix::zero(self.size.positions, self.size.slots());
         match self.vectors {
-            Vectors::Powers => {
-                let points = queries.iter().map(|query| point(query.user));
-                let solver = Matrix::vandermonde(points, queries.len()).inverse();
-                let solver = solver.expect("the seating keeps points distinct");
-                for (i, weights) in solver.rows().enumerate() {
-                    for (&weight, query) in weights.iter().zip(queries) {
-                        field::add_scaled(u.row_mut(i), weight, &query.vector);
-                    }
-                }
-            }
+            Vectors::Powers => return self.round_of_powers(queries),
             Vectors::OwnPosition => {
                 for query in queries {
                     u.row_mut(query.user as usize - 1).copy_from_slice(&query.vector);

@@ -3,10 +3,21 @@
 use reed_solomon_erasure::galois_8::{self, ReedSolomon};
 use veilcast::{Engine, MdsCode};
 
-use crate::common::random_bytes;
+use crate::common::{not_run, random_bytes};
+
+/// Whether this CPU can run reed-solomon-erasure's C code, which on x86-64 is built for Haswell.
+fn runs_haswell_code() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2");
+    #[cfg(not(target_arch = "x86_64"))]
+    true
+}
 
 #[test]
 fn the_mds_code_equals_reed_solomon_erasure_and_recovers() {
+    if !runs_haswell_code() {
+        return not_run("reed-solomon-erasure's encoder, which is built for Haswell");
+    }
     for (data, parity, len) in [(1, 1, 1), (10, 4, 1000), (3, 7, 65), (200, 56, 130)] {
         let mut expected: Vec<Vec<u8>> =
             (0..data + parity).map(|seed| random_bytes(seed as u64, len)).collect();

@@ -14,11 +14,13 @@ use crate::{Row, plan_command, point, theorems, value_of};
 
 const LARGE_SLOT: usize = 64 << 20;
 
-/// Seeded, because now and then random pads are dependent, and make a broadcast shorter.
+/// Seeded, because now and then random pads are dependent, and make a broadcast shorter. Pads
+/// of bits often are, so the lowest bits, which those take, are all zero.
 fn engine() -> Engine {
     let draws = AtomicU64::new(0);
     let fill = move |bytes: &mut [u8]| {
         bytes.copy_from_slice(&random_bytes(draws.fetch_add(1, Ordering::Relaxed), bytes.len()));
+        bytes.iter_mut().for_each(|byte| *byte &= !1);
         Ok(())
     };
     Engine::builder().backend(BackendKind::Cpu).entropy(fill).build().unwrap()

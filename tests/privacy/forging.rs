@@ -171,7 +171,10 @@ fn forged_messages_fail_every_demand_or_none() {
         let seen: Vec<_> =
             forgers.iter().map(|it| world.told_apart(it, &files(4), Judge::Veilcast)).collect();
         assert!(seen.iter().all(|&(demands, _)| demands == 1), "{scheme}: {seen:?}");
-        assert!(seen.iter().any(|&(_, succeeded)| !succeeded), "{scheme}: nothing was caught");
+        // A pad of bits can make the query zero, and then no message matters to it.
+        let (secrets, demand) = (world.secrets(Pads::Coset(1), 1), Demand::file("f0"));
+        let caught = |it| secrets.iter().any(|s| !world.attempt(it, s, &demand, Judge::Veilcast).1);
+        assert!(forgers.iter().any(caught), "{scheme}: nothing was caught");
     }
 }
 

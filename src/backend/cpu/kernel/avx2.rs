@@ -3,34 +3,43 @@
 use std::arch::x86_64::*;
 
 use super::Routines;
-use super::sweep::{self, Pass};
+use super::sweep::{self, Patch};
 use super::tables::{BIT_MATRICES, NIBBLES, Nibbles};
 use super::vector::Vector;
+use super::xor::{self, BitProduct};
 
 pub(super) static GFNI: Routines = Routines {
     name: "avx2-gfni",
     detect: || is_x86_feature_detected!("avx2") && is_x86_feature_detected!("gfni"),
-    outruns_cache: true,
+    multiply_cost: 1.3,
+    xor,
     sweeps: &[gfni::<1, 4>, gfni::<2, 4>, gfni::<3, 2>, gfni::<4, 2>, gfni::<5, 2>, gfni::<6, 2>],
 };
 
 #[target_feature(enable = "avx2,gfni")]
-unsafe fn gfni<const OUTPUTS: usize, const WIDTH: usize>(pass: &Pass) {
-    // SAFETY: the caller vouches for the pass and the CPU.
-    unsafe { sweep::run::<Gfni, OUTPUTS, WIDTH>(pass) }
+unsafe fn gfni<const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
+    // SAFETY: the caller vouches for the patch and the CPU.
+    unsafe { sweep::run::<Gfni, OUTPUTS, WIDTH>(patch) }
 }
 
 pub(super) static SHUFFLE: Routines = Routines {
     name: "avx2",
     detect: || is_x86_feature_detected!("avx2"),
-    outruns_cache: false,
+    multiply_cost: 2.7,
+    xor,
     sweeps: &[shuffle::<1, 2>, shuffle::<2, 2>, shuffle::<3, 2>, shuffle::<4, 2>],
 };
 
 #[target_feature(enable = "avx2")]
-unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(pass: &Pass) {
-    // SAFETY: the caller vouches for the pass and the CPU.
-    unsafe { sweep::run::<Shuffle, OUTPUTS, WIDTH>(pass) }
+unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
+    // SAFETY: the caller vouches for the patch and the CPU.
+    unsafe { sweep::run::<Shuffle, OUTPUTS, WIDTH>(patch) }
+}
+
+#[target_feature(enable = "avx2")]
+unsafe fn xor(product: &BitProduct) {
+    // SAFETY: the caller vouches for the product and the CPU.
+    unsafe { xor::run::<Shuffle, 2>(product) }
 }
 
 /// Multiplies by a matrix of bits, in one instruction.
@@ -52,6 +61,12 @@ unsafe impl Vector for Gfni {
     unsafe fn factor(coefficient: u8) -> Self::Factor {
         // SAFETY: the caller vouches for the CPU.
         unsafe { _mm256_set1_epi64x(BIT_MATRICES[usize::from(coefficient)] as i64) }
+    }
+
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        // SAFETY: the caller vouches for the CPU.
+        unsafe { Self(_mm256_xor_si256(self.0, other.0)) }
     }
 
     #[inline(always)]
@@ -98,6 +113,12 @@ unsafe impl Vector for Shuffle {
                 _mm256_broadcastsi128_si256(_mm_loadu_si128(high.as_ptr().cast())),
             ]
         }
+    }
+
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        // SAFETY: the caller vouches for the CPU.
+        unsafe { Self(_mm256_xor_si256(self.0, other.0)) }
     }
 
     #[inline(always)]

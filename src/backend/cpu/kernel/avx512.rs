@@ -3,9 +3,10 @@
 use std::arch::x86_64::*;
 
 use super::Routines;
-use super::sweep::{self, Pass};
+use super::sweep::{self, Patch};
 use super::tables::{BIT_MATRICES, NIBBLES, Nibbles};
 use super::vector::Vector;
+use super::xor::{self, BitProduct};
 
 /// The truth table of `a ^ b ^ c`.
 const XOR3: i32 = 0x96;
@@ -17,7 +18,8 @@ pub(super) static GFNI: Routines = Routines {
             && is_x86_feature_detected!("avx512bw")
             && is_x86_feature_detected!("gfni")
     },
-    outruns_cache: true,
+    multiply_cost: 1.7,
+    xor,
     sweeps: &[
         gfni::<1, 4>,
         gfni::<2, 4>,
@@ -31,15 +33,16 @@ pub(super) static GFNI: Routines = Routines {
 };
 
 #[target_feature(enable = "avx512f,avx512bw,gfni")]
-unsafe fn gfni<const OUTPUTS: usize, const WIDTH: usize>(pass: &Pass) {
-    // SAFETY: the caller vouches for the pass and the CPU.
-    unsafe { sweep::run::<Gfni, OUTPUTS, WIDTH>(pass) }
+unsafe fn gfni<const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
+    // SAFETY: the caller vouches for the patch and the CPU.
+    unsafe { sweep::run::<Gfni, OUTPUTS, WIDTH>(patch) }
 }
 
 pub(super) static SHUFFLE: Routines = Routines {
     name: "avx512",
     detect: || is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw"),
-    outruns_cache: false,
+    multiply_cost: 3.2,
+    xor,
     sweeps: &[
         shuffle::<1, 4>,
         shuffle::<2, 4>,
@@ -53,9 +56,15 @@ pub(super) static SHUFFLE: Routines = Routines {
 };
 
 #[target_feature(enable = "avx512f,avx512bw")]
-unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(pass: &Pass) {
-    // SAFETY: the caller vouches for the pass and the CPU.
-    unsafe { sweep::run::<Shuffle, OUTPUTS, WIDTH>(pass) }
+unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
+    // SAFETY: the caller vouches for the patch and the CPU.
+    unsafe { sweep::run::<Shuffle, OUTPUTS, WIDTH>(patch) }
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+unsafe fn xor(product: &BitProduct) {
+    // SAFETY: the caller vouches for the product and the CPU.
+    unsafe { xor::run::<Shuffle, 1>(product) }
 }
 
 /// Multiplies by a matrix of bits, in one instruction.
@@ -79,6 +88,12 @@ unsafe impl Vector for Gfni {
     unsafe fn factor(coefficient: u8) -> Self::Factor {
         // SAFETY: the caller vouches for the CPU.
         unsafe { _mm512_set1_epi64(BIT_MATRICES[usize::from(coefficient)] as i64) }
+    }
+
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        // SAFETY: the caller vouches for the CPU.
+        unsafe { Self(_mm512_xor_si512(self.0, other.0)) }
     }
 
     #[inline(always)]
@@ -137,6 +152,12 @@ unsafe impl Vector for Shuffle {
                 _mm512_broadcast_i32x4(_mm_loadu_si128(high.as_ptr().cast())),
             ]
         }
+    }
+
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        // SAFETY: the caller vouches for the CPU.
+        unsafe { Self(_mm512_xor_si512(self.0, other.0)) }
     }
 
     #[inline(always)]

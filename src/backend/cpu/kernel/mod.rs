@@ -1,8 +1,8 @@
 //! GF(2^8) matrix products on blocks of bytes.
 //!
-//! `schedule` cuts a product into passes that fit the registers and the cache. `sweep` runs one
-//! pass, over the trait in `vector`, which a file for each instruction set implements.
-//! `traffic` holds the cache hints.
+//! `schedule` cuts a product into patches that fit the registers and the cache, and `sweep` runs one
+//! patch. `xor` runs a product whose matrix is all bits. Both are written over the trait in `vector`,
+//! which a file for each instruction set implements. `traffic` holds the cache hints.
 
 #![allow(unsafe_code, reason = "SIMD intrinsics and raw block pointers")]
 
@@ -22,12 +22,16 @@ mod tables;
 mod tests;
 mod traffic;
 mod vector;
+mod xor;
 
 use std::mem::MaybeUninit;
 use std::{fmt, slice};
 
-use self::sweep::{Pass, Sweep};
+use self::sweep::{Patch, Sweep};
+pub(crate) use self::traffic::CACHE_LINE;
 use self::traffic::Traffic;
+use self::xor::{BitProduct, Xor};
+pub(crate) use self::xor::{Picks, xor_cost, xor_step};
 use crate::{Error, Result};
 
 /// The kernels of every architecture, best first.
@@ -58,10 +62,11 @@ const BATCH_OUTPUTS: usize = 16;
 /// A kernel's code, which this CPU may or may not be able to run.
 struct Routines {
     name: &'static str,
-    /// Whether this CPU has every feature that `sweeps` are compiled with.
+    /// Whether this CPU has every feature that `xor` and `sweeps` are compiled with.
     detect: fn() -> bool,
-    /// Whether it multiplies faster than the last-level cache can feed it.
-    outruns_cache: bool,
+    /// The time of a multiply-add, in the units of [`xor_cost`].
+    multiply_cost: f64,
+    xor: Xor,
     /// The routines for one output, two outputs, and so on up to as many as the registers hold.
     sweeps: &'static [Sweep],
 }
@@ -151,8 +156,7 @@ impl Kernel {
             outputs.iter_mut().for_each(|output| output.fill(0));
             return Ok(());
         }
-        let crowded = || self.0.outruns_cache && traffic::start_alike(inputs, outputs);
-        let traffic = Traffic::for_lone_product(inputs.len() + outputs.len(), len, crowded);
+        let traffic = Traffic::for_lone_product(inputs.len() + outputs.len(), len);
         let mut rows = [MaybeUninit::uninit(); BATCH_OUTPUTS];
         let mut sources = [MaybeUninit::uninit(); BATCH_INPUTS];
         let mut targets = [MaybeUninit::uninit(); BATCH_OUTPUTS];
@@ -194,6 +198,39 @@ impl Kernel {
         unsafe { self.run(rows, inputs, outputs, len, mode, Traffic::Prefetch) }
     }
 
+    /// For each output `o`: `outputs[o] = or += sum of the inputs that row o of picks selects`.
+    ///
+    /// Meanwhile it prefetches `len` bytes from each of the `upcoming` addresses, which may be any.
+    ///
+    /// # Panics
+    ///
+    /// Unless `picks` has a row for each output and a column for each input, and there is an input.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::multiply_raw`].
+    pub(crate) unsafe fn xor_raw(
+        self,
+        picks: &Picks,
+        inputs: &[*const u8],
+        outputs: &[*mut u8],
+        upcoming: &[*const u8],
+        len: usize,
+        mode: Mode,
+    ) {
+        assert!(picks.shape() == (inputs.len(), outputs.len()) && !inputs.is_empty());
+        if !outputs.is_empty() {
+            // SAFETY: the CPU was checked when `self` was made and the shape just now, and the
+            // caller vouches for the pointers.
+            unsafe { (self.0.xor)(&BitProduct { picks, inputs, outputs, upcoming, len, mode }) }
+        }
+    }
+
+    /// The time of a multiply-add, in the units of [`xor_cost`].
+    pub(crate) fn multiply_cost(self) -> f64 {
+        self.0.multiply_cost
+    }
+
     /// # Safety
     ///
     /// As for [`Self::multiply_raw`].
@@ -208,7 +245,7 @@ impl Kernel {
         traffic: Traffic,
     ) {
         assert!(rows.len() == outputs.len() && rows.iter().all(|row| row.len() == inputs.len()));
-        let product = Pass { rows, column: 0, inputs, outputs, start: 0, end: len, mode, traffic };
+        let product = Patch { rows, column: 0, inputs, outputs, start: 0, end: len, mode, traffic };
         // SAFETY: the CPU was checked when `self` was made and the rows just now, and the caller
         // vouches for the pointers.
         unsafe { schedule::run(self.0.sweeps, &product) }

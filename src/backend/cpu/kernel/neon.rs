@@ -3,14 +3,16 @@
 use std::arch::aarch64::*;
 
 use super::Routines;
-use super::sweep::{self, Pass};
+use super::sweep::{self, Patch};
 use super::tables::{NIBBLES, Nibbles};
 use super::vector::Vector;
+use super::xor::{self, BitProduct};
 
 pub(super) static SHUFFLE: Routines = Routines {
     name: "neon",
     detect: || std::arch::is_aarch64_feature_detected!("neon"),
-    outruns_cache: false,
+    multiply_cost: 2.5,
+    xor,
     sweeps: &[
         shuffle::<1, 4>,
         shuffle::<2, 4>,
@@ -24,9 +26,15 @@ pub(super) static SHUFFLE: Routines = Routines {
 };
 
 #[target_feature(enable = "neon")]
-unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(pass: &Pass) {
-    // SAFETY: the caller vouches for the pass and the CPU.
-    unsafe { sweep::run::<Shuffle, OUTPUTS, WIDTH>(pass) }
+unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
+    // SAFETY: the caller vouches for the patch and the CPU.
+    unsafe { sweep::run::<Shuffle, OUTPUTS, WIDTH>(patch) }
+}
+
+#[target_feature(enable = "neon")]
+unsafe fn xor(product: &BitProduct) {
+    // SAFETY: the caller vouches for the product and the CPU.
+    unsafe { xor::run::<Shuffle, 4>(product) }
 }
 
 /// Looks up the products of the low and high nibbles with byte shuffles.
@@ -50,6 +58,12 @@ unsafe impl Vector for Shuffle {
         let Nibbles { low, high } = &NIBBLES[usize::from(coefficient)];
         // SAFETY: each table has 16 bytes, and the caller vouches for the CPU.
         unsafe { [vld1q_u8(low.as_ptr()), vld1q_u8(high.as_ptr())] }
+    }
+
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        // SAFETY: the caller vouches for the CPU.
+        unsafe { Self(veorq_u8(self.0, other.0)) }
     }
 
     #[inline(always)]

@@ -4,11 +4,13 @@ use super::Routines;
 use super::sweep;
 use super::tables::BIT_PRODUCTS;
 use super::vector::Vector;
+use super::xor;
 
 pub(super) static MASKS: Routines = Routines {
     name: "portable",
     detect: || true,
-    outruns_cache: false,
+    multiply_cost: 10.0,
+    xor: xor::run::<Masks, 8>,
     sweeps: &[
         sweep::run::<Masks, 1, 2>,
         sweep::run::<Masks, 2, 2>,
@@ -36,6 +38,11 @@ unsafe impl Vector for Masks {
     #[inline(always)]
     unsafe fn factor(coefficient: u8) -> Self::Factor {
         &BIT_PRODUCTS[usize::from(coefficient)]
+    }
+
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        Self(self.0 ^ other.0)
     }
 
     #[inline(always)]

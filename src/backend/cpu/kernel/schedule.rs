@@ -1,38 +1,38 @@
-//! Cuts a product into passes whose sums fit the registers and whose blocks stay in cache.
+//! Cuts a product into patches whose sums fit the registers and whose blocks stay in cache.
 
 use std::iter::successors;
 use std::ops::Range;
 
 use super::Mode;
-use super::sweep::{Pass, Sweep};
+use super::sweep::{Patch, Sweep};
 use super::traffic::{CACHE_LINE, Traffic};
 
-/// The bytes of each block that all passes finish before any moves on.
+/// The bytes of each block that all patches finish before any moves on.
 pub(super) const TILE: usize = 1024;
-/// The most inputs that one pass streams side by side.
-pub(super) const PASS_INPUTS: usize = 64;
+/// The most inputs that one patch streams side by side.
+pub(super) const PATCH_INPUTS: usize = 64;
 
-/// Runs a pass of any size. `sweeps[n]` handles `n + 1` outputs.
+/// Runs a patch of any size. `sweeps[n]` handles `n + 1` outputs.
 ///
 /// # Safety
 ///
-/// The pass is sound, and the CPU can run the sweeps.
+/// The patch is sound, and the CPU can run the sweeps.
 #[inline]
-pub(super) unsafe fn run(sweeps: &[Sweep], product: &Pass) {
+pub(super) unsafe fn run(sweeps: &[Sweep], product: &Patch) {
     let (inputs, outputs) = (product.inputs.len(), product.outputs.len());
     if outputs == 0 {
         return;
     }
-    // SAFETY: a part of a sound pass is sound, and the caller vouches for the CPU.
+    // SAFETY: a part of a sound patch is sound, and the caller vouches for the CPU.
     unsafe {
-        if inputs > PASS_INPUTS || outputs > sweeps.len() {
+        if inputs > PATCH_INPUTS || outputs > sweeps.len() {
             run_tiles(sweeps, product);
         } else if product.traffic == Traffic::Bypass {
             // Large allocations tend to share their offset in a line, so one cut aligns them all.
             let head = product.outputs[0].add(product.start).align_offset(CACHE_LINE);
             let cut = product.end.min(product.start.saturating_add(head));
-            sweeps[outputs - 1](&Pass { end: cut, ..*product });
-            sweeps[outputs - 1](&Pass { start: cut, ..*product });
+            sweeps[outputs - 1](&Patch { end: cut, ..*product });
+            sweeps[outputs - 1](&Patch { start: cut, ..*product });
         } else {
             sweeps[outputs - 1](product);
         }
@@ -42,10 +42,10 @@ pub(super) unsafe fn run(sweeps: &[Sweep], product: &Pass) {
 /// # Safety
 ///
 /// As for [`run`].
-unsafe fn run_tiles(sweeps: &[Sweep], product: &Pass) {
+unsafe fn run_tiles(sweeps: &[Sweep], product: &Patch) {
     let (inputs, outputs) = (product.inputs.len(), product.outputs.len());
-    let (width, height) = (even_share(inputs, PASS_INPUTS), even_share(outputs, sweeps.len()));
-    // A later pass may read the outputs back, and each would end with a fence.
+    let (width, height) = (even_share(inputs, PATCH_INPUTS), even_share(outputs, sweeps.len()));
+    // A later patch may read the outputs back, and each would end with a fence.
     let traffic = product.traffic.through_cache();
     for Range { start, end } in parts(product.start..product.end, TILE) {
         for columns in parts(0..inputs, width) {
@@ -54,15 +54,15 @@ unsafe fn run_tiles(sweeps: &[Sweep], product: &Pass) {
             let inputs = &product.inputs[columns];
             for group in parts(0..outputs, height) {
                 let (rows, outputs) = (&product.rows[group.clone()], &product.outputs[group]);
-                let pass = Pass { rows, column, inputs, outputs, start, end, mode, traffic };
-                // SAFETY: a part of a sound pass is sound, and the caller vouches for the CPU.
-                unsafe { sweeps[outputs.len() - 1](&pass) };
+                let patch = Patch { rows, column, inputs, outputs, start, end, mode, traffic };
+                // SAFETY: a part of a sound patch is sound, and the caller vouches for the CPU.
+                unsafe { sweeps[outputs.len() - 1](&patch) };
             }
         }
     }
 }
 
-/// The size of the fewest equal parts of at most `most`. A small last part would waste a pass.
+/// The size of the fewest equal parts of at most `most`. A small last part would waste a patch.
 fn even_share(count: usize, most: usize) -> usize {
     match count {
         _ if count <= most => most,

@@ -3,21 +3,29 @@
 use std::arch::x86_64::*;
 
 use super::Routines;
-use super::sweep::{self, Pass};
+use super::sweep::{self, Patch};
 use super::tables::{NIBBLES, Nibbles};
 use super::vector::Vector;
+use super::xor::{self, BitProduct};
 
 pub(super) static SHUFFLE: Routines = Routines {
     name: "ssse3",
     detect: || is_x86_feature_detected!("ssse3"),
-    outruns_cache: false,
+    multiply_cost: 3.0,
+    xor,
     sweeps: &[shuffle::<1, 4>, shuffle::<2, 2>, shuffle::<3, 2>, shuffle::<4, 2>],
 };
 
 #[target_feature(enable = "ssse3")]
-unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(pass: &Pass) {
-    // SAFETY: the caller vouches for the pass and the CPU.
-    unsafe { sweep::run::<Shuffle, OUTPUTS, WIDTH>(pass) }
+unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
+    // SAFETY: the caller vouches for the patch and the CPU.
+    unsafe { sweep::run::<Shuffle, OUTPUTS, WIDTH>(patch) }
+}
+
+#[target_feature(enable = "ssse3")]
+unsafe fn xor(product: &BitProduct) {
+    // SAFETY: the caller vouches for the product and the CPU.
+    unsafe { xor::run::<Shuffle, 4>(product) }
 }
 
 /// Looks up the products of the low and high nibbles with byte shuffles.
@@ -44,6 +52,12 @@ unsafe impl Vector for Shuffle {
         let Nibbles { low, high } = &NIBBLES[usize::from(coefficient)];
         // SAFETY: each table has 16 bytes, and the caller vouches for the CPU.
         unsafe { [_mm_loadu_si128(low.as_ptr().cast()), _mm_loadu_si128(high.as_ptr().cast())] }
+    }
+
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        // SAFETY: the caller vouches for the CPU.
+        unsafe { Self(_mm_xor_si128(self.0, other.0)) }
     }
 
     #[inline(always)]

@@ -1,4 +1,4 @@
-//! The inner loops, written once: a pass over some inputs with all its sums in registers.
+//! The inner loops, written once: a patch over some inputs with all its sums in registers.
 //!
 //! Everything here is inlined into a function that enables an instruction set. A closure would
 //! not inherit those features, so vectors are handled in plain loops, which the compiler unrolls.
@@ -11,10 +11,10 @@ use super::vector::Vector;
 
 /// Bytes `start..end` of `outputs[o] = or += sum over i of rows[o][column + i] * inputs[i]`.
 ///
-/// A pass is *sound* if it has a row for each output that covers those columns, those bytes of
+/// A patch is *sound* if it has a row for each output that covers those columns, those bytes of
 /// every input are readable and of every output writable, and no output overlaps another block.
 #[derive(Clone, Copy)]
-pub(super) struct Pass<'a> {
+pub(super) struct Patch<'a> {
     pub(super) rows: &'a [&'a [u8]],
     pub(super) column: usize,
     pub(super) inputs: &'a [*const u8],
@@ -26,29 +26,29 @@ pub(super) struct Pass<'a> {
 }
 
 /// [`run`] for one instruction set and one number of outputs, with the same conditions for safety.
-pub(super) type Sweep = unsafe fn(&Pass);
+pub(super) type Sweep = unsafe fn(&Patch);
 
-/// Runs a pass of `OUTPUTS` outputs. Each coefficient, once fetched, serves `WIDTH` vectors.
+/// Runs a patch of `OUTPUTS` outputs. Each coefficient, once fetched, serves `WIDTH` vectors.
 ///
 /// # Safety
 ///
-/// The pass is sound, and the CPU has the instruction set of `V`.
+/// The patch is sound, and the CPU has the instruction set of `V`.
 #[inline(always)]
-pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(pass: &Pass) {
-    let (rows, outputs) = (&pass.rows[..OUTPUTS], &pass.outputs[..OUTPUTS]);
+pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
+    let (rows, outputs) = (&patch.rows[..OUTPUTS], &patch.outputs[..OUTPUTS]);
     let blocks = Blocks::<OUTPUTS> {
-        rows: std::array::from_fn(|output| rows[output].as_ptr().wrapping_add(pass.column)),
-        inputs: pass.inputs,
+        rows: std::array::from_fn(|output| rows[output].as_ptr().wrapping_add(patch.column)),
+        inputs: patch.inputs,
         outputs,
-        mode: pass.mode,
+        mode: patch.mode,
     };
-    let (start, end) = (pass.start, pass.end);
+    let (start, end) = (patch.start, patch.end);
     let on_a_line = |output: &*mut u8| output.wrapping_add(start).addr().is_multiple_of(CACHE_LINE);
-    // SAFETY: outputs that bypass the cache are aligned and fenced, the tail ends with the pass,
+    // SAFETY: outputs that bypass the cache are aligned and fenced, the tail ends with the patch,
     // and the caller vouches for the rest.
     unsafe {
         // Each arm passes a constant, which keeps the choice out of the inner loop.
-        let at = match pass.traffic {
+        let at = match patch.traffic {
             Traffic::Plain => blocks.steps::<V, WIDTH>(start, end, Traffic::Plain),
             Traffic::Bypass if outputs.iter().all(on_a_line) => {
                 let at = blocks.steps::<V, WIDTH>(start, end, Traffic::Bypass);
@@ -64,7 +64,7 @@ pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(pa
     }
 }
 
-/// The pointers of a sound pass.
+/// The pointers of a sound patch.
 struct Blocks<'a, const OUTPUTS: usize> {
     rows: [*const u8; OUTPUTS],
     inputs: &'a [*const u8],
@@ -97,7 +97,7 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
     ///
     /// # Safety
     ///
-    /// Those bytes lie within the pass, and the CPU has the instruction set of `V`. To bypass the
+    /// Those bytes lie within the patch, and the CPU has the instruction set of `V`. To bypass the
     /// cache, the vectors are whole, those of the outputs aligned, and [`finish_bypass`] follows.
     #[inline(always)]
     unsafe fn step<V: Vector, const WIDTH: usize>(
@@ -133,7 +133,7 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
     ///
     /// # Safety
     ///
-    /// As for [`Self::step`], and the pass has those inputs.
+    /// As for [`Self::step`], and the patch has those inputs.
     #[inline(always)]
     unsafe fn add_inputs<V: Vector, const WIDTH: usize, const INPUTS: usize>(
         &self,

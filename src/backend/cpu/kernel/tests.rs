@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
-use super::schedule::{PASS_INPUTS, TILE};
+use super::schedule::{PATCH_INPUTS, TILE};
 use super::traffic::FAR_BYTES;
 use super::*;
 use crate::backend::reference::multiply_add;
+use crate::field::BitMatrix;
+use crate::program::random::bits;
 use crate::testing::{Random, not_run};
 
 /// The widest vector, and so the span of alignments that differ.
@@ -26,6 +28,26 @@ impl Arena {
         let blocks = starts.map(|start| start..start + len).collect();
         Self { bytes: random.bytes(count * stride + LINE), blocks }
     }
+
+    /// Its bytes after a product that has its blocks as outputs.
+    fn after<'a>(
+        &self,
+        rows: impl Iterator<Item = &'a [u8]>,
+        sources: &Self,
+        mode: Mode,
+    ) -> Vec<u8> {
+        let mut bytes = self.bytes.clone();
+        for (target, row) in self.blocks.iter().zip(rows) {
+            let sum = &mut bytes[target.clone()];
+            if mode == Mode::Set {
+                sum.fill(0);
+            }
+            for (source, &coefficient) in sources.blocks.iter().zip(row) {
+                multiply_add(sum, coefficient, &sources.bytes[source.clone()]);
+            }
+        }
+        bytes
+    }
 }
 
 /// Checks a random product in both modes, with every kind of traffic.
@@ -39,16 +61,7 @@ fn check(kernel: Kernel, inputs: usize, outputs: usize, len: usize) {
     for mode in [Mode::Set, Mode::Add] {
         let in_step = random.below(2) == 0;
         let dirty = Arena::new(&mut random, outputs, len, in_step);
-        let mut expected = dirty.bytes.clone();
-        for (target, row) in dirty.blocks.iter().zip(&rows) {
-            let sum = &mut expected[target.clone()];
-            if mode == Mode::Set {
-                sum.fill(0);
-            }
-            for (source, &coefficient) in sources.blocks.iter().zip(*row) {
-                multiply_add(sum, coefficient, &sources.bytes[source.clone()]);
-            }
-        }
+        let expected = dirty.after(rows.iter().copied(), &sources, mode);
         for traffic in [Traffic::Plain, Traffic::Prefetch, Traffic::Bypass] {
             let mut actual = dirty.bytes.clone();
             let base = actual.as_mut_ptr();
@@ -57,6 +70,31 @@ fn check(kernel: Kernel, inputs: usize, outputs: usize, len: usize) {
             unsafe { kernel.run(&rows, &from, &to, len, mode, traffic) };
             assert!(actual == expected, "{inputs} to {outputs}, {len} B, {mode:?}, {traffic:?}");
         }
+    }
+}
+
+/// Checks a random product of bits in both modes. It takes a part of a larger matrix.
+fn check_xor(kernel: Kernel, inputs: usize, outputs: usize, len: usize) {
+    let mut random = Random::new(((inputs as u64) << 40) + ((outputs as u64) << 20) + len as u64);
+    let first = random.below(40);
+    let matrix: Vec<_> = (0..outputs).map(|_| bits(&mut random, first + inputs + 3)).collect();
+    let (mut packed, mut picks) = (BitMatrix::new(first + inputs + 3), Picks::default());
+    matrix.iter().for_each(|row| packed.push_row(row));
+    let mut rows: Vec<usize> = (0..outputs).collect();
+    random.shuffle(&mut rows);
+    picks.select(&packed, &rows, first..first + inputs);
+    let sources = Arena::new(&mut random, inputs, len, false);
+    let from: Vec<_> = sources.blocks.iter().map(|at| sources.bytes[at.clone()].as_ptr()).collect();
+
+    for mode in [Mode::Set, Mode::Add] {
+        let mut actual = Arena::new(&mut random, outputs, len, false);
+        let rows = rows.iter().map(|&row| &matrix[row][first..]);
+        let expected = actual.after(rows, &sources, mode);
+        let base = actual.bytes.as_mut_ptr();
+        let to: Vec<_> = actual.blocks.iter().map(|at| base.wrapping_add(at.start)).collect();
+        // SAFETY: an arena's blocks are disjoint and have `len` bytes.
+        unsafe { kernel.xor_raw(&picks, &from, &to, &[std::ptr::null()], len, mode) };
+        assert!(actual.bytes == expected, "{inputs} to {outputs} by XOR, {len} B, {mode:?}");
     }
 }
 
@@ -85,18 +123,31 @@ fn check_lengths(kernel: Kernel) {
     }
     for len in around([TILE, 2 * TILE]) {
         check(kernel, 2, most + 1, len);
-        check(kernel, PASS_INPUTS + 1, 1, len);
+        check(kernel, PATCH_INPUTS + 1, 1, len);
     }
 }
 
 fn check_shapes(kernel: Kernel) {
     for outputs in 0..=2 * kernel.0.sweeps.len() + 1 {
-        for inputs in (0..=5).chain(around([PASS_INPUTS, 2 * PASS_INPUTS])) {
+        for inputs in (0..=5).chain(around([PATCH_INPUTS, 2 * PATCH_INPUTS])) {
             check(kernel, inputs, outputs, 5 * LINE + 3);
         }
     }
     check(kernel, 3001, 3, LINE + 1);
     check(kernel, 3, 3001, LINE + 1);
+}
+
+fn check_products_of_bits(kernel: Kernel) {
+    // These take tables of every size.
+    let outputs = [1, 17, 40, 129];
+    assert_eq!(outputs.map(xor_step), [8, 12, 16, 20]);
+    for outputs in outputs {
+        let step = xor_step(outputs);
+        for inputs in (1..=step + 1).chain(around([2 * step, 3 * step, 6 * step])) {
+            check_xor(kernel, inputs, outputs, LINE + 1);
+        }
+    }
+    (0..=2 * LINE + 1).for_each(|len| check_xor(kernel, 25, 3, len));
 }
 
 fn check_kernel(name: &str) {
@@ -106,6 +157,7 @@ fn check_kernel(name: &str) {
             check_all_products(kernel);
             check_lengths(kernel);
             check_shapes(kernel);
+            check_products_of_bits(kernel);
         }
         Err(_) => not_run(&format!("the {name} kernel, which this CPU lacks")),
     }
@@ -187,7 +239,7 @@ fn multiply_sets_its_outputs_across_batches() {
 #[test]
 fn multiply_handles_blocks_larger_than_the_cache() {
     let (inputs, len) = (32, FAR_BYTES / 16 + 1);
-    assert_eq!(Traffic::for_lone_product(inputs + 1, len, || false), Traffic::Bypass);
+    assert_eq!(Traffic::for_lone_product(inputs + 1, len), Traffic::Bypass);
     let mut random = Random::new(1);
     let [matrix, bytes, mut actual] = [inputs, len + inputs, len].map(|len| random.bytes(len));
     let sources: Vec<_> = bytes.windows(len).take(inputs).collect();

@@ -21,6 +21,9 @@ pub(super) unsafe trait Vector: Copy {
 
     unsafe fn factor(coefficient: u8) -> Self::Factor;
 
+    /// `self + other`, which is their XOR.
+    unsafe fn add(self, other: Self) -> Self;
+
     /// `self + factor * operand`.
     unsafe fn add_product(self, factor: Self::Factor, operand: Self::Operand) -> Self;
 
