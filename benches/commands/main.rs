@@ -1,16 +1,21 @@
 //! Whole commands against their floors. Linux only; it needs GNU time, and 20 GiB of disk and memory.
 //!
-//! `cargo bench --bench commands -- [SCENARIO...]`. Libraries are kept under `target/tmp` between
-//! runs, and outputs go to /dev/shm. Every figure is a median, with the two sides run in turn.
+//! `cargo bench --bench commands -- --help` lists the options. Libraries and requests are kept under
+//! `target/tmp` between runs, and outputs go to /dev/shm.
+//! Every figure is a median, with the two sides run in turn.
 
 mod cycle;
+mod floor;
 mod in_memory;
 mod measure;
+mod options;
+mod rounds;
 
 use std::fs;
 
 use cycle::{Cycle, MIB, library};
 use measure::{Sample, against, alternate, evict};
+use options::OPTIONS;
 
 const HEADLINE: &str = "--users 30 --active 8 --t 2";
 
@@ -28,16 +33,23 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("cold", cold),
     ("shards", shards),
     ("growth", growth),
+    ("rounds", rounds::many_rounds),
+    ("rounds-threads", rounds::many_rounds_on_threads),
+    ("one-round", rounds::one_round),
+    ("keys", rounds::many_keys),
+    ("older-8", || rounds::against_older(8, 1024)),
+    ("older-64", || rounds::against_older(64, 1024)),
+    ("older-1024", || rounds::against_older(1024, 256)),
+    ("older-16384", || rounds::against_older(16384, 8)),
 ];
 
 fn main() {
-    let wanted: Vec<String> =
-        std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     // `cargo test --all-targets` runs this too, without the flag.
     if !std::env::args().any(|arg| arg == "--bench") {
         return;
     }
-    for name in &wanted {
+    let wanted = &OPTIONS.scenarios;
+    for name in wanted {
         assert!(SCENARIOS.iter().any(|(known, _)| known == name), "no scenario is named {name}");
     }
     for (name, run) in SCENARIOS {
@@ -50,13 +62,14 @@ fn main() {
 
 fn headline() {
     let cycle = Cycle::new(library(32, 128), HEADLINE);
-    for step in [cycle.place("1,5,9"), cycle.request(), cycle.deliver(), cycle.decode()] {
+    let (place, rekey) = (cycle.place("1,5,9"), cycle.rekey(1));
+    for step in [place, rekey, cycle.request(), cycle.deliver(), cycle.decode()] {
         step.report_against_floor();
     }
     cycle.check_decoded();
 }
 
-fn cliff(files: usize, mib: u64, settings: &'static str) {
+fn cliff(files: usize, mib: u64, settings: &str) {
     println!("{files} files of {mib} MiB, {settings}");
     let cycle = Cycle::new(library(files, mib), settings);
     cycle.deliver().report_against_floor();
@@ -83,10 +96,10 @@ fn cold() {
     };
     let [read, delivered] = alternate(
         3,
-        [&|| cold(&|| measure::cat(&deliver.inputs)), &|| cold(&|| deliver.run().seconds)],
+        [&|| cold(&|| floor::read(&deliver.inputs)), &|| cold(&|| deliver.run().seconds)],
     );
     println!(
-        "cat {read:.2} s, deliver {delivered:.2} s: {:.0}% of its speed",
+        "reading {read:.2} s, deliver {delivered:.2} s: {:.0}% of its speed",
         100.0 * read / delivered
     );
     cycle.decode().run();
@@ -117,7 +130,8 @@ fn growth() {
     for mib in [32, 128, 320] {
         let cycle = Cycle::new(library(32, mib), HEADLINE);
         let gib = (32 * mib) as f64 / 1024.0;
-        for step in [cycle.place("1"), cycle.deliver(), cycle.decode()] {
+        // The first user's cache is a plain copy of some subfiles, so it would flatter `place`.
+        for step in [cycle.place("8"), cycle.deliver(), cycle.decode()] {
             let peak = step.run().peak_mib;
             let [seconds] = alternate(3, [&|| step.run().seconds]);
             println!(

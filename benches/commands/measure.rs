@@ -1,11 +1,12 @@
-//! Runs the real binary, and the floors that it is measured against.
+//! Runs the real binary, and compares its times.
 
 use std::ffi::OsString;
-use std::fs::{self, File};
-use std::io::Write;
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::Instant;
+
+use crate::floor;
 
 const RUNS: usize = 5;
 
@@ -21,6 +22,7 @@ pub struct Sample {
 /// One command line, and the files that it reads.
 #[derive(Clone)]
 pub struct Step {
+    binary: PathBuf,
     arguments: Vec<OsString>,
     pub inputs: Vec<PathBuf>,
     output: PathBuf,
@@ -30,13 +32,23 @@ impl Step {
     pub fn new(command: &str, paths: &[&Path], inputs: Vec<PathBuf>) -> Self {
         let arguments =
             [command.into()].into_iter().chain(paths.iter().map(OsString::from)).collect();
-        Self { arguments, inputs, output: PathBuf::new() }
+        Self {
+            binary: env!("CARGO_BIN_EXE_veilcast").into(),
+            arguments,
+            inputs,
+            output: PathBuf::new(),
+        }
     }
 
     pub fn with(&self, flags: &str) -> Self {
         let mut step = self.clone();
         step.arguments.extend(flags.split(' ').map(OsString::from));
         step
+    }
+
+    /// Run by another binary than this release's.
+    pub fn by(&self, binary: &Path) -> Self {
+        Self { binary: binary.to_owned(), ..self.clone() }
     }
 
     pub fn writing(self, output: PathBuf) -> Self {
@@ -59,11 +71,7 @@ impl Step {
 
     pub fn run_into(&self, output: &Path) -> Sample {
         let mut command = Command::new("time");
-        command
-            .args(["-f", "%M", env!("CARGO_BIN_EXE_veilcast")])
-            .args(&self.arguments)
-            .arg("--out")
-            .arg(output);
+        command.args(["-f", "%M"]).arg(&self.binary).args(&self.arguments).arg("--out").arg(output);
         let (start, before) = (Instant::now(), children_so_far());
         let result = command.output().expect("GNU time is needed");
         let (seconds, after) = (start.elapsed().as_secs_f64(), children_so_far());
@@ -78,14 +86,14 @@ impl Step {
         }
     }
 
-    /// The floor is the time of `cat` on the inputs, plus that of writing as many bytes as it does.
+    /// The floor is the time of reading the inputs once, plus that of writing as many bytes as it does.
     pub fn report_against_floor(&self) {
         let peak = self.run().peak_mib;
         let written =
             files_under(&self.output).iter().map(|file| fs::metadata(file).unwrap().len()).sum();
         let floor = || {
             self.clear();
-            cat(&self.inputs) + write(&self.output, written)
+            floor::read(&self.inputs) + floor::write(&self.output, written)
         };
         let [floor, seconds] = alternate(RUNS, [&floor, &|| self.run().seconds]);
         against(&format!("{:8} peak {peak:3.0} MiB,", self.name()), seconds, "its floor", floor);
@@ -126,22 +134,6 @@ pub fn seconds(work: impl FnOnce()) -> f64 {
     let start = Instant::now();
     work();
     start.elapsed().as_secs_f64()
-}
-
-pub fn cat(files: &[PathBuf]) -> f64 {
-    seconds(|| {
-        assert!(Command::new("cat").args(files).stdout(Stdio::null()).status().unwrap().success())
-    })
-}
-
-fn write(path: &Path, bytes: u64) -> f64 {
-    let chunk = vec![1; 256 << 10];
-    seconds(|| {
-        let mut file = File::create(path).unwrap();
-        for offset in (0..bytes).step_by(chunk.len()) {
-            file.write_all(&chunk[..chunk.len().min((bytes - offset) as usize)]).unwrap();
-        }
-    })
 }
 
 /// Drops these files from the page cache.

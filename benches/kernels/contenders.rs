@@ -6,6 +6,7 @@ use std::time::Duration;
 use reed_solomon_erasure::galois_8::ReedSolomon;
 use veilcast::Kernel;
 
+use crate::chunks::{Chunk, in_best_chunks};
 use crate::grid::Case;
 use crate::time;
 
@@ -80,9 +81,13 @@ fn veilcast(kernel: Kernel, matrix: &[u8]) -> Product {
 }
 
 /// It takes no matrix but its own, so that is the one which every contender gets.
-pub fn reed_solomon_erasure(case: Case) -> Product {
+fn reed_solomon_erasure(case: Case) -> Product {
     let code = ReedSolomon::new(case.inputs, case.outputs).unwrap();
-    Box::new(move |inputs, outputs, iterations| {
-        time(iterations, || code.encode_sep(inputs, black_box(outputs)).unwrap())
+    in_best_chunks(move |chunks, iterations| {
+        time(iterations, || {
+            for Chunk { inputs, outputs } in chunks.iter_mut() {
+                code.encode_sep(inputs, black_box(outputs)).unwrap();
+            }
+        })
     })
 }

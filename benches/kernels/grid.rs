@@ -2,11 +2,18 @@
 
 use std::fmt;
 
-use crate::contenders::{Product, reed_solomon_erasure};
+use reed_solomon_erasure::galois_8::ReedSolomon;
+
+use crate::contenders::Product;
 
 /// Inputs and outputs.
 const SHAPES: [(usize, usize); 5] = [(10, 4), (20, 1), (20, 11), (32, 8), (128, 16)];
 const SIZES: [Size; 4] = [Size::KiB(4), Size::KiB(64), Size::KiB(1024), Size::Spill];
+/// The folds of a delivery with K' = 8 and t = 2, in one round and in 16.
+const ENGINE_SHAPES: [(usize, usize); 2] = [(8, 6), (48, 96)];
+/// That delivery's block, and the blocks in a stripe of one slot.
+const ENGINE_BLOCK: usize = 4032;
+const ENGINE_SUBFILES: usize = 28;
 const PAGE: usize = 4096;
 /// The least input of a case that spills: several times a large last-level cache.
 const SPILL_BYTES: usize = 256 << 20;
@@ -17,12 +24,15 @@ pub enum Layout {
     Packed,
     /// Each block starts five cache lines after the last one ends.
     Staggered,
+    /// The blocks lie a stripe apart, as the engine's inputs do.
+    Engine,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Size {
     KiB(usize),
     Spill,
+    Engine,
 }
 
 #[derive(Clone, Copy)]
@@ -34,11 +44,13 @@ pub struct Case {
 }
 
 pub fn cases() -> impl Iterator<Item = Case> {
-    [Layout::Packed, Layout::Staggered].into_iter().flat_map(|layout| {
+    let grid = [Layout::Packed, Layout::Staggered].into_iter().flat_map(|layout| {
         SHAPES.into_iter().flat_map(move |(inputs, outputs)| {
             SIZES.map(|size| Case { layout, inputs, outputs, size })
         })
-    })
+    });
+    let (layout, size) = (Layout::Engine, Size::Engine);
+    grid.chain(ENGINE_SHAPES.map(|(inputs, outputs)| Case { layout, inputs, outputs, size }))
 }
 
 impl Case {
@@ -46,6 +58,7 @@ impl Case {
         match self.size {
             Size::KiB(kib) => kib << 10,
             Size::Spill => SPILL_BYTES.div_ceil(self.inputs).next_power_of_two(),
+            Size::Engine => ENGINE_BLOCK,
         }
     }
 
@@ -54,13 +67,21 @@ impl Case {
     }
 
     fn stride(self) -> usize {
-        self.block_len() + if self.layout == Layout::Packed { 0 } else { 320 }
+        match self.layout {
+            Layout::Packed => self.block_len(),
+            Layout::Staggered => self.block_len() + 320,
+            Layout::Engine => self.block_len() * ENGINE_SUBFILES,
+        }
     }
 }
 
 impl fmt::Display for Layout {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(if *self == Self::Packed { "packed" } else { "staggered" })
+        formatter.write_str(match self {
+            Self::Packed => "packed",
+            Self::Staggered => "staggered",
+            Self::Engine => "engine",
+        })
     }
 }
 
@@ -70,6 +91,7 @@ impl fmt::Display for Size {
             Self::KiB(kib @ ..1024) => write!(formatter, "{kib}KiB"),
             Self::KiB(kib) => write!(formatter, "{}MiB", kib >> 10),
             Self::Spill => formatter.write_str("spill"),
+            Self::Engine => write!(formatter, "{ENGINE_BLOCK}B"),
         }
     }
 }
@@ -96,8 +118,8 @@ impl Workload {
         blake3::Hasher::new().finalize_xof().fill(&mut bytes);
         let encode = |inputs: &[&[u8]]| {
             let mut blocks = vec![vec![0; inputs[0].len()]; case.outputs];
-            let mut outputs: Vec<_> = blocks.iter_mut().map(Vec::as_mut_slice).collect();
-            reed_solomon_erasure(case)(inputs, &mut outputs, 1);
+            let code = ReedSolomon::new(case.inputs, case.outputs).unwrap();
+            code.encode_sep(inputs, &mut blocks).unwrap();
             blocks
         };
         // A linear code's parity for the identity matrix is its own matrix.
@@ -123,6 +145,8 @@ impl Workload {
     pub fn is_solved_by(&mut self, product: &Product) -> bool {
         let expected = std::mem::take(&mut self.expected);
         let (inputs, mut outputs) = self.blocks();
+        // A peer's first use tries several ways, and the one that it keeps must be right by itself.
+        product(&inputs, &mut outputs, 0);
         outputs.iter_mut().for_each(|block| block.fill(0xA5));
         product(&inputs, &mut outputs, 1);
         let solved = outputs == expected;

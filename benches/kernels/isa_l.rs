@@ -6,6 +6,7 @@ use std::ffi::c_int;
 
 use erasure_isa_l_sys as sys;
 
+use crate::chunks::{Chunk, in_best_chunks};
 use crate::contenders::Product;
 use crate::grid::{Case, page_aligned};
 use crate::time;
@@ -33,22 +34,29 @@ pub fn avx2(case: Case, matrix: &[u8]) -> Product {
 /// This CPU can run both functions, and `encode` takes the tables that `init` makes.
 unsafe fn prepare(init: Init, encode: Encode, case: Case, matrix: &[u8]) -> Product {
     assert_eq!(matrix.len(), case.inputs * case.outputs);
-    let [len, columns, rows] =
-        [case.block_len(), case.inputs, case.outputs].map(|size| c_int::try_from(size).unwrap());
+    let [columns, rows] = [case.inputs, case.outputs].map(|size| c_int::try_from(size).unwrap());
     let (mut tables, start) = page_aligned(TABLE_BYTES * matrix.len());
     // SAFETY: the matrix, which is only read, and the tables have the sizes that ISA-L asks for.
     unsafe { init(columns, rows, matrix.as_ptr().cast_mut(), tables[start..].as_mut_ptr()) };
 
-    Box::new(move |inputs, outputs, iterations| {
-        assert_eq!((inputs.len(), outputs.len()), (case.inputs, case.outputs));
-        assert!(inputs.iter().all(|block| block.len() == case.block_len()));
-        assert!(outputs.iter().all(|block| block.len() == case.block_len()));
+    in_best_chunks(move |chunks, iterations| {
+        let (mut lens, mut from, mut to) = (Vec::new(), Vec::new(), Vec::new());
+        for Chunk { inputs, outputs } in chunks {
+            let len = inputs[0].len();
+            assert_eq!((inputs.len(), outputs.len()), (case.inputs, case.outputs));
+            assert!(inputs.iter().all(|block| block.len() == len));
+            assert!(outputs.iter().all(|block| block.len() == len));
+            lens.push(c_int::try_from(len).unwrap());
+            from.extend(inputs.iter().map(|block| block.as_ptr().cast_mut()));
+            to.extend(outputs.iter_mut().map(|block| block.as_mut_ptr()));
+        }
         let tables = tables[start..].as_ptr().cast_mut();
-        let mut from: Vec<_> = inputs.iter().map(|block| block.as_ptr().cast_mut()).collect();
-        let mut to: Vec<_> = outputs.iter_mut().map(|block| block.as_mut_ptr()).collect();
-        // SAFETY: the blocks were checked above, and the tables and inputs are only read.
-        time(iterations, || unsafe {
-            encode(len, columns, rows, tables, from.as_mut_ptr(), to.as_mut_ptr());
+        time(iterations, || {
+            let calls = from.chunks_mut(case.inputs).zip(to.chunks_mut(case.outputs)).zip(&lens);
+            for ((from, to), &len) in calls {
+                // SAFETY: the blocks were checked above, and the tables and inputs are only read.
+                unsafe { encode(len, columns, rows, tables, from.as_mut_ptr(), to.as_mut_ptr()) };
+            }
         })
     })
 }

@@ -3,10 +3,14 @@
 //! Benchmarks are named `LAYOUT/SHAPE/BLOCK/CONTENDER`, and criterion's filter selects among them.
 //! The run ends with a table of ratios. `VEILCAST_PLOT=FILE` also draws the speeds as an SVG.
 //!
+//! `Kernel::multiply` checks its arguments and then calls the routine that the engine calls. Each peer
+//! is called whole or in chunks, whichever suits it better.
+//!
 //! Criterion times one contender after another, and a shared machine's speed drifts in between.
 //! So the table comes from short rounds in which the contenders take turns. Criterion's
 //! `--test` skips its own timing, and leaves the checks and those rounds.
 
+mod chunks;
 mod contenders;
 mod grid;
 #[cfg(feature = "isa-l")]
@@ -31,6 +35,13 @@ const CACHE_BYTES: usize = 64 << 20;
 const TURN: Duration = Duration::from_millis(4);
 
 fn main() -> std::io::Result<()> {
+    #[cfg(target_arch = "x86_64")]
+    if !(is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2")) {
+        eprintln!(
+            "NOT RUN: the kernels' benchmark, since reed-solomon-erasure is built for Haswell"
+        );
+        return Ok(());
+    }
     let mut criterion = Criterion::default()
         .sample_size(10)
         .warm_up_time(Duration::from_millis(20))
@@ -43,7 +54,7 @@ fn main() -> std::io::Result<()> {
     if !rows.is_empty() {
         report::print(&rows);
         if let Some(path) = std::env::var_os("VEILCAST_PLOT") {
-            std::fs::write(path, plot::svg(&rows))?;
+            std::fs::write(path, plot::svg(report::grid(&rows)))?;
         }
     }
     Ok(())

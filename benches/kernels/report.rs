@@ -2,7 +2,7 @@
 
 use crate::contenders::Contender::{self, *};
 use crate::contenders::kernel;
-use crate::grid::Case;
+use crate::grid::{Case, Layout};
 
 /// Our contender and its rival.
 const RATIOS: [(Contender, Contender); 3] =
@@ -39,12 +39,21 @@ pub fn print(rows: &[Row]) {
         line(&row.case.to_string(), row.speed(Veilcast), RATIOS.map(|pair| row.ratio(pair)));
     }
     let columns: [Vec<_>; _] =
-        RATIOS.map(|pair| rows.iter().filter_map(|row| row.ratio(pair)).collect());
-    line("least", None, columns.each_ref().map(|column| column.iter().copied().reduce(f64::min)));
-    line("geometric mean", None, columns.each_ref().map(|column| geometric_mean(column)));
+        RATIOS.map(|pair| grid(rows).iter().filter_map(|row| row.ratio(pair)).collect());
+    line(
+        "least of the grid",
+        None,
+        columns.each_ref().map(|column| column.iter().copied().reduce(f64::min)),
+    );
+    line("its geometric mean", None, columns.each_ref().map(|column| geometric_mean(column)));
     if !cfg!(feature = "isa-l") {
         eprintln!("NOT RUN: ISA-L, which needs `--features isa-l`");
     }
+}
+
+/// The rows but those of the engine's own cases, which come last and stand by themselves.
+pub fn grid(rows: &[Row]) -> &[Row] {
+    &rows[..rows.partition_point(|row| row.case.layout != Layout::Engine)]
 }
 
 fn line(label: &str, speed: Option<f64>, ratios: [Option<f64>; RATIOS.len()]) {

@@ -76,12 +76,6 @@ unsafe impl Vector for Gfni {
             Self(_mm256_xor_si256(self.0, _mm256_gf2p8affine_epi64_epi8::<0>(operand, factor)))
         }
     }
-
-    #[inline(always)]
-    unsafe fn store_past_cache(self, to: *mut Self) {
-        // SAFETY: the caller vouches for the CPU, the pointer and the fence.
-        unsafe { _mm256_stream_si256(to.cast(), self.0) }
-    }
 }
 
 /// Looks up the products of the low and high nibbles with byte shuffles.
@@ -129,11 +123,5 @@ unsafe impl Vector for Shuffle {
             let high = _mm256_shuffle_epi8(factor[1], operand[1]);
             Self(_mm256_xor_si256(_mm256_xor_si256(self.0, low), high))
         }
-    }
-
-    #[inline(always)]
-    unsafe fn store_past_cache(self, to: *mut Self) {
-        // SAFETY: the caller vouches for the CPU, the pointer and the fence.
-        unsafe { _mm256_stream_si256(to.cast(), self.0) }
     }
 }

@@ -105,12 +105,6 @@ unsafe impl Vector for Gfni {
     }
 
     #[inline(always)]
-    unsafe fn store_past_cache(self, to: *mut Self) {
-        // SAFETY: the caller vouches for the CPU, the pointer and the fence.
-        unsafe { _mm512_stream_si512(to.cast(), self.0) }
-    }
-
-    #[inline(always)]
     unsafe fn load_part(from: *const u8, len: usize) -> Self {
         // SAFETY: the caller vouches for the CPU and `len` bytes, and the mask covers no more.
         unsafe { Self(_mm512_maskz_loadu_epi8(first_bytes(len), from.cast())) }
@@ -168,12 +162,6 @@ unsafe impl Vector for Shuffle {
             let high = _mm512_shuffle_epi8(factor[1], operand[1]);
             Self(_mm512_ternarylogic_epi64::<XOR3>(self.0, low, high))
         }
-    }
-
-    #[inline(always)]
-    unsafe fn store_past_cache(self, to: *mut Self) {
-        // SAFETY: the caller vouches for the CPU, the pointer and the fence.
-        unsafe { _mm512_stream_si512(to.cast(), self.0) }
     }
 
     #[inline(always)]

@@ -2,7 +2,7 @@
 //!
 //! `schedule` cuts a product into patches that fit the registers and the cache, and `sweep` runs one
 //! patch. `xor` runs a product whose matrix is all bits. Both are written over the trait in `vector`,
-//! which a file for each instruction set implements. `traffic` holds the cache hints.
+//! which a file for each instruction set implements. `prefetch` holds the cache hints.
 
 #![allow(unsafe_code, reason = "SIMD intrinsics and raw block pointers")]
 
@@ -13,6 +13,7 @@ mod avx512;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
+mod prefetch;
 mod schedule;
 #[cfg(target_arch = "x86_64")]
 mod ssse3;
@@ -20,16 +21,14 @@ mod sweep;
 mod tables;
 #[cfg(test)]
 mod tests;
-mod traffic;
 mod vector;
 mod xor;
 
 use std::mem::MaybeUninit;
 use std::{fmt, slice};
 
+pub(crate) use self::prefetch::CACHE_LINE;
 use self::sweep::{Patch, Sweep};
-pub(crate) use self::traffic::CACHE_LINE;
-use self::traffic::Traffic;
 use self::xor::{BitProduct, Xor};
 pub(crate) use self::xor::{Picks, xor_cost, xor_step};
 use crate::{Error, Result};
@@ -156,7 +155,6 @@ impl Kernel {
             outputs.iter_mut().for_each(|output| output.fill(0));
             return Ok(());
         }
-        let traffic = Traffic::for_lone_product(inputs.len() + outputs.len(), len);
         let mut rows = [MaybeUninit::uninit(); BATCH_OUTPUTS];
         let mut sources = [MaybeUninit::uninit(); BATCH_INPUTS];
         let mut targets = [MaybeUninit::uninit(); BATCH_OUTPUTS];
@@ -168,7 +166,7 @@ impl Kernel {
                 let rows = gather(&mut rows, (top..top + targets.len()).map(row));
                 let mode = if left == 0 { Mode::Set } else { Mode::Add };
                 // SAFETY: every block has `len` bytes, and each output is borrowed exclusively.
-                unsafe { self.run(rows, sources, targets, len, mode, traffic) };
+                unsafe { self.multiply_raw(rows, sources, targets, len, mode) };
             }
         }
         Ok(())
@@ -194,8 +192,11 @@ impl Kernel {
         len: usize,
         mode: Mode,
     ) {
-        // SAFETY: the caller vouches for the pointers.
-        unsafe { self.run(rows, inputs, outputs, len, mode, Traffic::Prefetch) }
+        assert!(rows.len() == outputs.len() && rows.iter().all(|row| row.len() == inputs.len()));
+        let product = Patch { rows, column: 0, inputs, outputs, start: 0, end: len, mode };
+        // SAFETY: the CPU was checked when `self` was made and the rows just now, and the caller
+        // vouches for the pointers.
+        unsafe { schedule::run(self.0.sweeps, &product) }
     }
 
     /// For each output `o`: `outputs[o] = or += sum of the inputs that row o of picks selects`.
@@ -229,26 +230,6 @@ impl Kernel {
     /// The time of a multiply-add, in the units of [`xor_cost`].
     pub(crate) fn multiply_cost(self) -> f64 {
         self.0.multiply_cost
-    }
-
-    /// # Safety
-    ///
-    /// As for [`Self::multiply_raw`].
-    #[inline]
-    unsafe fn run(
-        self,
-        rows: &[&[u8]],
-        inputs: &[*const u8],
-        outputs: &[*mut u8],
-        len: usize,
-        mode: Mode,
-        traffic: Traffic,
-    ) {
-        assert!(rows.len() == outputs.len() && rows.iter().all(|row| row.len() == inputs.len()));
-        let product = Patch { rows, column: 0, inputs, outputs, start: 0, end: len, mode, traffic };
-        // SAFETY: the CPU was checked when `self` was made and the rows just now, and the caller
-        // vouches for the pointers.
-        unsafe { schedule::run(self.0.sweeps, &product) }
     }
 }
 

@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use super::Mode;
 use super::sweep::{Patch, Sweep};
-use super::traffic::{CACHE_LINE, Traffic};
 
 /// The bytes of each block that all patches finish before any moves on.
 pub(super) const TILE: usize = 1024;
@@ -27,12 +26,6 @@ pub(super) unsafe fn run(sweeps: &[Sweep], product: &Patch) {
     unsafe {
         if inputs > PATCH_INPUTS || outputs > sweeps.len() {
             run_tiles(sweeps, product);
-        } else if product.traffic == Traffic::Bypass {
-            // Large allocations tend to share their offset in a line, so one cut aligns them all.
-            let head = product.outputs[0].add(product.start).align_offset(CACHE_LINE);
-            let cut = product.end.min(product.start.saturating_add(head));
-            sweeps[outputs - 1](&Patch { end: cut, ..*product });
-            sweeps[outputs - 1](&Patch { start: cut, ..*product });
         } else {
             sweeps[outputs - 1](product);
         }
@@ -45,8 +38,6 @@ pub(super) unsafe fn run(sweeps: &[Sweep], product: &Patch) {
 unsafe fn run_tiles(sweeps: &[Sweep], product: &Patch) {
     let (inputs, outputs) = (product.inputs.len(), product.outputs.len());
     let (width, height) = (even_share(inputs, PATCH_INPUTS), even_share(outputs, sweeps.len()));
-    // A later patch may read the outputs back, and each would end with a fence.
-    let traffic = product.traffic.through_cache();
     for Range { start, end } in parts(product.start..product.end, TILE) {
         for columns in parts(0..inputs, width) {
             let column = product.column + columns.start;
@@ -54,7 +45,7 @@ unsafe fn run_tiles(sweeps: &[Sweep], product: &Patch) {
             let inputs = &product.inputs[columns];
             for group in parts(0..outputs, height) {
                 let (rows, outputs) = (&product.rows[group.clone()], &product.outputs[group]);
-                let patch = Patch { rows, column, inputs, outputs, start, end, mode, traffic };
+                let patch = Patch { rows, column, inputs, outputs, start, end, mode };
                 // SAFETY: a part of a sound patch is sound, and the caller vouches for the CPU.
                 unsafe { sweeps[outputs.len() - 1](&patch) };
             }

@@ -6,7 +6,7 @@
 #![allow(clippy::needless_range_loop, reason = "one index addresses several arrays of registers")]
 
 use super::Mode;
-use super::traffic::{CACHE_LINE, Traffic, finish_bypass, prefetch};
+use super::prefetch::prefetch;
 use super::vector::Vector;
 
 /// Bytes `start..end` of `outputs[o] = or += sum over i of rows[o][column + i] * inputs[i]`.
@@ -22,7 +22,6 @@ pub(super) struct Patch<'a> {
     pub(super) start: usize,
     pub(super) end: usize,
     pub(super) mode: Mode,
-    pub(super) traffic: Traffic,
 }
 
 /// [`run`] for one instruction set and one number of outputs, with the same conditions for safety.
@@ -43,23 +42,12 @@ pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(pa
         mode: patch.mode,
     };
     let (start, end) = (patch.start, patch.end);
-    let on_a_line = |output: &*mut u8| output.wrapping_add(start).addr().is_multiple_of(CACHE_LINE);
-    // SAFETY: outputs that bypass the cache are aligned and fenced, the tail ends with the patch,
-    // and the caller vouches for the rest.
+    // SAFETY: the tail ends with the patch, and the caller vouches for the rest.
     unsafe {
-        // Each arm passes a constant, which keeps the choice out of the inner loop.
-        let at = match patch.traffic {
-            Traffic::Plain => blocks.steps::<V, WIDTH>(start, end, Traffic::Plain),
-            Traffic::Bypass if outputs.iter().all(on_a_line) => {
-                let at = blocks.steps::<V, WIDTH>(start, end, Traffic::Bypass);
-                finish_bypass();
-                at
-            }
-            _ => blocks.steps::<V, WIDTH>(start, end, Traffic::Prefetch),
-        };
-        let at = blocks.steps::<V, 1>(at, end, Traffic::Prefetch);
+        let at = blocks.steps::<V, WIDTH>(start, end);
+        let at = blocks.steps::<V, 1>(at, end);
         if at < end {
-            blocks.step::<V, 1>(at, Some(end - at), Traffic::Prefetch);
+            blocks.step::<V, 1>(at, Some(end - at));
         }
     }
 }
@@ -79,15 +67,10 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
     ///
     /// As for [`Self::step`], for all those bytes.
     #[inline(always)]
-    unsafe fn steps<V: Vector, const WIDTH: usize>(
-        &self,
-        mut at: usize,
-        end: usize,
-        traffic: Traffic,
-    ) -> usize {
+    unsafe fn steps<V: Vector, const WIDTH: usize>(&self, mut at: usize, end: usize) -> usize {
         while end - at >= size_of::<[V; WIDTH]>() {
             // SAFETY: the step fits, and the caller vouches for the rest.
-            unsafe { self.step::<V, WIDTH>(at, None, traffic) };
+            unsafe { self.step::<V, WIDTH>(at, None) };
             at += size_of::<[V; WIDTH]>();
         }
         at
@@ -97,15 +80,9 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
     ///
     /// # Safety
     ///
-    /// Those bytes lie within the patch, and the CPU has the instruction set of `V`. To bypass the
-    /// cache, the vectors are whole, those of the outputs aligned, and [`finish_bypass`] follows.
+    /// Those bytes lie within the patch, and the CPU has the instruction set of `V`.
     #[inline(always)]
-    unsafe fn step<V: Vector, const WIDTH: usize>(
-        &self,
-        at: usize,
-        part: Option<usize>,
-        traffic: Traffic,
-    ) {
+    unsafe fn step<V: Vector, const WIDTH: usize>(&self, at: usize, part: Option<usize>) {
         let mut sums = [[V::zero(); WIDTH]; OUTPUTS];
         // SAFETY: the caller vouches for the bytes and the CPU, and `input` stays among the inputs.
         unsafe {
@@ -116,15 +93,15 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
             }
             let alone = if V::PAIR_INPUTS { self.inputs.len() % 2 } else { self.inputs.len() };
             for input in 0..alone {
-                self.add_inputs::<V, WIDTH, 1>(&mut sums, input, at, part, traffic);
+                self.add_inputs::<V, WIDTH, 1>(&mut sums, input, at, part);
             }
             let mut input = alone;
             while input < self.inputs.len() {
-                self.add_inputs::<V, WIDTH, 2>(&mut sums, input, at, part, traffic);
+                self.add_inputs::<V, WIDTH, 2>(&mut sums, input, at, part);
                 input += 2;
             }
             for output in 0..OUTPUTS {
-                store(sums[output], self.outputs[output].add(at), part, traffic);
+                store(sums[output], self.outputs[output].add(at), part);
             }
         }
     }
@@ -141,16 +118,13 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
         first: usize,
         at: usize,
         part: Option<usize>,
-        traffic: Traffic,
     ) {
         // SAFETY: the caller vouches for the bytes and the CPU, and each row covers every input.
         unsafe {
             let mut operands = [[V::zero().operand(); WIDTH]; INPUTS];
             for input in 0..INPUTS {
                 let from = self.inputs.get_unchecked(first + input).add(at);
-                if traffic != Traffic::Plain {
-                    prefetch(from, size_of::<[V; WIDTH]>());
-                }
+                prefetch(from, size_of::<[V; WIDTH]>());
                 let vectors: [V; WIDTH] = load(from, part);
                 for lane in 0..WIDTH {
                     operands[input][lane] = vectors[lane].operand();
@@ -193,24 +167,20 @@ unsafe fn load<V: Vector, const WIDTH: usize>(from: *const u8, part: Option<usiz
 
 /// # Safety
 ///
-/// `WIDTH` vectors are writable, or else `part` bytes, and the rest is as for [`Blocks::step`].
+/// `WIDTH` vectors are writable, or else `part` bytes, and the CPU has the instruction set of `V`.
 #[inline(always)]
 unsafe fn store<V: Vector, const WIDTH: usize>(
     vectors: [V; WIDTH],
     to: *mut u8,
     part: Option<usize>,
-    traffic: Traffic,
 ) {
-    if traffic == Traffic::Prefetch {
-        prefetch(to, size_of_val(&vectors));
-    }
+    prefetch(to, size_of_val(&vectors));
     for lane in 0..WIDTH {
-        // SAFETY: the caller vouches for the bytes, their alignment and the CPU.
+        // SAFETY: the caller vouches for the bytes and the CPU.
         unsafe {
             let (vector, to) = (vectors[lane], to.cast::<V>().add(lane));
             match part {
                 Some(len) => vector.store_part(to.cast(), len),
-                None if traffic == Traffic::Bypass => vector.store_past_cache(to),
                 None => to.write_unaligned(vector),
             }
         }

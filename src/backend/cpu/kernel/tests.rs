@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use super::schedule::{PATCH_INPUTS, TILE};
-use super::traffic::FAR_BYTES;
 use super::*;
 use crate::backend::reference::multiply_add;
 use crate::field::BitMatrix;
@@ -50,7 +49,7 @@ impl Arena {
     }
 }
 
-/// Checks a random product in both modes, with every kind of traffic.
+/// Checks a random product in both modes.
 fn check(kernel: Kernel, inputs: usize, outputs: usize, len: usize) {
     let mut random = Random::new(((inputs as u64) << 40) + ((outputs as u64) << 20) + len as u64);
     let matrix = random.bytes(inputs * outputs);
@@ -60,16 +59,13 @@ fn check(kernel: Kernel, inputs: usize, outputs: usize, len: usize) {
 
     for mode in [Mode::Set, Mode::Add] {
         let in_step = random.below(2) == 0;
-        let dirty = Arena::new(&mut random, outputs, len, in_step);
-        let expected = dirty.after(rows.iter().copied(), &sources, mode);
-        for traffic in [Traffic::Plain, Traffic::Prefetch, Traffic::Bypass] {
-            let mut actual = dirty.bytes.clone();
-            let base = actual.as_mut_ptr();
-            let to: Vec<_> = dirty.blocks.iter().map(|at| base.wrapping_add(at.start)).collect();
-            // SAFETY: an arena's blocks are disjoint and have `len` bytes.
-            unsafe { kernel.run(&rows, &from, &to, len, mode, traffic) };
-            assert!(actual == expected, "{inputs} to {outputs}, {len} B, {mode:?}, {traffic:?}");
-        }
+        let mut actual = Arena::new(&mut random, outputs, len, in_step);
+        let expected = actual.after(rows.iter().copied(), &sources, mode);
+        let base = actual.bytes.as_mut_ptr();
+        let to: Vec<_> = actual.blocks.iter().map(|at| base.wrapping_add(at.start)).collect();
+        // SAFETY: an arena's blocks are disjoint and have `len` bytes.
+        unsafe { kernel.multiply_raw(&rows, &from, &to, len, mode) };
+        assert!(actual.bytes == expected, "{inputs} to {outputs}, {len} B, {mode:?}");
     }
 }
 
@@ -238,8 +234,7 @@ fn multiply_sets_its_outputs_across_batches() {
 
 #[test]
 fn multiply_handles_blocks_larger_than_the_cache() {
-    let (inputs, len) = (32, FAR_BYTES / 16 + 1);
-    assert_eq!(Traffic::for_lone_product(inputs + 1, len), Traffic::Bypass);
+    let (inputs, len) = (32, (2 << 20) + 1);
     let mut random = Random::new(1);
     let [matrix, bytes, mut actual] = [inputs, len + inputs, len].map(|len| random.bytes(len));
     let sources: Vec<_> = bytes.windows(len).take(inputs).collect();

@@ -33,14 +33,6 @@ pub(super) unsafe trait Vector: Copy {
         unsafe { std::mem::zeroed() }
     }
 
-    /// Writes a whole vector without fetching its cache line, where the instruction set can.
-    /// `to` is aligned, and `finish_bypass` comes before any other access to it.
-    #[inline(always)]
-    unsafe fn store_past_cache(self, to: *mut Self) {
-        // SAFETY: the caller vouches for `to`.
-        unsafe { to.write(self) }
-    }
-
     /// Reads `len` bytes, fewer than a whole vector, and touches none beyond them.
     #[inline(always)]
     unsafe fn load_part(from: *const u8, len: usize) -> Self {

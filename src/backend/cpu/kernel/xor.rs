@@ -14,7 +14,7 @@ use std::ops::{Range, RangeInclusive};
 use zeroize::Zeroizing;
 
 use super::Mode::{self, Add, Set};
-use super::traffic::{CACHE_LINE, Lookahead};
+use super::prefetch::{CACHE_LINE, Lookahead};
 use super::vector::Vector;
 use crate::field::BitMatrix;
 

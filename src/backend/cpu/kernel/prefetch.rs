@@ -1,44 +1,8 @@
-//! How a product moves its bytes through the caches. No choice here changes a result.
+//! Cache hints. None of them changes a result.
 
 pub(crate) const CACHE_LINE: usize = 64;
 /// How far ahead each block is fetched.
 const PREFETCH_DISTANCE: usize = 512;
-
-/// About what a core's own cache holds.
-const NEAR_BYTES: usize = 2 << 20;
-/// About what the last-level cache holds. A core can count on only a part of it.
-pub(super) const FAR_BYTES: usize = 32 << 20;
-/// The blocks that the hardware prefetcher follows at once.
-const HARDWARE_STREAMS: usize = 16;
-
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub(super) enum Traffic {
-    /// No hints. They take load slots from a product whose bytes come quickly anyway.
-    Plain,
-    /// Fetch every block ahead.
-    Prefetch,
-    /// Fetch the inputs ahead, and write aligned outputs past the cache, so that they are never read.
-    Bypass,
-}
-
-impl Traffic {
-    /// For a product over so many blocks in all, which no later call continues.
-    pub(super) fn for_lone_product(blocks: usize, len: usize) -> Self {
-        let (bytes, few) = (blocks.saturating_mul(len), blocks <= HARDWARE_STREAMS);
-        if bytes > 2 * FAR_BYTES {
-            Self::Bypass
-        } else if bytes > if few { FAR_BYTES / 2 } else { NEAR_BYTES } {
-            Self::Prefetch
-        } else {
-            Self::Plain
-        }
-    }
-
-    /// These hints, except that the outputs stay in cache.
-    pub(super) fn through_cache(self) -> Self {
-        if self == Self::Bypass { Self::Prefetch } else { self }
-    }
-}
 
 /// Fetches the `len` bytes that lie a fixed distance past `at`. They need not exist.
 #[inline(always)]
@@ -94,14 +58,4 @@ fn fetch(address: *const u8) {
     }
     #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = address;
-}
-
-/// Orders the stores that bypassed the cache before every later access.
-#[inline(always)]
-pub(super) fn finish_bypass() {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 CPU has SSE.
-    unsafe {
-        std::arch::x86_64::_mm_sfence();
-    }
 }
