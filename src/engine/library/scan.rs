@@ -133,9 +133,12 @@ impl Scan<'_> {
         if self.ignores(path, false) {
             return Ok(());
         }
-        let size = match entry.metadata().map(|file| file.is_file().then(|| file.len())) {
-            Ok(Some(size)) => size,
-            Ok(None) => return Ok(self.skip(path, "a pipe, socket or device")),
+        let size = match entry.metadata() {
+            Ok(file) if file.is_file() => file.len(),
+            Ok(_) => {
+                self.skip(path, "a pipe, socket or device");
+                return Ok(());
+            }
             Err(error) => return self.unreadable(error),
         };
         let file = (Name::new(self.within(path).as_os_str().as_bytes())?, size);
@@ -156,7 +159,8 @@ impl Scan<'_> {
             return Ok(());
         }
         let Some(cause) = error.into_io_error() else {
-            return Ok(self.skip(&path, "a link that loops"));
+            self.skip(&path, "a link that loops");
+            return Ok(());
         };
         let denied = cause.kind() == io::ErrorKind::PermissionDenied;
         if denied && SYSTEM_FOLDERS.iter().any(|name| path.ends_with(name)) {
