@@ -61,6 +61,7 @@ pub mod planning {
     pub use crate::engine::Plan;
     pub use crate::format::globs::Globs;
     pub use crate::format::layout::{Layout, Part};
+    pub use crate::format::tiers::Tiers;
     pub use crate::scheme::{Demands, Scheme};
     pub use crate::tradeoff::{Packing, Size, Survey, Traffic, curves};
 }
@@ -79,11 +80,11 @@ pub mod running {
 pub mod reports {
     pub use crate::advice::Advice;
     pub use crate::engine::{
-        CacheStatus, Decoded, Delivered, Description, Fed, Filled, Imported, OpenRequest, Placed,
-        Skipped, Work, inspect, verify,
+        CacheStatus, Decoded, Delivered, Description, Fed, Filled, Imported, KeyStock, OpenRequest,
+        Placed, Skipped, Work, inspect, verify,
     };
     pub use crate::format::PlacementId;
-    pub use crate::format::catalog::CatalogFile;
+    pub use crate::format::catalog::{Bundle, CatalogFile};
     pub use crate::format::name::Name;
 }
 

@@ -47,6 +47,7 @@ limits! {
     HEADER_BYTES = 64 << 20, "bytes in a header";
     EXCLUSION_BYTES = 1 << 20, "bytes in a site's patterns to exclude";
     PARTS = 2, "parts in a slot";
+    TIERS = 64, "tiers";
 
     CODE_VECTORS = 256, "active users, each with a code vector over GF(2^8),";
     MDS_LENGTH = 256, "coded subfiles in an MDS code over GF(2^8)";

@@ -20,7 +20,7 @@ pub struct FillArgs {
     /// Whose cache it is; a new cache needs this
     #[arg(long, value_name = "J")]
     user: Option<u32>,
-    /// How many keys to draw; a request spends one
+    /// How many keys to draw for each tier; a request spends one
     #[arg(long, value_name = "COUNT", default_value_t = 1)]
     keys: u32,
     /// A catalog.json from a source that you trust; the feed must carry the same one

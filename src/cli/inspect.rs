@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 use veilcast::running::FeedKind;
-use veilcast::{CacheStatus, Catalog, CatalogFile, Description, OpenRequest, Shard};
+use veilcast::{CacheStatus, Catalog, CatalogFile, Description, Layout, OpenRequest, Shard};
 
 use super::report::{self, Facts, Format, bytes, count, numbers};
 use super::{Failure, Outcome, secrets, streams};
@@ -24,13 +24,10 @@ pub fn inspect(args: &PathArgs) -> Outcome {
         list_requests(status, &mut json, &mut facts);
     }
     let mut text = format!("{}\n{facts}", kind.replace('-', " "));
-    if let Description::Site { catalog, .. }
-    | Description::Cache { catalog, .. }
-    | Description::Feed { catalog, .. }
-    | Description::Catalog(catalog) = &description
-    {
+    if let Some(catalog) = catalog_of(&description) {
         if args.format.json {
-            json["files"] = catalog.files().iter().map(file_json).collect();
+            json["files"] = catalog.files().iter().map(|file| file_json(catalog, file)).collect();
+            json["bundles"] = catalog.bundles().map(|bundle| json!(bundle.name)).collect();
         } else {
             text.push('\n');
             text.extend(catalog.files().iter().map(file_line));
@@ -61,32 +58,43 @@ fn describe(path: &Path, thorough: bool) -> Outcome<Description> {
     Ok(description)
 }
 
+fn catalog_of(description: &Description) -> Option<&Catalog> {
+    match description {
+        Description::Site { catalog, .. }
+        | Description::Cache { catalog, .. }
+        | Description::Feed { catalog, .. }
+        | Description::Catalog(catalog) => Some(catalog),
+        _ => None,
+    }
+}
+
 fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)> {
     let mut facts = Facts::default();
     let (kind, placement, mut json) = match description {
         Description::Site { catalog, users, excluded, .. } => {
             add_catalog(catalog, &mut facts).excluded(excluded).add("caches", numbers(users));
-            let (layout, excluded) = (catalog.layout(), excluded.patterns());
-            (
-                "site",
-                catalog.id(),
-                json!({ "layout": layout, "users": users, "excluded": excluded }),
-            )
+            ("site", catalog.id(), json!({ "users": users, "excluded": excluded.patterns() }))
         }
         Description::Catalog(catalog) => {
             add_catalog(catalog, &mut facts);
-            ("catalog", catalog.id(), json!({ "layout": catalog.layout() }))
+            ("catalog", catalog.id(), json!({}))
         }
         Description::Cache { catalog, user, status, .. } => {
             let keys = status.keys_left.map_or("none needed".to_owned(), |left| left.to_string());
             add_catalog(catalog, facts.add("user", user)).add("keys left", keys);
+            let stocks = status.keys_by_tier.iter().flatten();
+            let own_keys = stocks.clone().map(|stock| stock.own).min().unwrap_or(0);
             if status.has_digests {
-                facts.add("own keys", format!("{} of those, drawn from a feed", status.own_keys));
+                facts.add("own keys", format!("{own_keys} of those, drawn from a feed"));
+            }
+            if stocks.clone().count() > 1 {
+                let left: Vec<String> = stocks.map(|stock| stock.left.to_string()).collect();
+                facts.add("by tier", left.join(", "));
             }
             (
                 "cache",
                 catalog.id(),
-                json!({ "layout": catalog.layout(), "user": user, "keys_left": status.keys_left, "own_keys": status.own_keys, "has_digests": status.has_digests }),
+                json!({ "user": user, "keys_left": status.keys_left, "own_keys": own_keys, "keys_by_tier": status.keys_by_tier, "has_digests": status.has_digests }),
             )
         }
         Description::Request(request) => {
@@ -94,7 +102,7 @@ fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)>
             (
                 "request",
                 request.placement(),
-                json!({ "user": request.user(), "slots": request.slots() }),
+                json!({ "user": request.user(), "slots": request.slots(), "tier": request.tier() + 1 }),
             )
         }
         Description::Broadcast { placement, shard, users, bytes: size, .. } => {
@@ -108,11 +116,7 @@ fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)>
             add_catalog(catalog, &mut facts)
                 .add("size", format!("{}, as {}", bytes(*size), report::feed(*kind)));
             let for_keys = *kind == FeedKind::ForKeys;
-            (
-                "feed",
-                catalog.id(),
-                json!({ "layout": catalog.layout(), "bytes": size, "for_keys": for_keys }),
-            )
+            ("feed", catalog.id(), json!({ "bytes": size, "for_keys": for_keys }))
         }
         Description::Keys { placement, user, count, .. } => {
             facts.add("user", user).add("keys", count);
@@ -129,18 +133,35 @@ fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)>
         }
         _ => return Err(Failure::new("this command cannot show that kind of file")),
     };
+    if let Some(catalog) = catalog_of(description) {
+        (json["layout"], json["tiers"]) = (json!(catalog.layout()), json!(catalog.tiers()));
+    }
     facts.add("placement", placement);
     (json["kind"], json["placement"]) = (kind.into(), json!(placement));
     Ok((kind, json, facts))
 }
 
 fn add_catalog<'a>(catalog: &Catalog, facts: &'a mut Facts) -> &'a mut Facts {
-    let (layout, files) = (catalog.layout(), catalog.files());
+    let (files, tiers) = (catalog.files(), catalog.tiers());
     let total = bytes(files.iter().map(CatalogFile::size).sum());
-    let slots = format!("{} of {}", count(layout.slots(), "slot"), bytes(layout.slot_bytes()));
+    let library = format!("{}, {total}", count(files.len(), "file"));
+    if let [only] = &tiers[..] {
+        return facts.add("library", format!("{library}, in {}", slots(only))).layout(only);
+    }
+    facts.add("library", format!("{library}, in {}", count(tiers.len(), "tier")));
+    for tier in tiers.iter() {
+        match tier.is_pinned() {
+            true => facts.add("pinned", bytes(tier.cache_bytes())),
+            false => {
+                facts.add("tier", format!("{}: {}", tier.tier() + 1, slots(tier))).layout(tier)
+            }
+        };
+    }
     facts
-        .add("library", format!("{}, {total}, in {slots}", count(files.len(), "file")))
-        .layout(layout)
+}
+
+fn slots(layout: &Layout) -> String {
+    format!("{} of {}", count(layout.slots(), "slot"), bytes(layout.slot_bytes()))
 }
 
 fn list_requests(status: &CacheStatus, json: &mut Value, facts: &mut Facts) {
@@ -153,8 +174,8 @@ fn list_requests(status: &CacheStatus, json: &mut Value, facts: &mut Facts) {
     list("decoded", &status.decoded);
 }
 
-fn file_json(file: &CatalogFile) -> Value {
-    json!({ "name": file.name(), "size": file.size(), "slots": file.slots(), "blake3": hex::encode(file.blake3()) })
+fn file_json(catalog: &Catalog, file: &CatalogFile) -> Value {
+    json!({ "name": file.name(), "size": file.size(), "slots": file.slots(), "tier": catalog.tier_of(file).tier() + 1, "blake3": hex::encode(file.blake3()) })
 }
 
 fn file_line(file: &CatalogFile) -> String {

@@ -23,7 +23,7 @@ pub struct RekeyArgs {
     /// Whose keys to make
     #[arg(long, value_name = "J")]
     user: u32,
-    /// How many; a request spends one
+    /// How many, for each tier; a request spends one
     #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     keys: u32,
     /// Where to write the pack, or - for standard output; it must reach the user in secret
@@ -52,7 +52,7 @@ pub fn rekey(args: &RekeyArgs) -> Outcome {
             work
         }
     };
-    let key_bytes = site.catalog().layout().key_bytes();
+    let key_bytes = site.catalog().tiers().key_bytes();
     let text = format!(
         "wrote {} of {} for user {user}, on {}",
         count(keys, "key"),

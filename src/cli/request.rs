@@ -18,7 +18,7 @@ use super::{Failure, Outcome, secrets};
 pub struct RequestArgs {
     /// The user's cache, such as SITE/user-5
     cache: PathBuf,
-    /// The file's path within the library
+    /// The path of a file, or of a bundled folder, within the library
     #[arg(
         allow_hyphen_values = true,
         required_unless_present = "combine",
@@ -65,7 +65,9 @@ pub fn run(args: &RequestArgs) -> Outcome {
     })?;
 
     let (user, slots) = (request.user(), request.slots());
-    let CacheStatus { keys_left, own_keys, has_digests, .. } = cache.status()?;
+    let CacheStatus { keys_by_tier, has_digests, .. } = cache.status()?;
+    let (tiers, stock) = (cache.catalog().tiers(), keys_by_tier[request.tier()]);
+    let keys_left = stock.map(|stock| stock.left);
     if !cache.catalog().layout().private() {
         report::warn(
             "the site was placed with --no-privacy, so this request shows what it asks for",
@@ -75,17 +77,19 @@ pub fn run(args: &RequestArgs) -> Outcome {
             "the file spans {slots} slots and takes a key for each; their count is visible to the server and the other users"
         ));
     }
-    if has_digests && own_keys == 0 && keys_left > Some(0) {
+    if has_digests && stock.is_some_and(|stock| stock.own == 0 && stock.left > 0) {
         report::warn(
             "the keys that are left were drawn by the server; `veilcast fill` draws more of your own",
         );
     }
     let keys = keys_left
         .map_or("no keys needed".to_owned(), |left| format!("{} left", count(left, "key")));
-    let json = json!({ "user": user, "slots": slots, "bytes": request.as_bytes().len(), "keys_left": keys_left });
+    let tier =
+        if tiers.len() > 1 { format!(" of tier {}", request.tier() + 1) } else { String::new() };
+    let json = json!({ "user": user, "slots": slots, "tier": request.tier() + 1, "bytes": request.as_bytes().len(), "keys_left": keys_left });
     output.finish(
         args.format,
         &json,
-        &format!("user {user} asks for {}; {keys}", count(slots, "slot")),
+        &format!("user {user} asks for {}{tier}; {keys}", count(slots, "slot")),
     )
 }

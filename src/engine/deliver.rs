@@ -11,7 +11,7 @@ use super::{Engine, Site, Work};
 use crate::backend::Stripe;
 use crate::format::body::{Address, Body, Section};
 use crate::format::broadcast::{Entry, Manifest, Seat};
-use crate::format::envelope::{Kind, Seal};
+use crate::format::envelope::Seal;
 use crate::format::records::checksum;
 use crate::program::{Block, Builder, Program};
 use crate::scheme::{self, Code, Holder, Query, Round};
@@ -58,11 +58,17 @@ impl Engine {
     ) -> Result<Delivered> {
         let catalog = site.catalog();
         let mut manifest = manifest(catalog, requests)?;
-        let codes: Vec<_> =
-            catalog.layout().parts().iter().map(|part| scheme::code(&part.size)).collect();
-        let passes = schedule(catalog.layout().parts(), &codes, &mut manifest.entries);
+        let asked =
+            |part: &&Part| manifest.entries.iter().any(|entry| entry.query.tier() == part.tier);
+        let parts: Vec<_> = catalog
+            .tiers()
+            .parts()
+            .filter(asked)
+            .map(|part| (part, scheme::code(&part.size)))
+            .collect();
+        let passes = schedule(&parts, &mut manifest.entries);
         let body = Body::new(passes.iter().map(|pass| pass.section(shard)).collect());
-        let sealed = manifest.header(shard, &body).seal(Kind::Broadcast)?;
+        let sealed = manifest.seal(shard, &body)?;
 
         let mut work = self.no_work();
         site.reading(self, || {
@@ -70,11 +76,11 @@ impl Engine {
             let sections = passes.iter().zip(body.sections()).enumerate();
             let sections = sections
                 .filter(|(_, (_, section))| section.records.iter().any(|&blocks| blocks > 0));
-            let spans = sections
-                .clone()
-                .map(|(_, (pass, section))| pass.part.span(section.stripes.clone()));
-            let slot_bytes: u64 = spans.map(|span| span.end - span.start).sum();
-            let total = slot_bytes.saturating_mul(catalog.layout().slots().into());
+            let read = sections.clone().map(|(_, (pass, section))| {
+                let span = pass.part.span(section.stripes.clone());
+                (span.end - span.start) * pass.part.size.slots() as u64
+            });
+            let total = read.fold(0, u64::saturating_add);
             let monitor = Monitor::start(self, Phase::Deliver, total)?;
             let reader = SlotReader::new(site, &monitor);
 
@@ -96,16 +102,18 @@ impl Engine {
                     })
                 };
                 PartJob::new(pass.part, section.stripes.clone(), &monitor, &open)
-                    .of_content(site.content(pass.part_index))
+                    .of_content(site.content(pass.part.section))
                     .holding(lane_blocks)
                     .run(self, &pass.program(&manifest.entries), &mut work)?;
             }
             output.flush().map_err(|cause| Error::io("write", ROLE, cause))
         })?;
 
-        let rounds_of =
-            |part| passes.iter().filter(|p| p.part_index == part).map(|p| p.rounds.len()).sum();
-        let rounds = (0..codes.len()).map(rounds_of).max().unwrap_or_default();
+        let rounds_of = |part: &Part| -> usize {
+            passes.iter().filter(|pass| pass.part == part).map(|pass| pass.rounds.len()).sum()
+        };
+        let sent = catalog.tiers().iter().filter(|layout| !layout.is_pinned());
+        let rounds = sent.filter_map(|layout| layout.parts().iter().map(rounds_of).max()).sum();
         Ok(Delivered {
             bytes: sealed.bytes.len() as u64 + body.len(),
             users: manifest.users(),
@@ -145,7 +153,6 @@ fn manifest(catalog: &Catalog, requests: &[Request]) -> Result<Manifest> {
 
 /// The rounds of one part that are made together. They are one section of the broadcast.
 struct Pass<'a> {
-    part_index: usize,
     part: &'a Part,
     code: &'a dyn Code,
     /// Each round's entries, and the blocks of its record.
@@ -154,25 +161,17 @@ struct Pass<'a> {
     terms: u64,
 }
 
-/// Seats every entry in a round of each part, and groups the rounds into passes.
-fn schedule<'a>(
-    parts: &'a [Part],
-    codes: &'a [Box<dyn Code>],
-    entries: &mut [Entry],
-) -> Vec<Pass<'a>> {
-    let users: Vec<u32> = entries.iter().map(|entry| entry.query.user).collect();
+/// Seats every entry in a round of each part of its tier, and groups the rounds into passes.
+fn schedule<'a>(parts: &'a [(&Part, Box<dyn Code>)], entries: &mut [Entry]) -> Vec<Pass<'a>> {
     let mut passes = Vec::new();
-    for (part_index, (part, code)) in parts.iter().zip(codes).enumerate() {
-        let empty = || Pass {
-            part_index,
-            part,
-            code: &**code,
-            rounds: Vec::new(),
-            work_blocks: 0,
-            terms: 0,
-        };
+    for (part, code) in parts {
+        let in_tier: Vec<usize> =
+            (0..entries.len()).filter(|&entry| entries[entry].query.tier() == part.tier).collect();
+        let users: Vec<u32> = in_tier.iter().map(|&entry| entries[entry].query.user).collect();
+        let empty = || Pass { part, code: &**code, rounds: Vec::new(), work_blocks: 0, terms: 0 };
         let mut pass = empty();
-        for members in code.seating().arrange(&users) {
+        for seated in code.seating().arrange(&users) {
+            let members: Vec<usize> = seated.into_iter().map(|index| in_tier[index]).collect();
             let rank = pass.round(&members, entries).rank();
             let (work_blocks, terms) = part.size.delivery_load(rank);
             let bytes = (pass.work_blocks + work_blocks) * u64::from(part.striping.block);

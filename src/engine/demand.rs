@@ -8,12 +8,12 @@ use std::os::unix::ffi::OsStrExt;
 
 use zeroize::{Zeroize, Zeroizing};
 
-use crate::format::catalog::{CatalogFile, spans};
+use crate::format::catalog::{CatalogFile, files_under, spans};
 use crate::format::ledger::ResolvedDemand;
 use crate::text::escape;
 use crate::{Advice, Catalog, Demands, Error, Layout, Result, limits};
 
-/// A file, or a linear combination of files.
+/// A file, a bundle, or a linear combination of files.
 ///
 /// `Display` shows it, but `Debug` does not, so that it cannot reach a log by accident.
 #[derive(Clone, PartialEq, Eq)]
@@ -26,7 +26,7 @@ enum Form {
 }
 
 impl Demand {
-    /// The file of this name, as [`Catalog::find`] takes it.
+    /// The file of this name, as [`Catalog::find`] takes it, or the bundle of this name.
     pub fn file(name: impl AsRef<OsStr>) -> Self {
         Self(Form::File(name.as_ref().to_owned()))
     }
@@ -40,11 +40,20 @@ impl Demand {
         Self(Form::Combination(terms.into_iter().map(owned).collect()))
     }
 
+    /// The name of the file or the bundle, or `None` for a combination.
+    pub fn name(&self) -> Option<&OsStr> {
+        let Form::File(name) = &self.0 else { return None };
+        Some(name)
+    }
+
     /// For a demand whose files the catalog has.
     pub(super) fn of(catalog: &Catalog, resolved: &ResolvedDemand) -> Self {
         let name = |file: u32| catalog.files()[file as usize].name();
         match resolved {
             ResolvedDemand::File(file) => Self::file(name(*file)),
+            ResolvedDemand::Bundle(bundle) => {
+                Self::file(&catalog.grouping().bundles[*bundle as usize])
+            }
             ResolvedDemand::Combination(terms) => {
                 Self::combination(terms.iter().map(|&(file, c)| (c, name(file))))
             }
@@ -53,7 +62,12 @@ impl Demand {
 
     pub(super) fn resolve(&self, catalog: &Catalog) -> Result<ResolvedDemand> {
         let terms = match &self.0 {
-            Form::File(name) => return Ok(ResolvedDemand::File(catalog.position(name)? as u32)),
+            Form::File(name) => {
+                let file = catalog.position(name).map(|file| ResolvedDemand::File(file as u32));
+                let bundle =
+                    || catalog.bundle_position(name).map(|it| ResolvedDemand::Bundle(it as u32));
+                return file.or_else(|unknown| bundle().ok_or(unknown));
+            }
             Form::Combination(terms) => terms,
         };
         limits::COMBINED_FILES.check(terms.len() as u64, "combine fewer")?;
@@ -92,9 +106,23 @@ impl serde::Serialize for Demand {
     }
 }
 
+/// Whether a request for `asked` brings `wanted` too. Any part of a bundle's slot brings it all.
+pub(super) fn brings(catalog: &Catalog, asked: &ResolvedDemand, wanted: &ResolvedDemand) -> bool {
+    let (Ok(one), Ok(other)) = (Goal::new(catalog, asked), Goal::new(catalog, wanted)) else {
+        return false;
+    };
+    let bundles = catalog.grouping().bundles.iter().map(|name| files_under(name, catalog.files()));
+    let holds = |bundle: &Range<usize>, goal: &Goal| {
+        goal.files.as_ref().is_some_and(|files| bundle.contains(&files.start))
+    };
+    asked == wanted
+        || (one.targets[0].weights == other.targets[0].weights
+            && bundles.into_iter().any(|bundle| holds(&bundle, &one) && holds(&bundle, &other)))
+}
+
 /// What one query fetches: some bytes of a non-zero combination of slots.
 pub(super) struct Target {
-    /// Slots and their coefficients.
+    /// Slots, as the catalog numbers them, and their coefficients.
     pub(super) weights: Vec<(u32, u8)>,
     pub(super) bytes: Range<u64>,
 }
@@ -109,7 +137,9 @@ impl Target {
     /// The paper's d.
     pub(super) fn vector(&self, layout: &Layout) -> Zeroizing<Vec<u8>> {
         let mut vector = Zeroizing::new(vec![0; layout.slots() as usize]);
-        self.weights.iter().for_each(|&(slot, weight)| vector[slot as usize] = weight);
+        for &(slot, weight) in &self.weights {
+            vector[(slot - layout.first_slot()) as usize] = weight;
+        }
         vector
     }
 }
@@ -123,8 +153,10 @@ impl Drop for Target {
 /// The queries that fulfil a demand, in the order of the output.
 pub(super) struct Goal {
     pub(super) targets: Vec<Target>,
-    /// The wanted file's place in the catalog, or `None` for a combination.
-    pub(super) file: Option<usize>,
+    pub(super) tier: usize,
+    /// The wanted files' places in the catalog, or `None` for a combination.
+    pub(super) files: Option<Range<usize>>,
+    pub(super) is_bundle: bool,
 }
 
 impl Goal {
@@ -138,10 +170,28 @@ impl Goal {
         match resolved {
             ResolvedDemand::File(index) => {
                 let file = file(*index)?;
-                let spans = spans(&file.extents, file.size, catalog.layout().slot_bytes());
+                let (layout, index) = (catalog.tier_of(file), *index as usize);
+                let spans = spans(&file.extents, file.size, layout.slot_bytes());
                 let targets =
                     spans.map(|(slot, bytes, _)| Target { weights: vec![(slot, 1)], bytes });
-                Ok(Self { targets: targets.collect(), file: Some(*index as usize) })
+                Ok(Self {
+                    targets: targets.collect(),
+                    tier: layout.tier(),
+                    files: Some(index..index + 1),
+                    is_bundle: false,
+                })
+            }
+            ResolvedDemand::Bundle(index) => {
+                let name = catalog.grouping().bundles.get(*index as usize);
+                let name = name.ok_or_else(|| Error::invalid("a demand names no bundle"))?;
+                let files = files_under(name, catalog.files());
+                // The pinned slot is the last, and counts only if the bundle has no other.
+                let slots = catalog.files()[files.clone()].iter().map(|file| file.extents[0].slot);
+                let slot = slots.min().expect("a bundle has a file");
+                let layout = catalog.tiers().of_slot(slot);
+                let targets =
+                    vec![Target { weights: vec![(slot, 1)], bytes: 0..layout.slot_bytes() }];
+                Ok(Self { targets, tier: layout.tier(), files: Some(files), is_bundle: true })
             }
             ResolvedDemand::Combination(terms) => {
                 let terms = terms.iter().map(|&(index, weight)| Ok((file(index)?, weight)));
@@ -151,7 +201,6 @@ impl Goal {
     }
 
     fn combination(catalog: &Catalog, terms: &[(&CatalogFile, u8)]) -> Result<Self> {
-        let slot_bytes = catalog.layout().slot_bytes();
         let mut weights = BTreeMap::new();
         for &(file, weight) in terms.iter().filter(|&&(file, weight)| file.size > 0 && weight != 0)
         {
@@ -178,17 +227,31 @@ impl Goal {
                 "the combination is zero: its files are empty, or its coefficients cancel",
             ));
         }
-        let len = terms.iter().map(|(file, _)| file.size).max().unwrap_or_default().min(slot_bytes);
+        let layout = catalog.tiers().of_slot(*weights.keys().next().expect("it is not empty"));
+        if weights.keys().any(|&slot| catalog.tiers().of_slot(slot) != layout) || layout.is_pinned()
+        {
+            return Err(Error::invalid(
+                "files can be combined only within one tier, and not if they are pinned",
+            ));
+        }
+        let len = terms
+            .iter()
+            .map(|(file, _)| file.size)
+            .max()
+            .unwrap_or_default()
+            .min(layout.slot_bytes());
         let target = Target { weights: weights.into_iter().collect(), bytes: 0..len };
-        Ok(Self { targets: vec![target], file: None })
+        Ok(Self { targets: vec![target], tier: layout.tier(), files: None, is_bundle: false })
     }
 
     /// Wants all the bytes of the file's slots, and returns those slots.
     pub(super) fn widen_to_slots(&mut self, catalog: &Catalog) -> Result<Vec<u32>> {
-        if self.file.is_none() {
+        if self.files.is_none() {
             return Err(Error::invalid("the request is for a combination, which holds no file"));
         }
-        self.targets.iter_mut().for_each(|target| target.bytes = 0..catalog.layout().slot_bytes());
+        self.targets
+            .iter_mut()
+            .for_each(|target| target.bytes = 0..catalog.tiers()[self.tier].slot_bytes());
         Ok(self.targets.iter().map(|target| target.weights[0].0).collect())
     }
 
@@ -199,7 +262,7 @@ impl Goal {
 
 /// The slot that holds this file and nothing else.
 fn own_slot(catalog: &Catalog, file: &CatalogFile) -> Result<u32> {
-    let whole_slot = 0..catalog.layout().slot_bytes();
+    let whole_slot = 0..catalog.tier_of(file).slot_bytes();
     let problem = match file.extents[..] {
         [extent]
             if extent.offset == 0 && catalog.occupants(extent.slot, &whole_slot).len() == 1 =>

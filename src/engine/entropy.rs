@@ -3,7 +3,9 @@
 use std::io;
 use std::sync::Arc;
 
-use crate::{Error, Result};
+use crate::format::tiers::Tiers;
+use crate::scheme::Ticket;
+use crate::{Advice, Error, Result, limits};
 
 type Fill = dyn Fn(&mut [u8]) -> io::Result<()> + Send + Sync;
 
@@ -24,6 +26,14 @@ impl Entropy {
             None => getrandom::fill(bytes).map_err(|error| io::Error::other(error.to_string())),
         };
         filled.map_err(|cause| Error::io("read", "the random number generator", cause))
+    }
+
+    /// The tiers and tickets of `count` new keys for each tier that needs keys.
+    pub(super) fn tickets(&self, tiers: &Tiers, count: u32) -> Result<Vec<(usize, Ticket)>> {
+        let each = tiers.with_keys().flat_map(|layout| (0..count).map(|_| layout.tier()));
+        limits::KEYS
+            .check(u64::from(count) * tiers.with_keys().count() as u64, Advice::FewerKeys)?;
+        each.map(|tier| Ok((tier, self.identifier()?))).collect()
     }
 
     /// A ticket, or a pack's identifier.

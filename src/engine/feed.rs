@@ -71,14 +71,13 @@ impl Engine {
     /// Writes the site's library as a feed. It holds no secret, and is the same for every user and
     /// each time. After an error, discard what was written.
     pub fn feed(&self, site: &Site, kind: FeedKind, mut output: impl Write + Send) -> Result<Fed> {
-        let (catalog, layout) = (site.catalog(), site.catalog().layout());
-        let (text, parts) = (catalog.to_json(), feed::preferred_bands(layout, kind));
+        let (catalog, tiers) = (site.catalog(), site.catalog().tiers());
+        let (text, parts) = (catalog.to_json(), feed::preferred_bands(tiers, kind));
         let sealed = feed::header(catalog.id(), &text, &parts).seal(Kind::Feed)?;
         let failed = |cause| Error::io("write", ROLE, cause);
         site.reading(self, || {
             let sent = || parts.iter().enumerate().filter(|(_, bands)| bands.sent_blocks > 0);
-            let slot_bytes: u64 = sent().map(|(_, bands)| bands.part.bytes()).sum();
-            let total = slot_bytes * u64::from(layout.slots());
+            let total = sent().map(|(_, bands)| bands.part.slots_bytes()).sum();
             let monitor = Monitor::start(self, Phase::Feed, total)?;
             let reader = SlotReader::new(site, &monitor);
             output
@@ -115,7 +114,7 @@ impl Engine {
             }
             output.flush().map_err(failed)
         })?;
-        let bytes = text.len() as u64 + layout.feed_bytes(kind);
+        let bytes = text.len() as u64 + tiers.feed_bytes(kind);
         Ok(Fed { bytes, kind: feed::kind_of(&parts) })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::format::body::Address;
 use crate::format::layout::Part;
 use crate::program::{Block, Builder, Program};
 use crate::scheme::{Code, Holder, Secret};
@@ -15,6 +16,14 @@ pub(super) struct Holding<'a> {
     pub(super) user: u32,
     /// `None` for the coded data.
     pub(super) secret: Option<&'a Secret>,
+}
+
+impl Holding<'_> {
+    /// Its record for one stripe of a part. A key has sections for its own tier alone.
+    pub(super) fn address(&self, part: &Part, stripe: u64) -> Address {
+        let section = if self.secret.is_some() { part.place } else { part.section };
+        Address { section, stripe, record: 0 }
+    }
 }
 
 /// A program for some holdings, and which of them, by their index, get its results.

@@ -31,7 +31,7 @@ use std::sync::Arc;
 pub use algebra::MdsCode;
 pub use broadcast::Broadcast;
 pub use builder::{BackendKind, EngineBuilder};
-pub use cache::{Cache, CacheStatus, Imported, OpenRequest};
+pub use cache::{Cache, CacheStatus, Imported, KeyStock, OpenRequest};
 pub use choice::Work;
 pub use decode::Decoded;
 pub use deliver::Delivered;

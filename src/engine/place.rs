@@ -8,18 +8,17 @@ use crate::storage::SecretBuffer;
 use crate::{Error, Result, Source, WriteAt, limits};
 
 impl Engine {
-    /// Makes a user's cache in memory, with `keys` keys.
+    /// Makes a user's cache in memory, with `keys` keys for each tier.
     pub fn place(&self, site: &Site, user: u32, keys: u32) -> Result<Cache> {
-        let layout = site.catalog().layout();
+        let tiers = site.catalog().tiers();
         limits::KEYS.check(keys.into(), "import more later")?;
-        let data = in_memory(cache::ROLE, layout.cache_bytes(), |data| {
-            self.write_cache(site, user, data)
-        })?;
+        let data =
+            in_memory(cache::ROLE, tiers.cache_bytes(), |data| self.write_cache(site, user, data))?;
         let cache =
             Cache::in_memory(site.catalog().clone(), data)?.drawing_from(self.core.entropy.clone());
-        if keys > 0 && layout.needs_keys() {
+        if keys > 0 && tiers.needs_keys() {
             let bytes =
-                layout.key_bytes().saturating_mul(keys.into()).saturating_add(Pack::HEADER_BYTES);
+                tiers.key_bytes().saturating_mul(keys.into()).saturating_add(Pack::HEADER_BYTES);
             cache
                 .import(in_memory(keys::ROLE, bytes, |pack| self.rekey(site, user, keys, pack))?)?;
         }
@@ -31,18 +30,18 @@ impl Engine {
     pub fn write_cache(&self, site: &Site, user: u32, target: &dyn WriteAt) -> Result<Work> {
         site.catalog().layout().system.check_user(user)?;
         site.reading(self, || {
-            let mut placing = Placing::start(self, site, 1)?;
-            placing.make(&[Order { user, key: None, target, offset: 0 }])?;
-            Ok(placing.finish())
+            let order = Order { user, key: None };
+            let mut placing = Placing::start(self, site, &[order])?;
+            placing.make([(order, target, 0)]).map(|()| placing.work)
         })
     }
 
-    /// Writes a pack of `count` new keys, for [`Cache::import`]. It must reach the user in secret.
-    /// Delivery does not need it, so the server should keep no copy.
+    /// Writes a pack of `count` new keys for each tier, for [`Cache::import`]. It must reach the
+    /// user in secret. Delivery does not need it, so the server should keep no copy.
     pub fn rekey(&self, site: &Site, user: u32, count: u32, target: &dyn WriteAt) -> Result<Work> {
-        let layout = site.catalog().layout();
-        layout.system.check_user(user)?;
-        if !layout.needs_keys() {
+        let tiers = site.catalog().tiers();
+        tiers[0].system.check_user(user)?;
+        if !tiers.needs_keys() {
             return Err(Error::invalid(
                 "this placement uses no keys: its caches serve any number of requests",
             ));
@@ -52,19 +51,30 @@ impl Engine {
         }
         limits::KEYS.check(count.into(), "make several packs")?;
         limits::LIBRARY_BYTES
-            .check(layout.key_bytes().saturating_mul(count.into()), "make fewer keys")?;
+            .check(tiers.key_bytes().saturating_mul(count.into()), "make fewer keys")?;
         site.reading(self, || {
             let (entropy, owner) =
                 (&self.core.entropy, Owner { placement: site.catalog().id(), user });
-            Pack { owner, id: entropy.identifier()?, count }.start(target)?;
-            let order = |index| {
-                let offset = Pack::HEADER_BYTES + u64::from(index) * layout.key_bytes();
-                Ok(Order { user, key: Some(entropy.identifier()?), target, offset })
-            };
-            let orders: Vec<Order> = (0..count).map(order).collect::<Result<_>>()?;
-            let mut placing = Placing::start(self, site, orders.len())?;
-            orders.chunks(placing.batch_size()).try_for_each(|batch| placing.make(batch))?;
-            Ok(placing.finish())
+            let id = entropy.identifier()?;
+            let keys = entropy.tickets(tiers, count)?;
+            Pack { owner, id, count: keys.len() as u32 }.start(target)?;
+            let orders: Vec<Order> =
+                keys.iter().map(|&key| Order { user, key: Some(key) }).collect();
+            let mut end = Pack::HEADER_BYTES;
+            let offsets = keys.iter().map(|&(tier, _)| {
+                let offset = end;
+                end += tiers[tier].key_bytes();
+                offset
+            });
+            let all: Vec<_> = orders
+                .iter()
+                .zip(offsets)
+                .map(|(&order, offset)| (order, target, offset))
+                .collect();
+            let mut placing = Placing::start(self, site, &orders)?;
+            all.chunks(placing.batch_size)
+                .try_for_each(|batch| placing.make(batch.iter().copied()))?;
+            Ok(placing.work)
         })
     }
 }

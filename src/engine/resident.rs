@@ -47,17 +47,17 @@ impl Engine {
             return Ok(resident);
         };
         site.reading(self, || {
-            let layout = site.catalog().layout();
-            let total = budget.min(layout.slot_bytes() * u64::from(layout.slots()));
+            let tiers = site.catalog().tiers();
+            let total = budget.min(tiers.slots_bytes());
             let monitor = Monitor::start(self, Phase::Upload, total)?;
             let reader = SlotReader::new(site, &monitor);
-            for (index, part) in layout.parts().iter().enumerate() {
+            for part in tiers.parts().filter(|part| !tiers[part.tier].is_pinned()) {
                 let open = |stripe| Ok(Upload(reader.stripe(part, stripe)));
                 let job = PartJob::new(part, 0..part.striping.stripes(), &monitor, &open)
-                    .of_content(site.content(index));
+                    .of_content(site.content(part.section));
                 let shape = SlotShape { slots: part.size.slots(), slot_blocks: part.size.subfiles };
                 let kept = card.retain(shape, &job, budget.saturating_sub(resident.bytes))?;
-                resident.contents.extend((kept > 0).then(|| site.content(index)));
+                resident.contents.extend((kept > 0).then(|| site.content(part.section)));
                 resident.bytes += kept;
             }
             monitor.advance(total)

@@ -6,10 +6,10 @@ use std::str::FromStr;
 
 use super::PlacementId;
 use super::body::Body;
-use super::envelope::{Envelope, Kind, Reader, Writer};
+use super::envelope::{Envelope, Kind, Reader, Sealed, Writer};
 use super::layout::Layout;
 use super::records::BodyReader;
-use super::request::{read_query, write_query};
+use super::request::{read_query, read_version, vector_bytes, write_query, write_version};
 use crate::scheme::{Dimensions, Query, Ticket};
 use crate::text::escape;
 use crate::{Error, Result, limits};
@@ -81,7 +81,7 @@ pub(crate) struct Seat {
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Entry {
     pub(crate) query: Query,
-    /// One for each part.
+    /// One for each part of its tier.
     pub(crate) seats: Vec<Seat>,
 }
 
@@ -106,40 +106,53 @@ impl Manifest {
         users
     }
 
-    pub(crate) fn header(&self, shard: Shard, body: &Body) -> Writer {
+    /// There must be an entry.
+    pub(crate) fn seal(&self, shard: Shard, body: &Body) -> Result<Sealed> {
+        let (header, version) = self.header(shard, body);
+        header.seal_version(Kind::Broadcast, version)
+    }
+
+    fn header(&self, shard: Shard, body: &Body) -> (Writer, u32) {
         let mut header = Writer::default();
         header.array(&self.placement.0).u32(shard.index).u32(shard.count);
+        let version = write_version(&mut header, &self.entries[0].query);
         header.list(&self.entries, |writer, entry| {
             write_query(writer.u32(entry.query.user), &entry.query);
             writer.list(&entry.seats, |writer, seat| _ = writer.u32(seat.section).u32(seat.record));
         });
         body.write(&mut header);
-        header
+        (header, version)
     }
 }
 
 pub(super) fn full_round_bytes(layout: &Layout) -> u64 {
     let body = layout.body(Dimensions::full_round_record);
-    let fixed = header_bytes(layout, 0, &body);
-    let per_user = header_bytes(layout, 1, &body) - fixed + layout.masking().vector_len() as u64;
-    body.len().saturating_add(fixed + per_user * u64::from(layout.active()))
+    let (fixed, each) = header_bytes(layout, &body, layout.slots().into());
+    body.len().saturating_add(fixed + each * u64::from(layout.active()))
 }
 
 /// A bound on the header that answers so many queries, if the library had so many slots. At worst,
 /// each query has a round and a section to itself.
 pub(crate) fn header_bound(layout: &Layout, queries: u64, slots: u64) -> u64 {
-    let fixed = header_bytes(layout, 0, &Body::new(Vec::new()));
-    let each = header_bytes(layout, 1, &layout.body(Dimensions::full_round_record)) - fixed;
-    let vector = if layout.masking().vector_len() > 0 { slots } else { 0 };
-    fixed + queries * (each + vector)
+    let (fixed, each) = header_bytes(layout, &Body::new(Vec::new()), slots);
+    let sections =
+        header_bytes(layout, &layout.body(Dimensions::full_round_record), slots).0 - fixed;
+    fixed + queries * (each + sections)
 }
 
-/// With its envelope, but without the queries' vectors.
-fn header_bytes(layout: &Layout, queries: usize, body: &Body) -> u64 {
-    let query = Query { user: 0, ticket: Ticket::default(), vector: Vec::new(), shift: 0 };
-    let entry = Entry { query, seats: vec![Seat::default(); layout.parts().len()] };
-    let manifest = Manifest { placement: PlacementId([0; 32]), entries: vec![entry; queries] };
-    manifest.header(Shard::WHOLE, body).sealed_len()
+/// The size of the envelope without its entries, and that of an entry for so many slots.
+pub(crate) fn header_bytes(layout: &Layout, body: &Body, slots: u64) -> (u64, u64) {
+    let (masking, seats) = (layout.masking(), vec![Seat::default(); layout.parts().len()]);
+    let form = masking.form;
+    let query = Query { user: 0, ticket: Ticket::default(), vector: Vec::new(), shift: 0, form };
+    let entry = Entry { query, seats };
+    let [one, two] = [1, 2].map(|count| {
+        let manifest =
+            Manifest { placement: PlacementId([0; 32]), entries: vec![entry.clone(); count] };
+        manifest.header(Shard::WHOLE, body).0.sealed_len()
+    });
+    let vector = if masking.vector_len() > 0 { vector_bytes(form, slots as usize) } else { 0 };
+    (2 * one - two, two - one + vector as u64)
 }
 
 /// One file of a broadcast.
@@ -154,6 +167,7 @@ impl ShardFile {
             let placement = PlacementId(reader.array()?);
             let shard = Shard::new(reader.u32()?, reader.u32()?);
             let shard = shard.map_err(|_| reader.malformed("names an impossible shard"))?;
+            read_version(reader)?;
             let entries = reader.list(&limits::QUERIES, read_entry)?;
             let body = Body::read(reader)?;
 

@@ -3,32 +3,32 @@
 use super::Owner;
 use super::body::Body;
 use super::envelope::{Envelope, Kind, Writer};
-use super::layout::Layout;
 use super::records::{BodyReader, BodyWriter};
+use super::tiers::Tiers;
 use crate::Result;
 use crate::scheme::Dimensions;
 use crate::storage::WriteAt;
 
 pub(crate) const ROLE: &str = "the cache";
 
-fn header(owner: Owner, layout: &Layout) -> (Writer, Body) {
-    let (mut header, body) = (Writer::default(), layout.body(Dimensions::cache_record));
+fn header(owner: Owner, tiers: &Tiers) -> (Writer, Body) {
+    let (mut header, body) = (Writer::default(), tiers.body(Dimensions::cache_record));
     owner.write(&mut header);
     body.write(&mut header);
     (header, body)
 }
 
-pub(super) fn file_bytes(layout: &Layout) -> u64 {
-    let (header, body) = header(Owner::NOBODY, layout);
+pub(super) fn file_bytes(tiers: &Tiers) -> u64 {
+    let (header, body) = header(Owner::NOBODY, tiers);
     body.len().saturating_add(header.sealed_len())
 }
 
 pub(crate) fn start<'a>(
     target: &'a dyn WriteAt,
     owner: Owner,
-    layout: &Layout,
+    tiers: &Tiers,
 ) -> Result<BodyWriter<'a>> {
-    let (header, body) = header(owner, layout);
+    let (header, body) = header(owner, tiers);
     BodyWriter::start(target, ROLE, 0, &header.seal(Kind::Cache)?, body)
 }
 
@@ -45,9 +45,9 @@ impl CacheData {
         reader.expect_size().map(|()| Self { owner, reader })
     }
 
-    pub(crate) fn expect_layout(&self, layout: &Layout) -> Result<()> {
-        let fits = *self.reader.body() == layout.body(Dimensions::cache_record);
-        if fits && layout.system.check_user(self.owner.user).is_ok() {
+    pub(crate) fn expect_tiers(&self, tiers: &Tiers) -> Result<()> {
+        let fits = *self.reader.body() == tiers.body(Dimensions::cache_record);
+        if fits && tiers[0].system.check_user(self.owner.user).is_ok() {
             return Ok(());
         }
         Err(self.reader.source().damaged("its header disagrees with the catalog"))

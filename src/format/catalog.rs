@@ -6,12 +6,13 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use super::PlacementId;
 use super::envelope::Writer;
 use super::fingerprint::Fingerprint;
 use super::layout::Layout;
 use super::name::{self, Name};
 use super::request::Request;
+use super::tiers::Tiers;
+use super::{PlacementId, edition};
 use crate::{Advice, Error, Result, limits};
 
 /// The run of a file's bytes that lies in one slot, by where it starts.
@@ -78,37 +79,71 @@ pub(crate) struct Occupant {
     pub(crate) file_offset: u64,
 }
 
+/// Which files go together. The patterns are those that the library was placed with.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Grouping {
+    /// The folders whose files share one slot, apart from those that are pinned. In order of name.
+    pub(crate) bundles: Vec<Name>,
+    pub(crate) pin_patterns: Vec<String>,
+    pub(crate) bundle_patterns: Vec<String>,
+}
+
+/// A folder of a library that one request brings whole.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Bundle<'a> {
+    /// The folder's path within the library.
+    pub name: &'a Name,
+    /// All the files under it, in order of name.
+    pub files: &'a [CatalogFile],
+}
+
 /// Everything public about a placement. Clones share it.
 #[derive(Clone)]
 pub struct Catalog(Arc<Contents>);
 
 struct Contents {
     id: PlacementId,
-    layout: Layout,
+    tiers: Tiers,
+    grouping: Grouping,
     files: Vec<CatalogFile>,
     fingerprints: Vec<Fingerprint>,
     /// In order of slot, then offset.
     occupants: Vec<Occupant>,
-    /// The most slots that any one file lies in.
-    most_extents: usize,
+    /// For each tier, the most slots that any one file lies in.
+    most_extents: Vec<usize>,
 }
 
 impl Catalog {
     pub(crate) fn new(
-        layout: Layout,
+        tiers: Tiers,
+        grouping: Grouping,
         files: Vec<CatalogFile>,
         fingerprints: Vec<Fingerprint>,
     ) -> Result<Self> {
-        if fingerprints.len() != layout.slots() as usize {
+        if fingerprints.len() != tiers.slots() as usize {
             return Err(Error::invalid("the slots and their fingerprints differ in number"));
         }
         if files.is_empty() || !files.is_sorted_by(|a, b| a.name < b.name) {
             return Err(Error::invalid("the files are missing, repeated or out of order"));
         }
-        let occupants = occupants(&layout, &files)?;
-        let id = identify(&layout, &files, &fingerprints);
-        let most_extents = files.iter().map(CatalogFile::slots).fold(1, usize::max);
-        Ok(Self(Arc::new(Contents { id, layout, files, fingerprints, occupants, most_extents })))
+        let occupants = occupants(&tiers, &files)?;
+        check_bundles(&tiers, &grouping.bundles, &files)?;
+        let id = identify(&tiers, &grouping, &files, &fingerprints);
+        let mut most_extents = vec![1; tiers.len()];
+        for file in &files {
+            let most = &mut most_extents[tiers.of_slot(file.extents[0].slot).tier()];
+            *most = file.slots().max(*most);
+        }
+        Ok(Self(Arc::new(Contents {
+            id,
+            tiers,
+            grouping,
+            files,
+            fingerprints,
+            occupants,
+            most_extents,
+        })))
     }
 
     /// The placement's identifier.
@@ -116,9 +151,43 @@ impl Catalog {
         self.0.id
     }
 
-    /// The placement's parameters and sizes.
+    /// The placement's parameters and sizes. Where it has several [tiers](Self::tiers), these are
+    /// the first one's.
     pub fn layout(&self) -> &Layout {
-        &self.0.layout
+        &self.0.tiers[0]
+    }
+
+    /// All its tiers.
+    pub fn tiers(&self) -> &Tiers {
+        &self.0.tiers
+    }
+
+    /// The tier of one of its files.
+    pub fn tier_of(&self, file: &CatalogFile) -> &Layout {
+        self.0.tiers.of_slot(file.extents[0].slot)
+    }
+
+    /// The folders that one request brings whole, in order of name.
+    pub fn bundles(&self) -> impl ExactSizeIterator<Item = Bundle<'_>> {
+        (0..self.0.grouping.bundles.len()).map(|index| self.bundle(index))
+    }
+
+    /// The bundle of this name, which may be typed as [`find`](Self::find) takes a file's.
+    pub fn find_bundle(&self, name: impl AsRef<OsStr>) -> Option<Bundle<'_>> {
+        self.bundle_position(name.as_ref()).map(|index| self.bundle(index))
+    }
+
+    fn bundle(&self, index: usize) -> Bundle<'_> {
+        let name = &self.0.grouping.bundles[index];
+        Bundle { name, files: &self.0.files[files_under(name, &self.0.files)] }
+    }
+
+    pub(crate) fn bundle_position(&self, name: &OsStr) -> Option<usize> {
+        name::find(&self.0.grouping.bundles, |bundle| bundle, name.as_bytes()).ok()
+    }
+
+    pub(crate) fn grouping(&self) -> &Grouping {
+        &self.0.grouping
     }
 
     /// The library's files, in order of name.
@@ -135,9 +204,9 @@ impl Catalog {
     /// Checks that a request is well formed for this placement. A server that gathers requests
     /// can so turn a bad one away at once, where it would otherwise fail the whole delivery.
     pub fn check_request(&self, request: &Request) -> Result<()> {
-        request.expect(self.id(), self.layout())?;
+        request.expect(self.id(), self.tiers())?;
         // Each query costs the server a round, so a short request could order thousands.
-        let (slots, most) = (request.slots(), self.0.most_extents);
+        let (slots, most) = (request.slots(), self.0.most_extents[request.tier()]);
         if slots > most {
             let reason = format!("it asks for {slots} slots, and no file lies in more than {most}");
             return Err(Error::damaged(&request.label, reason));
@@ -168,23 +237,51 @@ impl fmt::Debug for Catalog {
     }
 }
 
+/// The places of the files under a folder. They are consecutive, since files are in order of name.
+pub(crate) fn files_under(folder: &Name, files: &[CatalogFile]) -> Range<usize> {
+    let prefix = [folder.as_bytes(), b"/"].concat();
+    let start = files.partition_point(|file| file.name.as_bytes() < &prefix[..]);
+    start..start + files[start..].partition_point(|file| file.name.as_bytes().starts_with(&prefix))
+}
+
+fn check_bundles(tiers: &Tiers, bundles: &[Name], files: &[CatalogFile]) -> Result<()> {
+    let mut taken = 0;
+    for (index, bundle) in bundles.iter().enumerate() {
+        let members = &files[files_under(bundle, files)];
+        let slots = members.iter().flat_map(|file| &file.extents).map(|extent| extent.slot);
+        let mut slots = slots.filter(|&slot| !tiers.of_slot(slot).is_pinned());
+        let in_one_slot = slots.next().is_none_or(|first| slots.all(|slot| slot == first));
+        // Bundles within bundles would make this check quadratic.
+        taken += members.len();
+        let in_order = index == 0 || bundles[index - 1] < *bundle;
+        if members.is_empty() || !in_one_slot || !in_order || taken > files.len() {
+            return Err(Error::invalid(format!(
+                "the bundle \"{bundle}\" is not a folder in one slot"
+            )));
+        }
+    }
+    Ok(())
+}
+
 /// Lists the extents by slot, and checks that they fit their files and slots and do not overlap.
-fn occupants(layout: &Layout, files: &[CatalogFile]) -> Result<Vec<Occupant>> {
-    let slot_bytes = layout.slot_bytes();
+fn occupants(tiers: &Tiers, files: &[CatalogFile]) -> Result<Vec<Occupant>> {
     let misplaced =
         |file: &CatalogFile| Error::invalid(format!("\"{}\" does not fit its slots", file.name));
     // All but a file's last extent have a slot to themselves.
-    if files.iter().map(CatalogFile::slots).sum::<usize>() > files.len() + layout.slots() as usize {
+    if files.iter().map(CatalogFile::slots).sum::<usize>() > files.len() + tiers.slots() as usize {
         return Err(Error::invalid("the files have more extents than the slots can hold"));
     }
     let mut occupants = Vec::new();
     for (index, file) in files.iter().enumerate() {
         limits::EXTENTS.check(file.extents.len() as u64, Advice::LargerSlots)?;
+        let layout = tiers.of_slot(file.extents.first().map_or(0, |extent| extent.slot));
+        let (slot_bytes, slots) =
+            (layout.slot_bytes(), layout.first_slot()..layout.first_slot() + layout.slots());
         if file.extents.len() as u64 != file.size.div_ceil(slot_bytes).max(1) {
             return Err(misplaced(file));
         }
         for (slot, bytes, file_offset) in spans(&file.extents, file.size, slot_bytes) {
-            if slot >= layout.slots() || bytes.end > slot_bytes {
+            if !slots.contains(&slot) || bytes.end > slot_bytes {
                 return Err(misplaced(file));
             }
             if !bytes.is_empty() {
@@ -201,16 +298,34 @@ fn occupants(layout: &Layout, files: &[CatalogFile]) -> Result<Vec<Occupant>> {
 }
 
 /// Hashes the values and not their JSON, so that reformatting a catalog does not change it.
-fn identify(layout: &Layout, files: &[CatalogFile], fingerprints: &[Fingerprint]) -> PlacementId {
-    let mut hasher = blake3::Hasher::new();
-    let mut fields = Writer::default();
-    fields.array(b"veilcast placement 1").u32(layout.users()).u32(layout.active());
-    fields.bytes(layout.demands().name().as_bytes()).u8(layout.private().into());
-    fields.list(layout.parts(), |fields, part| {
-        fields.bytes(part.scheme().name().as_bytes()).u32(part.t());
-        fields.u64(part.bytes()).u32(part.striping.block);
-    });
-    hasher.update(fields.u32(layout.slots()).u32(files.len() as u32).as_bytes());
+fn identify(
+    tiers: &Tiers,
+    grouping: &Grouping,
+    files: &[CatalogFile],
+    fingerprints: &[Fingerprint],
+) -> PlacementId {
+    let (mut hasher, mut fields, first) = (blake3::Hasher::new(), Writer::default(), &tiers[0]);
+    fields.array(if first.tiered { b"veilcast placement 2" } else { b"veilcast placement 1" });
+    fields.u32(first.users()).u32(first.active());
+    fields.bytes(first.demands().name().as_bytes()).u8(first.private().into());
+    let tier = |fields: &mut Writer, layout: &Layout| {
+        fields.list(layout.parts(), |fields, part| {
+            fields.bytes(part.scheme().name().as_bytes()).u32(part.t());
+            fields.u64(part.bytes()).u32(part.striping.block);
+        });
+        fields.u32(layout.slots());
+    };
+    if first.tiered {
+        edition::write(&mut fields)
+            .list(tiers, |fields, layout| tier(fields.u8(layout.is_pinned().into()), layout));
+        fields.list(&grouping.bundles, |fields, name| _ = fields.bytes(name.as_bytes()));
+        for patterns in [&grouping.pin_patterns, &grouping.bundle_patterns] {
+            fields.list(patterns, |fields, pattern| _ = fields.bytes(pattern.as_bytes()));
+        }
+    } else {
+        tier(&mut fields, first);
+    }
+    hasher.update(fields.u32(files.len() as u32).as_bytes());
     for fingerprint in fingerprints {
         hasher.update(&fingerprint.0);
     }

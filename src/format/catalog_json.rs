@@ -5,29 +5,72 @@ use std::marker::PhantomData;
 use serde::de::{Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::catalog::{Catalog, CatalogFile, Extent};
+use super::catalog::{Catalog, CatalogFile, Extent, Grouping};
 use super::fingerprint::Fingerprint;
 use super::json::Json;
 use super::layout::Layout;
 use super::name::Name;
+use super::tiers::Tiers;
 use crate::scheme::{Demands, Dimensions, Scheme, System};
 use crate::storage::Source;
 use crate::{Error, Result, limits};
 
 pub(crate) const FORMAT: &str = "veilcast-catalog";
-const VERSION: u32 = 1;
+const NEWEST_VERSION: u32 = 2;
 
 #[derive(Deserialize)]
 struct Document {
+    version: u32,
     #[serde(with = "hex")]
     placement: [u8; 32],
     users: u32,
     active: u32,
     demands: Demands,
     private: bool,
-    parts: Bounded<PartEntry, { limits::PARTS.most }>,
+    /// Version 1 has the parts of its one tier here, and none of the next five members.
+    parts: Option<Bounded<PartEntry, { limits::PARTS.most }>>,
+    edition: Option<u32>,
+    tiers: Option<Bounded<TierEntry, { limits::TIERS.most }>>,
+    bundles: Option<Bounded<NameEntry, { limits::FILES.most }>>,
+    pin_patterns: Option<Bounded<String, { limits::FILES.most }>>,
+    bundle_patterns: Option<Bounded<String, { limits::FILES.most }>>,
     files: Bounded<FileEntry, { limits::FILES.most }>,
     fingerprints: Bounded<Fingerprint, { limits::SLOTS.most }>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct TierEntry {
+    slots: u32,
+    pinned: bool,
+    parts: Bounded<PartEntry, { limits::PARTS.most }>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct NameEntry {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    name: Option<String>,
+    /// In place of `name`, for one that is not UTF-8.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    name_hex: Option<String>,
+}
+
+impl From<&Name> for NameEntry {
+    fn from(name: &Name) -> Self {
+        let text = str::from_utf8(name.as_bytes()).ok().map(str::to_owned);
+        Self { name_hex: text.is_none().then(|| hex::encode(name.as_bytes())), name: text }
+    }
+}
+
+impl TryFrom<NameEntry> for Name {
+    type Error = Error;
+
+    fn try_from(entry: NameEntry) -> Result<Self> {
+        match (entry.name, entry.name_hex.map(hex::decode)) {
+            (Some(name), None) => Self::new(name.as_bytes()),
+            (None, Some(Ok(name))) => Self::new(&name),
+            _ => Err(Error::invalid("a file needs one name, as text or in hexadecimal")),
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -40,9 +83,9 @@ struct PartEntry {
 
 #[derive(Serialize, Deserialize)]
 struct FileEntry {
+    // A flattened `NameEntry` would make the parser hold all of an entry's unknown members.
     #[serde(skip_serializing_if = "Option::is_none")]
     name: Option<String>,
-    /// In place of `name`, for one that is not UTF-8.
     #[serde(skip_serializing_if = "Option::is_none")]
     name_hex: Option<String>,
     size: u64,
@@ -54,8 +97,7 @@ struct FileEntry {
 
 impl From<&CatalogFile> for FileEntry {
     fn from(file: &CatalogFile) -> Self {
-        let name = str::from_utf8(file.name.as_bytes()).ok().map(str::to_owned);
-        let name_hex = name.is_none().then(|| hex::encode(file.name.as_bytes()));
+        let NameEntry { name, name_hex } = (&file.name).into();
         let extents =
             Bounded(file.extents.iter().map(|extent| (extent.slot, extent.offset)).collect());
         Self { name, name_hex, size: file.size, blake3: file.blake3, extents }
@@ -66,14 +108,10 @@ impl TryFrom<FileEntry> for CatalogFile {
     type Error = Error;
 
     fn try_from(entry: FileEntry) -> Result<Self> {
-        let name = match (entry.name, entry.name_hex.map(hex::decode)) {
-            (Some(name), None) => name.into_bytes(),
-            (None, Some(Ok(name))) => name,
-            _ => return Err(Error::invalid("a file needs one name, as text or in hexadecimal")),
-        };
+        let name = NameEntry { name: entry.name, name_hex: entry.name_hex }.try_into()?;
         let extents =
             entry.extents.0.into_iter().map(|(slot, offset)| Extent { slot, offset }).collect();
-        Ok(Self { name: Name::new(&name)?, size: entry.size, blake3: entry.blake3, extents })
+        Ok(Self { name, size: entry.size, blake3: entry.blake3, extents })
     }
 }
 
@@ -141,34 +179,63 @@ impl Catalog {
 fn write(catalog: &Catalog) -> String {
     let (id, layout) = (catalog.id(), catalog.layout());
     let System { users, active, demands, private, .. } = layout.system;
+    let version = if layout.tiered { 2 } else { 1 };
     let mut text = format!(
-        "{{\n  \"format\": \"{FORMAT}\",\n  \"version\": {VERSION},\n  \"placement\": \"{id}\",\n  \
+        "{{\n  \"format\": \"{FORMAT}\",\n  \"version\": {version},\n  \"placement\": \"{id}\",\n  \
          \"users\": {users},\n  \"active\": {active},\n  \"demands\": \"{demands}\",\n  \
          \"private\": {private}"
     );
-    let parts = layout.parts().iter().map(|part| PartEntry {
-        scheme: part.scheme(),
-        t: part.t(),
-        bytes: part.bytes(),
-        block_bytes: part.striping.block.into(),
-    });
-    push_list(&mut text, "parts", parts);
+    if layout.tiered {
+        let tiers = catalog.tiers().iter().map(|layout| TierEntry {
+            slots: layout.slots(),
+            pinned: layout.is_pinned(),
+            parts: Bounded(part_entries(layout).collect()),
+        });
+        let Grouping { bundles, pin_patterns, bundle_patterns } = catalog.grouping();
+        text += ",\n  \"edition\": 0";
+        push_list(&mut text, "tiers", tiers);
+        push_list(&mut text, "pin_patterns", pin_patterns.iter());
+        push_list(&mut text, "bundle_patterns", bundle_patterns.iter());
+        push_list(&mut text, "bundles", bundles.iter().map(NameEntry::from));
+    } else {
+        push_list(&mut text, "parts", part_entries(layout));
+    }
     push_list(&mut text, "files", catalog.files().iter().map(FileEntry::from));
     push_list(&mut text, "fingerprints", catalog.fingerprints().iter());
     text + "\n}\n"
 }
 
+fn part_entries(layout: &Layout) -> impl Iterator<Item = PartEntry> {
+    layout.parts().iter().map(|part| PartEntry {
+        scheme: part.scheme(),
+        t: part.t(),
+        bytes: part.bytes(),
+        block_bytes: part.striping.block.into(),
+    })
+}
+
+fn line_bytes(item: &impl Serialize) -> u64 {
+    (",".len() + LINE_START.len() + compact(item).len()) as u64
+}
+
 /// A close upper bound on the text for these files, whatever their hashes and the layout.
 pub(crate) fn size_bound(files: &[CatalogFile], slots: u32) -> u64 {
-    let line = |text: String| (",".len() + LINE_START.len() + text.len()) as u64;
-    let files: u64 = files.iter().map(|file| line(compact(&FileEntry::from(file)))).sum();
+    let files: u64 = files.iter().map(|file| line_bytes(&FileEntry::from(file))).sum();
     let all_else = 512;
-    files + u64::from(slots) * line(compact(&Fingerprint::default())) + all_else
+    files + u64::from(slots) * line_bytes(&Fingerprint::default()) + all_else
+}
+
+/// A bound on what version 2 adds to [`size_bound`].
+pub(crate) fn tiers_size_bound(tiers: usize, grouping: &Grouping) -> u64 {
+    let bundles = grouping.bundles.iter().map(|name| line_bytes(&NameEntry::from(name)));
+    let patterns = grouping.pin_patterns.iter().chain(&grouping.bundle_patterns).map(line_bytes);
+    let (each_tier, headings) = (224, 128);
+    bundles.chain(patterns).sum::<u64>() + tiers as u64 * each_tier + headings
 }
 
 fn read_text(source: &Source) -> Result<Json<'_>> {
     let json = Json::read(source, "a whole veilcast catalog", &limits::CATALOG_BYTES)?;
-    json.expect_format(FORMAT, VERSION).map(|()| json)
+    json.expect_format(FORMAT, NEWEST_VERSION).map(|()| json)
 }
 
 /// Whether it says that it is a catalog, of any version.
@@ -193,13 +260,40 @@ fn read(source: &Source) -> Result<Catalog> {
 impl Document {
     fn into_catalog(self) -> Result<Catalog> {
         let Self { users, active, demands, private, .. } = self;
-        let system =
-            System { users, active, slots: self.fingerprints.0.len() as u32, demands, private };
-        let share = |part: &PartEntry| {
-            Ok((Dimensions::new(system, part.scheme, part.t)?, part.bytes, part.block_bytes))
+        let layout = |slots: u32, parts: &[PartEntry]| {
+            let system = System { users, active, slots, demands, private };
+            let share = |part: &PartEntry| {
+                Ok((Dimensions::new(system, part.scheme, part.t)?, part.bytes, part.block_bytes))
+            };
+            Layout::with_blocks(parts.iter().map(share).collect::<Result<Vec<_>>>()?.into_iter())
         };
-        let shares: Vec<_> = self.parts.0.iter().map(share).collect::<Result<_>>()?;
+        let tier = |tier: &TierEntry| {
+            let layout = layout(tier.slots, &tier.parts.0)?;
+            if tier.pinned { layout.into_pinned() } else { Ok(layout) }
+        };
+        let (tiers, grouping) = if self.version == 1 {
+            let slots = self.fingerprints.0.len() as u32;
+            (Tiers::single(layout(slots, &required("parts", self.parts)?)?), Grouping::default())
+        } else {
+            if self.edition != Some(0) {
+                return Err(Error::invalid(
+                    "it is not of edition 0, and so takes a newer veilcast",
+                ));
+            }
+            let layouts = required("tiers", self.tiers)?.iter().map(tier).collect::<Result<_>>()?;
+            let bundles = required("bundles", self.bundles)?.into_iter().map(Name::try_from);
+            let grouping = Grouping {
+                bundles: bundles.collect::<Result<_>>()?,
+                pin_patterns: required("pin_patterns", self.pin_patterns)?,
+                bundle_patterns: required("bundle_patterns", self.bundle_patterns)?,
+            };
+            (Tiers::new(layouts)?, grouping)
+        };
         let files = self.files.0.into_iter().map(CatalogFile::try_from).collect::<Result<_>>()?;
-        Catalog::new(Layout::with_blocks(shares.into_iter())?, files, self.fingerprints.0)
+        Catalog::new(tiers, grouping, files, self.fingerprints.0)
     }
+}
+
+fn required<T, const MOST: u64>(member: &str, list: Option<Bounded<T, MOST>>) -> Result<Vec<T>> {
+    list.map(|list| list.0).ok_or_else(|| Error::invalid(format!("it lacks the member `{member}`")))
 }

@@ -4,8 +4,9 @@ use zeroize::Zeroizing;
 
 use super::body::{Body, Section, Striping};
 use super::envelope::{Envelope, Kind, Writer};
-use super::layout::{Layout, Part};
+use super::layout::Part;
 use super::records::{BodyReader, BodyWriter};
+use super::tiers::Tiers;
 use super::{Owner, edition};
 use crate::Result;
 use crate::scheme::Holder;
@@ -25,7 +26,7 @@ pub(crate) fn per_stripe(part: &Part) -> usize {
 }
 
 /// A record for each stripe, with the digests of all the slots.
-fn body(layout: &Layout) -> Body {
+fn body(tiers: &Tiers) -> Body {
     let section = |part: &Part| {
         let (stripes, block) = (part.striping.stripes(), DIGEST_BYTES as u32);
         Section {
@@ -34,18 +35,18 @@ fn body(layout: &Layout) -> Body {
             records: vec![(part.size.slots() * per_stripe(part)) as u64],
         }
     };
-    Body::new(layout.parts().iter().map(section).collect())
+    Body::new(tiers.parts().map(section).collect())
 }
 
-fn header(owner: Owner, seed: &Seed, layout: &Layout) -> (Writer, Body) {
-    let (mut header, body) = (Writer::default(), body(layout));
+fn header(owner: Owner, seed: &Seed, tiers: &Tiers) -> (Writer, Body) {
+    let (mut header, body) = (Writer::default(), body(tiers));
     owner.write(&mut header);
-    edition::write(header.array(&seed[..]), |tier| body.write(tier));
+    body.write(edition::write(header.array(&seed[..])));
     (header, body)
 }
 
-pub(crate) fn file_bytes(layout: &Layout) -> u64 {
-    let (header, body) = header(Owner::NOBODY, &Seed::default(), layout);
+pub(crate) fn file_bytes(tiers: &Tiers) -> u64 {
+    let (header, body) = header(Owner::NOBODY, &Seed::default(), tiers);
     body.len().saturating_add(header.sealed_len())
 }
 
@@ -53,9 +54,9 @@ pub(crate) fn start<'a>(
     target: &'a dyn WriteAt,
     owner: Owner,
     seed: &Seed,
-    layout: &Layout,
+    tiers: &Tiers,
 ) -> Result<BodyWriter<'a>> {
-    let (header, body) = header(owner, seed, layout);
+    let (header, body) = header(owner, seed, tiers);
     BodyWriter::start(target, ROLE, 0, &header.seal(Kind::Digests)?, body)
 }
 
@@ -69,16 +70,16 @@ impl DigestFile {
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         let file = envelope.parse(Kind::Digests, |reader| {
             let (owner, seed) = (Owner::read(reader)?, Seed::new(reader.array()?));
-            let body = edition::read(reader, Body::read)?;
+            let body = edition::read(reader).and_then(|()| Body::read(reader))?;
             Ok(Self { owner, seed, reader: BodyReader::new(envelope, body) })
         })?;
         file.reader.expect_size().map(|()| file)
     }
 
-    pub(crate) fn expect(&self, owner: Owner, layout: &Layout) -> Result<()> {
+    pub(crate) fn expect(&self, owner: Owner, tiers: &Tiers) -> Result<()> {
         let source = self.reader.source();
         owner.expect(self.owner, source.label())?;
-        if *self.reader.body() == body(layout) {
+        if *self.reader.body() == body(tiers) {
             return Ok(());
         }
         Err(source.damaged("its header disagrees with the catalog"))

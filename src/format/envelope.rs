@@ -51,7 +51,7 @@ impl Kind {
     /// The format versions that this kind has had.
     fn versions(self) -> RangeInclusive<u32> {
         match self {
-            Self::Ledger => 1..=2,
+            Self::Key | Self::Request | Self::Broadcast | Self::Ledger => 1..=2,
             Self::Feed | Self::Digests => 2..=2,
             _ => 1..=1,
         }
@@ -137,7 +137,7 @@ pub(crate) struct Sealed {
 pub(crate) struct Envelope {
     pub(crate) source: Source,
     pub(crate) kind: Kind,
-    pub(crate) version: u32,
+    version: u32,
     pub(crate) sealed: Sealed,
     /// The offset in `source` just past the envelope.
     pub(crate) end: u64,
@@ -148,7 +148,7 @@ impl Envelope {
         let file = source.label();
         let mut preamble = [0; PREAMBLE];
         source.read(&mut preamble, offset)?;
-        let mut fields = Reader { rest: &preamble, source };
+        let mut fields = Reader { rest: &preamble, source, version: 0 };
         if fields.array()? != *MAGIC {
             return Err(source.damaged("it is not a veilcast file, or its start is damaged"));
         }
@@ -190,7 +190,11 @@ impl Envelope {
                 format!("it is {}, not {}", self.kind.noun(), kind.noun()),
             ));
         }
-        let mut reader = Reader { rest: &bytes[PREAMBLE..bytes.len() - size_of::<Seal>()], source };
+        let mut reader = Reader {
+            rest: &bytes[PREAMBLE..bytes.len() - size_of::<Seal>()],
+            source,
+            version: self.version,
+        };
         let value = parse(&mut reader)?;
         reader.require(reader.rest.is_empty(), "is longer than its fields")?;
         Ok(value)
@@ -222,6 +226,8 @@ pub(super) fn check_version(found: u32, supported: u32, file: &str) -> Result<()
 pub(crate) struct Reader<'a> {
     rest: &'a [u8],
     source: &'a Source,
+    /// The format version of the header.
+    pub(crate) version: u32,
 }
 
 impl<'a> Reader<'a> {
@@ -234,7 +240,7 @@ impl<'a> Reader<'a> {
         self.source.damaged(format_args!("its header {fault}"))
     }
 
-    fn take(&mut self, len: usize) -> Result<&'a [u8]> {
+    pub(crate) fn take(&mut self, len: usize) -> Result<&'a [u8]> {
         self.rest.split_off(..len).ok_or_else(|| self.malformed("ends within a field"))
     }
 

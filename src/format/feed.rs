@@ -9,8 +9,9 @@ use std::ops::Range;
 use super::body::{Body, Section, Striping};
 use super::catalog::Catalog;
 use super::envelope::{Envelope, Kind, Reader, Writer};
-use super::layout::{Layout, Part};
+use super::layout::Part;
 use super::records::BodyReader;
+use super::tiers::Tiers;
 use super::{PlacementId, edition};
 use crate::storage::Source;
 use crate::{Result, limits};
@@ -123,13 +124,13 @@ pub(crate) fn kind_of(parts: &[Bands]) -> FeedKind {
 }
 
 /// The bands of a new feed, for each part.
-pub(crate) fn preferred_bands(layout: &Layout, kind: FeedKind) -> Vec<Bands> {
-    layout.parts().iter().map(|&part| Bands::preferred(part, kind)).collect()
+pub(crate) fn preferred_bands(tiers: &Tiers, kind: FeedKind) -> Vec<Bands> {
+    tiers.parts().map(|&part| Bands::preferred(part, kind)).collect()
 }
 
 /// Without the catalog's text.
-pub(super) fn file_bytes(layout: &Layout, kind: FeedKind) -> u64 {
-    let parts = preferred_bands(layout, kind);
+pub(super) fn file_bytes(tiers: &Tiers, kind: FeedKind) -> u64 {
+    let parts = preferred_bands(tiers, kind);
     body(&parts).len().saturating_add(header(PlacementId([0; 32]), "", &parts).sealed_len())
 }
 
@@ -138,9 +139,8 @@ pub(crate) fn header(placement: PlacementId, catalog: &str, parts: &[Bands]) -> 
     let mut header = Writer::default();
     header.array(&placement.0).u8((kind_of(parts) == FeedKind::ForKeys).into());
     header.u64(catalog.len() as u64).array(blake3::hash(catalog.as_bytes()).as_bytes());
-    edition::write(&mut header, |tier| {
-        tier.list(parts, |writer, bands| _ = writer.u32(bands.stripes).u32(bands.run));
-    });
+    edition::write(&mut header)
+        .list(parts, |writer, bands| _ = writer.u32(bands.stripes).u32(bands.run));
     header
 }
 
@@ -159,7 +159,8 @@ impl FeedFile {
             let kind = if reader.flag()? { FeedKind::ForKeys } else { FeedKind::Whole };
             let text: (u64, [u8; 32]) = (reader.u64()?, reader.array()?);
             let cut = |reader: &mut Reader| Ok((reader.u32()?, reader.u32()?));
-            Ok((placement, kind, text, edition::read(reader, |t| t.list(&limits::PARTS, cut))?))
+            edition::read(reader)?;
+            Ok((placement, kind, text, reader.list(&limits::SECTIONS, cut)?))
         })?;
 
         limits::CATALOG_BYTES.check_in(len, source.label())?;
@@ -172,9 +173,9 @@ impl FeedFile {
         let catalog = Catalog::read(Source::memory(&label, text))?;
 
         let bands = |(&part, &(stripes, run))| Bands::new(part, kind, stripes, run);
-        let parts: Vec<Bands> = catalog.layout().parts().iter().zip(&cuts).map(bands).collect();
+        let parts: Vec<Bands> = catalog.tiers().parts().zip(&cuts).map(bands).collect();
         let sound = catalog.id() == placement
-            && cuts.len() == catalog.layout().parts().len()
+            && cuts.len() == catalog.tiers().parts().count()
             && parts.iter().all(Bands::is_within_limits);
         if !sound {
             return Err(source.damaged("its header disagrees with its catalog"));

@@ -2,11 +2,12 @@
 
 use zeroize::Zeroizing;
 
-use super::Owner;
 use super::body::Body;
 use super::envelope::{Envelope, Kind, Writer};
 use super::layout::Layout;
 use super::records::{BodyReader, BodyWriter};
+use super::tiers::Tiers;
+use super::{Owner, edition};
 use crate::scheme::{Dimensions, Secret, Ticket};
 use crate::storage::{Source, WriteAt};
 use crate::{Error, Result, limits};
@@ -20,6 +21,9 @@ fn header(owner: Owner, ticket: &Ticket, secret: &Secret, layout: &Layout) -> (W
     let (mut header, body) = (Writer::default(), layout.body(Dimensions::key_record));
     owner.write(&mut header);
     header.array(ticket).bytes(&secret.pad).u32(*secret.position);
+    if layout.tiered {
+        edition::write(&mut header).u32(layout.tier() as u32);
+    }
     body.write(&mut header);
     (header, body)
 }
@@ -37,13 +41,21 @@ pub(crate) fn start<'a>(
     layout: &Layout,
 ) -> Result<BodyWriter<'a>> {
     let (header, body) = header(owner, ticket, secret, layout);
-    BodyWriter::start(target, ROLE, offset, &header.seal(Kind::Key)?, body)
+    BodyWriter::start(
+        target,
+        ROLE,
+        offset,
+        &header.seal_version(Kind::Key, 1 + u32::from(layout.tiered))?,
+        body,
+    )
 }
 
 pub(crate) struct Key {
     pub(crate) owner: Owner,
     pub(crate) ticket: Ticket,
     pub(crate) secret: Secret,
+    /// `None` in format version 1.
+    tier: Option<u32>,
     pub(crate) reader: BodyReader,
 }
 
@@ -54,7 +66,10 @@ impl Key {
             let (owner, ticket) = (Owner::read(reader)?, reader.array()?);
             let pad = Zeroizing::new(reader.bytes(&limits::SLOTS)?.to_vec());
             let secret = Secret { pad, position: Zeroizing::new(reader.u32()?) };
+            let tier =
+                (reader.version > 1).then(|| edition::read(reader).and_then(|()| reader.u32()));
             Ok(Self {
+                tier: tier.transpose()?,
                 owner,
                 ticket,
                 secret,
@@ -63,14 +78,17 @@ impl Key {
         })
     }
 
-    pub(crate) fn expect(&self, owner: Owner, layout: &Layout) -> Result<()> {
+    /// Returns its tier.
+    pub(crate) fn expect<'a>(&self, owner: Owner, tiers: &'a Tiers) -> Result<&'a Layout> {
         let source = self.reader.source();
         owner.expect(self.owner, source.label())?;
-        let fits = *self.reader.body() == layout.body(Dimensions::key_record);
-        if fits && layout.needs_keys() && layout.masking().fits_secret(&self.secret) {
-            return Ok(());
-        }
-        Err(source.damaged("a key's header disagrees with the catalog"))
+        let fits = |layout: &&Layout| {
+            layout.masking().form.tier == self.tier
+                && *self.reader.body() == layout.body(Dimensions::key_record)
+                && layout.masking().fits_secret(&self.secret)
+        };
+        let layout = tiers.with_keys().find(fits);
+        layout.ok_or_else(|| source.damaged("a key's header disagrees with the catalog"))
     }
 }
 

@@ -21,6 +21,13 @@ pub struct Part {
     pub(crate) striping: Striping,
     /// Where the part starts in a slot.
     pub(crate) start: u64,
+    /// Its place among the parts of its tier, which is its section in a key.
+    pub(crate) place: usize,
+    /// Its place among the parts of all tiers, which is its section in coded data and in feeds.
+    pub(crate) section: usize,
+    pub(crate) tier: usize,
+    /// The number that the catalog gives to its tier's first slot.
+    pub(crate) first_slot: u32,
 }
 
 impl Part {
@@ -50,6 +57,19 @@ impl Part {
         at(stripes.start)..at(stripes.end)
     }
 
+    /// The stripes that hold any of these bytes of a slot.
+    pub(crate) fn stripes_of(&self, bytes: &Range<u64>) -> Range<u64> {
+        let within = |at: u64| at.clamp(self.start, self.start + self.bytes()) - self.start;
+        let (start, end, stripe) =
+            (within(bytes.start), within(bytes.end), self.striping.stripe_bytes());
+        if start < end { start / stripe..end.div_ceil(stripe) } else { 0..0 }
+    }
+
+    /// Its bytes in all the slots of its tier.
+    pub(crate) fn slots_bytes(&self) -> u64 {
+        self.bytes() * self.size.slots() as u64
+    }
+
     pub(crate) fn section(&self, records: Vec<u64>) -> Section {
         Section { striping: self.striping, stripes: 0..self.striping.stripes(), records }
     }
@@ -75,11 +95,15 @@ fn preferred_block(size: &Dimensions) -> u64 {
     }
 }
 
-/// The parameters of a placement, and the sizes of its files.
+/// The parameters of a placement, or of one of its [tiers](crate::planning::Tiers), and the sizes
+/// of its files.
 #[derive(Clone, PartialEq, Eq, Debug)]
 pub struct Layout {
     pub(crate) system: System,
     parts: Vec<Part>,
+    pinned: bool,
+    /// Whether its keys and queries state their tier, as they do from format version 2 on.
+    pub(crate) tiered: bool,
 }
 
 impl Layout {
@@ -87,6 +111,31 @@ impl Layout {
     pub(crate) fn new(shares: &[(Dimensions, u64)]) -> Result<Self> {
         let shares = shares.iter().filter(|&&(_, bytes)| bytes > 0);
         Self::with_blocks(shares.map(|&(size, bytes)| (size, bytes, preferred_block(&size))))
+    }
+
+    /// The tier of pinned files: one slot that holds them all, which every cache has whole.
+    pub(crate) fn pinned(system: System, bytes: u64) -> Result<Self> {
+        let size = Dimensions::new(System { slots: 1, ..system }, Scheme::BASELINE, 1)?;
+        Self::new(&[(size, bytes.max(1))])?.into_pinned()
+    }
+
+    pub(super) fn into_pinned(self) -> Result<Self> {
+        match self.parts[..] {
+            [Part { size, .. }]
+                if (size.scheme, size.t, size.slots()) == (Scheme::BASELINE, 1, 1) =>
+            {
+                Ok(Self { pinned: true, ..self })
+            }
+            _ => Err(Error::invalid("the pinned files are not cached whole")),
+        }
+    }
+
+    /// Gives it its place among the tiers.
+    pub(super) fn number(&mut self, tier: usize, first_slot: u32, first_section: usize) {
+        self.tiered = true;
+        for part in &mut self.parts {
+            *part = Part { section: first_section + part.place, tier, first_slot, ..*part };
+        }
     }
 
     pub(super) fn with_blocks(
@@ -104,6 +153,10 @@ impl Layout {
                 size,
                 striping: Striping { bytes, subfiles, block: block as u32 },
                 start,
+                place: parts.len(),
+                section: parts.len(),
+                tier: 0,
+                first_slot: 0,
             });
             start = start.saturating_add(bytes);
             limits::PARTS.check(parts.len() as u64, "use fewer")?;
@@ -113,7 +166,26 @@ impl Layout {
         limits::SLOT_BYTES.check(start, Advice::SmallerSlots)?;
         limits::LIBRARY_BYTES
             .check(start.saturating_mul(system.slots.into()), "split the library")?;
-        Ok(Self { system, parts })
+        Ok(Self { system, parts, pinned: false, tiered: false })
+    }
+
+    /// Its place among the placement's tiers, from 0.
+    pub fn tier(&self) -> usize {
+        self.parts[0].tier
+    }
+
+    /// Whether this is the tier of the pinned files, which cost no key and no traffic.
+    pub fn is_pinned(&self) -> bool {
+        self.pinned
+    }
+
+    pub(crate) fn first_slot(&self) -> u32 {
+        self.parts[0].first_slot
+    }
+
+    /// The bytes of all its slots, with their padding.
+    pub(crate) fn slots_bytes(&self) -> u64 {
+        self.parts.iter().map(Part::slots_bytes).sum()
     }
 
     /// K, the number of users. They count from 1.
@@ -165,7 +237,8 @@ impl Layout {
     }
 
     pub(crate) fn masking(&self) -> Masking {
-        Masking::new(self.system, self.parts.iter().map(|part| part.size))
+        let tier = self.tiered.then_some(self.tier() as u32);
+        Masking::new(self.system, tier, self.parts.iter().map(|part| part.size))
     }
 
     /// A body with one record for each stripe of each part.

@@ -13,18 +13,19 @@ use super::{Owner, edition};
 use crate::scheme::Ticket;
 use crate::{Result, limits};
 
-/// A demand, with files as their places in the catalog.
+/// A demand, with files and bundles as their places in the catalog.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) enum ResolvedDemand {
     File(u32),
     /// Files in ascending order, each with its coefficient.
     Combination(Vec<(u32, u8)>),
+    Bundle(u32),
 }
 
 impl Drop for ResolvedDemand {
     fn drop(&mut self) {
         match self {
-            Self::File(file) => file.zeroize(),
+            Self::File(index) | Self::Bundle(index) => index.zeroize(),
             Self::Combination(terms) => terms.zeroize(),
         }
     }
@@ -39,15 +40,52 @@ pub(crate) struct Issued {
     pub(crate) decoded: bool,
 }
 
+/// The unspent keys of one tier.
+#[derive(Clone, Default)]
+pub(crate) struct Stock {
+    /// In the order of spending: the user's own, and then those from a server, each oldest first.
+    tickets: Vec<Ticket>,
+    own: usize,
+}
+
+impl Stock {
+    pub(crate) fn tickets(&self) -> &[Ticket] {
+        &self.tickets
+    }
+
+    /// How many of the keys the user drew.
+    pub(crate) fn own(&self) -> usize {
+        self.own
+    }
+
+    pub(crate) fn add_own(&mut self, ticket: Ticket) {
+        self.tickets.insert(self.own, ticket);
+        self.own += 1;
+    }
+
+    pub(crate) fn add_from_server(&mut self, ticket: Ticket) {
+        self.tickets.push(ticket);
+    }
+
+    /// Takes the next `count` keys, which must be there.
+    pub(crate) fn spend(&mut self, count: usize) -> Vec<Ticket> {
+        self.own = self.own.saturating_sub(count);
+        self.tickets.drain(..count).collect()
+    }
+
+    pub(crate) fn retain(&mut self, keep: impl Fn(&Ticket) -> bool) {
+        self.own = self.tickets[..self.own].iter().filter(|ticket| keep(ticket)).count();
+        self.tickets.retain(keep);
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Ledger {
     pub(crate) owner: Owner,
     /// Every pack ever imported.
     pub(crate) packs: Vec<PackId>,
-    /// In the order of spending: the user's own, and then those from a server, each oldest first.
-    unspent: Vec<Ticket>,
-    /// How many of those the user drew.
-    own: usize,
+    /// One for each tier.
+    pub(crate) stocks: Vec<Stock>,
     /// Whether the cache has read a feed, and so has digests.
     pub(crate) has_digests: bool,
     /// Oldest first.
@@ -55,100 +93,72 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) fn new(owner: Owner, unspent: Vec<Ticket>) -> Self {
-        Self { owner, packs: Vec::new(), unspent, own: 0, has_digests: false, issued: Vec::new() }
-    }
-
-    pub(crate) fn unspent(&self) -> &[Ticket] {
-        &self.unspent
-    }
-
-    /// How many of the unspent keys the user drew.
-    pub(crate) fn own(&self) -> usize {
-        self.own
-    }
-
-    pub(crate) fn add_own(&mut self, tickets: &[Ticket]) {
-        self.unspent.splice(self.own..self.own, tickets.iter().copied());
-        self.own += tickets.len();
-        self.has_digests = true;
-    }
-
-    pub(crate) fn add_pack(&mut self, pack: PackId, tickets: &[Ticket]) {
-        self.packs.push(pack);
-        self.unspent.extend(tickets);
-    }
-
-    /// Takes the next `count` unspent keys, which must be there.
-    pub(crate) fn spend(&mut self, count: usize) -> Vec<Ticket> {
-        self.own = self.own.saturating_sub(count);
-        self.unspent.drain(..count).collect()
-    }
-
-    /// Strikes off the other keys, and the requests that were made with them.
-    pub(crate) fn keep_keys(&mut self, keep: impl Fn(&Ticket) -> bool) {
-        self.own = self.unspent[..self.own].iter().filter(|ticket| keep(ticket)).count();
-        self.unspent.retain(&keep);
-        self.issued.retain(|issued| issued.tickets.iter().all(&keep));
+    pub(crate) fn new(owner: Owner, tiers: usize) -> Self {
+        let stocks = vec![Stock::default(); tiers];
+        Self { owner, packs: Vec::new(), stocks, has_digests: false, issued: Vec::new() }
     }
 
     /// Unspent and spent alike.
     pub(crate) fn tickets(&self) -> impl Iterator<Item = &Ticket> {
-        self.unspent.iter().chain(self.issued.iter().flat_map(|issued| &issued.tickets))
+        let unspent = self.stocks.iter().flat_map(Stock::tickets);
+        unspent.chain(self.issued.iter().flat_map(|issued| &issued.tickets))
     }
 
     pub(crate) fn ticket_set(&self) -> BTreeSet<Ticket> {
         self.tickets().copied().collect()
     }
 
-    /// A cache that has read no feed keeps version 1, which every release reads.
+    pub(crate) fn repeats_a_key(&self) -> bool {
+        self.ticket_set().len() < self.tickets().count()
+    }
+
+    /// It has version 1, which every release reads, unless that cannot express it.
     pub(crate) fn seal(&self) -> Result<Sealed> {
         let mut header = Writer::default();
         self.owner.write(&mut header);
         header.list(&self.packs, write_id);
-        if !self.has_digests {
-            header.list(&self.unspent, write_id).list(&self.issued, write_issued);
+        let is_bundle = |issued: &Issued| matches!(issued.resolved, ResolvedDemand::Bundle(_));
+        if let [stock] = &self.stocks[..]
+            && !self.has_digests
+            && !self.issued.iter().any(is_bundle)
+        {
+            header.list(&stock.tickets, write_id).list(&self.issued, write_issued);
             return header.seal(Kind::Ledger);
         }
-        header.list(&self.issued, write_issued);
-        edition::write(&mut header, |tier| {
-            tier.u8(self.has_digests.into()).u32(self.own as u32).list(&self.unspent, write_id);
+        edition::write(&mut header).u8(self.has_digests.into());
+        header.list(&self.stocks, |writer, stock| {
+            writer.u32(stock.own as u32).list(&stock.tickets, write_id);
         });
-        header.seal_version(Kind::Ledger, 2)
+        header.list(&self.issued, write_issued).seal_version(Kind::Ledger, 2)
     }
 
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         envelope.parse_whole(Kind::Ledger, |reader| {
             let (owner, packs) =
                 (Owner::read(reader)?, reader.list(&limits::PACKS, Reader::array)?);
-            let keys = |reader: &mut Reader| reader.list(&limits::KEYS, Reader::array);
-            let requests = |reader: &mut Reader| reader.list(&limits::OPEN_REQUESTS, read_issued);
-            let ledger = if envelope.version == 1 {
-                let unspent = keys(reader)?;
-                Self { packs, issued: requests(reader)?, ..Self::new(owner, unspent) }
+            let (has_digests, stocks) = if reader.version == 1 {
+                (false, vec![Stock { own: 0, tickets: reader.list(&limits::KEYS, Reader::array)? }])
             } else {
-                let issued = requests(reader)?;
-                let (has_digests, own, unspent) = edition::read(reader, |tier| {
-                    Ok((tier.flag()?, tier.u32()? as usize, keys(tier)?))
-                })?;
-                let most_own = if has_digests { unspent.len() } else { 0 };
-                reader.require(
-                    own <= most_own,
-                    "counts more keys as the user's own than it can have",
-                )?;
-                Self { owner, packs, unspent, own, has_digests, issued }
+                edition::read(reader)?;
+                (reader.flag()?, reader.list(&limits::TIERS, read_stock)?)
             };
+            let issued = reader.list(&limits::OPEN_REQUESTS, read_issued)?;
+            let sound = stocks
+                .iter()
+                .all(|stock| stock.own <= if has_digests { stock.tickets.len() } else { 0 });
+            reader.require(sound, "counts more keys as the user's own than it can have")?;
+            let ledger = Self { owner, packs, stocks, has_digests, issued };
             reader.require(!ledger.repeats_a_key(), "lists a key twice").map(|()| ledger)
         })
-    }
-
-    pub(crate) fn repeats_a_key(&self) -> bool {
-        self.ticket_set().len() < self.tickets().count()
     }
 }
 
 fn write_id(writer: &mut Writer, id: &[u8; 16]) {
     writer.array(id);
+}
+
+fn read_stock(reader: &mut Reader) -> Result<Stock> {
+    Ok(Stock { own: reader.u32()? as usize, tickets: reader.list(&limits::KEYS, Reader::array)? })
 }
 
 fn write_issued(writer: &mut Writer, issued: &Issued) {
@@ -158,6 +168,7 @@ fn write_issued(writer: &mut Writer, issued: &Issued) {
         ResolvedDemand::Combination(terms) => {
             writer.u8(1).list(terms, |writer, &(file, weight)| _ = writer.u32(file).u8(weight))
         }
+        ResolvedDemand::Bundle(bundle) => writer.u8(2).u32(*bundle),
     };
 }
 
@@ -168,6 +179,7 @@ fn read_issued(reader: &mut Reader) -> Result<Issued> {
     let resolved = match reader.u8()? {
         0 => ResolvedDemand::File(reader.u32()?),
         1 => ResolvedDemand::Combination(reader.list(&limits::COMBINED_FILES, term)?),
+        2 if reader.version > 1 => ResolvedDemand::Bundle(reader.u32()?),
         _ => return Err(reader.malformed("has a demand of an unknown kind")),
     };
     Ok(Issued { resolved, tickets, decoded: decoded == 1 })

@@ -24,6 +24,7 @@ pub(crate) mod records;
 pub(crate) mod request;
 mod sizes;
 pub(crate) mod stamps;
+pub(crate) mod tiers;
 
 use std::fmt;
 

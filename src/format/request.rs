@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use super::envelope::{Envelope, Kind, Reader, Writer};
-use super::layout::Layout;
-use super::{Owner, PlacementId};
-use crate::scheme::Query;
+use super::tiers::Tiers;
+use super::{Owner, PlacementId, edition};
+use crate::scheme::{Query, QueryForm};
 use crate::storage::Source;
 use crate::{Error, Result, limits};
 
 /// One user's request for a file or a combination. In a private placement it is safe to send in
-/// the clear: it shows who asks and for how many slots, and nothing about which.
+/// the clear: it shows who asks, in which tier, and for how many slots, but not for which.
 #[derive(Clone)]
 pub struct Request {
     pub(crate) owner: Owner,
@@ -26,7 +26,9 @@ impl Request {
     pub(crate) fn new(owner: Owner, queries: Vec<Query>) -> Result<Self> {
         let mut header = Writer::default();
         owner.write(&mut header);
-        let bytes = header.list(&queries, write_query).seal(Kind::Request)?.bytes.to_vec();
+        let version = write_version(&mut header, &queries[0]);
+        let bytes =
+            header.list(&queries, write_query).seal_version(Kind::Request, version)?.bytes.to_vec();
         Ok(Self { owner, queries, label: format!("the request of user {}", owner.user), bytes })
     }
 
@@ -38,8 +40,13 @@ impl Request {
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         envelope.parse_whole(Kind::Request, |reader| {
             let owner = Owner::read(reader)?;
+            read_version(reader)?;
             let queries = reader.list(&limits::EXTENTS, |reader| read_query(reader, owner.user))?;
             reader.require(!queries.is_empty(), "asks for nothing")?;
+            reader.require(
+                queries.iter().all(|query| query.form == queries[0].form),
+                "spans tiers",
+            )?;
             let tickets: BTreeSet<_> = queries.iter().map(|query| query.ticket).collect();
             reader.require(tickets.len() == queries.len(), "uses one key twice")?;
             let (label, bytes) =
@@ -68,10 +75,16 @@ impl Request {
         self.queries.len()
     }
 
-    pub(crate) fn expect(&self, placement: PlacementId, layout: &Layout) -> Result<()> {
+    /// The tier that it asks in, from 0.
+    pub fn tier(&self) -> usize {
+        self.queries[0].tier()
+    }
+
+    pub(crate) fn expect(&self, placement: PlacementId, tiers: &Tiers) -> Result<()> {
         placement.expect(self.owner.placement, &self.label)?;
-        let masking = layout.masking();
-        if self.queries.iter().all(|query| masking.fits_query(query)) {
+        let masking = tiers.get(self.tier()).map(|layout| layout.masking());
+        if masking.is_some_and(|masking| self.queries.iter().all(|query| masking.fits_query(query)))
+        {
             return Ok(());
         }
         Err(Error::damaged(&self.label, "its header disagrees with the catalog"))
@@ -94,11 +107,48 @@ impl fmt::Debug for Request {
     }
 }
 
+/// Writes what the version of a file with such queries adds before them, and returns that version.
+pub(super) fn write_version(header: &mut Writer, query: &Query) -> u32 {
+    query.form.tier.map_or(1, |_| {
+        edition::write(header);
+        2
+    })
+}
+
+pub(super) fn read_version(reader: &mut Reader) -> Result<()> {
+    if reader.version > 1 { edition::read(reader) } else { Ok(()) }
+}
+
+/// The bytes that a vector of `len` elements takes in a query.
+pub(super) fn vector_bytes(form: QueryForm, len: usize) -> usize {
+    if form.bits { len.div_ceil(8) } else { len }
+}
+
 pub(super) fn write_query(writer: &mut Writer, query: &Query) {
-    writer.array(&query.ticket).bytes(&query.vector).u32(query.shift);
+    writer.array(&query.ticket);
+    if let Some(tier) = query.form.tier {
+        writer.u32(tier).u8(query.form.bits.into());
+    }
+    writer.u32(query.vector.len() as u32);
+    if query.form.bits {
+        let byte = |bits: &[u8]| bits.iter().rfold(0, |byte, bit| byte << 1 | bit);
+        writer.array(&query.vector.chunks(8).map(byte).collect::<Vec<u8>>());
+    } else {
+        writer.array(&query.vector);
+    }
+    writer.u32(query.shift);
 }
 
 pub(super) fn read_query(reader: &mut Reader, user: u32) -> Result<Query> {
-    let (ticket, vector) = (reader.array()?, reader.bytes(&limits::SLOTS)?.to_vec());
-    Ok(Query { user, ticket, vector, shift: reader.u32()? })
+    let (ticket, mut form) = (reader.array()?, QueryForm::default());
+    if reader.version > 1 {
+        form = QueryForm { tier: Some(reader.count(&limits::TIERS)?), bits: reader.flag()? };
+    }
+    let len = reader.count(&limits::SLOTS)? as usize;
+    let mut vector = reader.take(vector_bytes(form, len))?.to_vec();
+    if form.bits {
+        vector = vector.iter().flat_map(|byte| (0..8).map(move |bit| byte >> bit & 1)).collect();
+        reader.require(!vector.split_off(len).contains(&1), "has bits beyond a query's end")?;
+    }
+    Ok(Query { user, ticket, vector, shift: reader.u32()?, form })
 }

@@ -4,17 +4,36 @@ use serde::Serialize;
 
 use super::feed::{self, FeedKind};
 use super::layout::Layout;
+use super::tiers::Tiers;
 use super::{broadcast, cache, digests, keys};
 
 impl Layout {
-    /// The size of a cache's coded data, without its keys.
+    /// The size of a cache's coded data for this tier, without its keys.
     pub fn cache_bytes(&self) -> u64 {
-        cache::file_bytes(self)
+        cache::file_bytes(&Tiers::single(self.clone()))
     }
 
     /// The size of one key, which is also the off-peak cost of one more request.
     pub fn key_bytes(&self) -> u64 {
         if self.needs_keys() { keys::file_bytes(self) } else { 0 }
+    }
+
+    /// The size of a broadcast for K' users who ask for one slot each. It is smaller when their
+    /// queries happen to be linearly dependent.
+    pub fn broadcast_bytes(&self) -> u64 {
+        broadcast::full_round_bytes(self)
+    }
+}
+
+impl Tiers {
+    /// The size of a cache's coded data, without its keys.
+    pub fn cache_bytes(&self) -> u64 {
+        cache::file_bytes(self)
+    }
+
+    /// The size of one key of each tier.
+    pub fn key_bytes(&self) -> u64 {
+        self.iter().map(Layout::key_bytes).fold(0, u64::saturating_add)
     }
 
     /// The size of the digests that a cache keeps once it has read a feed.
@@ -25,12 +44,6 @@ impl Layout {
     /// The size of a feed, apart from the catalog at its start.
     pub fn feed_bytes(&self, kind: FeedKind) -> u64 {
         feed::file_bytes(self, kind)
-    }
-
-    /// The size of a broadcast for K' users who ask for one slot each. It is smaller when their
-    /// queries happen to be linearly dependent.
-    pub fn broadcast_bytes(&self) -> u64 {
-        broadcast::full_round_bytes(self)
     }
 }
 
@@ -43,6 +56,7 @@ impl Serialize for Layout {
             "slot_bytes": self.slot_bytes(),
             "demands": self.demands(),
             "private": self.private(),
+            "pinned": self.is_pinned(),
             "parts": self.parts(),
             "cache_bytes": self.cache_bytes(),
             "key_bytes": self.key_bytes(),

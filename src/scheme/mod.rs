@@ -27,7 +27,7 @@ pub(crate) use dimensions::{Dimensions, Holder};
 pub(crate) use exterior::Round;
 pub(crate) use formula::{Formula, Population};
 use names::names;
-pub(crate) use query::{Masking, Query, Secret, Ticket};
+pub(crate) use query::{Masking, Query, QueryForm, Secret, Ticket};
 pub use system::Demands;
 pub(crate) use system::System;
 

@@ -37,6 +37,22 @@ pub(crate) struct Query {
     pub(crate) vector: Vec<u8>,
     /// The rotation of the alphabet that puts the demand at the secret position, or 0.
     pub(crate) shift: u32,
+    pub(crate) form: QueryForm,
+}
+
+/// What all the queries of a tier have in common.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
+pub(crate) struct QueryForm {
+    /// `None` in a placement of format version 1, which has one tier and does not state it.
+    pub(crate) tier: Option<u32>,
+    /// Whether the vector holds only bits, and travels as such.
+    pub(crate) bits: bool,
+}
+
+impl Query {
+    pub(crate) fn tier(&self) -> usize {
+        self.form.tier.unwrap_or(0) as usize
+    }
 }
 
 /// What the parts of a placement need in a secret and a query. Two parts share one pad: they see
@@ -44,13 +60,20 @@ pub(crate) struct Query {
 #[derive(Clone, Copy)]
 pub(crate) struct Masking {
     system: System,
+    pub(crate) form: QueryForm,
     vector: bool,
     shift: bool,
 }
 
 impl Masking {
-    pub(crate) fn new(system: System, parts: impl Iterator<Item = Dimensions>) -> Self {
-        let mut masking = Self { system, vector: false, shift: false };
+    pub(crate) fn new(
+        system: System,
+        tier: Option<u32>,
+        parts: impl Iterator<Item = Dimensions>,
+    ) -> Self {
+        // Version 1 has keys with pads of bytes under any demands, so its queries stay bytes.
+        let form = QueryForm { tier, bits: tier.is_some() && system.demands != Demands::Any };
+        let mut masking = Self { system, form, vector: false, shift: false };
         for part in parts {
             match part.scheme.design().query {
                 QueryKind::Vector => masking.vector = true,
@@ -129,16 +152,19 @@ impl Masking {
         let vector = demand.iter().zip(pad).take(self.vector_len()).map(|(d, p)| d ^ p).collect();
         let index = if self.shift { alphabet::locate(&self.system, demand).0 as u32 } else { 0 };
         let shift = (index + self.modulus() - *secret.position) % self.modulus();
-        Query { user, ticket, vector, shift }
+        Query { user, ticket, vector, shift, form: self.form }
     }
 
     pub(crate) fn fits_secret(&self, secret: &Secret) -> bool {
-        secret.pad.len() == self.pad_len() && *secret.position < self.modulus()
+        secret.pad.len() == self.pad_len()
+            && *secret.position < self.modulus()
+            && (!self.form.bits || crate::field::all_bits(&secret.pad))
     }
 
     pub(crate) fn fits_query(&self, query: &Query) -> bool {
         (1..=self.system.users).contains(&query.user)
             && query.vector.len() == self.vector_len()
+            && query.form == self.form
             && query.shift < self.modulus()
     }
 }

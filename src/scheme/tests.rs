@@ -57,7 +57,7 @@ fn random_demand(system: &System, random: &mut Random) -> Vec<u8> {
 /// Serves `users` in one round, and checks every record's size and every user's result.
 fn serve(size: &Dimensions, users: &[u32], random: &mut Random) {
     let (code, library) = (code(size), random_library(size, random));
-    let masking = Masking::new(size.system, [*size].into_iter());
+    let masking = Masking::new(size.system, None, [*size].into_iter());
     let demands: Vec<_> = users.iter().map(|_| random_demand(&size.system, random)).collect();
     let random = RefCell::new(random);
     let fill = |bytes: &mut [u8]| {
@@ -176,7 +176,7 @@ fn delivery(size: &Dimensions, rounds: usize, older: usize, recipes: bool) -> Pr
                 (1, true) => random.bytes(size.slots()),
                 _ => bits(&mut random, size.slots()),
             };
-            Query { user, ticket: [0; 16], vector, shift: 0 }
+            Query { user, ticket: [0; 16], vector, shift: 0, form: QueryForm::default() }
         };
         let queries: Vec<Query> = (1..=4).map(query).collect();
         let mut round = code.round(&queries.iter().collect::<Vec<_>>());
@@ -206,7 +206,13 @@ fn rounds_of_bits_get_recipes_and_send_the_same_bytes() {
 #[test]
 fn the_steps_of_keys_and_decoders_depend_on_neither_pad_nor_demand() {
     let system = System { demands: Demands::Binary, ..system(4, 2, 2) };
-    let query = Query { user: 2, ticket: [0; 16], vector: vec![1, 1], shift: 0 };
+    let query = Query {
+        user: 2,
+        ticket: [0; 16],
+        vector: vec![1, 1],
+        shift: 0,
+        form: QueryForm::default(),
+    };
     for scheme in [Scheme::Wedge, Scheme::Mds, Scheme::PrivacyKeys] {
         for size in Dimensions::runnable(system, scheme) {
             let code = code(&size);
@@ -236,7 +242,7 @@ fn a_pad_of_bits_masks_no_other_demand() {
     {
         let system = System { demands, ..system(2, 2, 2) };
         let size = Dimensions::new(system, Scheme::Wedge, 1).unwrap();
-        let masking = Masking::new(system, [size].into_iter());
+        let masking = Masking::new(system, None, [size].into_iter());
         let secret = masking.draw(|_| Ok(())).unwrap();
         assert!(std::panic::catch_unwind(|| masking.query(1, [0; 16], &secret, &demand)).is_err());
     }

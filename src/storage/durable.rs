@@ -26,6 +26,11 @@ pub(super) fn sync(file: &File) -> io::Result<()> {
     }
 }
 
+/// Flushes a file that is worth having even where the file system cannot flush.
+pub(super) fn sync_if_possible(file: &File) -> io::Result<()> {
+    sync(file).or_else(|cause| if is_unsupported(&cause) { Ok(()) } else { Err(cause) })
+}
+
 /// Makes a folder's entries survive a power cut.
 pub(crate) fn sync_folder(folder: &Path) -> Result<()> {
     match File::open(folder).and_then(|folder| sync(&folder)) {

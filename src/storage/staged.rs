@@ -69,10 +69,9 @@ impl StagedFile {
 
     /// Flushes it to disk, where the file system has a way to.
     pub(crate) fn sync(&self) -> Result<()> {
-        match self.open().and_then(|file| durable::sync(&file)) {
-            Err(cause) if durable::is_unsupported(&cause) => Ok(()),
-            result => result.map_err(failed("write", &self.0)),
-        }
+        self.open()
+            .and_then(|file| durable::sync_if_possible(&file))
+            .map_err(failed("write", &self.0))
     }
 
     fn open(&self) -> io::Result<File> {

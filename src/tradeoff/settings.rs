@@ -37,12 +37,17 @@ pub struct Settings {
     pub packing: Packing,
     /// The files to leave out of the library. A site on disk remembers them. The default is none.
     pub exclude: Globs,
+    /// The files to keep whole in every cache. The default is none.
+    pub pin: Globs,
+    /// The folders that each lie in one slot, so that one request brings one whole. The default is
+    /// none.
+    pub bundle: Globs,
 }
 
 impl Settings {
     /// Settings for `users` users, of whom `active` are served at a time.
     pub fn new(users: u32, active: u32, memory: Memory) -> Self {
-        let (demands, packing, exclude) = Default::default();
+        let (demands, packing, exclude, pin, bundle) = Default::default();
         Self {
             users,
             active,
@@ -53,6 +58,8 @@ impl Settings {
             private: true,
             packing,
             exclude,
+            pin,
+            bundle,
         }
     }
 

@@ -5,6 +5,7 @@ use num_traits::{Signed, ToPrimitive};
 
 use crate::format::feed::FeedKind;
 use crate::format::layout::Layout;
+use crate::format::tiers::Tiers;
 
 /// What requests cost in all, for each way of renewing keys, beside unicast with the same disk.
 ///
@@ -41,7 +42,7 @@ impl Traffic {
         let whole = |bytes: u64| BigRational::from_integer(bytes.into());
         let each = |round: u64| BigRational::new(round.into(), layout.active().into());
         let keys_bytes = layout.key_bytes().saturating_mul(keys.into());
-        let key_feed = layout.feed_bytes(FeedKind::ForKeys);
+        let key_feed = Tiers::single(layout.clone()).feed_bytes(FeedKind::ForKeys);
         Self {
             broadcast: each(layout.broadcast_bytes()),
             key: whole(layout.key_bytes()),

@@ -166,7 +166,9 @@ fn a_key_feed_and_all_broadcasts_are_half_of_unicast() {
             assert!(decoded == fixture.files[wanted(cache)]);
         }
     }
-    let disk = layout.cache_bytes() + 8 * layout.key_bytes() + layout.digest_bytes();
+    let disk = layout.cache_bytes()
+        + 8 * layout.key_bytes()
+        + fixture.site.catalog().tiers().digest_bytes();
     let unicast = 32.0 * layout.unicast_bytes(disk) as f64;
     let share = sent as f64 / unicast;
     assert!((0.50..0.55).contains(&share), "{share} of unicast");
@@ -241,7 +243,7 @@ fn own_keys_are_spent_before_the_servers() {
     assert_eq!((filled.added, filled.keys_left, filled.server_keys), (1, 3, 2));
     fixture.fetch(&cache, 0);
     let status = cache.status().unwrap();
-    assert_eq!((status.keys_left, status.own_keys), (Some(2), 0));
+    assert_eq!((status.keys_left, status.keys_by_tier[0].unwrap().own), (Some(2), 0));
 }
 
 #[test]

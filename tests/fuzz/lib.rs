@@ -9,6 +9,8 @@ mod cases;
 mod catalog;
 #[path = "../golden/spec/container.rs"]
 mod container;
+#[path = "../real/feed_trial.rs"]
+mod feed_trial;
 #[path = "../real/forge.rs"]
 mod forge;
 #[path = "../real/scene.rs"]
@@ -16,6 +18,7 @@ mod scene;
 
 use std::path::{Path, PathBuf};
 
+use feed_trial::FeedTrial;
 use libfuzzer_sys::{Corpus, fuzzer_mutate};
 use scene::{Change, Scene};
 
@@ -30,6 +33,8 @@ thread_local! {
     static SCENES: Vec<Scene> =
         Scene::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../golden/files"))
             .expect("the golden library has a name that is not UTF-8");
+    static FEEDS: Vec<FeedTrial> =
+        FeedTrial::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../golden/feeds"));
 }
 
 /// Tries the input, unless it starts otherwise than all of `starts`.
@@ -61,21 +66,33 @@ pub fn fuzz(input: &[u8], starts: &[&str]) -> Corpus {
     Corpus::Keep
 }
 
+/// Fills a cache from the input, on the site whose feed it most resembles.
+pub fn fuzz_feed(input: &[u8]) -> Corpus {
+    if !input.starts_with(b"VEILCASTFEED") {
+        return Corpus::Reject;
+    }
+    let mut bytes = input.to_vec();
+    forge::reseal(&mut bytes);
+    FEEDS.with(|trials| {
+        trials.iter().max_by_key(|trial| likeness(&trial.feeds[0], input)).unwrap().run(&bytes)
+    });
+    Corpus::Keep
+}
+
+/// The first bytes have the placement hash, and then the user or the shard.
+fn likeness(a: &[u8], b: &[u8]) -> u32 {
+    let words = a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0).take(16);
+    words.map(|(a, b)| (u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b)).count_zeros()).sum()
+}
+
 fn most_alike<'a>(
     scenes: &'a [Scene],
     input: &[u8],
     start: &[u8],
 ) -> (&'a Scene, &'a (PathBuf, Vec<u8>)) {
-    // The first bytes have the placement hash, and then the user or the shard.
-    let likeness = |bytes: &[u8]| {
-        let words = bytes.as_chunks::<8>().0.iter().zip(input.as_chunks::<8>().0).take(16);
-        words
-            .map(|(a, b)| (u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b)).count_zeros())
-            .sum::<u32>()
-    };
     let files = scenes.iter().flat_map(|scene| scene.files.iter().map(move |file| (scene, file)));
     let alike = files.filter(|(_, (_, bytes))| bytes.starts_with(start));
-    alike.max_by_key(|(_, (_, bytes))| likeness(bytes)).unwrap()
+    alike.max_by_key(|(_, (_, bytes))| likeness(bytes, input)).unwrap()
 }
 
 /// Mutates the first `size` bytes of `data` as libFuzzer does, but mostly within one header, whose

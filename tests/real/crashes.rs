@@ -93,6 +93,39 @@ fn an_import_adds_all_its_keys_or_none() {
 }
 
 #[test]
+fn a_fill_adds_all_its_keys_or_none() {
+    let start = Sandbox::placed(&[300; 3], "--only 1");
+    start.fetch("f0");
+    start.ok("feed lib --site site --for-keys --out feed");
+    let fill = format!("fill {CACHE} feed --keys 2 --threads 1");
+    at_every_step(&start, &fill, |sandbox, succeeded| {
+        assert_sound(sandbox);
+        let status = sandbox.status();
+        assert!(
+            status == (2, 0, 0) || (status == (0, 0, 1) && succeeded != Some(true)),
+            "{status:?}"
+        );
+        sandbox.ok(&fill);
+        assert_eq!(sandbox.key_files().len() as u64, status.0 as u64 + 2);
+        assert!(sandbox.temporaries().is_empty());
+        sandbox.fetch("f1");
+    });
+}
+
+#[test]
+fn a_fill_makes_a_whole_cache_or_none() {
+    let start = Sandbox::fed(&[300; 3]);
+    let fill = format!("fill {CACHE} feed --user 1 --threads 1");
+    at_every_step(&start, &fill, |sandbox, succeeded| {
+        assert!(sandbox.exists(CACHE) || succeeded != Some(true));
+        assert_sound(sandbox);
+        sandbox.ok(&fill);
+        assert!(sandbox.temporaries().is_empty());
+        sandbox.fetch("f1");
+    });
+}
+
+#[test]
 fn a_request_stays_pending_until_its_file_is_on_disk() {
     let start = Sandbox::placed(&[300; 3], "--only 1");
     start.ask("f0");

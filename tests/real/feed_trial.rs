@@ -49,9 +49,11 @@ impl FeedTrial {
         // A feed's own catalog may order any amount of honest work.
         if let Ok(feed) = open()
             && feed.kind() == FeedKind::Whole
-            && feed.catalog().layout().cache_bytes().max(feed.catalog().layout().key_bytes()) < 100_000
-            && feed.catalog().layout().digest_bytes() < 100_000
-            && let Ok((cache, _)) = self.engine.fill_storage(Mutex::new(Vec::new()), feed, USER, keys)
+            && feed.catalog().layout().cache_bytes().max(feed.catalog().layout().key_bytes())
+                < 100_000
+            && feed.catalog().tiers().digest_bytes() < 100_000
+            && let Ok((cache, _)) =
+                self.engine.fill_storage(Mutex::new(Vec::new()), feed, USER, keys)
             && cache.catalog().id() == self.site.catalog().id()
         {
             self.fetch(&cache).unwrap();

@@ -23,7 +23,9 @@ fn a_user_needs_nothing_but_the_feed() {
     assert!(server.size("key-feed") < server.size("feed") * 51 / 100);
     let user = Sandbox::new();
     let feed = server.path("feed");
-    succeeded(user.shell(&format!("cat {} | \"$0\" fill cache - --user 2 --keys 2", feed.display())));
+    succeeded(
+        user.shell(&format!("cat {} | \"$0\" fill cache - --user 2 --keys 2", feed.display())),
+    );
     user.ok("request cache f1 --out request");
     server.write("request", &user.read("request"));
     server.deliver();
@@ -76,7 +78,10 @@ fn a_refusal_names_its_cause_and_changes_nothing() {
         assert_mentions(&sandbox.fails(status, line), &[phrase]);
         assert!(sandbox.snapshot("") == before && sandbox.temporaries().is_empty(), "{line}");
     }
-    assert_mentions(&failure(sandbox.shell("cat short | \"$0\" fill site/user-1 -")), &["cut short"]);
+    assert_mentions(
+        &failure(sandbox.shell("cat short | \"$0\" fill site/user-1 -")),
+        &["cut short"],
+    );
 }
 
 #[test]
@@ -84,7 +89,8 @@ fn lost_or_damaged_digests_stop_decoding_until_a_feed_mends_them() {
     let sandbox = Sandbox::fed(&[3000; 3]);
     sandbox.ok(&format!("fill {CACHE} feed --user 1"));
     sandbox.ask("f0");
-    let (digests, decode) = (format!("{CACHE}/digests"), format!("decode {CACHE} broadcast --out got"));
+    let (digests, decode) =
+        (format!("{CACHE}/digests"), format!("decode {CACHE} broadcast --out got"));
     sandbox.edit(&digests, |bytes| *bytes.iter_mut().nth_back(9).unwrap() ^= 1);
     assert_mentions(&sandbox.fails(1, &decode), &[&digests, "from a feed"]);
     fs::remove_file(sandbox.path(&digests)).unwrap();
@@ -113,7 +119,10 @@ fn fills_and_requests_at_once_lose_no_key_and_spend_none_twice() {
     });
     let children: Vec<_> = lines.map(|line| sandbox.spawn(&line)).collect();
     children.into_iter().for_each(|child| _ = succeeded(child.wait_with_output().unwrap()));
-    assert_eq!(keys_used_once(&(0..6).map(|n| sandbox.read(format!("r{n}"))).collect::<Vec<_>>()), 6);
+    assert_eq!(
+        keys_used_once(&(0..6).map(|n| sandbox.read(format!("r{n}"))).collect::<Vec<_>>()),
+        6
+    );
     assert_eq!((sandbox.status(), sandbox.key_files().len()), ((12, 6, 0), 18));
     sandbox.fetch("f3");
 }

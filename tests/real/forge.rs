@@ -19,7 +19,7 @@ fn sections(kind: &[u8], mut header: Fields) -> Option<Vec<Section>> {
     match kind {
         b"DATA" => {}
         b"KEY1" => _ = (header.take(16)?, header.bytes()?, header.take(4)?),
-        b"DGST" => _ = header.take(32 + 8)?,
+        b"DGST" => _ = header.take(32 + 4)?,
         b"BCST" => {
             header.take(4)?;
             header.list(|entry| {

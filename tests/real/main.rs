@@ -14,6 +14,7 @@ mod catalog;
 #[allow(dead_code, reason = "shared with the golden tests")]
 #[path = "../golden/spec/container.rs"]
 mod container;
+mod feed_trial;
 mod forge;
 mod heap;
 mod inject;
@@ -23,6 +24,7 @@ mod support;
 mod crashes;
 mod exclusions;
 mod faults;
+mod feeds;
 mod folders;
 mod habits;
 mod integrity;

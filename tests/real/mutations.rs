@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::common::{not_run, random_bytes};
 use crate::container::Envelope;
+use crate::feed_trial::FeedTrial;
 use crate::forge::{self, HEADER};
 use crate::heap;
 use crate::scene::{Change, Outcomes, Scene};
@@ -261,4 +262,30 @@ fn forged_catalogs_are_refused_or_work() {
         "disagrees",
     ];
     assert_reached(&outcomes, &checks);
+}
+
+#[test]
+fn a_changed_feed_is_refused_or_gives_right_keys() {
+    let (mut dice, mut outcomes) = (Dice(4 << 32), Vec::new());
+    for trial in FeedTrial::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/feeds")) {
+        for original in &trial.feeds {
+            assert_eq!(trial.run(original), None);
+            for round in 0..60 {
+                let mut bytes = original.clone();
+                match round % 6 {
+                    0 => bytes.truncate(dice.below(original.len())),
+                    1 | 2 => bytes[dice.below(original.len())] ^= 1 << dice.below(8),
+                    _ => tamper(&mut bytes, &mut dice),
+                }
+                if round % 6 > 1 {
+                    forge::reseal(&mut bytes);
+                }
+                outcomes.push(heap::within(4 * HEAP, || trial.run(&bytes)));
+            }
+        }
+    }
+    assert_reached(
+        &outcomes,
+        &["cut short", "record that ends", "fails its hash", "disagrees with"],
+    );
 }

@@ -102,11 +102,11 @@ fn a_file_from_a_newer_version_says_so() {
     ] {
         // Nothing but the start of a newer file can be relied on.
         let good = sandbox.read(file);
-        let binary = [&good[..12], &u32s(&[2]), &[0xFF; 100]].concat();
-        let text = br#"{"files": 7, "version": 2, "format": "veilcast-catalog"}"#;
+        let binary = [&good[..12], &u32s(&[99]), &[0xFF; 100]].concat();
+        let text = br#"{"files": 7, "version": 99, "format": "veilcast-catalog"}"#;
         sandbox.write(file, if file.ends_with("json") { text } else { &binary });
         for line in [line, &format!("inspect {file}")] {
-            assert_mentions(&sandbox.fails(1, line), &[file, "version 2", "upgrade veilcast"]);
+            assert_mentions(&sandbox.fails(1, line), &[file, "version 99", "upgrade veilcast"]);
         }
         sandbox.write(file, &good);
     }

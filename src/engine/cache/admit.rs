@@ -12,11 +12,11 @@ use crate::{Error, Result, Source, limits};
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct Imported {
-    /// The keys added. It is 0 for a pack that was imported before.
+    /// The keys added to each tier. It is 0 for a pack that was imported before.
     pub added: usize,
     /// The spent keys that were deleted, because their requests have been decoded.
     pub freed: usize,
-    /// The unspent keys that the cache now has.
+    /// The unspent keys that the cache now has, in the tier that has the fewest.
     pub keys_left: usize,
 }
 
@@ -32,9 +32,9 @@ impl Cache {
 
         let (mut intake, mut tickets) = (self.store.intake()?, Vec::new());
         pack.for_each_key(&source, |envelope, key| {
-            key.expect(self.owner(), self.catalog.layout())?;
-            tickets.push(key.ticket);
-            let copy = intake.stage(Item::Key(key.ticket), self.catalog.layout().key_bytes())?;
+            let layout = key.expect(self.owner(), self.catalog.tiers())?;
+            tickets.push((layout.tier(), key.ticket));
+            let copy = intake.stage(Item::Key(key.ticket), layout.key_bytes())?;
             key.reader.copy_to(envelope, &*copy, keys::ROLE)
         })?;
         intake.sync()?;
@@ -45,15 +45,19 @@ impl Cache {
                 // The first import may have been killed before it had cleared up.
                 self.store.settle()?;
                 self.store.discard_unlisted(&ledger);
-                return Ok(Imported { added: 0, freed: 0, keys_left: ledger.unspent().len() });
+                return Ok(Imported {
+                    added: 0,
+                    freed: 0,
+                    keys_left: self.keys_left(&ledger).unwrap_or(0),
+                });
             }
-            ledger.add_pack(pack.id, &tickets);
+            ledger.packs.push(pack.id);
+            tickets.iter().for_each(|&(tier, ticket)| ledger.stocks[tier].add_from_server(ticket));
             if ledger.repeats_a_key() {
                 return Err(source.damaged("it repeats a key"));
             }
             limits::PACKS.check(ledger.packs.len() as u64, "place this user anew")?;
-            let freed = self.commit_keys(&mut ledger, &mut *intake)?;
-            Ok(Imported { added: tickets.len(), freed, keys_left: ledger.unspent().len() })
+            self.commit_keys(&mut ledger, &mut *intake, tickets.len())
         })
     }
 
@@ -61,42 +65,54 @@ impl Cache {
     /// so many more keys.
     pub(in crate::engine) fn intake_for(&self, keys: u32) -> Result<Box<dyn Intake>> {
         let mut ledger = self.without_lost_keys(self.ledger()?)?;
-        free_decoded(&mut ledger, keys as usize).and_then(|_| self.store.intake())
+        let more = (keys as usize).saturating_mul(self.catalog.tiers().with_keys().count());
+        self.free_decoded(&mut ledger, more).and_then(|_| self.store.intake())
     }
 
-    /// Admits the keys that the user has drawn, and the digests. Returns how many keys that frees,
-    /// and the new ledger.
+    /// Admits the keys that the user has drawn, and the digests. It also returns how many unspent
+    /// keys are a server's.
     pub(in crate::engine) fn admit_own(
         &self,
         mut intake: Box<dyn Intake>,
-        tickets: &[Ticket],
-    ) -> Result<(usize, Ledger)> {
+        tickets: &[(usize, Ticket)],
+    ) -> Result<(Imported, usize)> {
         intake.sync()?;
         self.with_ledger(|ledger| {
-            let mut ledger = self.without_lost_keys(ledger)?;
-            ledger.add_own(tickets);
+            let mut ledger = Ledger { has_digests: true, ..self.without_lost_keys(ledger)? };
+            tickets.iter().for_each(|&(tier, ticket)| ledger.stocks[tier].add_own(ticket));
             if ledger.repeats_a_key() {
                 return Err(Error::invalid("the random number generator repeats itself"));
             }
-            self.commit_keys(&mut ledger, &mut *intake).map(|freed| (freed, ledger))
+            let imported = self.commit_keys(&mut ledger, &mut *intake, tickets.len())?;
+            Ok((
+                imported,
+                ledger.stocks.iter().map(|stock| stock.tickets().len() - stock.own()).sum(),
+            ))
         })
     }
 
-    /// Saves a ledger that lists the intake's keys, and returns how many others that frees.
-    fn commit_keys(&self, ledger: &mut Ledger, intake: &mut dyn Intake) -> Result<usize> {
-        let freed = free_decoded(ledger, 0)?;
+    /// Saves a ledger that lists the `added` keys of the intake.
+    fn commit_keys(
+        &self,
+        ledger: &mut Ledger,
+        intake: &mut dyn Intake,
+        added: usize,
+    ) -> Result<Imported> {
+        let freed = self.free_decoded(ledger, 0)?;
         intake.admit()?;
         self.store.save(ledger)?;
         self.store.discard_unlisted(ledger);
-        Ok(if self.catalog.layout().needs_keys() { freed } else { 0 })
+        let added = added.div_ceil(self.catalog.tiers().with_keys().count().max(1));
+        Ok(Imported { added, freed, keys_left: self.keys_left(ledger).unwrap_or(0) })
     }
-}
 
-/// Forgets the requests that have been decoded, and returns how many keys they had. It fails unless
-/// there is then room for `more` keys.
-fn free_decoded(ledger: &mut Ledger, more: usize) -> Result<usize> {
-    let listed = ledger.tickets().count();
-    ledger.issued.retain(|issued| !issued.decoded);
-    let kept = ledger.tickets().count();
-    limits::KEYS.check((kept + more) as u64, "spend some first").map(|()| listed - kept)
+    /// Forgets the requests that have been decoded, and returns how many keys they had. It fails
+    /// unless there is then room for `more` keys.
+    fn free_decoded(&self, ledger: &mut Ledger, more: usize) -> Result<usize> {
+        let decoded = ledger.issued.extract_if(.., |issued| issued.decoded);
+        let spent = decoded.filter(|issued| self.tier_of(issued).needs_keys());
+        let freed = spent.map(|issued| issued.tickets.len()).sum();
+        let listed = ledger.tickets().count().saturating_add(more);
+        limits::KEYS.check(listed as u64, "spend some first").map(|()| freed)
+    }
 }

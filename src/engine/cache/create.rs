@@ -35,7 +35,7 @@ impl Cache {
     pub fn in_memory(catalog: Catalog, data: impl Into<Source>) -> Result<Self> {
         let data = checked_data(&catalog, &Envelope::read(&data.into(), 0)?)?;
         let data = CacheData { reader: data.reader.spooled()?, ..data };
-        Ok(UnfinishedInMemory::start(data.owner).with(catalog, data))
+        Ok(UnfinishedInMemory::start(&catalog, data.owner.user).with(catalog, data))
     }
 }
 
@@ -56,8 +56,12 @@ impl<'a> UnfinishedFolder<'a> {
         }
         let staging = StagingFolder::create(parent(folder))?;
         let built = staging.path().join("cache");
-        let data =
-            NewFolder::create(built.clone(), &catalog.to_json(), owner, Vec::new())?.data_file()?;
+        let data = NewFolder::create(
+            built.clone(),
+            &catalog.to_json(),
+            &Ledger::new(owner, catalog.tiers().len()),
+        )?
+        .data_file()?;
         Ok(Self { data, built, _staging: staging, folder })
     }
 
@@ -84,8 +88,9 @@ impl<'a> UnfinishedFolder<'a> {
 pub(in crate::engine) struct UnfinishedInMemory(MemoryStore);
 
 impl UnfinishedInMemory {
-    pub(in crate::engine) fn start(owner: Owner) -> Self {
-        Self(MemoryStore::new(Ledger::new(owner, Vec::new())))
+    pub(in crate::engine) fn start(catalog: &Catalog, user: u32) -> Self {
+        let owner = Owner { placement: catalog.id(), user };
+        Self(MemoryStore::new(Ledger::new(owner, catalog.tiers().len())))
     }
 
     pub(in crate::engine) fn intake(&self) -> Result<Box<dyn Intake>> {

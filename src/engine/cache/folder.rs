@@ -68,15 +68,10 @@ pub(in crate::engine) struct NewFolder(PathBuf);
 
 impl NewFolder {
     /// Writes all but the coded data and the keys.
-    pub(in crate::engine) fn create(
-        path: PathBuf,
-        catalog: &str,
-        owner: Owner,
-        tickets: Vec<Ticket>,
-    ) -> Result<Self> {
+    pub(in crate::engine) fn create(path: PathBuf, catalog: &str, ledger: &Ledger) -> Result<Self> {
         create_private_folder(&path)?;
         create_private_folder(&path.join(KEYS))?;
-        let ledger = Ledger::new(owner, tickets).seal()?;
+        let ledger = ledger.seal()?;
         for (name, bytes) in
             [(CATALOG, catalog.as_bytes()), (LEDGER, &ledger.bytes), (CACHE_LOCK, &[])]
         {

@@ -22,10 +22,10 @@ use crate::format::cache::CacheData;
 use crate::format::digests::DigestFile;
 use crate::format::envelope::Envelope;
 use crate::format::keys::Key;
-use crate::format::ledger::Ledger;
+use crate::format::ledger::{Issued, Ledger, Stock};
 use crate::format::records::BodyReader;
 use crate::scheme::Ticket;
-use crate::{Catalog, Error, Result, Source};
+use crate::{Catalog, Error, Layout, Result, Source};
 
 /// One user's cache. It is self-contained, and safe to use from many threads and processes at once.
 ///
@@ -42,16 +42,26 @@ pub struct Cache {
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct CacheStatus {
-    /// The unspent keys, or `None` in a placement that needs no keys.
+    /// The unspent keys of the tier that has the fewest, or `None` in a placement that needs no keys.
     pub keys_left: Option<usize>,
-    /// How many of those the user drew from a feed. They are spent first.
-    pub own_keys: usize,
+    /// The unspent keys of each tier, or `None` for one that needs no keys.
+    pub keys_by_tier: Vec<Option<KeyStock>>,
     /// Whether it has read a feed, and so verifies each stripe that it decodes.
     pub has_digests: bool,
     /// The requests that have not been decoded yet, oldest first.
     pub pending: Vec<OpenRequest>,
     /// Those that have, and that can be decoded again until new keys free theirs.
     pub decoded: Vec<OpenRequest>,
+}
+
+/// The unspent keys of one tier.
+#[derive(Clone, Copy, PartialEq, Eq, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct KeyStock {
+    /// How many there are.
+    pub left: usize,
+    /// How many of those the user drew from a feed. They are spent first.
+    pub own: usize,
 }
 
 /// A request that a cache remembers.
@@ -104,10 +114,12 @@ impl Cache {
                 slots: issued.tickets.len(),
             })
         };
-        let keys_left = self.catalog.layout().needs_keys().then_some(ledger.unspent().len());
+        let stock = |(layout, stock): (&Layout, &Stock)| {
+            layout.needs_keys().then(|| KeyStock { left: stock.tickets().len(), own: stock.own() })
+        };
         Ok(CacheStatus {
-            keys_left,
-            own_keys: ledger.own(),
+            keys_left: self.keys_left(&ledger),
+            keys_by_tier: self.catalog.tiers().iter().zip(&ledger.stocks).map(stock).collect(),
             has_digests: ledger.has_digests,
             pending: requests(false).collect(),
             decoded: requests(true).collect(),
@@ -128,8 +140,18 @@ impl Cache {
     pub fn verify(&self) -> Result<()> {
         self.data.reader.verify()?;
         self.digests()?.map_or(Ok(()), |digests| digests.reader.verify())?;
-        for ticket in self.ledger()?.tickets() {
-            self.key(ticket)?.map_or(Ok(()), |key| key.reader.verify())?;
+        let ledger = self.ledger()?;
+        let unspent = self
+            .catalog
+            .tiers()
+            .iter()
+            .zip(&ledger.stocks)
+            .map(|(layout, stock)| (layout, stock.tickets()));
+        let spent = ledger.issued.iter().map(|issued| (self.tier_of(issued), &issued.tickets[..]));
+        for (layout, tickets) in unspent.chain(spent) {
+            for ticket in tickets {
+                self.key(layout, ticket)?.map_or(Ok(()), |key| key.reader.verify())?;
+            }
         }
         Ok(())
     }
@@ -142,6 +164,20 @@ impl Cache {
         self.data.owner
     }
 
+    fn keys_left(&self, ledger: &Ledger) -> Option<usize> {
+        self.catalog
+            .tiers()
+            .with_keys()
+            .map(|layout| ledger.stocks[layout.tier()].tickets().len())
+            .min()
+    }
+
+    /// For a request of a ledger that has been checked.
+    fn tier_of(&self, issued: &Issued) -> &Layout {
+        let goal = Goal::new(&self.catalog, &issued.resolved).expect("the ledger fits the catalog");
+        &self.catalog.tiers()[goal.tier]
+    }
+
     /// The ledger, checked against the catalog.
     fn ledger(&self) -> Result<Ledger> {
         let (ledger, file) = (self.store.ledger()?, self.store.ledger_label());
@@ -150,7 +186,7 @@ impl Cache {
             Goal::new(&self.catalog, &issued.resolved)
                 .is_ok_and(|goal| goal.targets.len() == issued.tickets.len())
         });
-        if !sound {
+        if !sound || ledger.stocks.len() != self.catalog.tiers().len() {
             let reason = format!("it disagrees with the catalog; {LEDGER_REMEDY}");
             return Err(Error::damaged(&file, reason));
         }
@@ -160,9 +196,13 @@ impl Cache {
     /// Strikes off the keys whose files are gone, and the requests that were made with them.
     /// Deleting its file is the way to be rid of a damaged key.
     fn without_lost_keys(&self, mut ledger: Ledger) -> Result<Ledger> {
-        if self.catalog.layout().needs_keys() {
+        if self.catalog.tiers().needs_keys() {
             let present = self.store.present()?;
-            ledger.keep_keys(|ticket| present.contains(ticket));
+            let is_there = |ticket: &Ticket| present.contains(ticket);
+            ledger.stocks.iter_mut().for_each(|stock| stock.retain(is_there));
+            ledger.issued.retain(|issued| {
+                issued.tickets.iter().all(is_there) || !self.tier_of(issued).needs_keys()
+            });
         }
         Ok(ledger)
     }
@@ -190,12 +230,12 @@ impl Cache {
             return Err(Error::damaged(&self.store.ledger_label(), reason));
         };
         let digests = DigestFile::parse(&Envelope::read(&source, 0)?)?;
-        digests.expect(self.owner(), self.catalog.layout()).map(|()| Some(digests))
+        digests.expect(self.owner(), self.catalog.tiers()).map(|()| Some(digests))
     }
 
-    /// A key that the ledger lists, or `None` in a placement that needs no keys.
-    pub(super) fn key(&self, ticket: &Ticket) -> Result<Option<Key>> {
-        if !self.catalog.layout().needs_keys() {
+    /// A key that the ledger lists, or `None` in a tier that needs no keys.
+    pub(super) fn key(&self, layout: &Layout, ticket: &Ticket) -> Result<Option<Key>> {
+        if !layout.needs_keys() {
             return Ok(None);
         }
         let Some(source) = self.store.open(Item::Key(*ticket))? else {
@@ -206,10 +246,10 @@ impl Cache {
             return Err(Error::damaged(&self.store.ledger_label(), reason));
         };
         let key = Key::parse(&Envelope::read(&source, 0)?)?;
-        key.expect(self.owner(), self.catalog.layout())?;
+        let tier = key.expect(self.owner(), self.catalog.tiers())?.tier();
         key.reader.expect_end()?;
         // A key under another's name would be spent twice.
-        if key.ticket != *ticket {
+        if (key.ticket, tier) != (*ticket, layout.tier()) {
             return Err(source.damaged("it is another key than its name says"));
         }
         Ok(Some(key))
@@ -225,5 +265,5 @@ impl fmt::Debug for Cache {
 fn checked_data(catalog: &Catalog, envelope: &Envelope) -> Result<CacheData> {
     let data = CacheData::parse(envelope)?;
     catalog.id().expect(data.owner.placement, envelope.source.label())?;
-    data.expect_layout(catalog.layout()).map(|()| data)
+    data.expect_tiers(catalog.tiers()).map(|()| data)
 }

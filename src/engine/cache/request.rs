@@ -3,10 +3,10 @@
 use super::Cache;
 use super::store::Item;
 use crate::engine::broadcast::{Broadcast, Wanted};
-use crate::engine::demand::{Demand, Goal};
+use crate::engine::demand::{self, Demand, Goal};
 use crate::format::ledger::{Issued, Ledger};
 use crate::scheme::{Secret, Ticket};
-use crate::{Advice, Error, Request, Result, limits};
+use crate::{Advice, Error, Layout, Request, Result, limits};
 
 /// Without keys there are no imports to clear the ledger, so it keeps only so many decoded requests.
 const DECODED_WITHOUT_KEYS: usize = 64;
@@ -19,13 +19,14 @@ impl Cache {
     pub fn request(&self, demand: &Demand) -> Result<Request> {
         let resolved = demand.resolve(&self.catalog)?;
         let goal = Goal::new(&self.catalog, &resolved)?;
+        let layout = &self.catalog.tiers()[goal.tier];
         self.with_ledger(|ledger| {
             let mut ledger = self.without_recently_lost_keys(ledger)?;
             // Not every loss shows in a folder's times, so the keys to be used are looked for too.
             let pending = ledger.issued.iter().find(|old| !old.decoded && old.resolved == resolved);
-            let tickets = pending.map_or(ledger.unspent(), |old| &old.tickets);
+            let tickets = pending.map_or(ledger.stocks[goal.tier].tickets(), |old| &old.tickets);
             let is_gone = |&ticket| matches!(self.store.open(Item::Key(ticket)), Ok(None));
-            if tickets.iter().take(goal.targets.len()).any(is_gone) {
+            if layout.needs_keys() && tickets.iter().take(goal.targets.len()).any(is_gone) {
                 ledger = self.without_lost_keys(ledger)?;
             }
             if let Some(old) =
@@ -34,7 +35,7 @@ impl Cache {
                 self.store.settle()?;
                 return self.compose(&goal, &old.tickets);
             }
-            let tickets = self.take_tickets(&mut ledger, goal.targets.len())?;
+            let tickets = self.take_tickets(&mut ledger, layout, goal.targets.len())?;
             let request = self.compose(&goal, &tickets)?;
             ledger.issued.push(Issued { resolved: resolved.clone(), tickets, decoded: false });
             limits::OPEN_REQUESTS.check(ledger.issued.len() as u64, "decode some first")?;
@@ -42,26 +43,33 @@ impl Cache {
         })
     }
 
-    fn take_tickets(&self, ledger: &mut Ledger, needed: usize) -> Result<Vec<Ticket>> {
-        if !self.catalog.layout().needs_keys() {
-            let decoded = ledger.issued.iter().filter(|issued| issued.decoded).count();
-            let mut surplus = 0..decoded.saturating_sub(DECODED_WITHOUT_KEYS);
-            ledger.issued.retain(|issued| !issued.decoded || surplus.next().is_none());
+    fn take_tickets(
+        &self,
+        ledger: &mut Ledger,
+        layout: &Layout,
+        needed: usize,
+    ) -> Result<Vec<Ticket>> {
+        if !layout.needs_keys() {
+            let is_done = |issued: &Issued| issued.decoded && !self.tier_of(issued).needs_keys();
+            let done = ledger.issued.iter().filter(|issued| is_done(issued)).count();
+            let mut surplus = 0..done.saturating_sub(DECODED_WITHOUT_KEYS);
+            ledger.issued.retain(|issued| !is_done(issued) || surplus.next().is_none());
             return (0..needed).map(|_| self.entropy.identifier()).collect();
         }
-        let left = ledger.unspent().len();
+        let stock = &mut ledger.stocks[layout.tier()];
+        let left = stock.tickets().len();
         if left < needed {
             return Err(Error::NoKeys { user: self.user(), needed, left });
         }
-        Ok(ledger.spend(needed))
+        Ok(stock.spend(needed))
     }
 
     fn compose(&self, goal: &Goal, tickets: &[Ticket]) -> Result<Request> {
-        let (layout, mut queries) = (self.catalog.layout(), Vec::new());
+        let (layout, mut queries) = (&self.catalog.tiers()[goal.tier], Vec::new());
         let vector_bytes = layout.masking().vector_len() * tickets.len();
         limits::HEADER_BYTES.check(vector_bytes as u64, Advice::LargerSlots)?;
         for (target, ticket) in goal.targets.iter().zip(tickets) {
-            let secret = self.key(ticket)?.map_or_else(Secret::default, |key| key.secret);
+            let secret = self.key(layout, ticket)?.map_or_else(Secret::default, |key| key.secret);
             queries.push(layout.masking().query(
                 self.user(),
                 *ticket,
@@ -72,8 +80,15 @@ impl Cache {
         Request::new(self.owner(), queries)
     }
 
-    /// The one request of this cache that is to be decoded from the broadcast.
+    /// What [`Engine::decode`](crate::Engine::decode) or a sibling would take from a broadcast.
+    pub fn demand_in(&self, broadcast: &Broadcast) -> Result<Demand> {
+        self.answered_by(broadcast).map(|issued| Demand::of(&self.catalog, &issued.resolved))
+    }
+
+    /// The one request of this cache that is to be decoded from the broadcast. Its demand is the
+    /// one that was chosen, which may be another of the same bundle.
     pub(in crate::engine) fn answered_by(&self, broadcast: &Broadcast) -> Result<Issued> {
+        self.catalog.id().expect(broadcast.placement(), broadcast.label())?;
         let (user, file) = (self.user(), broadcast.label().to_owned());
         let Ledger { issued: mut answered, has_digests, .. } = self.ledger()?;
         answered.retain(|issued| {
@@ -84,7 +99,9 @@ impl Cache {
             None => {}
             Some(Wanted::Demand(demand)) => {
                 let resolved = demand.resolve(&self.catalog)?;
-                answered.retain(|issued| issued.resolved == resolved);
+                answered
+                    .retain(|issued| demand::brings(&self.catalog, &issued.resolved, &resolved));
+                answered.iter_mut().for_each(|issued| issued.resolved = resolved.clone());
             }
             Some(Wanted::Request(request)) => {
                 self.owner().expect(request.owner, &request.label)?;

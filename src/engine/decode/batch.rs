@@ -6,14 +6,14 @@ use crate::engine::demand::{Goal, Target};
 use crate::engine::{Broadcast, Cache};
 use crate::format::broadcast::{Entry, Seat, ShardFile};
 use crate::format::keys::Key;
-use crate::format::layout::Part;
+use crate::format::layout::{Layout, Part};
 use crate::program::{Block, Builder, Program};
 use crate::scheme::{self, DecodeBlocks, Holder, Query, Round, Secret, Ticket};
 use crate::{Error, Result, limits};
 
 /// Slots whose rounds are in one section of the broadcast, and which one program decodes.
 pub(super) struct Batch {
-    pub(super) part: usize,
+    pub(super) part: Part,
     pub(super) section: usize,
     /// Their places in the request, in the order of their rounds.
     pub(super) targets: Vec<usize>,
@@ -39,20 +39,31 @@ pub(super) fn disagrees(file: &ShardFile) -> Error {
 }
 
 /// The entry of one of the cache's own queries.
-fn entry_of<'a>(cache: &Cache, broadcast: &'a Broadcast, ticket: &Ticket) -> Result<&'a Entry> {
-    let parts = cache.catalog().layout().parts().len();
+fn entry_of<'a>(
+    cache: &Cache,
+    layout: &Layout,
+    broadcast: &'a Broadcast,
+    ticket: &Ticket,
+) -> Result<&'a Entry> {
     let entry = broadcast.manifest.find(cache.user(), ticket);
-    entry.filter(|entry| entry.seats.len() == parts).ok_or_else(|| altered(broadcast))
+    entry
+        .filter(|entry| entry.seats.len() == layout.parts().len())
+        .ok_or_else(|| altered(broadcast))
 }
 
 /// The batches of a request, part by part, and within a part in the order of the broadcast.
-pub(super) fn plan(cache: &Cache, broadcast: &Broadcast, tickets: &[Ticket]) -> Result<Vec<Batch>> {
-    let entries = tickets.iter().map(|ticket| entry_of(cache, broadcast, ticket));
+pub(super) fn plan(
+    cache: &Cache,
+    layout: &Layout,
+    broadcast: &Broadcast,
+    tickets: &[Ticket],
+) -> Result<Vec<Batch>> {
+    let entries = tickets.iter().map(|ticket| entry_of(cache, layout, broadcast, ticket));
     let entries: Vec<&Entry> = entries.collect::<Result<_>>()?;
     let mut batches = Vec::new();
-    for (index, part) in cache.catalog().layout().parts().iter().enumerate() {
+    for part in layout.parts() {
         let mut seats: Vec<(Seat, usize)> =
-            entries.iter().map(|entry| entry.seats[index]).zip(0..).collect();
+            entries.iter().map(|entry| entry.seats[part.place]).zip(0..).collect();
         seats.sort_by_key(|&(seat, _)| (seat.section, seat.record));
         // A batch streams one set of slots past all its members.
         let share_slots = |a: &(Seat, usize), b: &(Seat, usize)| match part.size.holder() {
@@ -63,7 +74,7 @@ pub(super) fn plan(cache: &Cache, broadcast: &Broadcast, tickets: &[Ticket]) -> 
         let most = most_members(part);
         for members in seats.chunk_by(share_slots).flat_map(|alike| alike.chunks(most)) {
             let targets = members.iter().map(|&(_, target)| target).collect();
-            batches.push(Batch { part: index, section: members[0].0.section as usize, targets });
+            batches.push(Batch { part: *part, section: members[0].0.section as usize, targets });
         }
     }
     Ok(batches)
@@ -89,19 +100,20 @@ impl Batch {
         goal: &'a Goal,
         tickets: &[Ticket],
     ) -> Result<(Program, Vec<Member<'a>>)> {
-        let (layout, user) = (cache.catalog().layout(), cache.user());
-        let size = &layout.parts()[self.part].size;
+        let (layout, user) = (&cache.catalog().tiers()[goal.tier], cache.user());
+        let size = &self.part.size;
         let (code, no_secret) = (scheme::code(size), Secret::default());
 
         let member = |&index: &usize| {
             let (target, ticket) = (&goal.targets[index], tickets[index]);
-            let (key, own) = (cache.key(&ticket)?, entry_of(cache, broadcast, &ticket)?);
+            let (key, own) =
+                (cache.key(layout, &ticket)?, entry_of(cache, layout, broadcast, &ticket)?);
             let secret = key.as_ref().map_or(&no_secret, |key| &key.secret);
             if own.query != layout.masking().query(user, ticket, secret, &target.vector(layout)) {
                 return Err(altered(broadcast));
             }
-            let seat = own.seats[self.part];
-            let seated = |entry: &&Entry| entry.seats.get(self.part) == Some(&seat);
+            let seat = own.seats[self.part.place];
+            let seated = |entry: &&Entry| entry.seats.get(self.part.place) == Some(&seat);
             let entries = broadcast.manifest.entries.iter().filter(seated);
             let queries: Vec<&Query> = entries.map(|entry| &entry.query).collect();
             let users: Vec<u32> = queries.iter().map(|query| query.user).collect();

@@ -31,7 +31,7 @@ impl DigestCheck {
     pub(super) fn passes(
         &self,
         part: &Part,
-        at: Address,
+        stripe: u64,
         members: &[Member],
         messages: &[u8],
         output: &[u8],
@@ -39,7 +39,9 @@ impl DigestCheck {
         // Those of all the slots are read, so that damage to any fails every demand.
         let slot_len = digests::per_stripe(part) * DIGEST_BYTES;
         let mut library = vec![0; part.size.slots() * slot_len];
-        self.reader.record(at).read(&mut library)?;
+        self.reader
+            .record(Address { section: part.section, stripe, record: 0 })
+            .read(&mut library)?;
 
         let mut passes = match part.size.holder() {
             Holder::Cache => true,
@@ -52,7 +54,7 @@ impl DigestCheck {
                 field::add_scaled(
                     &mut expected,
                     weight,
-                    &library[slot as usize * slot_len..][..slot_len],
+                    &library[(slot - part.first_slot) as usize * slot_len..][..slot_len],
                 );
             }
             passes &= self.matches(stripe, &expected)?;

@@ -5,12 +5,15 @@
 
 mod batch;
 mod digests;
+mod pinned;
 mod slots;
 mod split;
 mod stripe;
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::ops::Range;
+use std::path::Path;
 
 use self::batch::Batch;
 use self::digests::DigestCheck;
@@ -23,7 +26,8 @@ use super::ordered::Ordered;
 use super::progress::{Monitor, Phase};
 use super::{Broadcast, Cache, Engine, Work};
 use crate::format::broadcast::ShardFile;
-use crate::format::ledger::Issued;
+use crate::format::ledger::{Issued, ResolvedDemand};
+use crate::storage::OutputFolder;
 use crate::{Appender, CatalogFile, Demand, Error, OutputFile, Result, WriteAt};
 
 /// What [`Engine::decode`] did.
@@ -60,7 +64,7 @@ impl Engine {
         mut output: impl Write + Send,
     ) -> Result<Decoded> {
         let mut decoding = Decoding::new(self, cache, broadcast)?;
-        decoding.write_to_stream(&mut output)?;
+        decoding.write_one(&mut output, None)?;
         Ok(decoding.record())
     }
 
@@ -74,14 +78,36 @@ impl Engine {
     ) -> Result<Decoded> {
         let mut decoding = Decoding::new(self, cache, broadcast)?;
         if output.is_seekable() {
-            decoding.write(&mut Appender::new(&output, 0), Some(&output))?;
+            decoding.write_one(&mut Appender::new(&output, 0), Some(&output))?;
         } else {
-            decoding.write_to_stream(&mut output)?;
+            decoding.write_one(&mut output, None)?;
         }
         output.commit().map(|()| decoding.record())
     }
 
-    /// Decodes the wanted file, and with it every other file that lies in the same slots.
+    /// Decodes a bundle into a folder, which is committed once all its files are verified. They are
+    /// named as they are within the bundle.
+    pub fn decode_to_folder(
+        &self,
+        cache: &Cache,
+        broadcast: Broadcast,
+        output: OutputFolder,
+    ) -> Result<Decoded> {
+        let mut decoding = Decoding::new(self, cache, broadcast)?;
+        let ResolvedDemand::Bundle(bundle) = decoding.issued.resolved else {
+            return Err(Error::invalid("the request is not for a bundle, so it gives no folder"));
+        };
+        let folder = Path::new(&cache.catalog().grouping().bundles[bundle as usize]);
+        let open = |file: &CatalogFile| {
+            output
+                .create_file(Path::new(&file.name).strip_prefix(folder).map_err(io::Error::other)?)
+        };
+        let bytes = decoding.write_files(decoding.goal.files.clone().unwrap_or_default(), open)?;
+        output.commit().map(|()| Decoded { bytes, ..decoding.record() })
+    }
+
+    /// Decodes the wanted file or bundle, and with it every other file that lies in the same slots.
+    /// Of the pinned files, it gives only those that are wanted.
     ///
     /// `open` is called as each file begins. Its writer is flushed and dropped when the file is
     /// complete. The bytes are verified as those of [`decode`](Self::decode) are. A request for a
@@ -93,10 +119,8 @@ impl Engine {
         open: impl FnMut(&CatalogFile) -> io::Result<W> + Send,
     ) -> Result<Decoded> {
         let mut decoding = Decoding::new(self, cache, broadcast)?;
-        let slots = decoding.goal.widen_to_slots(cache.catalog())?;
-        let mut splitter = Splitter::new(cache.catalog(), &slots, open);
-        decoding.write_to_stream(&mut splitter)?;
-        Ok(Decoded { bytes: splitter.bytes(), ..decoding.record() })
+        let bytes = decoding.write_files(0..cache.catalog().files().len(), open)?;
+        Ok(Decoded { bytes, ..decoding.record() })
     }
 }
 
@@ -113,11 +137,11 @@ struct Decoding<'a> {
 
 impl<'a> Decoding<'a> {
     fn new(engine: &'a Engine, cache: &'a Cache, mut broadcast: Broadcast) -> Result<Self> {
-        cache.catalog().id().expect(broadcast.placement(), broadcast.label())?;
         let issued = cache.answered_by(&broadcast)?;
         let goal = Goal::new(cache.catalog(), &issued.resolved)?;
         let digests = cache.digests()?.map(|file| DigestCheck::new(file, engine.core.cpu.kernel));
-        let batches = batch::plan(cache, &broadcast, &issued.tickets)?;
+        let layout = &cache.catalog().tiers()[goal.tier];
+        let batches = batch::plan(cache, layout, &broadcast, &issued.tickets)?;
         if !batches.is_sorted_by(|a, b| a.section < b.section) {
             // Some section is read twice, which a stream does not allow.
             let spooled =
@@ -134,6 +158,56 @@ impl<'a> Decoding<'a> {
             digests,
             work: engine.no_work(),
         })
+    }
+
+    fn is_pinned(&self) -> bool {
+        self.cache.catalog().tiers()[self.goal.tier].is_pinned()
+    }
+
+    /// Writes a file or a combination. `anywhere` is the same output, if it takes positioned writes.
+    fn write_one(
+        &mut self,
+        output: &mut (dyn Write + Send),
+        anywhere: Option<&dyn WriteAt>,
+    ) -> Result<()> {
+        match &self.goal.files {
+            _ if self.goal.is_bundle => Err(Error::invalid(
+                "the request is for a bundle, which is a folder and not one file",
+            )),
+            Some(files) if self.is_pinned() => {
+                pinned::write(self.cache, &self.cache.catalog().files()[files.start], output)?;
+                self.expect_end()
+            }
+            _ if anywhere.is_some() => self.write(output, anywhere),
+            _ => self.write_to_stream(output),
+        }
+    }
+
+    /// Writes the pinned files that are wanted, and those of `among` that lie in the decoded slots.
+    /// Returns their bytes.
+    fn write_files<W: Write + Send>(
+        &mut self,
+        among: Range<usize>,
+        mut open: impl FnMut(&CatalogFile) -> io::Result<W> + Send,
+    ) -> Result<u64> {
+        let catalog = self.cache.catalog();
+        let (slots, mut bytes) = (self.goal.widen_to_slots(catalog)?, 0);
+        let wanted = &catalog.files()[self.goal.files.clone().unwrap_or_default()];
+        for file in wanted.iter().filter(|file| catalog.tier_of(file).is_pinned()) {
+            let mut output = open(file).map_err(|cause| Error::io("write", ROLE, cause))?;
+            pinned::write(self.cache, file, &mut output)?;
+            bytes += file.size;
+        }
+        if self.is_pinned() {
+            return self.expect_end().map(|()| bytes);
+        }
+        let mut splitter = Splitter::new(catalog, &slots, among, open);
+        self.write_to_stream(&mut splitter).map(|()| bytes + splitter.bytes())
+    }
+
+    /// A stream is read to its end, whatever was needed of it.
+    fn expect_end(&self) -> Result<()> {
+        self.broadcast.shards.iter().try_for_each(|file| file.reader.expect_end())
     }
 
     /// The slots are decoded side by side, but a stream takes them in turn.
@@ -164,7 +238,7 @@ impl<'a> Decoding<'a> {
         let mut work = self.work.clone();
         for batch in &self.batches {
             let (program, members) = batch.program(cache, broadcast, goal, &self.issued.tickets)?;
-            let part = &cache.catalog().layout().parts()[batch.part];
+            let part = &batch.part;
             for file in &broadcast.shards {
                 let inputs = Inputs::new(cache, batch, &members, file, digests.as_ref())?;
                 let stripes = inputs.stripes();
@@ -181,7 +255,7 @@ impl<'a> Decoding<'a> {
                 job.run(engine, &program, &mut work)?;
             }
         }
-        broadcast.shards.iter().try_for_each(|file| file.reader.expect_end())?;
+        self.expect_end()?;
         if !writer.is_as_described() {
             let reason = format!(
                 "what {} decodes to is not what the catalog describes, though every checksum on the \

@@ -39,15 +39,18 @@ impl<'a> SlotWriter<'a> {
         first: &'a mut (dyn Write + Send),
         others: Option<&'a dyn WriteAt>,
     ) -> Self {
-        let whole_slot = 0..catalog.layout().slot_bytes();
+        let whole_slot = 0..catalog.tiers()[goal.tier].slot_bytes();
         // The rest of such a file is in slots that were not asked for.
         let has_foreign_extent = |slot| {
             let mut files = catalog.occupants(slot, &whole_slot).iter().map(|it| it.file);
-            files.any(|file| Some(file) != goal.file && catalog.files()[file].slots() > 1)
+            files.any(|file| {
+                !goal.files.as_ref().is_some_and(|wanted| wanted.contains(&file))
+                    && catalog.files()[file].slots() > 1
+            })
         };
         let mut end = 0;
         let slots = goal.targets.iter().map(|target| {
-            let (slot, offset) = (goal.file.map(|_| target.weights[0].0), end);
+            let (slot, offset) = (goal.files.as_ref().map(|_| target.weights[0].0), end);
             end += target.bytes.end - target.bytes.start;
             let uncovered = !has_digests && slot.is_none_or(has_foreign_extent);
             let fingerprint = uncovered.then(Fingerprint::default);

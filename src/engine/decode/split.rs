@@ -27,13 +27,13 @@ struct Extent {
 }
 
 impl<'a, F: FnMut(&CatalogFile) -> io::Result<W>, W: Write> Splitter<'a, F, W> {
-    /// Gives the files whose extents all lie in these `slots`.
-    pub(super) fn new(catalog: &'a Catalog, slots: &[u32], open: F) -> Self {
-        let slot_bytes = catalog.layout().slot_bytes();
+    /// Gives those of the `wanted` files whose extents all lie in these `slots`.
+    pub(super) fn new(catalog: &'a Catalog, slots: &[u32], wanted: Range<usize>, open: F) -> Self {
+        let slot_bytes = catalog.tiers().of_slot(slots[0]).slot_bytes();
         let starts: HashMap<u32, u64> =
             slots.iter().zip(0..).map(|(&slot, index)| (slot, index * slot_bytes)).collect();
         let (mut extents, mut bytes) = (Vec::new(), 0);
-        for (index, file) in catalog.files().iter().enumerate() {
+        for (index, file) in wanted.clone().zip(&catalog.files()[wanted]) {
             if !file.extents.iter().all(|extent| starts.contains_key(&extent.slot)) {
                 continue;
             }

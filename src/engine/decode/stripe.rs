@@ -34,7 +34,7 @@ impl<'a> Inputs<'a> {
         file: &'a ShardFile,
         digests: Option<&'a DigestCheck>,
     ) -> Result<Self> {
-        let part = &cache.catalog().layout().parts()[batch.part];
+        let part = &batch.part;
         let section = &file.reader.body().sections()[batch.section];
         let fits = |member: &Member| section.records[member.record] == member.message_blocks as u64;
         if section.striping != part.striping || !members.iter().all(fits) {
@@ -70,15 +70,16 @@ impl<'a> Inputs<'a> {
         })
     }
 
-    /// A stripe's record in the cache, in a key, or in the digests.
-    fn own(&self, stripe: u64) -> Address {
-        Address { section: self.batch.part, stripe, record: 0 }
+    fn of_key<'k>(&self, key: &'k Key, stripe: u64) -> RecordReader<'k> {
+        key.reader.record(Address { section: self.part.place, stripe, record: 0 })
     }
 
     /// The record with the blocks that the user holds of each slot.
     fn held(&self, stripe: u64) -> RecordReader<'a> {
-        let key = self.members[0].key.as_ref().filter(|_| self.part.size.holder() == Holder::Key);
-        key.map_or(self.data, |key| &key.reader).record(self.own(stripe))
+        match &self.members[0].key {
+            Some(key) if self.part.size.holder() == Holder::Key => self.of_key(key, stripe),
+            _ => self.data.record(Address { section: self.part.section, stripe, record: 0 }),
+        }
     }
 }
 
@@ -129,8 +130,8 @@ impl Stripe for DecodingStripe<'_, '_> {
                 Some(read) => messages.copy_from_slice(read),
                 None => _ = inputs.messages(member, self.index).read(messages)?,
             }
-            if let Some(Key { reader, .. }) = &member.key {
-                reader.record(inputs.own(self.index)).read(key)?;
+            if let Some(own) = &member.key {
+                inputs.of_key(own, self.index).read(key)?;
             }
         }
         Ok(())
@@ -151,9 +152,9 @@ impl Stripe for DecodingStripe<'_, '_> {
 
     fn finish(self: Box<Self>, output: &[u8]) -> Result<()> {
         let (Inputs { part, members, file, digests, .. }, index) = (self.inputs, self.index);
-        let (at, messages) = (self.inputs.own(index), self.messages.first());
+        let messages = self.messages.first();
         if let Some(digests) = digests
-            && !digests.passes(part, at, members, messages.map_or(&[], |it| it), output)?
+            && !digests.passes(part, index, members, messages.map_or(&[], |it| it), output)?
         {
             let reason = format!(
                 "stripe {index} of {} fails its digest, though every checksum on the way was right; \

@@ -29,7 +29,12 @@ pub(super) enum Destination<'a> {
     Key(BodyWriter<'a>, &'a dyn ReadAt),
 }
 
-pub(super) type Output<'a> = (Holding<'a>, Destination<'a>);
+pub(super) struct Output<'a> {
+    pub(super) holding: Holding<'a>,
+    /// A key's tier. The coded data is of all tiers.
+    pub(super) tier: Option<usize>,
+    pub(super) destination: Destination<'a>,
+}
 
 /// A holding's record in one stripe. It stays open from a band's first window to its last.
 enum Record<'a> {
@@ -39,10 +44,9 @@ enum Record<'a> {
 
 pub(super) struct BandCoder<'a> {
     part: &'a Part,
-    section: usize,
     code: &'a dyn Code,
     stripes: Range<u64>,
-    outputs: &'a [Output<'a>],
+    outputs: &'a [&'a Output<'a>],
     /// For each stripe, those of the outputs that have a lane, each with its index.
     records: Vec<Mutex<BTreeMap<usize, Record<'a>>>>,
     differs: AtomicBool,
@@ -51,13 +55,12 @@ pub(super) struct BandCoder<'a> {
 impl<'a> BandCoder<'a> {
     pub(super) fn new(
         part: &'a Part,
-        section: usize,
         code: &'a dyn Code,
         stripes: Range<u64>,
-        outputs: &'a [Output<'a>],
+        outputs: &'a [&'a Output<'a>],
     ) -> Self {
         let records = stripes.clone().map(|_| Mutex::default()).collect();
-        Self { part, section, code, stripes, outputs, records, differs: false.into() }
+        Self { part, code, stripes, outputs, records, differs: false.into() }
     }
 
     /// Whether coded data that was compared came out otherwise.
@@ -75,7 +78,7 @@ impl<'a> BandCoder<'a> {
     ) -> Result<()> {
         let most = holdings::most_in_a_program(self.part);
         for (outputs, first) in self.outputs.chunks(most).zip((0..).step_by(most)) {
-            let holdings: Vec<Holding> = outputs.iter().map(|&(holding, _)| holding).collect();
+            let holdings: Vec<Holding> = outputs.iter().map(|output| output.holding).collect();
             let made = holdings::program(self.part, self.code, &window.slots, &holdings);
             if made.lanes.is_empty() && made.keys.is_empty() {
                 continue;
@@ -109,8 +112,8 @@ impl WindowStripe<'_, '_> {
         (self.index - self.coder.stripes.start) as usize
     }
 
-    fn address(&self) -> Address {
-        Address { section: self.coder.section, stripe: self.index, record: 0 }
+    fn address(&self, output: usize) -> Address {
+        self.coder.outputs[output].holding.address(self.coder.part, self.index)
     }
 }
 
@@ -137,12 +140,15 @@ impl Stripe for WindowStripe<'_, '_> {
     fn write_lane(&mut self, lane: usize, _slots: Range<usize>, blocks: &[u8]) -> Result<()> {
         let (coder, output) = (self.coder, self.first + self.made.lanes[lane]);
         let mut records = locked(&coder.records[self.place_in_band()]);
-        let record = records.entry(output).or_insert_with(|| match &coder.outputs[output].1 {
-            Destination::Data(writer) | Destination::Key(writer, _) => {
-                Record::Written(writer.record(self.address()))
-            }
-            Destination::Comparison(stored) => Record::Compared(stored.record(self.address())),
-        });
+        let record =
+            records.entry(output).or_insert_with(|| match &coder.outputs[output].destination {
+                Destination::Data(writer) | Destination::Key(writer, _) => {
+                    Record::Written(writer.record(self.address(output)))
+                }
+                Destination::Comparison(stored) => {
+                    Record::Compared(stored.record(self.address(output)))
+                }
+            });
         match record {
             Record::Written(record) => record.write(blocks),
             Record::Compared(record) => {
@@ -155,13 +161,15 @@ impl Stripe for WindowStripe<'_, '_> {
     }
 
     fn finish(self: Box<Self>, output: &[u8]) -> Result<()> {
-        let (slots, at) = (&self.window.slots, self.address());
+        let slots = &self.window.slots;
         let len = self.coder.part.size.key_blocks * self.block_len();
         let mut sum = Zeroizing::new(vec![0; if slots.start > 0 { len } else { 0 }]);
         for (&key, mut blocks) in self.made.keys.iter().zip(output.chunks(len.max(1))) {
-            let Destination::Key(writer, file) = &self.coder.outputs[self.first + key].1 else {
+            let Destination::Key(writer, file) = &self.coder.outputs[self.first + key].destination
+            else {
                 unreachable!("only a key has a secret");
             };
+            let at = self.address(self.first + key);
             if slots.start > 0 {
                 writer.read_back(*file, at, &mut sum)?;
                 sum.iter_mut().zip(blocks).for_each(|(sum, byte)| *sum ^= byte);

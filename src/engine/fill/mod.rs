@@ -12,12 +12,12 @@ mod window;
 use std::path::Path;
 use std::sync::Arc;
 
-use self::coding::Destination;
+use self::coding::{Destination, Output};
 use super::cache::create::{UnfinishedFolder, UnfinishedInMemory};
 use super::cache::store::{Intake, Item};
 use super::check::digest::DigestKey;
 use super::holdings::Holding;
-use super::{Cache, Engine, Feed, Work};
+use super::{Cache, Engine, Feed, Imported, Work};
 use crate::format::digests::{self, Seed};
 use crate::format::feed::{FeedFile, FeedKind};
 use crate::format::records::BodyReader;
@@ -30,13 +30,13 @@ use crate::{Advice, Error, ReadAt, Result, Source, WriteAt, limits};
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct Filled {
-    /// The keys that were drawn. It is 0 in a placement that needs no keys.
+    /// The keys that were drawn for each tier. It is 0 in a placement that needs no keys.
     pub added: usize,
     /// The spent keys that were deleted, because their requests have been decoded.
     pub freed: usize,
-    /// The unspent keys that the cache now has.
+    /// The unspent keys that the cache now has, in the tier that has the fewest.
     pub keys_left: usize,
-    /// How many of those a server drew, and so could know. They are spent last.
+    /// How many unspent keys a server drew, and so could know. They are spent last.
     pub server_keys: usize,
     /// What the back end did.
     pub work: Work,
@@ -51,8 +51,8 @@ enum Data<'a> {
 }
 
 impl Engine {
-    /// Adds `keys` keys to a cache, drawn here from a feed of either kind, and deletes the keys
-    /// whose requests have been decoded.
+    /// Adds `keys` keys for each tier to a cache, drawn here from a feed of either kind, and deletes
+    /// the keys whose requests have been decoded.
     ///
     /// The whole feed, and the cache's coded data, are checked against the cache's catalog before
     /// any key counts. After an error the cache is as it was. After a success, even with no keys,
@@ -92,7 +92,7 @@ impl Engine {
         keys: u32,
     ) -> Result<(Cache, Filled)> {
         expect_whole(&feed, user)?;
-        let new = UnfinishedInMemory::start(Owner { placement: feed.catalog().id(), user });
+        let new = UnfinishedInMemory::start(feed.catalog(), user);
         let mut intake = new.intake()?;
         let (tickets, work) = self.draw(&feed.0, user, Data::New(&storage), &mut *intake, keys)?;
         let cache = new.finish(feed.catalog(), &Source::new(cache::ROLE, storage))?;
@@ -108,37 +108,40 @@ impl Engine {
         data: Data,
         intake: &mut dyn Intake,
         keys: u32,
-    ) -> Result<(Vec<Ticket>, Work)> {
-        let (layout, entropy) = (feed.catalog.layout(), &self.core.entropy);
+    ) -> Result<(Vec<(usize, Ticket)>, Work)> {
+        let (tiers, entropy) = (feed.catalog.tiers(), &self.core.entropy);
         let owner = Owner { placement: feed.catalog.id(), user };
-        let keys = if layout.needs_keys() { keys } else { 0 };
-        limits::KEYS.check(keys.into(), Advice::FewerKeys)?;
-        let pad_bytes = u64::from(keys) * layout.masking().pad_len() as u64;
-        limits::PAD_BYTES.check(pad_bytes, Advice::FewerKeys)?;
+        let pad_bytes =
+            tiers.iter().map(|layout| u64::from(keys) * layout.masking().pad_len() as u64);
+        limits::PAD_BYTES.check(pad_bytes.sum(), Advice::FewerKeys)?;
 
-        let tickets: Vec<Ticket> =
-            (0..keys).map(|_| entropy.identifier()).collect::<Result<_>>()?;
-        let stage = |&ticket: &Ticket| {
-            let secret = layout.masking().draw(|bytes| entropy.fill(bytes))?;
-            Ok((secret, intake.stage(Item::Key(ticket), layout.key_bytes())?))
+        let tickets = entropy.tickets(tiers, keys)?;
+        let stage = |&(tier, ticket): &(usize, Ticket)| {
+            let secret = tiers[tier].masking().draw(|bytes| entropy.fill(bytes))?;
+            Ok((secret, intake.stage(Item::Key(ticket), tiers[tier].key_bytes())?))
         };
         let keys: Vec<(Secret, Arc<dyn Staged>)> =
             tickets.iter().map(stage).collect::<Result<_>>()?;
         let mut seed = Seed::default();
         entropy.fill(&mut seed[..])?;
-        let digest_file = intake.stage(Item::Digests, digests::file_bytes(layout))?;
+        let digest_file = intake.stage(Item::Digests, tiers.digest_bytes())?;
 
         let coded_data = match data {
-            Data::New(target) => Destination::Data(cache::start(target, owner, layout)?),
+            Data::New(target) => Destination::Data(cache::start(target, owner, tiers)?),
             Data::Stored(stored) => Destination::Comparison(stored),
         };
-        let mut outputs = vec![(Holding { user, secret: None }, coded_data)];
-        for (ticket, (secret, file)) in tickets.iter().zip(&keys) {
-            let writer = keys::start(&**file, 0, owner, (ticket, secret), layout)?;
-            outputs
-                .push((Holding { user, secret: Some(secret) }, Destination::Key(writer, &**file)));
+        let mut outputs = vec![Output {
+            holding: Holding { user, secret: None },
+            tier: None,
+            destination: coded_data,
+        }];
+        for ((tier, ticket), (secret, file)) in tickets.iter().zip(&keys) {
+            let writer = keys::start(&**file, 0, owner, (ticket, secret), &tiers[*tier])?;
+            let (holding, destination) =
+                (Holding { user, secret: Some(secret) }, Destination::Key(writer, &**file));
+            outputs.push(Output { holding, tier: Some(*tier), destination });
         }
-        let digests = digests::start(&*digest_file, owner, &seed, layout)?;
+        let digests = digests::start(&*digest_file, owner, &seed, tiers)?;
         let digest_key = DigestKey::new(&seed, self.core.cpu.kernel);
         let work = pass::run(self, feed, &outputs, (&digest_key, &digests))?;
         Ok((tickets, work))
@@ -154,8 +157,12 @@ fn expect_whole(feed: &Feed, user: u32) -> Result<()> {
     Err(Error::foreign(feed.0.reader.source().label(), reason).advising(Advice::WholeFeed))
 }
 
-fn admit(cache: &Cache, intake: Box<dyn Intake>, tickets: &[Ticket], work: Work) -> Result<Filled> {
-    let (freed, ledger) = cache.admit_own(intake, tickets)?;
-    let (added, keys_left) = (tickets.len(), ledger.unspent().len());
-    Ok(Filled { added, freed, keys_left, server_keys: keys_left - ledger.own(), work })
+fn admit(
+    cache: &Cache,
+    intake: Box<dyn Intake>,
+    tickets: &[(usize, Ticket)],
+    work: Work,
+) -> Result<Filled> {
+    let (Imported { added, freed, keys_left }, server_keys) = cache.admit_own(intake, tickets)?;
+    Ok(Filled { added, freed, keys_left, server_keys, work })
 }

@@ -20,14 +20,14 @@ pub(super) fn run(
     outputs: &[Output],
     (digest_key, digests): (&DigestKey, &BodyWriter),
 ) -> Result<Work> {
-    let layout = feed.catalog.layout();
-    let total = layout.slot_bytes() * u64::from(layout.slots());
+    let total = feed.catalog.tiers().slots_bytes();
     let (monitor, mut work) = (Monitor::start(engine, Phase::Fill, total)?, engine.no_work());
     let files = FileCheck::new(&feed.catalog);
-    let mut cursors: Vec<SlotCursor> = (0..layout.slots()).map(SlotCursor::new).collect();
-    let (user, stored) = match &outputs[0] {
-        (holding, Destination::Comparison(stored)) => (holding.user, Some(*stored)),
-        (holding, _) => (holding.user, None),
+    let mut cursors: Vec<SlotCursor> =
+        (0..feed.catalog.tiers().slots()).map(SlotCursor::new).collect();
+    let (user, stored) = match outputs[0].destination {
+        Destination::Comparison(stored) => (outputs[0].holding.user, Some(stored)),
+        _ => (outputs[0].holding.user, None),
     };
     let (mut window, mut stored_differs) = (Window::default(), false);
 
@@ -37,18 +37,22 @@ pub(super) fn run(
             .filter(|_| !bands.is_whole())
             .map(|data| Rebuilder::new(&bands.part, &*code, user, data, engine.core.cpu.kernel));
         // Coded data that rebuilds the right library is right, and needs no comparison.
-        let outputs = &outputs[usize::from(rebuilder.is_some())..];
+        let wanted = |output: &&Output| {
+            output.tier.map_or(rebuilder.is_none(), |tier| tier == bands.part.tier)
+        };
+        let outputs: Vec<&Output> = outputs.iter().filter(wanted).collect();
+        let cursors = &mut cursors[bands.part.first_slot as usize..];
         let checks =
             Checks { feed, section, rebuilder, files: &files, digest_key, monitor: &monitor };
 
         for band in 0..bands.count() {
             let stripes = bands.stripes_of(band);
-            let coder = BandCoder::new(&bands.part, section, &*code, stripes.clone(), outputs);
+            let coder = BandCoder::new(&bands.part, &*code, stripes.clone(), &outputs);
             let mut digest_records: Vec<_> = stripes
                 .map(|stripe| digests.record(Address { section, stripe, record: 0 }))
                 .collect();
             for records in Window::cuts(bands, band) {
-                window.read(engine, &checks, band, records, &mut cursors)?;
+                window.read(engine, &checks, band, records, cursors)?;
                 if let Some(fault) = files.fault() {
                     return Err(blame(
                         feed,

@@ -85,7 +85,7 @@ impl Window {
             .collect()
     }
 
-    /// `cursors` has one for each slot of the library.
+    /// `cursors` has one for each slot of the tier.
     pub(super) fn read(
         &mut self,
         engine: &Engine,

@@ -14,6 +14,7 @@ pub use scan::Skipped;
 use self::store::FileStore;
 use crate::format::catalog::CatalogFile;
 use crate::format::catalog_json;
+use crate::format::tiers::Tiers;
 use crate::text::label;
 use crate::tradeoff::{budget, packing};
 use crate::{
@@ -37,8 +38,13 @@ pub struct Library {
 pub struct Plan {
     /// How the files fill the slots.
     pub survey: Survey,
-    /// The schemes, and the sizes of caches, keys and broadcasts.
+    /// The schemes, and the sizes of caches, keys and broadcasts. Where there are several tiers,
+    /// these are the first one's.
     pub layout: Layout,
+    /// All the tiers.
+    pub tiers: Tiers,
+    /// The folders that one request brings whole, in order of name.
+    pub bundles: Vec<Name>,
     /// A close upper bound on the disk space of one cache's folder, with its keys and its catalog.
     pub cache_folder_bytes: u64,
 }
@@ -162,7 +168,8 @@ impl Library {
         limits::CATALOG_BYTES.check(catalog_bytes, "split the library")?;
         let layout = budget::layout(settings, &survey, catalog_bytes)?;
         let cache_folder_bytes = budget::footprint(&layout, settings.keys, catalog_bytes);
-        Ok((Plan { survey, layout, cache_folder_bytes }, files))
+        let (tiers, bundles) = (Tiers::single(layout.clone()), Vec::new());
+        Ok((Plan { survey, layout, tiers, bundles, cache_folder_bytes }, files))
     }
 }
 

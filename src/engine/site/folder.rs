@@ -3,18 +3,19 @@
 //! The site's lock is held only to agree on the catalog. Each run then builds its caches in a
 //! staging folder of its own, and renames them into place when all are whole.
 
+use std::collections::HashMap;
 use std::fs;
 use std::io;
 use std::path::Path;
 
 use super::placing::{Order, Placing};
-use super::{Site, expect_listing, read_exclusions};
+use super::{Site, expect_listing, grouping, read_exclusions};
 use crate::engine::cache::folder::{self as cache_folder, NewFolder};
 use crate::engine::file_names::{CATALOG, EXCLUSIONS, KEYS, SITE_FILES, SITE_LOCK, STAMPS};
 use crate::engine::folders::{self, cache_path};
 use crate::format::catalog::CatalogFile;
+use crate::format::ledger::Ledger;
 use crate::format::{Owner, catalog_json, exclusions};
-use crate::scheme::Ticket;
 use crate::storage::temporary::{self, StagingFolder};
 use crate::storage::{Lock, failed, parent, sync_folder};
 use crate::sync::locked;
@@ -89,7 +90,7 @@ impl Engine {
             let site = Site::unchecked(catalog, library.store.clone(), Some(folder));
             (site, library.skipped().to_vec())
         } else {
-            let site = self.prepare_draft(&library, draft.0.layout.clone(), draft.1)?;
+            let site = self.prepare_draft(&library, settings, &draft.0, draft.1)?;
             (create_site(site, folder, &excluded, &mut rollback)?, library.skipped().to_vec())
         };
         let staging = StagingFolder::create(folder)?;
@@ -121,27 +122,29 @@ impl Engine {
     }
 
     fn build_caches(&self, site: &Site, staging: &Path, users: &[u32], keys: u32) -> Result<Work> {
-        let keys = if site.catalog.layout().needs_keys() { keys as usize } else { 0 };
-        let mut placing = Placing::start(self, site, users.len() * (1 + keys))?;
-        let catalog = site.catalog.to_json();
-        let mut batch = Vec::new();
+        let (catalog, tiers) = (site.catalog.to_json(), site.catalog.tiers());
+        let (mut folders, mut orders) = (HashMap::new(), Vec::new());
         for &user in users {
-            let tickets: Vec<_> =
-                (0..keys).map(|_| self.core.entropy.identifier()).collect::<Result<_>>()?;
-            let owner = Owner { placement: site.catalog.id(), user };
-            let cache =
-                NewFolder::create(cache_path(staging, user), &catalog, owner, tickets.clone())?;
-            for key in [None].into_iter().chain(tickets.into_iter().map(Some)) {
-                let file =
-                    key.map_or_else(|| cache.data_file(), |ticket| cache.key_file(&ticket))?;
-                batch.push((user, key, file));
-                if batch.len() == placing.batch_size() {
-                    make_files(&mut placing, std::mem::take(&mut batch))?;
-                }
+            let mut ledger = Ledger::new(Owner { placement: site.catalog.id(), user }, tiers.len());
+            orders.push(Order { user, key: None });
+            for key @ (tier, ticket) in self.core.entropy.tickets(tiers, keys)? {
+                ledger.stocks[tier].add_from_server(ticket);
+                orders.push(Order { user, key: Some(key) });
             }
+            folders.insert(user, NewFolder::create(cache_path(staging, user), &catalog, &ledger)?);
         }
-        make_files(&mut placing, batch)?;
-        Ok(placing.finish())
+        orders.sort_by_key(|order| order.key.map(|(tier, _)| tier));
+        let mut placing = Placing::start(self, site, &orders)?;
+        for batch in orders.chunks(placing.batch_size) {
+            let files = batch.iter().map(|order| match &order.key {
+                None => folders[&order.user].data_file(),
+                Some((_, ticket)) => folders[&order.user].key_file(ticket),
+            });
+            let files: Vec<OutputFile> = files.collect::<Result<_>>()?;
+            placing.make(batch.iter().zip(&files).map(|(&order, file)| (order, file as _, 0)))?;
+            files.into_iter().try_for_each(OutputFile::commit)?;
+        }
+        Ok(placing.work)
     }
 }
 
@@ -212,13 +215,20 @@ fn adopt_layout(
     let catalog_bytes = catalog_json::size_bound(files, layout.slots());
     let same_extents =
         files.iter().zip(catalog.files()).all(|(new, old)| new.extents == old.extents);
-    if !same_extents || !meets(layout, settings, plan, catalog_bytes) {
+    let tiered = layout.tiered || plan.layout.tiered;
+    let same_tiers = match tiered {
+        true => *catalog.tiers() == plan.tiers && *catalog.grouping() == grouping(settings, plan),
+        false => meets(layout, settings, plan, catalog_bytes),
+    };
+    if !same_extents || !same_tiers {
         let file = label(&folder.join(CATALOG));
         let error = Error::foreign(&file, "the site was placed with other settings");
         return Err(error.advising(Advice::RepeatSettings { site: label(folder) }));
     }
-    plan.cache_folder_bytes = budget::footprint(layout, settings.keys, catalog_bytes);
-    plan.layout = layout.clone();
+    if !tiered {
+        plan.cache_folder_bytes = budget::footprint(layout, settings.keys, catalog_bytes);
+        (plan.layout, plan.tiers) = (layout.clone(), catalog.tiers().clone());
+    }
     Ok(())
 }
 
@@ -242,17 +252,6 @@ fn meets(layout: &Layout, settings: &Settings, plan: &Plan, catalog_bytes: u64) 
         && layout.parts().iter().all(|part| allowed(part.scheme()))
         && space <= size.of(plan.survey.library_bytes)
         && layout.broadcast_bytes() <= planned.saturating_add(planned / 100)
-}
-
-fn make_files(placing: &mut Placing, batch: Vec<(u32, Option<Ticket>, OutputFile)>) -> Result<()> {
-    let orders = batch.iter().map(|(user, key, file)| Order {
-        user: *user,
-        key: *key,
-        target: file,
-        offset: 0,
-    });
-    placing.make(&orders.collect::<Vec<_>>())?;
-    batch.into_iter().try_for_each(|(_, _, file)| file.commit())
 }
 
 /// Takes back what a failed run added to a site, unless another run has come to rely on it.

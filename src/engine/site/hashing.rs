@@ -10,8 +10,9 @@ use crate::engine::progress::{Monitor, Phase};
 use crate::format::catalog::{CatalogFile, spans};
 use crate::format::fingerprint::Fingerprint;
 use crate::format::stamps::Stamp;
+use crate::format::tiers::Tiers;
 use crate::sync::locked;
-use crate::{Engine, Layout, Result};
+use crate::{Engine, Result};
 
 const CHUNK_BYTES: usize = 256 << 10;
 /// More would not read faster, and each holds a chunk and an open file.
@@ -27,13 +28,13 @@ pub(super) fn describe(
     store: &FileStore,
     files: &mut [CatalogFile],
     stamps: &[Stamp],
-    layout: &Layout,
+    tiers: &Tiers,
 ) -> Result<Vec<Fingerprint>> {
-    let slot_bytes = layout.slot_bytes();
-    let fingerprints = Mutex::new(vec![Fingerprint::default(); layout.slots() as usize]);
+    let fingerprints = Mutex::new(vec![Fingerprint::default(); tiers.slots() as usize]);
     let hashes = Mutex::new(vec![[0; 32]; files.len()]);
     let all: Vec<usize> = (0..files.len()).collect();
     for_each_file(engine, store, files, stamps, &all, |index, file, reading| {
+        let slot_bytes = tiers.of_slot(file.extents[0].slot).slot_bytes();
         for (slot, bytes, _) in spans(&file.extents, file.size, slot_bytes) {
             let mut extent = Fingerprint::default();
             reading.take(bytes.end - bytes.start, |chunk| extent.absorb(chunk))?;

@@ -9,7 +9,7 @@ use crate::engine::holdings::{self, Holding};
 use crate::engine::job::PartJob;
 use crate::engine::progress::{Monitor, Phase};
 use crate::engine::{Engine, Work};
-use crate::format::body::Address;
+use crate::format::layout::Part;
 use crate::format::records::{BodyWriter, RecordWriter};
 use crate::format::{Owner, cache, keys};
 use crate::scheme::{self, Secret, Ticket};
@@ -18,19 +18,23 @@ use crate::{Result, WriteAt};
 /// One pass writes to at most this many files, which keeps it within a low open-file limit.
 const MOST_PER_PASS: usize = 64;
 
-/// One thing to make, and where it goes.
-pub(in crate::engine) struct Order<'a> {
+/// One thing to make.
+#[derive(Clone, Copy)]
+pub(in crate::engine) struct Order {
     pub(in crate::engine) user: u32,
-    /// The key's ticket, or `None` for the coded data.
-    pub(in crate::engine) key: Option<Ticket>,
-    pub(in crate::engine) target: &'a dyn WriteAt,
-    pub(in crate::engine) offset: u64,
+    /// A key's tier and ticket, or `None` for the coded data of all tiers.
+    pub(in crate::engine) key: Option<(usize, Ticket)>,
+}
+
+impl Order {
+    fn needs(&self, part: &Part) -> bool {
+        self.key.is_none_or(|(tier, _)| tier == part.tier)
+    }
 }
 
 /// An order whose header is written.
 struct Started<'a> {
-    user: u32,
-    /// `None` for a cache.
+    order: Order,
     secret: Option<Secret>,
     writer: BodyWriter<'a>,
 }
@@ -40,82 +44,77 @@ pub(in crate::engine) struct Placing<'a> {
     engine: &'a Engine,
     site: &'a Site,
     monitor: Monitor<'a>,
-    batch_size: usize,
-    work: Work,
+    /// How many orders one pass takes.
+    pub(in crate::engine) batch_size: usize,
+    pub(in crate::engine) work: Work,
 }
 
 impl<'a> Placing<'a> {
+    /// A pass reads only the tiers that its orders need, so keys should come tier by tier.
     pub(in crate::engine) fn start(
         engine: &'a Engine,
         site: &'a Site,
-        orders: usize,
+        orders: &[Order],
     ) -> Result<Self> {
-        let layout = site.catalog().layout();
+        let parts = site.catalog().tiers().parts();
         let batch_size =
-            layout.parts().iter().map(holdings::most_in_a_program).fold(MOST_PER_PASS, usize::min);
-        let pass = layout.slot_bytes() * u64::from(layout.slots());
-        let monitor = Monitor::start(
-            engine,
-            Phase::Place,
-            pass.saturating_mul(orders.div_ceil(batch_size) as u64),
-        )?;
+            parts.clone().map(holdings::most_in_a_program).fold(MOST_PER_PASS, usize::min);
+        let read = orders.chunks(batch_size).flat_map(|batch| {
+            parts.clone().filter(|part| batch.iter().any(|order| order.needs(part)))
+        });
+        let total = read.map(Part::slots_bytes).fold(0, u64::saturating_add);
+        let monitor = Monitor::start(engine, Phase::Place, total)?;
         Ok(Self { engine, site, monitor, batch_size, work: engine.no_work() })
     }
 
-    /// How many orders one pass takes.
-    pub(in crate::engine) fn batch_size(&self) -> usize {
-        self.batch_size
-    }
-
-    pub(in crate::engine) fn make(&mut self, orders: &[Order]) -> Result<()> {
-        if orders.is_empty() {
-            return Ok(());
-        }
-        let started: Vec<Started> =
-            orders.iter().map(|order| self.begin(order)).collect::<Result<_>>()?;
-        let holdings: Vec<Holding> = started
-            .iter()
-            .map(|it| Holding { user: it.user, secret: it.secret.as_ref() })
-            .collect();
+    /// Makes a batch of orders in one pass, each into its target from an offset on.
+    pub(in crate::engine) fn make<'t>(
+        &mut self,
+        batch: impl IntoIterator<Item = (Order, &'t dyn WriteAt, u64)>,
+    ) -> Result<()> {
+        let started =
+            batch.into_iter().map(|(order, target, offset)| self.begin(order, target, offset));
+        let started: Vec<Started> = started.collect::<Result<_>>()?;
         let reader = SlotReader::new(self.site, &self.monitor);
-        for (section, part) in self.site.catalog().layout().parts().iter().enumerate() {
+        for part in self.site.catalog().tiers().parts() {
+            let started: Vec<&Started> = started.iter().filter(|it| it.order.needs(part)).collect();
+            if started.is_empty() {
+                continue;
+            }
+            let holdings: Vec<Holding> = started
+                .iter()
+                .map(|it| Holding { user: it.order.user, secret: it.secret.as_ref() })
+                .collect();
             let (code, slots) = (scheme::code(&part.size), 0..part.size.slots());
             let made = holdings::program(part, &*code, &slots, &holdings);
             let open = |stripe| {
-                let at = Address { section, stripe, record: 0 };
-                let records = |orders: &[usize]| {
-                    orders.iter().map(|&order| started[order].writer.record(at)).collect()
+                let record = |&index: &usize| {
+                    started[index].writer.record(holdings[index].address(part, stripe))
                 };
-                Ok(PlacementStripe {
-                    slots: reader.stripe(part, stripe),
-                    lanes: records(&made.lanes),
-                    keys: records(&made.keys),
-                })
+                let [lanes, keys] =
+                    [&made.lanes, &made.keys].map(|it| it.iter().map(record).collect());
+                Ok(PlacementStripe { slots: reader.stripe(part, stripe), lanes, keys })
             };
             PartJob::new(part, 0..part.striping.stripes(), &self.monitor, &open)
-                .of_content(self.site.content(section))
+                .of_content(self.site.content(part.section))
                 .run(self.engine, &made.program, &mut self.work)?;
         }
         Ok(())
     }
 
-    fn begin<'o>(&self, order: &Order<'o>) -> Result<Started<'o>> {
-        let (catalog, &Order { user, target, offset, .. }) = (self.site.catalog(), order);
-        let (owner, layout) = (Owner { placement: catalog.id(), user }, catalog.layout());
-        let Some(ticket) = &order.key else {
+    fn begin<'t>(&self, order: Order, target: &'t dyn WriteAt, offset: u64) -> Result<Started<'t>> {
+        let catalog = self.site.catalog();
+        let (owner, tiers) = (Owner { placement: catalog.id(), user: order.user }, catalog.tiers());
+        let Some((tier, ticket)) = &order.key else {
             return Ok(Started {
-                user,
+                order,
                 secret: None,
-                writer: cache::start(target, owner, layout)?,
+                writer: cache::start(target, owner, tiers)?,
             });
         };
-        let secret = layout.masking().draw(|bytes| self.engine.core.entropy.fill(bytes))?;
-        let writer = keys::start(target, offset, owner, (ticket, &secret), layout)?;
-        Ok(Started { user, secret: Some(secret), writer })
-    }
-
-    pub(in crate::engine) fn finish(self) -> Work {
-        self.work
+        let secret = tiers[*tier].masking().draw(|bytes| self.engine.core.entropy.fill(bytes))?;
+        let writer = keys::start(target, offset, owner, (ticket, &secret), &tiers[*tier])?;
+        Ok(Started { order, secret: Some(secret), writer })
     }
 }
 

@@ -50,7 +50,14 @@ impl<'a> SlotReader<'a> {
     pub(in crate::engine) fn stripes(&self, part: &Part, stripes: Range<u64>) -> SlotStripe<'_> {
         let (index, block_len) = (stripes.start, part.striping.columns(&stripes) as usize);
         let (span, len) = (part.span(stripes), part.subfiles() as usize * block_len);
-        SlotStripe { reader: self, index, block_len, span, len }
+        SlotStripe {
+            reader: self,
+            index,
+            block_len,
+            span,
+            len,
+            slots: part.first_slot..part.first_slot + part.size.slots() as u32,
+        }
     }
 
     fn read_file(&self, index: usize, buffer: &mut [u8], offset: u64) -> Result<()> {
@@ -80,7 +87,7 @@ impl Drop for SlotReader<'_> {
     }
 }
 
-/// One stripe of all the slots.
+/// One stripe of all the slots of a tier.
 pub(in crate::engine) struct SlotStripe<'a> {
     reader: &'a SlotReader<'a>,
     pub(in crate::engine) index: u64,
@@ -89,6 +96,8 @@ pub(in crate::engine) struct SlotStripe<'a> {
     span: Range<u64>,
     /// The length of a slot's blocks together: that of `span`, or slightly more.
     len: usize,
+    /// The catalog's numbers for the tier's slots, which calls count from 0.
+    slots: Range<u32>,
 }
 
 impl SlotStripe<'_> {
@@ -99,7 +108,7 @@ impl SlotStripe<'_> {
 
     /// Reports its bytes in all the slots as done.
     pub(in crate::engine) fn finish(&self) -> Result<()> {
-        let slots = u64::from(self.reader.site.catalog.layout().slots());
+        let slots = self.slots.len() as u64;
         self.reader.monitor.finish_stripe(self.slot_bytes() * slots)
     }
 
@@ -108,7 +117,7 @@ impl SlotStripe<'_> {
         let (catalog, span) = (&self.reader.site.catalog, &self.span);
         for (slot, blocks) in slots.zip(blocks.chunks_mut(self.len)) {
             let mut filled = 0;
-            for occupant in catalog.occupants(slot as u32, span) {
+            for occupant in catalog.occupants(self.slots.start + slot as u32, span) {
                 let (start, end) =
                     (occupant.bytes.start.max(span.start), occupant.bytes.end.min(span.end));
                 let within = (start - span.start) as usize..(end - span.start) as usize;
@@ -125,7 +134,9 @@ impl SlotStripe<'_> {
     /// A slot's blocks, if they are all in one file that is in memory.
     pub(in crate::engine) fn borrow(&self, slot: usize) -> Option<&[u8]> {
         let (site, span) = (self.reader.site, &self.span);
-        let [occupant] = site.catalog.occupants(slot as u32, span) else { return None };
+        let [occupant] = site.catalog.occupants(self.slots.start + slot as u32, span) else {
+            return None;
+        };
         let skipped = span.start.checked_sub(occupant.bytes.start)?;
         let unpadded = occupant.bytes.end.min(span.end) - span.start == self.len as u64;
         let start = usize::try_from(occupant.file_offset + skipped).ok().filter(|_| unpadded)?;

@@ -56,6 +56,8 @@ impl OriginConfig {
     }
 
     pub(super) fn check(&self) -> Result<()> {
+        let has_tiers = self.site.catalog().layout().tiered;
+        Error::unless(!has_tiers, "the site", "one that has no tiers, pins or bundles")?;
         Error::unless(self.deadline <= LATEST_DEADLINE, "deadline", "at most a million seconds")
     }
 }

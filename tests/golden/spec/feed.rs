@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::catalog::{Catalog, Part};
+use super::catalog::Catalog;
 use super::container::{Envelope, Section};
 
 pub struct Feed {
@@ -27,7 +27,7 @@ impl Feed {
         let Envelope { kind, mut header, seal, .. } = Envelope::parse(file)?;
         header.take(32).filter(|_| kind == b"FEED")?;
         let (for_keys, len) = (header.number(1)? == 1, header.number(8)?);
-        header.take(32 + 4 + 4)?;
+        header.take(32 + 4)?;
         let cuts = header.list(|cut| cut.number(4).zip(cut.number(4)))?;
         let text = seal.end..seal.end.checked_add(len)?;
         let catalog = Catalog::unchecked(&serde_json::from_slice(file.get(text.clone())?).ok()?)?;
@@ -35,9 +35,10 @@ impl Feed {
     }
 
     /// A part's subfiles, and how many of them are sent.
-    pub fn blocks(&self, part: &Part) -> Option<(usize, usize)> {
+    pub fn blocks(&self, index: usize) -> Option<(usize, usize)> {
         let Catalog { users, active, .. } = self.catalog;
-        let slots = self.catalog.slots();
+        let (part, slots) =
+            (&self.catalog.parts[index], self.catalog.tier_of_part(index)?.0.slots());
         let merged = |base: usize| Some((base.checked_pow(slots as u32)? - 1) / (base - 1));
         let (positions, has_key_feed) = match (&*part.scheme, &*self.catalog.demands) {
             ("wedge" | "single-message", _) => (active, true),
@@ -54,8 +55,10 @@ impl Feed {
     }
 
     pub fn sections(&self) -> Option<Vec<Section>> {
-        let section = |(part, &(band, run)): (&Part, &(usize, usize))| {
-            let ((subfiles, sent), slots) = (self.blocks(part)?, self.catalog.slots());
+        let section = |(index, &(band, run)): (usize, &(usize, usize))| {
+            let (part, slots) =
+                (&self.catalog.parts[index], self.catalog.tier_of_part(index)?.0.slots());
+            let (subfiles, sent) = self.blocks(index)?;
             let block_bytes = part.block_bytes.checked_mul(band).filter(|&it| it > 0 && run > 0)?;
             let records =
                 (0..slots).step_by(run).map(|first| run.min(slots - first).checked_mul(sent));
@@ -67,6 +70,6 @@ impl Feed {
                 records: records.collect::<Option<_>>()?,
             })
         };
-        self.catalog.parts.iter().zip(&self.cuts).map(section).collect()
+        (0..self.catalog.parts.len()).zip(&self.cuts).map(section).collect()
     }
 }

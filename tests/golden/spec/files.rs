@@ -1,5 +1,7 @@
 //! The header of each kind of binary file.
 
+use std::ops::Range;
+
 use super::catalog::Catalog;
 use super::container::{self, Envelope, Fields, Section};
 use super::schemes::Code;
@@ -13,10 +15,12 @@ fn open<'a, T>(
     parse: impl FnOnce(&mut Fields<'a>) -> Option<T>,
 ) -> (T, usize) {
     let Envelope { kind: found, version, mut header, seal } = Envelope::parse(file).unwrap();
-    assert_eq!(
-        (found, version),
-        (kind.as_bytes(), if kind == "LDGR" { version.clamp(1, 2) } else { 1 })
-    );
+    let expected = match kind {
+        "LDGR" => version.clamp(1, 2),
+        "KEY1" | "RQST" | "BCST" => catalog.version,
+        _ => 1,
+    };
+    assert_eq!((found, version), (kind.as_bytes(), expected));
     assert_eq!(blake3::hash(&file[..seal.start]).as_bytes(), &file[seal.clone()]);
     assert_eq!(header.take(32).unwrap(), catalog.placement);
     let fields = parse(&mut header).unwrap();
@@ -27,6 +31,11 @@ fn open<'a, T>(
 fn whole<T>(file: &[u8], (parsed, len): (T, usize)) -> T {
     assert_eq!(len, file.len());
     parsed
+}
+
+/// Passes over the edition, which files have where the catalog has version 2.
+fn edition(catalog: &Catalog, fields: &mut Fields) {
+    assert!(catalog.version == 1 || fields.number(4) == Some(0));
 }
 
 fn ticket(fields: &mut Fields) -> Option<Vec<u8>> {
@@ -64,8 +73,8 @@ fn check_section(
     section: &Section,
     (index, count): (usize, usize),
 ) {
-    let part = &catalog.parts[part];
-    let subfiles = Code::new(catalog, part).subfiles.len();
+    let (tier, part) = (catalog.tier_of_part(part).unwrap().0, &catalog.parts[part]);
+    let subfiles = Code::new(&tier, part).subfiles.len();
     assert_eq!(
         (section.bytes, section.subfiles, section.block_bytes),
         (part.bytes, subfiles, part.block_bytes)
@@ -74,10 +83,14 @@ fn check_section(
     assert_eq!(section.stripes, stripes * (index - 1) / count..stripes * index / count);
 }
 
-fn section_for_each_part(catalog: &Catalog, header: &mut Fields) -> Option<Vec<Section>> {
+fn section_for_each_part(
+    catalog: &Catalog,
+    parts: Range<usize>,
+    header: &mut Fields,
+) -> Option<Vec<Section>> {
     let sections = container::sections(header)?;
-    assert_eq!(sections.len(), catalog.parts.len());
-    for (part, section) in sections.iter().enumerate() {
+    assert_eq!(sections.len(), parts.len());
+    for (part, section) in parts.zip(&sections) {
         check_section(catalog, part, section, (1, 1));
         assert_eq!(section.records.len(), 1);
     }
@@ -87,7 +100,7 @@ fn section_for_each_part(catalog: &Catalog, header: &mut Fields) -> Option<Vec<S
 pub fn cache_data(catalog: &Catalog, user: usize, file: &[u8]) -> Body {
     let (sections, start) = open(catalog, "DATA", file, |header| {
         assert_eq!(header.number(4)?, user);
-        section_for_each_part(catalog, header)
+        section_for_each_part(catalog, 0..catalog.parts.len(), header)
     });
     whole(file, Body::read(&sections, file, start))
 }
@@ -106,7 +119,15 @@ impl Key {
         let ((ticket, pad, position, sections), start) = open(catalog, "KEY1", file, |header| {
             assert_eq!(header.number(4)?, user);
             let (ticket, pad) = (ticket(header)?, header.bytes()?.to_vec());
-            Some((ticket, pad, header.number(4)?, section_for_each_part(catalog, header)?))
+            let position = header.number(4)?;
+            edition(catalog, header);
+            let tier = &catalog.tiers[if catalog.version == 1 { 0 } else { header.number(4)? }];
+            Some((
+                ticket,
+                pad,
+                position,
+                section_for_each_part(catalog, tier.parts.clone(), header)?,
+            ))
         });
         let (body, end) = Body::read(&sections, file, start);
         (Self { ticket, pad, position, body }, end)
@@ -130,6 +151,7 @@ pub fn pack(catalog: &Catalog, user: usize, file: &[u8]) -> Vec<Key> {
 pub enum Wish {
     File(usize),
     Combination(Vec<(usize, u8)>),
+    Bundle(usize),
 }
 
 pub struct Request {
@@ -152,6 +174,7 @@ impl Ledger {
                 1 => Wish::Combination(
                     fields.list(|term| Some((term.number(4)?, term.take(1)?[0])))?,
                 ),
+                2 => Wish::Bundle(fields.number(4)?),
                 _ => return None,
             };
             Some(Request { tickets, wish })
@@ -162,10 +185,10 @@ impl Ledger {
                 let _unspent = header.list(ticket)?;
                 return Some(Self { user, requests: header.list(request)? });
             }
-            let requests = header.list(request)?;
-            assert_eq!((header.number(4)?, header.number(4)?, header.number(1)?), (0, 1, 1));
-            assert!(header.number(4)? <= header.list(ticket)?.len());
-            Some(Self { user, requests })
+            assert!(header.number(4)? == 0 && header.number(1)? <= 1);
+            let stocks = header.list(|stock| Some((stock.number(4)?, stock.list(ticket)?)))?;
+            assert!(stocks.iter().all(|(own, unspent)| *own <= unspent.len()));
+            Some(Self { user, requests: header.list(request)? })
         });
         whole(file, parsed)
     }
@@ -175,23 +198,31 @@ impl Ledger {
 pub struct Query {
     pub user: usize,
     pub ticket: Vec<u8>,
+    pub tier: usize,
     pub vector: Vec<u8>,
     pub shift: usize,
 }
 
-fn query(user: usize, fields: &mut Fields) -> Option<Query> {
-    Some(Query {
-        user,
-        ticket: ticket(fields)?,
-        vector: fields.bytes()?.to_vec(),
-        shift: fields.number(4)?,
-    })
+fn query(catalog: &Catalog, user: usize, fields: &mut Fields) -> Option<Query> {
+    let ticket = ticket(fields)?;
+    let (tier, as_bits) =
+        if catalog.version == 1 { (0, 0) } else { (fields.number(4)?, fields.number(1)?) };
+    assert_eq!(as_bits, usize::from(catalog.version > 1 && catalog.demands != "any"));
+    let vector = if as_bits == 1 {
+        let len = fields.number(4)?;
+        let bits = fields.take(len.div_ceil(8))?;
+        (0..len).map(|at| bits[at / 8] >> (at % 8) & 1).collect()
+    } else {
+        fields.bytes()?.to_vec()
+    };
+    Some(Query { user, ticket, tier, vector, shift: fields.number(4)? })
 }
 
 pub fn request(catalog: &Catalog, file: &[u8]) -> Vec<Query> {
     let parsed = open(catalog, "RQST", file, |header| {
         let user = header.number(4)?;
-        header.list(|fields| query(user, fields))
+        edition(catalog, header);
+        header.list(|fields| query(catalog, user, fields))
     });
     whole(file, parsed)
 }
@@ -213,13 +244,22 @@ impl Broadcast {
     pub fn parse(catalog: &Catalog, file: &[u8]) -> Self {
         let pair = |fields: &mut Fields| fields.number(4).zip(fields.number(4));
         let entry = |fields: &mut Fields| {
-            Some(Entry { query: query(fields.number(4)?, fields)?, seats: fields.list(pair)? })
+            Some(Entry {
+                query: query(catalog, fields.number(4)?, fields)?,
+                seats: fields.list(pair)?,
+            })
         };
         let ((shard, entries, sections), start) = open(catalog, "BCST", file, |header| {
-            Some((pair(header)?, header.list(entry)?, container::sections(header)?))
+            let shard = pair(header)?;
+            edition(catalog, header);
+            Some((shard, header.list(entry)?, container::sections(header)?))
         });
-        for (part, seat) in entries.iter().flat_map(|entry| entry.seats.iter().enumerate()) {
-            check_section(catalog, part, &sections[seat.0], shard);
+        for Entry { query, seats } in &entries {
+            let parts = catalog.tiers[query.tier].parts.clone();
+            assert_eq!(parts.len(), seats.len());
+            parts
+                .zip(seats)
+                .for_each(|(part, seat)| check_section(catalog, part, &sections[seat.0], shard));
         }
         Self { shard, entries, body: whole(file, Body::read(&sections, file, start)) }
     }

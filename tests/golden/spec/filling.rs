@@ -1,18 +1,19 @@
 //! What a feed and a cache's digests must hold, given the library.
 
 use super::algebra::add_scaled;
-use super::catalog::{Catalog, Part};
+use super::catalog::Catalog;
 use super::container::{self, Envelope, Fields};
 use super::feed::{Feed, TEXT_HASH};
 use super::schemes::Code;
 
-/// A part's stripes of one slot, with their padding. `files` are the catalog's, in order.
+/// A part's stripes of one slot, with their padding. `catalog` is one tier, and `files` are all the
+/// library's, in order.
 fn stripes(catalog: &Catalog, files: &[Vec<u8>], part: usize, slot: usize) -> Vec<Vec<u8>> {
     let slot_bytes = catalog.parts.iter().map(|part| part.bytes).sum();
     let mut bytes = vec![0; slot_bytes];
     for (file, contents) in catalog.files.iter().zip(files) {
         for (&(index, offset), extent) in file.pieces.iter().zip(contents.chunks(slot_bytes)) {
-            if index == slot {
+            if index == catalog.tiers[0].slots.start + slot {
                 bytes[offset..][..extent.len()].copy_from_slice(extent);
             }
         }
@@ -60,9 +61,10 @@ pub fn check_feed(file: &[u8], files: &[Vec<u8>]) -> bool {
     assert_eq!(blake3::hash(text).as_bytes(), &file[TEXT_HASH]);
 
     expect_body(file, (seal, feed.text.end), &feed.sections().unwrap(), |[index, band, record]| {
-        let (part, (band_stripes, run)) = (&catalog.parts[index], feed.cuts[index]);
-        let (subfiles, sent) = feed.blocks(part).unwrap();
-        let names = Code::new(&catalog, part).subfiles;
+        let ((subfiles, sent), (band_stripes, run)) =
+            (feed.blocks(index).unwrap(), feed.cuts[index]);
+        let (catalog, index) = catalog.tier_of_part(index).unwrap();
+        let names = Code::new(&catalog, &catalog.parts[index]).subfiles;
         let mut bytes = Vec::new();
         for slot in (0..catalog.slots()).skip(record * run).take(run) {
             let stripes = stripes(&catalog, files, index, slot);
@@ -98,16 +100,17 @@ pub fn check_digests(catalog: &Catalog, user: usize, file: &[u8], files: &[Vec<u
     let (mut header, seal, start) = open(catalog, "DGST", file);
     assert_eq!(header.number(4), Some(user));
     let seed = header.take(32).unwrap();
-    assert_eq!((header.number(4), header.number(4)), (Some(0), Some(1)));
+    assert_eq!(header.number(4), Some(0));
     let sections = container::sections(&mut header).unwrap();
     assert!(header.0.is_empty() && sections.len() == catalog.parts.len());
 
     expect_body(file, (seal, start), &sections, |[index, stripe, _]| {
-        let part: &Part = &catalog.parts[index];
+        let (catalog, index) = &catalog.tier_of_part(index).unwrap();
+        let part = &catalog.parts[*index];
         let by_block = part.scheme == "virtual-users";
         let shares = if by_block { Code::new(catalog, part).subfiles.len() } else { 1 };
         let of_slot = |slot| {
-            let stripe = stripes(catalog, files, index, slot).swap_remove(stripe);
+            let stripe = stripes(catalog, files, *index, slot).swap_remove(stripe);
             stripe.chunks(stripe.len() / shares).flat_map(|it| digest(seed, it)).collect::<Vec<_>>()
         };
         (0..catalog.slots()).flat_map(of_slot).collect()

@@ -13,11 +13,12 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use algebra::{Equations, add_scaled};
-use catalog::Catalog;
+use catalog::{Catalog, File};
 use files::{Broadcast, Key, Ledger, Query, Wish};
 use schemes::Code;
 
-/// What the broadcast's shards give the cache in `folder`. `requests` must be those that it answers.
+/// What the broadcast's shards give the cache in `folder`: for a bundle, its files joined in order of
+/// name. `requests` must be those that it answers.
 pub fn decode(folder: &Path, shards: &[PathBuf], requests: &[PathBuf]) -> Vec<u8> {
     let read = |path: &Path| fs::read(path).unwrap();
     let catalog = Catalog::parse(&read(&folder.join("catalog.json")));
@@ -41,8 +42,11 @@ pub fn decode(folder: &Path, shards: &[PathBuf], requests: &[PathBuf]) -> Vec<u8
     let request = answered.next().expect("the broadcast answers a request");
     let data = files::cache_data(&catalog, ledger.user, &read(&folder.join("data")));
 
+    let tier = catalog.tier(entry(&request.tickets[0]).unwrap().query.tier).unwrap();
+    let (first_slot, first_part) = (tier.tiers[0].slots.start, tier.tiers[0].parts.start);
+
     let slot = |ticket: &[u8], demand: &[u8]| {
-        let key = if catalog.has_pad() || catalog.has_shift() {
+        let key = if tier.has_pad() || tier.has_shift() {
             let bytes = read(&folder.join("keys").join(hex::encode(ticket)));
             let (key, len) = Key::parse(&catalog, ledger.user, &bytes);
             assert_eq!((len, &key.ticket[..]), (bytes.len(), ticket));
@@ -51,19 +55,19 @@ pub fn decode(folder: &Path, shards: &[PathBuf], requests: &[PathBuf]) -> Vec<u8
             Key::default()
         };
         let own = entry(ticket).unwrap();
-        schemes::check_query(&catalog, &own.query, &key, demand);
+        schemes::check_query(&tier, &own.query, &key, demand);
 
         let mut slot = Vec::new();
-        for (index, part) in catalog.parts.iter().enumerate() {
+        for (index, part) in tier.parts.iter().enumerate() {
             let seat @ (section, record) = own.seats[index];
             let round: Vec<&Query> =
-                entries.iter().filter(|e| e.seats[index] == seat).map(|e| &e.query).collect();
-            let code = Code::new(&catalog, part);
+                entries.iter().filter(|e| e.seats.contains(&seat)).map(|e| &e.query).collect();
+            let code = Code::new(&tier, part);
             let mut known = code.held(ledger.user, &key);
             known.extend(code.messages(&round));
 
             // All stripes obey the same equations, so each block is taken joined across them.
-            let mut blocks = data.joined_blocks(index, 0);
+            let mut blocks = data.joined_blocks(first_part + index, 0);
             blocks.extend(key.body.joined_blocks(index, 0));
             let mut messages = shards[0].body.joined_blocks(section, record);
             for shard in &shards[1..] {
@@ -89,31 +93,42 @@ pub fn decode(folder: &Path, shards: &[PathBuf], requests: &[PathBuf]) -> Vec<u8
         slot
     };
 
-    let (mut output, mut demand) = (Vec::new(), vec![0; catalog.slots()]);
+    let file = |file: &File| {
+        let (mut bytes, last) = (Vec::new(), catalog.tiers.last().unwrap());
+        for (&(index, offset), ticket) in file.pieces.iter().zip(&request.tickets) {
+            let slot = if last.pinned && last.slots.contains(&index) {
+                data.joined_blocks(last.parts.start, 0).remove(0)
+            } else {
+                let mut demand = vec![0; tier.slots()];
+                demand[index - first_slot] = 1;
+                slot(ticket, &demand)
+            };
+            let missing = file.size - bytes.len();
+            bytes.extend(slot.into_iter().skip(offset).take(missing));
+        }
+        assert_eq!(blake3::hash(&bytes).as_bytes()[..], file.blake3);
+        bytes
+    };
+
     match &request.wish {
-        Wish::File(file) => {
-            let file = &catalog.files[*file];
-            for (&(index, offset), ticket) in file.pieces.iter().zip(&request.tickets) {
-                demand.fill(0);
-                demand[index] = 1;
-                let missing = file.size - output.len();
-                output.extend(slot(ticket, &demand).into_iter().skip(offset).take(missing));
-            }
-            assert_eq!(blake3::hash(&output).as_bytes()[..], file.blake3);
+        Wish::File(index) => file(&catalog.files[*index]),
+        Wish::Bundle(index) => {
+            let folder = [&catalog.grouping[0][*index], &b"/"[..]].concat();
+            catalog.files.iter().filter(|it| it.name.starts_with(&folder)).flat_map(file).collect()
         }
         Wish::Combination(terms) => {
-            let mut expected = [0; 32];
+            let (mut expected, mut demand) = ([0; 32], vec![0; tier.slots()]);
             for &(file, coefficient) in terms.iter().filter(|term| catalog.files[term.0].size > 0) {
                 let index = catalog.files[file].pieces[0].0;
-                demand[index] ^= coefficient;
+                demand[index - first_slot] ^= coefficient;
                 add_scaled(&mut expected, coefficient, &catalog.fingerprints[index]);
             }
-            output = slot(&request.tickets[0], &demand);
+            let mut output = slot(&request.tickets[0], &demand);
             assert_eq!(catalog::fingerprint(&output), expected);
             output.truncate(terms.iter().map(|term| catalog.files[term.0].size).max().unwrap());
+            output
         }
     }
-    output
 }
 
 /// Checks the files that decoding does not need, and returns how many keys the pack has.

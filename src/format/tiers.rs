@@ -1,0 +1,86 @@
+//! The tiers of a placement: sets of slots that each have their own size, keys and rounds.
+
+use std::ops::Deref;
+
+use super::body::Body;
+use super::layout::{Layout, Part};
+use crate::scheme::{Dimensions, System};
+use crate::{Advice, Error, Result, limits};
+
+/// A placement's tiers, as a slice of their [`Layout`]s. Most placements have one.
+///
+/// A request shows its tier, and hides which of that tier's files it is for. Pinned files, if
+/// there are any, make up the last tier.
+#[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
+pub struct Tiers(Vec<Layout>);
+
+impl Tiers {
+    /// One tier, in the formats of version 1.
+    pub(crate) fn single(layout: Layout) -> Self {
+        Self(vec![layout])
+    }
+
+    /// Tiers in the formats of version 2. Their slots and parts are numbered on from each other.
+    pub(crate) fn new(mut layouts: Vec<Layout>) -> Result<Self> {
+        limits::TIERS.check(layouts.len() as u64, "use fewer")?;
+        let Some((last, others)) = layouts.split_last() else {
+            return Err(Error::invalid("a placement has no tiers"));
+        };
+        let alike =
+            |layout: &Layout| System { slots: last.slots(), ..layout.system } == last.system;
+        if others.iter().any(|layout| layout.is_pinned() || !alike(layout)) {
+            return Err(Error::invalid("the tiers do not go together"));
+        }
+        let (mut slots, mut sections) = (0u64, 0);
+        for (tier, layout) in layouts.iter_mut().enumerate() {
+            layout.number(tier, slots as u32, sections);
+            slots += u64::from(layout.slots());
+            sections += layout.parts().len();
+            limits::SLOTS.check(slots, Advice::LargerSlots)?;
+        }
+        let tiers = Self(layouts);
+        limits::LIBRARY_BYTES.check(tiers.slots_bytes(), "split the library").map(|()| tiers)
+    }
+
+    /// Whether a request for some file spends a key.
+    pub fn needs_keys(&self) -> bool {
+        self.with_keys().next().is_some()
+    }
+
+    /// The tiers whose requests spend keys.
+    pub(crate) fn with_keys(&self) -> impl Iterator<Item = &Layout> + Clone {
+        self.iter().filter(|layout| layout.needs_keys())
+    }
+
+    /// The parts of all the tiers, in the order of their sections.
+    pub(crate) fn parts(&self) -> impl Iterator<Item = &Part> + Clone {
+        self.iter().flat_map(Layout::parts)
+    }
+
+    pub(crate) fn slots(&self) -> u32 {
+        self.iter().map(Layout::slots).sum()
+    }
+
+    /// The bytes of all the slots, with their padding.
+    pub(crate) fn slots_bytes(&self) -> u64 {
+        self.iter().map(Layout::slots_bytes).sum()
+    }
+
+    /// The tier of a slot. One past them all counts as in the last.
+    pub(crate) fn of_slot(&self, slot: u32) -> &Layout {
+        &self[self.partition_point(|layout| layout.first_slot() <= slot) - 1]
+    }
+
+    /// A body with one record for each stripe of each part.
+    pub(crate) fn body(&self, blocks: impl Fn(&Dimensions) -> u64) -> Body {
+        Body::new(self.parts().map(|part| part.section(vec![blocks(&part.size)])).collect())
+    }
+}
+
+impl Deref for Tiers {
+    type Target = [Layout];
+
+    fn deref(&self) -> &[Layout] {
+        &self.0
+    }
+}
