@@ -24,9 +24,13 @@
 //! | [`running`] | back ends, threads, progress, cancellation and shards |
 //! | [`reports`] | what calls return, and what stored files hold |
 //! | [`arithmetic`] | the kernels and the erasure code by themselves |
+#![cfg_attr(
+    feature = "logs",
+    doc = "| [`logs`] | replaying a web server's access log, beside LRU caches |"
+)]
 #![cfg_attr(feature = "net", doc = "| [`net`] | a CDN: an origin, its edges, and multicast |")]
 //!
-//! The features `gpu`, `net`, `cli` and `cdn` are on by default. Without them this is a small
+//! The features `gpu`, `net`, `logs`, `cli` and `cdn` are on by default. Without them this is a small
 //! library for the CPU.
 
 #[cfg(not(unix))]
@@ -39,6 +43,8 @@ mod error;
 mod field;
 mod format;
 mod limits;
+#[cfg(feature = "logs")]
+pub mod logs;
 #[cfg(feature = "net")]
 pub mod net;
 mod program;
@@ -58,12 +64,13 @@ pub use tradeoff::{Memory, Settings};
 
 /// Choosing a scheme, a cache size and a packing, and what they will cost.
 pub mod planning {
-    pub use crate::engine::Plan;
     pub use crate::format::globs::Globs;
     pub use crate::format::layout::{Layout, Part};
     pub use crate::format::tiers::Tiers;
     pub use crate::scheme::{Demands, Scheme};
-    pub use crate::tradeoff::{Packing, Size, Survey, Traffic, curves};
+    pub use crate::tradeoff::{
+        Costs, Packing, Plan, Popularity, Size, Survey, TierSurvey, Tiering, Traffic, curves,
+    };
 }
 
 /// How an [`Engine`] runs: its back end and threads, progress, cancellation, shards, and a guard

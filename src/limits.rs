@@ -67,6 +67,7 @@ limits! {
     QUERIES = 1 << 16, "slots asked for in one broadcast";
     SHARDS = 1 << 16, "shards";
     SECTIONS = 1 << 17, "sections in a file";
+    LOG_REQUESTS = 1 << 28, "requests in an access log";
 }
 
 #[cfg(test)]

@@ -14,15 +14,16 @@ use super::cycle::{self, KeySource, Timing};
 use super::demo::Trial;
 use super::options::{Backend, Compute, Residency};
 use super::report::{self, Facts, Format, count};
-use super::{Failure, Outcome, process, progress, sample};
+use super::{Failure, Outcome, costs, process, progress, sample};
 
 const GENERATED_FILES: u64 = 32;
 const GENERATED_BYTES: u64 = 1 << 30;
 
 const COUNTED: &str = "\
-read, place and deliver count the library's bytes once. decode counts the cache, key and broadcast
-bytes that it reads. Each is the best of the runs, with all checks on and its output flushed to the
-temporary folder (TMPDIR); read is plain positioned reads on the same threads, after a warm-up.";
+read, place and deliver count the library's bytes once; with tiers, deliver counts only those of
+the last tier, which it reads. decode counts the cache, key and broadcast bytes that it reads. Each
+is the best of the runs, with all checks on and its output flushed to the temporary folder (TMPDIR);
+read is plain positioned reads on the same threads, after a warm-up.";
 
 #[derive(clap::Args)]
 #[command(mut_arg("backend", |arg| arg.help("The back end to measure; auto measures all")))]
@@ -70,7 +71,7 @@ pub fn run(args: &BenchArgs) -> Outcome {
     let settings = args.trial.settings(30, 8, 2);
     let library = Library::open_excluding(&folder, &settings.exclude)?;
     let plan = library.plan(&settings)?;
-    report::warn_about_library(library.skipped(), &plan.survey);
+    costs::warn(library.skipped(), &plan, &settings);
 
     let threads = contenders[0].engine.threads();
     read_once(&folder, &library, threads)?;
@@ -103,7 +104,7 @@ pub fn run(args: &BenchArgs) -> Outcome {
         report::warn(Residency::NOTHING_KEPT);
     }
     let mut facts = Facts::default();
-    facts.survey(&plan.survey).layout(&plan.layout);
+    facts.contents(&plan).service(&plan);
     facts.add("read", format!("{:.2} GB/s on {}", read.rate(), count(threads, "thread")));
     let text = format!("{facts}\n\n{}\n{COUNTED}", table(&measurements, read, settings.active));
     let json = json!({

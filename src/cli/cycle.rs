@@ -9,8 +9,8 @@ use std::time::Instant;
 use serde::Serialize;
 use veilcast::running::FeedKind;
 use veilcast::{
-    Broadcast, Cache, CatalogFile, Demand, Engine, Feed, Library, Name, OutputFile, Placed,
-    Settings, Site, Source,
+    Broadcast, Cache, CatalogFile, Demand, Engine, Feed, Name, OutputFile, Placed, Settings, Site,
+    Source,
 };
 
 use super::options::Residency;
@@ -63,8 +63,6 @@ pub struct Feeding {
 pub struct Cycle {
     pub placed: Placed,
     pub served: Vec<Served>,
-    /// The keys that each cache had.
-    pub keys: u32,
     /// The coded data and keys of one cache.
     pub cache_bytes: u64,
     pub broadcast_bytes: u64,
@@ -97,14 +95,10 @@ pub fn run(
     residency: Residency,
     scratch: &Path,
 ) -> Outcome<Cycle> {
-    let listing = Library::open_excluding(library, &settings.exclude)?;
-    let survey = listing.plan(settings)?.survey;
-    let largest = listing.files().map(|(_, size)| size).max().unwrap_or_default();
     let mut settings = settings.clone();
-    settings.keys = settings.keys.max(largest.div_ceil(survey.slot_bytes).max(1) as u32);
-
+    settings.keys_for_any_file = true;
     let (folder, users) = (scratch.join("site"), online(settings.users, settings.active));
-    let (placed, place) = Timing::of(survey.library_bytes, || {
+    let (placed, mut place) = Timing::of(0, || {
         engine.place_folder(
             library,
             &folder,
@@ -112,14 +106,19 @@ pub fn run(
             users.iter().copied().filter(|_| keys_from == KeySource::Server),
         )
     })?;
+    let plan = &placed.plan;
+    place.bytes = plan.survey.library_bytes;
     let cache_folder = |user: u32| folder.join(format!("user-{user}"));
     let feeding = (keys_from == KeySource::Feed).then(|| {
         let caches = users.iter().map(|&user| (user, cache_folder(user)));
-        feed_and_fill(engine, &placed.site, &scratch.join("feed"), caches, settings.keys)
+        feed_and_fill(engine, &placed.site, &scratch.join("feed"), caches, plan.keys)
     });
     let feeding = feeding.transpose()?;
-    let (catalog, layout) = (placed.site.catalog(), placed.site.catalog().layout());
-    let mut files: Vec<&CatalogFile> = catalog.files().iter().collect();
+    // The last tier that is sent has the largest files.
+    let tier = plan.tiers.iter().rposition(|tier| !tier.is_pinned()).unwrap_or(0);
+    let catalog = placed.site.catalog();
+    let mut files: Vec<&CatalogFile> =
+        catalog.files().iter().filter(|file| catalog.tier_of(file).tier() == tier).collect();
     files.sort_by_key(|file| Reverse(file.size()));
 
     let open = |user| Cache::open(cache_folder(user));
@@ -130,7 +129,7 @@ pub fn run(
     let (resident, upload) = Timing::of(0, || residency.keep(engine, &placed.site))?;
     let upload = resident.as_ref().map(|resident| Timing { bytes: resident.bytes(), ..upload });
     let broadcast = scratch.join("broadcast");
-    let (delivered, deliver) = Timing::of(survey.library_bytes, || {
+    let (delivered, deliver) = Timing::of(plan.tier_surveys[tier].bytes, || {
         let mut output = OutputFile::create(&broadcast)?;
         let delivered = engine.deliver(&Site::open(library, &folder)?, &requests, &mut output)?;
         output.commit().map(|()| delivered)
@@ -165,13 +164,11 @@ pub fn run(
         served.push(Served { user, name: file.name().clone(), bytes: decoded.bytes });
     }
 
-    let cache_bytes = layout.cache_bytes() + u64::from(settings.keys) * layout.key_bytes();
+    let cache_bytes = plan.costs.cache;
     let (broadcast_bytes, backend) = (delivered.bytes, delivered.work.backend);
-    let keys = settings.keys;
     Ok(Cycle {
         placed,
         served,
-        keys,
         cache_bytes,
         broadcast_bytes,
         backend,

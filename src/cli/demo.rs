@@ -3,14 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use veilcast::planning::{Demands, Traffic};
+use veilcast::planning::Demands;
 use veilcast::{Cancel, Memory, Settings, Size};
 
 use super::cycle::{self, Cycle, Feeding, KeySource, Timing};
 use super::options::{CacheSize, Compute, Model, Residency};
 use super::report::{self, Facts, Format, bytes, count, numbers, percent};
 use super::totals::Totals;
-use super::{Failure, Outcome, process, progress, sample};
+use super::{Failure, Outcome, costs, process, progress, sample};
 
 const GENERATED_FILES: u64 = 24;
 const GENERATED_BYTES: u64 = 256 << 20;
@@ -93,11 +93,10 @@ pub fn run(args: &DemoArgs) -> Outcome {
     }
     let sizes = |total| sample::unequal_sizes(GENERATED_FILES, total);
     let library = args.trial.library(scratch.path(), GENERATED_BYTES, sizes, &cancel)?;
-    let mut settings = args.trial.settings(30, 8, 2);
+    let settings = args.trial.settings(30, 8, 2);
     let Cycle {
         placed,
         served,
-        keys,
         cache_bytes,
         broadcast_bytes,
         backend,
@@ -114,21 +113,22 @@ pub fn run(args: &DemoArgs) -> Outcome {
         Residency::default(),
         scratch.path(),
     )?;
-    settings.keys = keys;
 
-    let (survey, layout) = (&placed.plan.survey, placed.site.catalog().layout());
-    report::warn_about_library(&placed.skipped, survey);
+    let plan = &placed.plan;
+    let (survey, layout, keyed) = (&plan.survey, &plan.layout, plan.tiers.needs_keys());
+    costs::warn(&placed.skipped, plan, &settings);
     let unicast: u64 = served.iter().map(|served| served.bytes).sum();
     let unicast_with_cache = uncached_share(unicast, cache_bytes, survey.library_bytes);
 
-    let totals = Totals::in_bytes(Traffic::of(layout, keys), &settings);
+    let totals = Totals::in_bytes(plan);
 
     let mut facts = Facts::default();
     let online: Vec<u32> = served.iter().map(|served| served.user).collect();
     let offline = count(layout.users() - layout.active(), "other");
     facts
-        .survey(survey)
-        .layout(layout)
+        .contents(plan)
+        .service(plan)
+        .crowd(plan)
         .add("online", format!("{}; {offline} offline", numbers(&online)));
     facts.add("kernel", format!("{backend}, on {}", count(engine.threads(), "thread")));
     let speed = |timing: Timing, of| {
@@ -143,15 +143,19 @@ pub fn run(args: &DemoArgs) -> Outcome {
             facts.add("place", speed(place, "library, hashed and coded for all who are online"))
         }
     };
-    facts.add("deliver", speed(deliver, "library"));
+    facts.add(
+        "deliver",
+        speed(deliver, if costs::has_tiers(plan) { "the tier" } else { "library" }),
+    );
     facts.add("decode", speed(decode, "cache, key and broadcast, one user after another"));
+    let each = if keyed && costs::has_tiers(plan) { " of each tier" } else { "" };
     let share = percent(cache_bytes, survey.library_bytes);
     facts.add(
         "cache",
         format!(
-            "{:>9}  for each user, with {}: {share} of the library",
+            "{:>9}  for each user, with {}{each}: {share} of the library",
             bytes(cache_bytes),
-            count(if layout.needs_keys() { keys } else { 0 }, "key")
+            count(if keyed { plan.keys } else { 0 }, "key")
         ),
     );
     facts.add(
@@ -167,11 +171,16 @@ pub fn run(args: &DemoArgs) -> Outcome {
     };
     facts.add("unicast", against(unicast_with_cache, "with the same cache"));
     facts.add("", against(unicast, "with no cache"));
-    let mut paragraphs = vec![facts.to_string()];
-    if layout.needs_keys() {
+    let mut paragraphs = vec![facts.average_request(plan).to_string()];
+    paragraphs.extend(costs::tier_table(plan));
+    paragraphs.extend(costs::verdict(plan).or_else(|| {
+        (broadcast_bytes > unicast_with_cache)
+            .then(|| "Coding loses for these requests: unicast would have sent less.".to_owned())
+    }));
+    if keyed {
         paragraphs.extend(totals.paragraphs());
     }
-    if layout.demands() == Demands::Any && layout.needs_keys() {
+    if layout.demands() == Demands::Any && keyed {
         paragraphs.push(report::FILES_ARE_FASTER.to_owned());
     }
     let mut facts = Facts::default();
@@ -197,6 +206,7 @@ pub fn run(args: &DemoArgs) -> Outcome {
         "traffic": totals.json(),
         "verified": served,
     });
+    costs::add_json(plan, &mut json);
     if let Some(Feeding { feed, fill }) = feeding {
         (json["phases"]["feed"], json["phases"]["fill"]) = (json!(feed), json!(fill));
     }

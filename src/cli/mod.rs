@@ -4,6 +4,7 @@ mod backends;
 mod bench;
 #[cfg(feature = "cdn")]
 mod cdn;
+mod costs;
 mod cycle;
 mod decode;
 mod deliver;
@@ -14,6 +15,7 @@ mod fill;
 mod hints;
 mod inspect;
 mod keys;
+mod log;
 mod memory;
 mod number;
 mod options;

@@ -1,5 +1,7 @@
 //! Numbers of any size, in a few characters.
 
+use std::time::Duration;
+
 use veilcast::curves::Exact;
 
 /// Longer fractions tell a reader nothing.
@@ -15,7 +17,7 @@ pub fn decimal(value: f64) -> String {
     if places == 0 { text } else { text.trim_end_matches('0').trim_end_matches('.').to_owned() }
 }
 
-/// The same, beyond the range of a float too.
+/// As [`decimal`], but beyond the range of a float too.
 pub fn rounded(value: &Exact) -> String {
     let log10 = value.log10();
     if log10.is_infinite() || log10.abs() < 300.0 {
@@ -29,6 +31,12 @@ pub fn rounded(value: &Exact) -> String {
 /// The exact value, where it is a short fraction.
 pub fn fraction(value: &Exact) -> Option<String> {
     Some(value.to_string()).filter(|text| text.contains('/') && text.len() <= LONGEST_FRACTION)
+}
+
+/// Parses a flag's time.
+pub fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.0..=1e6).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give seconds up to a million, such as 30 or 0.25")
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
-use veilcast::planning::Globs;
+use veilcast::planning::{Globs, Tiering};
 use veilcast::running::Resident;
 use veilcast::{
     BackendKind, Demands, Engine, EngineBuilder, Kernel, Memory, Packing, Scheme, Settings, Site,
@@ -127,12 +127,14 @@ pub struct Model {
     /// [default: wedge with --t, and the best with --cache]
     #[arg(long, value_name = "NAME", value_parser = named(Scheme::ALL, Scheme::name))]
     pub scheme: Option<Scheme>,
-    /// Keys in each new cache; a request spends one
-    #[arg(long, value_name = "COUNT", default_value_t = 1)]
-    pub keys: u32,
-    /// What users may ask for: any linear combination, XORs of files, or files alone
-    #[arg(long, default_value = "any", value_parser = named(Demands::ALL, Demands::name))]
-    pub demands: Demands,
+    /// Keys of each tier in each new cache; a request spends one for each slot of its file [default:
+    /// 1, or as many as the largest file needs]
+    #[arg(long, value_name = "COUNT")]
+    pub keys: Option<u32>,
+    /// What users may ask for: any linear combination, XORs of files, or files alone [default: any,
+    /// or files with --tiers]
+    #[arg(long, value_parser = named(Demands::ALL, Demands::name))]
+    pub demands: Option<Demands>,
     /// Let everyone see the demands; caches are smaller and need no keys
     #[arg(long)]
     pub no_privacy: bool,
@@ -146,10 +148,33 @@ pub struct Model {
     /// once for each pattern. A site remembers them
     #[arg(long, value_name = "GLOB")]
     pub exclude: Vec<Globs>,
+    /// Give files of similar size their own slots, so that a small file costs little. A request then
+    /// shows its tier
+    #[arg(long, value_name = "auto|COUNT", conflicts_with = "slot_size", value_parser = tiering)]
+    pub tiers: Option<Tiering>,
+    /// The fewest files that a tier may have; a bundle counts as one [default: 16]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
+    pub min_crowd: Option<u32>,
+    /// Keep the files that match whole in every cache, where they cost no key and no traffic; give
+    /// this once for each pattern
+    #[arg(long, value_name = "GLOB")]
+    pub pin: Vec<Globs>,
+    /// Lay each folder that matches, such as 'films/*', in one slot, so that one request brings all
+    /// of it; give this once for each pattern
+    #[arg(long, value_name = "GLOB")]
+    pub bundle: Vec<Globs>,
+}
+
+fn tiering(text: &str) -> Result<Tiering, &'static str> {
+    match text.parse() {
+        Ok(count @ 1..) => Ok(Tiering::AtMost(count)),
+        _ if text.eq_ignore_ascii_case("auto") => Ok(Tiering::Auto),
+        _ => Err("give auto, or a number of tiers from 1 up"),
+    }
 }
 
 impl Model {
-    pub fn packing(&self) -> Packing {
+    fn packing(&self) -> Packing {
         match self.slot_size {
             Some(size) => Packing::SlotSize(size),
             None if self.one_per_slot => Packing::OnePerSlot,
@@ -159,11 +184,20 @@ impl Model {
 
     pub fn settings(&self, users: u32, active: u32, memory: Memory) -> Settings {
         let mut settings = Settings::new(users, active, memory);
-        (settings.scheme, settings.keys, settings.demands) = (self.scheme, self.keys, self.demands);
-        (settings.private, settings.packing) = (!self.no_privacy, self.packing());
-        settings.exclude = self.exclude.iter().cloned().collect();
+        (settings.keys, settings.keys_for_any_file) = (self.keys.unwrap_or(1), self.keys.is_none());
+        (settings.scheme, settings.private) = (self.scheme, !self.no_privacy);
+        (settings.packing, settings.tiers) = (self.packing(), self.tiers.unwrap_or_default());
+        settings.demands = self.demands.unwrap_or(default_demands(settings.tiers));
+        settings.min_crowd = self.min_crowd.unwrap_or(settings.min_crowd);
+        [settings.exclude, settings.pin, settings.bundle] =
+            [&self.exclude, &self.pin, &self.bundle].map(|all| all.iter().cloned().collect());
         settings
     }
+}
+
+/// Files of different tiers cannot be combined, and queries for files alone travel as bits.
+pub fn default_demands(tiers: Tiering) -> Demands {
+    if tiers == Tiering::One { Demands::default() } else { Demands::Files }
 }
 
 /// How large the caches are.

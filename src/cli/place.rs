@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 use veilcast::planning::Globs;
-use veilcast::{Cache, Description, Placed, Plan};
+use veilcast::{Cache, Description, Library, Placed, Plan};
 
+use super::log::{self, LogSource};
 use super::options::{CacheSize, Compute, Model};
 use super::report::{self, Facts, Format, bytes, count, numbers, percent};
-use super::{Failure, Outcome, process, progress, secrets, streams};
+use super::{Failure, Outcome, costs, process, progress, secrets, streams};
 
 #[derive(clap::Args)]
 pub struct PlaceArgs {
@@ -32,6 +33,8 @@ pub struct PlaceArgs {
     size: CacheSize,
     #[command(flatten)]
     model: Model,
+    #[command(flatten)]
+    log: LogSource,
     #[command(flatten)]
     compute: Compute,
     #[command(flatten)]
@@ -56,28 +59,28 @@ pub fn run(args: &PlaceArgs) -> Outcome {
     if streams::is_standard(&args.out) {
         return Err(Failure::usage("a site is a folder, and cannot go to standard output"));
     }
-    let settings = args.model.settings(args.users, args.active, memory);
+    let mut settings = args.model.settings(args.users, args.active, memory);
     expect_logs_elsewhere(args, &settings.exclude)?;
+    let log = args.log.log.as_ref().map(|_| {
+        let excluded = Globs::from_iter([remembered(&args.out), settings.exclude.clone()]);
+        args.log.read(&Library::open_excluding(&args.library, &excluded)?)
+    });
+    let log = log.transpose()?.flatten();
+    settings.popularity = log.as_ref().map(|log| log.popularity()).unwrap_or_default();
     let users = args.only.clone().unwrap_or_else(|| vec![1..=args.users]).into_iter().flatten();
     let engine =
         progress::with_bars(&args.compute.engine()?).with_cancel(&process::cancel_on_signal());
     let Placed { site, plan, skipped, excluded, placed, kept, new_catalog, work, .. } =
         engine.place_folder(&args.library, &args.out, &settings, users)?;
 
-    let Plan { survey, cache_folder_bytes, .. } = &plan;
-    let (catalog, layout) = (site.catalog(), site.catalog().layout());
-    report::warn_about_library(&skipped, survey);
+    let Plan { survey, layout, tiers, cache_folder_bytes, .. } = &plan;
+    costs::warn(&skipped, &plan, &settings);
     warn_about_patterns(&args.library, &settings.exclude);
     // On a file system with no modes, one cache is as open as the next.
     if let Some(folder) = placed.first().map(|user| args.out.join(format!("user-{user}")))
         && let Ok(cache) = Cache::open(&folder)
     {
         secrets::check_cache(&cache, &folder);
-    }
-    if layout.parts().iter().any(|part| u64::from(part.subfiles()) > layout.slot_bytes()) {
-        report::warn(
-            "a slot has fewer bytes than subfiles, so it is padded to one byte for each; lower --t",
-        );
     }
     if !kept.is_empty() {
         let kept = numbers(&kept);
@@ -86,28 +89,33 @@ pub fn run(args: &PlaceArgs) -> Outcome {
         ));
     }
 
-    let keys = if layout.needs_keys() { settings.keys } else { 0 };
-    let held = layout.cache_bytes() + u64::from(keys) * layout.key_bytes();
+    let keys = if tiers.needs_keys() { plan.keys } else { 0 };
+    let held = tiers.cache_bytes() + u64::from(keys) * tiers.key_bytes();
     let mut facts = Facts::default();
+    facts.contents(&plan).excluded(&excluded);
+    if let Some(log) = &log {
+        facts.add("log", log::describe(log.reading()));
+    }
     facts
-        .survey(survey)
-        .excluded(&excluded)
-        .layout(layout)
+        .service(&plan)
         .add("placed", format!("{} ({})", count(placed.len(), "cache"), numbers(&placed)));
     let share = percent(held, survey.library_bytes);
-    let each_key =
-        if keys > 0 { format!(" of {}", bytes(layout.key_bytes())) } else { String::new() };
+    let each_key = match keys {
+        0 => String::new(),
+        _ if costs::has_tiers(&plan) => " of each tier".to_owned(),
+        _ => format!(" of {}", bytes(layout.key_bytes())),
+    };
     facts.add(
         "cache",
         format!("{}, {share} of the library, with {}{each_key}", bytes(held), count(keys, "key")),
     );
-    facts.add(
-        "broadcast",
-        format!("{} for {}", bytes(layout.broadcast_bytes()), count(layout.active(), "request")),
-    );
-    facts.add("back end", report::work(&work));
-    let json = json!({
-        "placement": catalog.id(),
+    facts.crowd(&plan).requests(&plan).add("back end", report::work(&work));
+    let remarks =
+        [costs::tier_table, costs::verdict, costs::shortage_of_keys].map(|say| say(&plan));
+    let paragraphs = [facts.to_string()].into_iter().chain(remarks.into_iter().flatten());
+
+    let mut json = json!({
+        "placement": site.catalog().id(),
         "library": survey,
         "layout": layout,
         "cache_folder_bytes": cache_folder_bytes,
@@ -118,24 +126,30 @@ pub fn run(args: &PlaceArgs) -> Outcome {
         "excluded": excluded.patterns(),
         "new_catalog": new_catalog,
         "work": work,
+        "log": log.as_ref().map(|log| log.reading()),
     });
-    streams::report_on_done_work(args.format, &json, &facts);
+    costs::add_json(&plan, &mut json);
+    streams::report_on_done_work(args.format, &json, &Vec::from_iter(paragraphs).join("\n\n"));
     Ok(())
+}
+
+/// The patterns that a site leaves out already.
+fn remembered(site: &Path) -> Globs {
+    match veilcast::inspect(site) {
+        Ok(Description::Site { excluded, .. }) => excluded,
+        _ => Globs::default(),
+    }
 }
 
 /// A log in the library, such as nohup.out, would be served, and would change with the report.
 fn expect_logs_elsewhere(args: &PlaceArgs, exclude: &Globs) -> Outcome {
     let Ok(library) = fs::canonicalize(&args.library) else { return Ok(()) };
-    let remembered = || match veilcast::inspect(&args.out) {
-        Ok(Description::Site { excluded, .. }) => excluded,
-        _ => Globs::default(),
-    };
     for log in [streams::STANDARD_OUTPUT, "/dev/stderr"].into_iter().flat_map(fs::canonicalize) {
         if let Ok(name) = log.strip_prefix(&library)
             && log.is_file()
             && !fs::canonicalize(&args.out).is_ok_and(|site| log.starts_with(site))
             && !exclude.matches(name)
-            && !remembered().matches(name)
+            && !remembered(&args.out).matches(name)
         {
             let name = report::quoted(name, "its name");
             return Err(Failure::new(format!(

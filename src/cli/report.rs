@@ -57,14 +57,18 @@ impl Facts {
         self
     }
 
-    /// The parameters of a placement.
-    pub fn layout(&mut self, layout: &Layout) -> &mut Self {
+    pub fn users(&mut self, layout: &Layout) -> &mut Self {
         let privacy = if layout.private() { "private" } else { "NOT private" };
         let (users, active, demands) = (layout.users(), layout.active(), layout.demands());
         self.add(
             "users",
             format!("{users}, served {active} at a time; demands: {demands}, {privacy}"),
-        );
+        )
+    }
+
+    /// The parameters of a placement.
+    pub fn layout(&mut self, layout: &Layout) -> &mut Self {
+        self.users(layout);
         for (index, part) in layout.parts().iter().enumerate() {
             let mut text = format!(
                 "{} at t = {}, with {}",

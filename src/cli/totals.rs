@@ -2,12 +2,12 @@
 
 use serde_json::{Value, json};
 use veilcast::Settings;
-use veilcast::planning::Traffic;
+use veilcast::planning::{Plan, Traffic};
 
 use super::number::decimal;
 use super::report::{Facts, bytes, count};
 
-/// The traffic of the requests that spend every cache's keys, which one feed can renew.
+/// The traffic of the requests that spend the caches' keys, which one feed can renew.
 pub struct Totals {
     traffic: Traffic,
     in_bytes: bool,
@@ -22,8 +22,9 @@ impl Totals {
         Self { traffic, in_bytes: false, keys, requests }
     }
 
-    pub fn in_bytes(traffic: Traffic, settings: &Settings) -> Self {
-        Self { in_bytes: true, ..Self::in_slots(traffic, settings) }
+    pub fn in_bytes(plan: &Plan) -> Self {
+        let (keys, requests) = (plan.keys.max(1), plan.costs.requests_per_feed);
+        Self { traffic: plan.traffic(), in_bytes: true, keys, requests }
     }
 
     /// With packs, with a feed, and by unicast.

@@ -40,7 +40,7 @@ pub use feed::{Fed, Feed};
 pub use fill::Filled;
 pub use guard::Guard;
 pub use inspect::{Description, inspect, verify};
-pub use library::{Library, Plan, Skipped};
+pub use library::{Library, Skipped};
 pub use progress::{Cancel, Phase, Progress};
 pub use resident::Resident;
 pub use site::{Placed, Site};

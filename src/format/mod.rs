@@ -22,7 +22,7 @@ pub(crate) mod ledger;
 pub(crate) mod name;
 pub(crate) mod records;
 pub(crate) mod request;
-mod sizes;
+pub(crate) mod sizes;
 pub(crate) mod stamps;
 pub(crate) mod tiers;
 

@@ -2,8 +2,9 @@
 
 use serde::Serialize;
 
+use super::body::Body;
 use super::feed::{self, FeedKind};
-use super::layout::Layout;
+use super::layout::{Layout, Part};
 use super::tiers::Tiers;
 use super::{broadcast, cache, digests, keys};
 
@@ -44,6 +45,31 @@ impl Tiers {
     /// The size of a feed, apart from the catalog at its start.
     pub fn feed_bytes(&self, kind: FeedKind) -> u64 {
         feed::file_bytes(self, kind)
+    }
+}
+
+/// What a broadcast has besides the rounds of a tier.
+pub(crate) struct Framing {
+    /// Once in the broadcast.
+    pub(crate) frame: u64,
+    /// Once for the tier, to list its sections.
+    pub(crate) opening: u64,
+    /// For each query.
+    pub(crate) query: u64,
+}
+
+impl Framing {
+    pub(crate) fn of(layout: &Layout) -> Self {
+        let header =
+            |sections| broadcast::header_bytes(layout, &Body::new(sections), layout.slots().into());
+        let (frame, query) = header(Vec::new());
+        let (opened, _) = header(layout.parts().iter().map(|p| p.section(Vec::new())).collect());
+        Self { frame, opening: opened - frame, query }
+    }
+
+    /// The bytes of a round with so many blocks in each stripe, with its count in the header.
+    pub(crate) fn round(part: &Part, blocks: u64) -> u64 {
+        Body::new(vec![part.section(vec![blocks])]).len().saturating_add(size_of::<u64>() as u64)
     }
 }
 

@@ -22,12 +22,13 @@ mod wedge;
 use serde::{Deserialize, Serialize};
 
 use design::Design;
-pub(crate) use design::Formulas;
+pub(crate) use design::{Formulas, QueryKind};
 pub(crate) use dimensions::{Dimensions, Holder};
 pub(crate) use exterior::Round;
 pub(crate) use formula::{Formula, Population};
 use names::names;
 pub(crate) use query::{Masking, Query, QueryForm, Secret, Ticket};
+pub(crate) use rounds::Seating;
 pub use system::Demands;
 pub(crate) use system::System;
 
@@ -124,7 +125,7 @@ pub(crate) trait Code: Send + Sync {
     fn place_key(&self, builder: &mut Builder, first: Block, user: u32, secret: &Secret);
 
     /// Which users can share a round.
-    fn seating(&self) -> rounds::Seating;
+    fn seating(&self) -> Seating;
 
     /// Prepares a round for well-formed queries that [`Code::seating`] admits, in order of user.
     fn round(&self, queries: &[&Query]) -> Round;

@@ -2,16 +2,17 @@
 
 use super::{Human, Memory, Settings, Survey, hull, servable};
 use crate::format::layout::Layout;
+use crate::format::tiers::Tiers;
 use crate::scheme::{Dimensions, Scheme, System};
 use crate::{Advice, Error, Result};
 
 /// Files and folders take whole blocks of a disk.
-const DISK_BLOCK: u64 = 4096;
+pub(super) const DISK_BLOCK: u64 = 4096;
 /// What a key adds to the ledger once it is spent, or to the listing of its folder.
 const BOOKKEEPING_PER_KEY: u64 = 64;
 
 /// `catalog_bytes` bounds the size of the catalog, of which each cache has a copy.
-pub(crate) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -> Result<Layout> {
+pub(super) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -> Result<Layout> {
     let system = settings.checked_system(survey.slots)?;
     let layout = match settings.memory {
         Memory::T(t) => {
@@ -19,7 +20,7 @@ pub(crate) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -
             Layout::new(&[(size, survey.slot_bytes)])
         }
         Memory::Cache(size) => {
-            let keys = settings.keys.max(1);
+            let keys = settings.room_for_keys(survey);
             let corners = envelope(corners(system, settings.scheme, survey.slot_bytes)?, keys);
             let search = Search { slot_bytes: survey.slot_bytes, keys, catalog_bytes };
             search.best_within(&corners, size.of(survey.library_bytes))
@@ -28,16 +29,40 @@ pub(crate) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -
     servable::check(&layout, survey).map(|()| layout)
 }
 
-/// A bound on the disk space of a cache's folder.
-pub(crate) fn footprint(layout: &Layout, keys: u32, catalog_bytes: u64) -> u64 {
-    let keys = if layout.needs_keys() { u64::from(keys) } else { 0 };
+/// A bound on the disk space of a cache's folder, with so many keys of each tier.
+pub(crate) fn footprint(tiers: &Tiers, keys: u32, catalog_bytes: u64) -> u64 {
     let blocks = |bytes: u64| bytes.div_ceil(DISK_BLOCK);
+    let all_keys = u64::from(keys) * tiers.with_keys().count() as u64;
     let (ledger, key_folder) = (
-        1 + keys * BOOKKEEPING_PER_KEY / DISK_BLOCK,
-        1 + keys * 2 * BOOKKEEPING_PER_KEY / DISK_BLOCK,
+        1 + all_keys * BOOKKEEPING_PER_KEY / DISK_BLOCK,
+        1 + all_keys * 2 * BOOKKEEPING_PER_KEY / DISK_BLOCK,
     );
-    let fixed = blocks(layout.cache_bytes()) + blocks(catalog_bytes) + ledger + key_folder + 1;
-    keys.saturating_mul(blocks(layout.key_bytes())).saturating_add(fixed).saturating_mul(DISK_BLOCK)
+    // Sites of the first version were sized without the digests, and must come out the same today.
+    let digests = if tiers[0].tiered { blocks(tiers.digest_bytes()) } else { 0 };
+    let data = blocks(tiers.cache_bytes()) + digests;
+    let fixed = data + blocks(catalog_bytes) + ledger + key_folder + 1;
+    let key_of_each: u64 = tiers.with_keys().map(|tier| blocks(tier.key_bytes())).sum();
+    key_of_each.saturating_mul(keys.into()).saturating_add(fixed).saturating_mul(DISK_BLOCK)
+}
+
+/// The largest number up to `most` that fits, given that 0 does and that larger ones fit less well.
+pub(super) fn most_that_fits(most: u64, mut fits: impl FnMut(u64) -> Result<bool>) -> Result<u64> {
+    let (mut enough, mut too_much) = (if fits(most)? { most } else { 0 }, most);
+    while too_much - enough > 1 {
+        let middle = enough.midpoint(too_much);
+        *(if fits(middle)? { &mut enough } else { &mut too_much }) = middle;
+    }
+    Ok(enough)
+}
+
+/// The refusal of a cache size below the `least` that works.
+pub(super) fn too_small(budget: u64, least: u64, pinned: Option<&Layout>) -> Error {
+    let contents = match pinned {
+        Some(pinned) => format!("its catalog and {} of pinned files", Human(pinned.slot_bytes())),
+        None => "even its catalog and bookkeeping".to_owned(),
+    };
+    let reason = format!("a cache of {} cannot hold {contents}", Human(budget));
+    Error::limit(reason, Advice::LargerCache { bytes: least })
 }
 
 /// The runnable corner points of a scheme, or of all. As in the paper, sending everything and
@@ -90,31 +115,20 @@ impl Search {
         let split = |lean: Dimensions, rich: Dimensions, rich_bytes: u64| {
             Layout::new(&[(lean, self.slot_bytes - rich_bytes), (rich, rich_bytes)])
         };
-        let space = |layout: &Layout| footprint(layout, self.keys, self.catalog_bytes);
+        let space = |layout: &Layout| {
+            footprint(&Tiers::single(layout.clone()), self.keys, self.catalog_bytes)
+        };
         let mut candidates = Vec::new();
         for (index, &lean) in corners.iter().enumerate() {
             candidates.push(split(lean, lean, 0)?);
             if let Some(&rich) = corners.get(index + 1) {
-                let (mut fits, mut too_much) = (0, self.slot_bytes);
-                while too_much - fits > 1 {
-                    let middle = fits.midpoint(too_much);
-                    let within = space(&split(lean, rich, middle)?) <= budget;
-                    *(if within { &mut fits } else { &mut too_much }) = middle;
-                }
-                candidates.push(split(lean, rich, fits)?);
+                let fits = |bytes| Ok(space(&split(lean, rich, bytes)?) <= budget);
+                candidates.push(split(lean, rich, most_that_fits(self.slot_bytes, fits)?)?);
             }
         }
         let least = candidates.iter().map(space).min().unwrap_or_default();
         let affordable = candidates.into_iter().filter(|layout| space(layout) <= budget);
-        affordable.min_by_key(Layout::broadcast_bytes).ok_or_else(|| {
-            Error::limit(
-                format!(
-                    "a cache of {} cannot hold even its catalog and bookkeeping",
-                    Human(budget)
-                ),
-                Advice::LargerCache { bytes: least },
-            )
-        })
+        affordable.min_by_key(Layout::broadcast_bytes).ok_or_else(|| too_small(budget, least, None))
     }
 }
 
@@ -149,7 +163,10 @@ mod tests {
         let mut previous = u64::MAX;
         for percent in (1..=110u32).step_by(3) {
             let layout = chosen(30, 25, 20, 1 << 22, f64::from(percent) / 100.0);
-            assert!(footprint(&layout, 1, 4000) <= (20 << 22) * u64::from(percent) / 100);
+            assert!(
+                footprint(&Tiers::single(layout.clone()), 1, 4000)
+                    <= (20 << 22) * u64::from(percent) / 100
+            );
             assert!(layout.broadcast_bytes() <= previous);
             previous = layout.broadcast_bytes();
         }

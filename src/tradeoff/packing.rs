@@ -12,6 +12,8 @@ use crate::{Advice, Error, Result, limits};
 
 /// Above this share of padding, another slot size is worth suggesting.
 const MUCH_PADDING: f64 = 0.10;
+/// A slot size is not suggested if it makes requests dearer by more than this factor.
+const NO_DEARER: f64 = 1.05;
 
 /// How a library's files go into slots. One request fetches one slot, and every delivery reads all.
 #[derive(Clone, Copy, PartialEq, Debug, Default)]
@@ -37,14 +39,15 @@ pub struct Survey {
     pub library_bytes: u64,
     /// N, the number of slots.
     pub slots: u32,
-    /// The size of each slot.
+    /// The size of each slot, or with tiers the size of the largest.
     pub slot_bytes: u64,
     /// The slots that the largest file spans. A request for it spends as many keys.
     pub largest_file_slots: u32,
     /// The bytes of the slots that no file fills. They are never stored in the library, but caches
     /// and broadcasts are as large as if they were.
     pub padding_bytes: u64,
-    /// Where the padding is over a tenth of the slots: a slot size that has less.
+    /// Where the padding is over a tenth of the slots: a slot size that has less, and that makes
+    /// the average request no dearer.
     pub suggested_slot_bytes: Option<u64>,
 }
 
@@ -61,25 +64,35 @@ pub(crate) struct Packed {
     pub(crate) extents: Vec<Vec<Extent>>,
 }
 
-pub(crate) fn pack(sizes: &[u64], packing: Packing) -> Result<Packed> {
-    let total = sizes.iter().fold(0u64, |sum, &size| sum.saturating_add(size));
-    limits::LIBRARY_BYTES.check(total, "split the library")?;
-    let largest = sizes.iter().copied().max().unwrap_or(0).max(1);
-    let mut packed = match packing {
-        Packing::Shared => best_fit(sizes, largest)?,
-        Packing::OnePerSlot => {
-            let extents = (0..sizes.len() as u32).map(|slot| vec![Extent { slot, offset: 0 }]);
-            Packed::new(sizes, sizes.len() as u64, largest, extents.collect())?
-        }
-        Packing::SlotSize(size) if size.of(total) == 0 => {
-            return Err(Error::invalid(format!("a slot size of {size} is less than one byte")));
-        }
-        Packing::SlotSize(size) => best_fit(sizes, size.of(total).min(total.max(1)))?,
-    };
+/// The bytes of a library, if they are within the limit.
+pub(super) fn total(sizes: impl Iterator<Item = u64>) -> Result<u64> {
+    let total = sizes.fold(0, u64::saturating_add);
+    limits::LIBRARY_BYTES.check(total, "split the library").map(|()| total)
+}
+
+/// Packs, and suggests another slot size if there is much padding.
+pub(crate) fn advised(sizes: &[u64], packing: Packing) -> Result<Packed> {
+    let mut packed = pack(sizes, packing)?;
     if packed.survey.padding() > MUCH_PADDING {
-        packed.survey.suggested_slot_bytes = suggest(sizes, largest, &packed.survey);
+        packed.survey.suggested_slot_bytes = suggest(sizes, &packed.survey);
     }
     Ok(packed)
+}
+
+pub(super) fn pack(sizes: &[u64], packing: Packing) -> Result<Packed> {
+    let total = total(sizes.iter().copied())?;
+    let largest = sizes.iter().copied().max().unwrap_or(0).max(1);
+    match packing {
+        Packing::Shared => best_fit(sizes, largest),
+        Packing::OnePerSlot => {
+            let extents = (0..sizes.len() as u32).map(|slot| vec![Extent { slot, offset: 0 }]);
+            Packed::new(sizes, sizes.len() as u64, largest, extents.collect())
+        }
+        Packing::SlotSize(size) if size.of(total) == 0 => {
+            Err(Error::invalid(format!("a slot size of {size} is less than one byte")))
+        }
+        Packing::SlotSize(size) => best_fit(sizes, size.of(total).min(total.max(1))),
+    }
 }
 
 impl Packed {
@@ -138,16 +151,30 @@ fn best_fit(sizes: &[u64], slot_bytes: u64) -> Result<Packed> {
     Packed::new(sizes, slots.max(1).into(), slot_bytes, extents)
 }
 
-/// Tries sizes that cut no file, up to twice the largest, and then ever smaller ones.
-fn suggest(sizes: &[u64], largest: u64, current: &Survey) -> Option<u64> {
-    let larger = [8, 9, 10, 12, 16].map(|eighths| (largest * eighths).div_ceil(8));
-    let smaller = [2, 3, 4, 6, 8, 16, 32, 64].map(|parts| largest.div_ceil(parts));
-    // Rounded up to a number of KiB or MiB that is short to type.
-    let round = |bytes: u64| bytes.next_multiple_of(1024u64.pow((bytes / 32).max(1).ilog(1024)));
-    let candidates = larger.into_iter().chain(smaller).map(round);
-    candidates.filter(|&bytes| bytes <= current.library_bytes).find(|&bytes| {
-        best_fit(sizes, bytes).is_ok_and(|packed| packed.survey.padding() <= MUCH_PADDING / 2.0)
-    })
+/// Prefers sizes that cut no file, since others can count a request's slots. Failing those, it takes
+/// the size at which the average request costs least, unless a larger one costs hardly more.
+fn suggest(sizes: &[u64], current: &Survey) -> Option<u64> {
+    // Each slot of a request brings a query, which has a byte for every slot of the library.
+    let cost = |survey: &Survey| {
+        let queries: u64 = sizes.iter().map(|size| size.div_ceil(survey.slot_bytes).max(1)).sum();
+        queries as f64 * (survey.slot_bytes + u64::from(survey.slots)) as f64
+    };
+    let helpful = |bytes: u64| {
+        // Rounded up to a number of KiB or MiB that is short to type.
+        let bytes = bytes.next_multiple_of(1024u64.pow((bytes / 32).max(1).ilog(1024)));
+        let survey = best_fit(sizes, bytes).ok().filter(|_| bytes <= current.library_bytes)?.survey;
+        let helps = survey.padding() <= MUCH_PADDING / 2.0;
+        Some((bytes, cost(&survey))).filter(|&(_, it)| helps && it <= NO_DEARER * cost(current))
+    };
+    let largest = sizes.iter().copied().max().unwrap_or(0).max(1);
+    let whole = [0, 1, 2, 3, 4].map(|percent| (largest * (100 + percent)).div_ceil(100));
+    let cut = || {
+        let parts = [2, 3, 4, 5, 6, 8, 16, 32, 64].into_iter();
+        let helpful: Vec<_> = parts.filter_map(|parts| helpful(largest.div_ceil(parts))).collect();
+        let least = helpful.iter().map(|&(_, cost)| cost).reduce(f64::min)?;
+        helpful.into_iter().find(|&(_, cost)| cost <= NO_DEARER * least)
+    };
+    whole.into_iter().find_map(helpful).or_else(cut).map(|(bytes, _)| bytes)
 }
 
 #[cfg(test)]
@@ -170,8 +197,8 @@ mod tests {
 
     #[test]
     fn a_suggested_slot_size_cuts_the_padding() {
-        for sizes in [vec![100 << 20, 1 << 20], vec![100, 60, 60, 60, 60, 60]] {
-            let survey = pack(&sizes, Packing::Shared).unwrap().survey;
+        for sizes in [vec![100 << 20, 1 << 20], vec![1000, 600, 600, 600, 600, 600]] {
+            let survey = advised(&sizes, Packing::Shared).unwrap().survey;
             assert!(survey.padding() > 0.3);
             let suggested = Size::Bytes(survey.suggested_slot_bytes.unwrap());
             assert!(pack(&sizes, Packing::SlotSize(suggested)).unwrap().survey.padding() <= 0.05);

@@ -3,15 +3,12 @@
 use num_rational::BigRational;
 use num_traits::{Signed, ToPrimitive};
 
-use crate::format::feed::FeedKind;
-use crate::format::layout::Layout;
-use crate::format::tiers::Tiers;
-
 /// What requests cost in all, for each way of renewing keys, beside unicast with the same disk.
 ///
-/// A request is for one slot, and counts as its share of a full round. The first filling of the
-/// caches is left out, since unicast fills caches of the same size. Amounts are in bytes from
-/// [`Traffic::of`], and in slots from [`Tradeoff::traffic`](crate::curves::Tradeoff::traffic).
+/// A request counts as its share of a full round. The first filling of the caches is left out, since
+/// unicast fills caches of the same size. Amounts are in bytes, for requests for real files, from
+/// [`Plan::traffic`](crate::Plan::traffic). They are in slots, for requests for one slot, from
+/// [`Tradeoff::traffic`](crate::curves::Tradeoff::traffic).
 ///
 /// ```
 /// use veilcast::{Memory, Settings, curves::Tradeoff};
@@ -36,21 +33,6 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    /// In bytes, for caches that hold `keys` keys each. Unicast gets their room for data instead.
-    /// The catalog at the start of a feed is not counted, since a layout does not give its size.
-    pub fn of(layout: &Layout, keys: u32) -> Self {
-        let whole = |bytes: u64| BigRational::from_integer(bytes.into());
-        let each = |round: u64| BigRational::new(round.into(), layout.active().into());
-        let keys_bytes = layout.key_bytes().saturating_mul(keys.into());
-        let key_feed = Tiers::single(layout.clone()).feed_bytes(FeedKind::ForKeys);
-        Self {
-            broadcast: each(layout.broadcast_bytes()),
-            key: whole(layout.key_bytes()),
-            unicast: each(layout.unicast_bytes(layout.cache_bytes().saturating_add(keys_bytes))),
-            key_feed: whole(if layout.needs_keys() { key_feed } else { 0 }),
-        }
-    }
-
     /// The broadcasts for so many requests, and a key sent to the user for each.
     pub fn with_packs(&self, requests: u64) -> f64 {
         total(&(&self.broadcast + &self.key), requests)
@@ -62,7 +44,7 @@ impl Traffic {
         total(&self.broadcast, requests) + self.key_feed()
     }
 
-    /// Sending each request, on its own and without privacy, what a plain cache lacks of its slot.
+    /// Sending each request, on its own and without privacy, what a plain cache lacks of it.
     pub fn unicast(&self, requests: u64) -> f64 {
         total(&self.unicast, requests)
     }

@@ -10,7 +10,7 @@ use crate::common::{Sandbox, assert_mentions};
 use crate::{fetch, plan_command, value_of};
 
 /// The blocks that a folder takes, or its files' lengths on a file system that compresses.
-fn disk_space(path: &Path) -> u64 {
+pub fn disk_space(path: &Path) -> u64 {
     let metadata = fs::metadata(path).unwrap();
     let inside =
         fs::read_dir(path).into_iter().flatten().map(|entry| disk_space(&entry.unwrap().path()));

@@ -17,10 +17,15 @@ const LARGE_SLOT: usize = 64 << 20;
 /// Seeded, because now and then random pads are dependent, and make a broadcast shorter. Pads
 /// of bits often are, so the lowest bits, which those take, are all zero.
 fn engine() -> Engine {
+    seeded_engine(!1)
+}
+
+/// Its random bytes have only the bits of `mask`.
+pub fn seeded_engine(mask: u8) -> Engine {
     let draws = AtomicU64::new(0);
     let fill = move |bytes: &mut [u8]| {
         bytes.copy_from_slice(&random_bytes(draws.fetch_add(1, Ordering::Relaxed), bytes.len()));
-        bytes.iter_mut().for_each(|byte| *byte &= !1);
+        bytes.iter_mut().for_each(|byte| *byte &= mask);
         Ok(())
     };
     Engine::builder().backend(BackendKind::Cpu).entropy(fill).build().unwrap()

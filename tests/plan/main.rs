@@ -6,9 +6,14 @@ mod budget;
 mod bytes;
 #[path = "../common/mod.rs"]
 mod common;
+#[path = "../common/generated.rs"]
+mod generated;
+mod honesty;
 mod limits;
+mod logs;
 mod points;
 mod report;
+mod tiers;
 mod traffic;
 
 use serde_json::Value;
@@ -54,6 +59,12 @@ fn plan_command((users, active, slots): (u32, u32, u32)) -> String {
 fn point<'a>(plan: &'a Value, scheme: &str, t: u32) -> &'a Value {
     let mut points = plan["points"].as_array().unwrap().iter();
     points.find(|point| point["scheme"] == scheme && point["t"] == t).expect("it is listed")
+}
+
+/// What a command that must succeed writes to standard error.
+#[track_caller]
+fn warnings(sandbox: &common::Sandbox, line: &str) -> String {
+    String::from_utf8(common::succeeded(sandbox.command(line).output().unwrap()).stderr).unwrap()
 }
 
 /// The value of `5/3` or `1`.

@@ -1,159 +1,149 @@
 //! The point to place at, and what it costs.
 
-use std::path::{Path, PathBuf};
-
 use serde_json::{Value, json};
 use veilcast::curves::{Choice, Exact};
-use veilcast::planning::{Demands, Plan, Scheme, Size, Traffic};
-use veilcast::{Library, Memory, Settings};
+use veilcast::planning::{Demands, Plan, Scheme, Size, Tiering};
+use veilcast::{Memory, Settings};
 
-use super::{Subject, command};
-use crate::cli::Outcome;
+use super::replay::Replayed;
+use super::{PlanArgs, Subject, command};
 use crate::cli::number::{decimal, fraction, rounded};
-use crate::cli::report::{self, FILES_ARE_FASTER, Facts, bytes, count, percent};
+use crate::cli::report::{FILES_ARE_FASTER, Facts, bytes, count, percent};
 use crate::cli::totals::Totals;
+use crate::cli::{Outcome, costs};
 
-/// The cache size where a library is given without one.
-const ASSUMED_CACHE: Size = Size::Share(0.25);
 /// Smaller rounds are suggested where their load is at most this share of one round's.
 const WORTH_ROUNDS: f64 = 0.9;
+/// Tiers are suggested where a request would cost at most this share of what it does without.
+const WORTH_TIERS: f64 = 0.5;
 
-pub struct Advice {
+pub struct Advice<'a> {
+    subject: &'a Subject,
+    args: &'a PlanArgs,
+    /// That of the first tier, as are the amounts in slots.
     pub choice: Choice,
-    /// With the memory that was asked for or assumed.
-    settings: Settings,
-    assumption: Option<String>,
     /// In slots.
     unicast: f64,
     converse: f64,
     /// A lower --active, and the load of all its rounds.
     in_rounds: Option<(u32, Exact)>,
-    totals: Totals,
-    sizes: Option<Sizes>,
     /// Settings that are faster, for users who only ask for files.
     for_files: Option<Settings>,
-    library: Option<PathBuf>,
+    /// Settings under which requests cost far less, and their plan.
+    with_tiers: Option<(Settings, Plan)>,
 }
 
-/// The real bytes, with headers, checksums and padding.
-struct Sizes {
-    plan: Plan,
-    /// The coded data and the keys.
-    cache: u64,
-    unicast: u64,
-    converse: u64,
-    totals: Totals,
-}
-
-impl Advice {
-    /// `None` if there is neither a size nor a library to go by.
-    pub fn new(
-        subject: &Subject,
-        memory: Option<Memory>,
-        folder: Option<&Path>,
-    ) -> Outcome<Option<Self>> {
-        let (tradeoff, mut settings) = (&subject.tradeoff, subject.settings.clone());
-        settings.memory = memory.unwrap_or(Memory::Cache(ASSUMED_CACHE));
-        let (plan, assumption) = match (&subject.files, memory) {
-            (None, None) => return Ok(None),
-            (None, Some(_)) => (None, None),
-            (Some((library, _)), Some(_)) => (Some(library.plan(&settings)?), None),
-            (Some((library, _)), None) => {
-                let (plan, assumption) = assume(library, &mut settings)?;
-                (Some(plan), Some(assumption))
-            }
-        };
-        let choice = match &plan {
+impl<'a> Advice<'a> {
+    pub fn new(subject: &'a Subject, args: &'a PlanArgs) -> Outcome<Self> {
+        let Subject { tradeoff, settings, .. } = subject;
+        let choice = match subject.plan() {
             Some(plan) => tradeoff.describe(&plan.layout),
             None => tradeoff.choose(settings.memory)?,
         };
-
-        let (held, converse) = (choice.memory.to_f64(), tradeoff.converse());
+        let held = choice.memory.to_f64();
         let missing = (1.0 - held / f64::from(subject.slots)).max(0.0);
         let free = matches!(settings.memory, Memory::Cache(_))
-            && settings.scheme.unwrap_or_default() == Scheme::default();
+            && settings.scheme.unwrap_or_default() == Scheme::default()
+            && !subject.has_tiers();
         let in_rounds = free.then(|| tradeoff.best_in_rounds(&choice.memory)).flatten();
         let in_rounds =
             in_rounds.filter(|(_, load)| load.to_f64() < WORTH_ROUNDS * choice.load.to_f64());
-        let sizes = plan.map(|plan| {
-            let (layout, slot_bytes) = (&plan.layout, plan.survey.slot_bytes as f64);
-            let keys = layout.key_bytes().saturating_mul(settings.keys.max(1).into());
-            let cache = layout.cache_bytes().saturating_add(keys);
-            let converse = (converse.load_at(cache as f64 / slot_bytes) * slot_bytes) as u64;
-            let totals = Totals::in_bytes(Traffic::of(layout, settings.keys.max(1)), &settings);
-            Sizes { unicast: layout.unicast_bytes(cache), cache, converse, totals, plan }
-        });
-        // Without keys there are no pads, and a request for a file is made of bits anyway.
-        let for_files =
-            (settings.demands != Demands::Files && choice.key.to_f64() > 0.0).then(|| {
-                let mut for_files = settings.clone();
-                for_files.demands = Demands::Files;
-                for_files
-            });
-        Ok(Some(Self {
+        let mut advice = Self {
+            subject,
+            args,
             unicast: missing * f64::from(settings.active),
-            converse: converse.load_at(held),
-            totals: Totals::in_slots(tradeoff.traffic(&choice), &settings),
-            library: folder.map(Path::to_owned),
-            for_files,
+            converse: tradeoff.converse().load_at(held),
             choice,
-            settings,
-            assumption,
             in_rounds,
-            sizes,
-        }))
+            for_files: None,
+            with_tiers: with_tiers(subject),
+        };
+        // Without keys there are no pads, and a request for a file is made of bits anyway.
+        if settings.demands != Demands::Files && advice.spends_keys() {
+            advice.for_files.insert(settings.clone()).demands = Demands::Files;
+        }
+        Ok(advice)
+    }
+
+    fn spends_keys(&self) -> bool {
+        self.subject.plan().map_or(self.choice.key.to_f64() > 0.0, |plan| plan.costs.keys > 0)
+    }
+
+    fn totals_in_slots(&self) -> Totals {
+        Totals::in_slots(self.subject.tradeoff.traffic(&self.choice), &self.subject.settings)
+    }
+
+    /// The bound is for K' requests for one slot each, in slots of one size.
+    fn converse_bytes(&self, plan: &Plan) -> Option<u64> {
+        let slot_bytes = plan.layout.slot_bytes() as f64;
+        let load = self.subject.tradeoff.converse().load_at(plan.costs.cache as f64 / slot_bytes);
+        (!self.subject.has_tiers()).then_some((load * slot_bytes) as u64)
     }
 
     pub fn json(&self) -> Value {
-        let Choice { parts, memory, load, key, .. } = &self.choice;
-        let sizes = self.sizes.as_ref().map(|Sizes { plan, cache, unicast, converse, totals }| {
+        let (Choice { parts, memory, load, key, .. }, subject) = (&self.choice, self.subject);
+        let active = subject.settings.active;
+        let sizes = subject.plan().map(|plan| {
+            let one_round = !subject.has_tiers() && plan.survey.largest_file_slots == 1;
             json!({
-                "cache": cache,
+                "cache": plan.costs.cache,
                 "cache_folder": plan.cache_folder_bytes,
-                "key": plan.layout.key_bytes(),
-                "broadcast": plan.layout.broadcast_bytes(),
-                "unicast": unicast,
-                "converse": converse,
-                "traffic": totals.json(),
+                "key": plan.tiers.key_bytes(),
+                "broadcast": if one_round { plan.layout.broadcast_bytes() } else { plan.costs.together },
+                "unicast": plan.costs.unicast.saturating_mul(active.into()),
+                "converse": self.converse_bytes(plan),
+                "traffic": Totals::in_bytes(plan).json(),
             })
         });
-        let in_rounds = self.in_rounds.as_ref().map(|(active, load)| {
-            json!({ "active": active, "rounds": self.settings.active.div_ceil(*active), "load": load })
+        let in_rounds = self.in_rounds.as_ref().map(|(fewer, load)| {
+            json!({ "active": fewer, "rounds": active.div_ceil(*fewer), "load": load })
         });
-        json!({
-            "assumption": self.assumption,
+        let with_tiers = self.with_tiers.as_ref().map(
+            |(settings, plan)| json!({ "costs": plan.costs, "command": self.command(settings) }),
+        );
+        let mut json = json!({
+            "assumption": subject.assumption,
             "parts": parts,
             "memory": memory,
             "load": load,
             "key": key,
             "unicast": self.unicast,
             "converse": self.converse,
-            "traffic": self.totals.json(),
+            "traffic": self.totals_in_slots().json(),
             "in_rounds": in_rounds,
+            "with_tiers": with_tiers,
             "bytes": sizes,
-            "layout": self.sizes.as_ref().map(|sizes| &sizes.plan.layout),
-            "command": self.command(&self.settings),
+            "layout": subject.plan().map(|plan| &plan.layout),
+            "command": self.command(&subject.settings),
             "suggested_demands": self.for_files.as_ref().map(|settings| settings.demands),
-        })
+        });
+        subject.plan().inspect(|plan| costs::add_json(plan, &mut json));
+        json
     }
 
     fn command(&self, settings: &Settings) -> Option<String> {
-        self.library.as_ref().map(|library| command::place(library, settings))
+        self.args.library.as_ref().map(|library| command::place(library, settings, &self.args.log))
     }
 
-    pub fn text(&self, subject: &Subject) -> String {
-        let heading = match (&self.assumption, self.settings.memory) {
+    pub fn text(&self, replayed: Option<&Replayed>) -> String {
+        let (subject, plan) = (self.subject, self.subject.plan());
+        let heading = match (&subject.assumption, subject.settings.memory) {
             (Some(assumption), _) => format!("Recommended, {assumption}:"),
             (None, Memory::Cache(size)) => format!("Recommended for a cache of {size}:"),
             (None, _) => "At the chosen t:".to_owned(),
         };
-        let mut paragraphs = vec![heading, self.facts(subject).to_string()];
-        if self.choice.key.to_f64() > 0.0 {
-            let totals = self.sizes.as_ref().map_or(&self.totals, |sizes| &sizes.totals);
-            paragraphs.extend(totals.paragraphs());
+        let facts = plan.map_or_else(|| self.facts_in_slots(), |plan| self.facts_in_bytes(plan));
+        let mut paragraphs = vec![heading, facts.to_string()];
+        paragraphs.extend(plan.and_then(costs::tier_table));
+        paragraphs.extend(plan.and_then(costs::verdict));
+        match replayed {
+            Some(replayed) => paragraphs.extend(replayed.paragraphs()),
+            None if self.spends_keys() => paragraphs
+                .extend(plan.map_or_else(|| self.totals_in_slots(), Totals::in_bytes).paragraphs()),
+            None => {}
         }
-        paragraphs.extend(self.remarks(subject));
-        let command = self.command(&self.settings);
+        paragraphs.extend(self.remarks());
+        let command = self.command(&subject.settings);
         paragraphs.extend(command.map(|command| format!("To place it:\n  {command}")));
         paragraphs.extend(self.for_files.iter().map(|settings| {
             let command = self.command(settings).map(|command| format!("\n  {command}"));
@@ -162,52 +152,62 @@ impl Advice {
         paragraphs.join("\n\n")
     }
 
-    fn facts(&self, subject: &Subject) -> Facts {
-        let Choice { parts, memory, load, key, .. } = &self.choice;
-        let mut facts = Facts::default();
-        if let Some(survey) = subject.survey() {
-            facts.survey(survey);
-        }
+    fn add_schemes(&self, facts: &mut Facts) {
+        let parts = &self.choice.parts;
         for (index, part) in parts.iter().enumerate() {
             let share = format!(", on {:.1}% of each slot", 100.0 * part.share.to_f64());
             let share = if parts.len() > 1 { &share } else { "" };
             let label = if index == 0 { "scheme" } else { "" };
             facts.add(label, format!("{} at t = {}{share}", part.scheme, part.t));
         }
+    }
 
-        let (cache, [broadcast, unicast, converse, one_key]) = match &self.sizes {
-            Some(Sizes { plan, cache, unicast, converse, .. }) => {
-                let share = percent(*cache, plan.survey.library_bytes);
-                let (cache, folder) = (bytes(*cache), bytes(plan.cache_folder_bytes));
-                let sizes =
-                    [plan.layout.broadcast_bytes(), *unicast, *converse, plan.layout.key_bytes()];
-                (
-                    format!("{cache}, {share} of the library; at most {folder} on disk"),
-                    sizes.map(|size| bytes(size).to_string()),
-                )
-            }
-            None => {
-                let [unicast, converse] =
-                    [self.unicast, self.converse].map(|v| count(decimal(v), "slot"));
-                (slots(memory), [slots(load), unicast, converse, slots(key)])
-            }
-        };
+    fn facts_in_slots(&self) -> Facts {
+        let (Choice { memory, load, key, .. }, mut facts) = (&self.choice, Facts::default());
+        let [unicast, converse] = [self.unicast, self.converse].map(|v| count(decimal(v), "slot"));
+        let requests = count(self.subject.settings.active, "request");
+        self.add_schemes(&mut facts);
         facts
-            .add("cache", cache)
-            .add("broadcast", format!("{broadcast} for {}", count(self.settings.active, "request")))
+            .add("cache", slots(memory))
+            .add("broadcast", format!("{} for {requests}", slots(load)))
             .add(
                 "unicast",
                 format!("{unicast} for the same requests and cache size, without privacy"),
             )
             .add("converse", format!("{converse}; no scheme sends less with this cache size"));
-        if key.to_f64() > 0.0 {
-            facts.add("one more key", format!("{one_key}; each request spends one for each slot"));
+        if self.spends_keys() {
+            facts.add("one more key", format!("{}; each request spends one", slots(key)));
         }
         facts
     }
 
-    fn remarks(&self, subject: &Subject) -> Vec<String> {
-        let Settings { users, active, .. } = self.settings;
+    fn facts_in_bytes(&self, plan: &Plan) -> Facts {
+        let mut facts = Facts::default();
+        facts.contents(plan);
+        if self.subject.has_tiers() {
+            facts.users(&plan.layout);
+        } else {
+            self.add_schemes(&mut facts);
+        }
+        let (cache, folder) = (bytes(plan.costs.cache), bytes(plan.cache_folder_bytes));
+        let share = percent(plan.costs.cache, plan.survey.library_bytes);
+        facts.add("cache", format!("{cache}, {share} of the library; at most {folder} on disk"));
+        facts.crowd(plan).requests(plan);
+        if let Some(converse) = self.converse_bytes(plan).map(bytes) {
+            let slots = count(plan.layout.active(), "full slot");
+            facts.add("converse", format!("{converse}; no scheme sends less for {slots}"));
+        }
+        if self.spends_keys() {
+            let (key, spent) = (bytes(plan.tiers.key_bytes()), bytes(plan.costs.keys));
+            let each = if self.subject.has_tiers() { " for all tiers together" } else { "" };
+            facts.add("one more key", format!("{key}{each}; a request spends {spent} on average"));
+        }
+        facts
+    }
+
+    fn remarks(&self) -> Vec<String> {
+        let subject = self.subject;
+        let Settings { users, active, .. } = subject.settings;
         let amount = |slots: f64| match subject.survey() {
             Some(survey) => bytes((slots * survey.slot_bytes as f64) as u64).to_string(),
             None => count(decimal(slots), "slot"),
@@ -228,46 +228,35 @@ impl Advice {
                  ask together, the broadcast has more rounds and is longer."
             ));
         }
-        if let Some(Sizes { plan, .. }) = &self.sizes {
-            let (needed, keys) = (plan.survey.largest_file_slots, self.settings.keys);
-            if plan.layout.needs_keys() && needed > keys.max(1) {
-                remarks.push(format!(
-                    "The largest file spans {needed} slots, and a request for it spends as many keys. A new\n\
-                     cache has {keys}, so it cannot ask for that file until it gets more; see --keys."
-                ));
-            }
-            let mut parts = plan.layout.parts().iter();
-            if parts.any(|part| u64::from(part.subfiles()) > plan.survey.slot_bytes) {
-                report::warn(
-                    "this point is too fine for the slot size, and is mostly padding; lower --t",
-                );
-            }
-            remarks.extend(plan.survey.suggested_slot_bytes.map(|size| {
-                let size = command::typed(Size::Bytes(size));
-                format!("Padding is cached and sent like data; --slot-size {size} would have less of it.")
-            }));
-        }
+        remarks.extend(subject.plan().and_then(costs::shortage_of_keys));
+        remarks
+            .extend(subject.survey().and_then(|survey| survey.suggested_slot_bytes).map(|size| {
+            let size = command::typed(Size::Bytes(size));
+            format!(
+                "Padding is cached and sent like data; --slot-size {size} would have less of it."
+            )
+        }));
+        remarks.extend(self.with_tiers.iter().map(|(_, plan)| {
+            let [alone, shared] = [plan.costs.alone, plan.costs.in_full_rounds].map(bytes);
+            let crowd = count(plan.costs.smallest_crowd.unwrap_or(0), "file");
+            format!(
+                "With --tiers auto, a request would cost {alone} alone, or {shared} in full rounds.\n\
+                 It would show its tier, and the smallest of those would have {crowd}."
+            )
+        }));
         remarks
     }
 }
 
-/// Plans for a library that came without a cache size, and says for which.
-fn assume(library: &Library, settings: &mut Settings) -> Outcome<(Plan, String)> {
-    let refusal = match library.plan(settings) {
-        Ok(plan) => {
-            return Ok((
-                plan,
-                format!("assuming a cache of {ASSUMED_CACHE} (give yours with --cache)"),
-            ));
-        }
-        Err(refusal) => refusal,
-    };
-    settings.memory = Memory::T(0);
-    let plan = library.plan(settings).map_err(|_| refusal)?;
-    Ok((
-        plan,
-        format!("assuming t = 0, since {ASSUMED_CACHE} of this library cannot hold a catalog"),
-    ))
+fn with_tiers(subject: &Subject) -> Option<(Settings, Plan)> {
+    let (library, plan) = subject.files.as_ref().filter(|(_, plan)| {
+        subject.settings.tiers == Tiering::One && plan.costs.alone / 2 > plan.costs.file
+    })?;
+    let mut settings = subject.settings.clone();
+    (settings.tiers, settings.demands) = (Tiering::Auto, Demands::Files);
+    let tiered = library.plan(&settings).ok()?;
+    (tiered.costs.alone as f64 <= WORTH_TIERS * plan.costs.alone as f64)
+        .then_some((settings, tiered))
 }
 
 fn slots(value: &Exact) -> String {

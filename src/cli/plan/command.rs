@@ -2,12 +2,17 @@
 
 use std::path::Path;
 
-use veilcast::{Demands, Memory, Packing, Settings, Size};
+use veilcast::planning::Tiering;
+use veilcast::{Memory, Packing, Settings, Size};
 
+use crate::cli::log::LogSource;
+use crate::cli::options::default_demands;
 use crate::cli::report::{quoted, word};
+use crate::cli::streams::is_standard;
 
-pub fn place(library: &Path, settings: &Settings) -> String {
-    let Settings { users, active, keys, demands, .. } = *settings;
+pub fn place(library: &Path, settings: &Settings, log: &LogSource) -> String {
+    let Settings { users, active, keys, demands, min_crowd, .. } = *settings;
+    let defaults = Settings::new(users, active, settings.memory);
     let flags = [
         match settings.memory {
             Memory::T(t) => Some(format!("--t {t}")),
@@ -15,18 +20,32 @@ pub fn place(library: &Path, settings: &Settings) -> String {
             _ => None,
         },
         settings.scheme.map(|scheme| format!("--scheme {scheme}")),
-        (keys != 1).then(|| format!("--keys {keys}")),
-        (demands != Demands::default()).then(|| format!("--demands {demands}")),
+        (!settings.keys_for_any_file).then(|| format!("--keys {keys}")),
+        (demands != default_demands(settings.tiers)).then(|| format!("--demands {demands}")),
         (!settings.private).then(|| "--no-privacy".to_owned()),
         match settings.packing {
             Packing::OnePerSlot => Some("--one-per-slot".to_owned()),
             Packing::SlotSize(size) => Some(format!("--slot-size {}", typed(size))),
             _ => None,
         },
+        match settings.tiers {
+            Tiering::Auto => Some("--tiers auto".to_owned()),
+            Tiering::AtMost(count) => Some(format!("--tiers {count}")),
+            _ => None,
+        },
+        (min_crowd != defaults.min_crowd).then(|| format!("--min-crowd {min_crowd}")),
+        log.log.as_ref().map(|log| match is_standard(log) {
+            true => "--log -".to_owned(),
+            false => format!("--log {}", quoted(log, "FILE")),
+        }),
+        log.log_prefix.as_ref().map(|prefix| format!("--log-prefix={}", word(prefix, "PATH"))),
     ];
-    let patterns = settings.exclude.patterns().into_iter();
-    let excluded = patterns.map(|pattern| format!("--exclude={}", word(pattern, "GLOB")));
-    let flags = Vec::from_iter(flags.into_iter().flatten().chain(excluded)).join(" ");
+    let globs =
+        [("exclude", &settings.exclude), ("pin", &settings.pin), ("bundle", &settings.bundle)];
+    let patterns = globs.into_iter().flat_map(|(flag, globs)| {
+        globs.patterns().into_iter().map(move |glob| format!("--{flag}={}", word(glob, "GLOB")))
+    });
+    let flags = Vec::from_iter(flags.into_iter().flatten().chain(patterns)).join(" ");
     let library = quoted(library, "LIBRARY");
     format!("veilcast place {library} --out SITE --users {users} --active {active} {flags}")
 }

@@ -6,7 +6,7 @@ use veilcast::Scheme;
 use veilcast::curves::{Choice, Curve, Envelope, Point};
 
 use super::Subject;
-use super::plot::{self, Area, Axis, Drawn, INK, Mark, Panel, Pen, font};
+use super::plot::{self, Area, Axis, Drawn, INK, Mark, Panel, Pen, font, pen};
 use crate::cli::{Failure, Outcome};
 
 const SIZE: (u32, u32) = (1600, 860);
@@ -33,11 +33,6 @@ const PENS: [Pen; 7] = [
     pen(0xd55e00, 2, false),
     pen(0x56b4e9, 2, false),
 ];
-
-const fn pen(rgb: u32, width: u32, dashed: bool) -> Pen {
-    let [_, red, green, blue] = rgb.to_be_bytes();
-    Pen { colour: RGBColor(red, green, blue), width, dashed }
-}
 
 /// The schemes that share a line.
 struct Series<'a> {
@@ -163,7 +158,7 @@ impl<'b> Figure<'_, 'b> {
             .try_for_each(|series| series.mark(&panel, |point| point.subpacketization.log10()))
     }
 
-    fn panel(&self, left: i32, right: i32, y: Axis) -> Drawn<Panel<'_, 'b>> {
+    fn panel(&self, left: i32, right: i32, y: Axis<'static>) -> Drawn<Panel<'_, 'b>> {
         let to = self.subject.slots.into();
         let x = Axis { title: "memory M, in slots", from: 0.0, to, logarithmic: false };
         let panel = Panel {
@@ -177,24 +172,17 @@ impl<'b> Figure<'_, 'b> {
     }
 
     fn legend(&self) -> Drawn {
-        let style = font(24).pos(Pos::new(HPos::Left, VPos::Center));
-        // The viewer picks the font, so a label's width is an estimate.
-        let label = |text: &str, x: &mut i32, y| {
-            let drawn = self.canvas.draw_text(text, &style, (*x + 54, y));
-            *x += 96 + 11 * text.len() as i32;
-            drawn
-        };
         let (mut x, y) = (100, BOTTOM + 120);
         let lines = self.series.iter().map(|series| (series.label(), series.pen));
         for (text, pen) in lines.chain([("converse".to_owned(), CONVERSE)]) {
             plot::stroke(&self.canvas, vec![(x, y), (x + 44, y)], pen)?;
-            label(&text, &mut x, y)?;
+            plot::label(&self.canvas, &text, &mut x, y)?;
         }
         let (mut x, y) = (100, y + 42);
         let marks = [("runs", Mark::Solid), ("cannot run", Mark::Hollow)];
         for (text, kind) in marks.into_iter().chain(self.choice.map(|_| ("chosen", Mark::Ring))) {
             plot::mark(&self.canvas, (x + 22, y), kind, CONVERSE)?;
-            label(text, &mut x, y)?;
+            plot::label(&self.canvas, text, &mut x, y)?;
         }
         Ok(())
     }

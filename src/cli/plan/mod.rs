@@ -4,21 +4,28 @@ mod advice;
 mod command;
 mod figure;
 mod plot;
+mod replay;
 mod table;
+mod timeline;
 
 use std::io;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
 use veilcast::curves::{Curve, Tradeoff};
-use veilcast::running::Guard;
-use veilcast::{Library, Memory, ReadAt, Scheme, Settings, Size, Source, Survey};
+use veilcast::logs::AccessLog;
+use veilcast::{Library, Memory, Plan, ReadAt, Scheme, Settings, Size, Source, Survey};
 
 use self::advice::Advice;
+use self::replay::{PacingArgs, Replayed};
+use super::log::LogSource;
 use super::options::{CacheSize, Model};
-use super::report::{self, Format, count};
-use super::streams::{Content, Output};
-use super::{Failure, Outcome};
+use super::report::{Format, count};
+use super::streams::{self, Content, Output};
+use super::{Failure, Outcome, costs};
+
+/// The cache size where a library is given without one.
+const ASSUMED_CACHE: Size = Size::Share(0.25);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("content").required(true).args(["slots", "library"]))]
@@ -30,12 +37,12 @@ pub struct PlanArgs {
     #[arg(long, value_name = "K'")]
     active: u32,
     /// Plan for this many files of one size; with --slot-size, in bytes too
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", conflicts_with_all = ["tiers", "pin", "bundle", "log"])]
     slots: Option<u32>,
     /// Plan for this folder; its files are listed, but not read through
     #[arg(long, value_name = "DIR")]
     library: Option<PathBuf>,
-    /// Draw load and subpacketization against memory
+    /// Draw load and subpacketization against memory; with --log, the origin's traffic over time
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     #[command(flatten)]
@@ -43,27 +50,39 @@ pub struct PlanArgs {
     #[command(flatten)]
     model: Model,
     #[command(flatten)]
+    log: LogSource,
+    #[command(flatten)]
+    pacing: PacingArgs,
+    #[command(flatten)]
     format: Format,
 }
 
 /// What is being planned for.
 struct Subject {
-    /// Their memory is a stand-in, until the advice settles it.
+    /// With the memory that was asked for or assumed, or else a stand-in.
     settings: Settings,
+    /// Whether there is a memory to recommend a point for.
+    sized: bool,
+    assumption: Option<String>,
+    /// Those of the first tier, as is the tradeoff.
     slots: u32,
-    /// Present where bytes can be counted.
-    files: Option<(Library, Survey)>,
     tradeoff: Tradeoff,
+    /// Present where bytes can be counted.
+    files: Option<(Library, Plan)>,
+    log: Option<AccessLog>,
 }
 
 impl Subject {
     fn new(args: &PlanArgs) -> Outcome<Self> {
-        let settings = args.model.settings(args.users, args.active, Memory::T(0));
+        let memory = args.size.memory(args.model.scheme, args.active);
+        let settings = args.model.settings(args.users, args.active, memory.unwrap_or(Memory::T(0)));
         // Wrong numbers are refused before a large folder is listed.
         let slots = args.slots.unwrap_or(1);
         let tradeoff = Tradeoff::new(&settings, slots, None)?;
+        let (sized, assumption, files, log) = (memory.is_some(), None, None, None);
+        let mut subject = Self { settings, sized, assumption, slots, tradeoff, files, log };
         let library = match (&args.library, args.model.slot_size) {
-            (Some(folder), _) => Library::open_excluding(folder, &settings.exclude)?,
+            (Some(folder), _) => Library::open_excluding(folder, &subject.settings.exclude)?,
             (None, Some(Size::Bytes(bytes))) => {
                 let file = |slot| (format!("file-{slot:07}"), Source::new("", Imagined(bytes)));
                 Library::from_files((0..slots).map(file))?
@@ -73,16 +92,45 @@ impl Subject {
                     "with --slots, give --slot-size in bytes, such as 64MiB",
                 ));
             }
-            (None, None) => return Ok(Self { settings, slots, files: None, tradeoff }),
+            (None, None) => return Ok(subject),
         };
-        let survey = library.survey(settings.packing)?;
-        report::warn_about_library(library.skipped(), &survey);
-        let tradeoff = Tradeoff::new(&settings, survey.slots, Some(survey.slot_bytes))?;
-        Ok(Self { settings, slots: survey.slots, files: Some((library, survey)), tradeoff })
+        subject.log = args.log.read(&library)?;
+        subject.settings.popularity =
+            subject.log.as_ref().map(AccessLog::popularity).unwrap_or_default();
+        let plan =
+            if sized { library.plan(&subject.settings)? } else { subject.assume(&library)? };
+        costs::warn(library.skipped(), &plan, &subject.settings);
+        (subject.settings.keys, subject.slots) = (plan.keys, plan.layout.slots());
+        subject.tradeoff =
+            Tradeoff::new(&subject.settings, subject.slots, Some(plan.layout.slot_bytes()))?;
+        Ok(Self { sized: true, files: Some((library, plan)), ..subject })
+    }
+
+    /// Plans for a library that came without a cache size, and notes for which.
+    fn assume(&mut self, library: &Library) -> Outcome<Plan> {
+        self.settings.memory = Memory::Cache(ASSUMED_CACHE);
+        self.assumption =
+            Some(format!("assuming a cache of {ASSUMED_CACHE} (give yours with --cache)"));
+        library.plan(&self.settings).or_else(|refusal| {
+            let pins = if self.settings.pin.is_empty() { "" } else { " and the pinned files" };
+            self.settings.memory = Memory::T(0);
+            self.assumption = Some(format!(
+                "assuming t = 0, since {ASSUMED_CACHE} of this library cannot hold a catalog{pins}"
+            ));
+            Ok(library.plan(&self.settings).map_err(|_| refusal)?)
+        })
+    }
+
+    fn plan(&self) -> Option<&Plan> {
+        self.files.as_ref().map(|(_, plan)| plan)
     }
 
     fn survey(&self) -> Option<&Survey> {
-        self.files.as_ref().map(|(_, survey)| survey)
+        self.plan().map(|plan| &plan.survey)
+    }
+
+    fn has_tiers(&self) -> bool {
+        self.plan().is_some_and(costs::has_tiers)
     }
 
     fn title(&self) -> String {
@@ -92,6 +140,7 @@ impl Subject {
             (true, keys) => format!("private, with {} in a cache", count(keys.max(1), "key")),
         };
         let (users, slots) = (count(users, "user"), count(self.slots, "slot"));
+        let slots = if self.has_tiers() { format!("{slots} in the first tier") } else { slots };
         format!("{users}, {active} active, {slots}; demands: {demands}, {privacy}")
     }
 }
@@ -111,28 +160,46 @@ impl ReadAt for Imagined {
 
 pub fn run(args: &PlanArgs) -> Outcome {
     let subject = Subject::new(args)?;
-    let memory = args.size.memory(args.model.scheme, args.active);
-    let advice = Advice::new(&subject, memory, args.library.as_deref())?;
+    let advice = subject.sized.then(|| Advice::new(&subject, args)).transpose()?;
     let curves: Vec<Curve> =
         Scheme::ALL.iter().map(|&scheme| subject.tradeoff.curve(scheme)).collect();
+    let replayed =
+        subject.log.iter().zip(&subject.files).next().map(|(log, (library, _))| {
+            Replayed::new(log, library, &subject.settings, &args.pacing)
+        });
+    let replayed = replayed.transpose()?;
 
-    let json =
-        if args.format.json { json(&subject, &curves, advice.as_ref()) } else { Value::Null };
-    let closing = advice.as_ref().map_or_else(
+    let json = match args.format.json {
+        true => json(&subject, &curves, advice.as_ref(), replayed.as_ref()),
+        false => Value::Null,
+    };
+    let mut text = advice.as_ref().map_or_else(
         || "For a recommendation, add --cache 25% or --library DIR.".to_owned(),
-        |advice| advice.text(&subject),
+        |advice| advice.text(replayed.as_ref()),
     );
-    let text = format!("{}\n\n{}\n{closing}", subject.title(), table::text(&subject, &curves));
+    // One tier's points would say little about the whole.
+    if !subject.has_tiers() {
+        text = format!("{}\n\n{}\n{text}", subject.title(), table::text(&subject, &curves));
+    }
 
     let Some(path) = &args.svg else { return args.format.report(&json, &text) };
-    let svg = figure::svg(&subject, &curves, advice.as_ref().map(|advice| &advice.choice))?;
-    let guard = subject.files.iter().fold(Guard::new(), |guard, files| guard.library(&files.0));
+    let svg = match &replayed {
+        Some(replayed) => timeline::svg(replayed),
+        None => figure::svg(&subject, &curves, advice.as_ref().map(|advice| &advice.choice)),
+    }?;
+    let guard = streams::reading(&args.log.log)?;
+    let guard = subject.files.iter().fold(guard, |guard, files| guard.library(&files.0));
     let mut output = Output::open(path, Content::Plain, args.format, &guard)?;
     output.writer().write_all(svg.as_bytes()).map_err(Failure::cannot("write the plot"))?;
     output.finish(args.format, &json, &text)
 }
 
-fn json(subject: &Subject, curves: &[Curve], advice: Option<&Advice>) -> Value {
+fn json(
+    subject: &Subject,
+    curves: &[Curve],
+    advice: Option<&Advice>,
+    replayed: Option<&Replayed>,
+) -> Value {
     let Settings { users, active, demands, private, keys, .. } = subject.settings;
     let omitted = curves.iter().filter_map(|curve| {
         Some(json!({ "scheme": curve.scheme, "reason": curve.omitted.as_ref()? }))
@@ -148,5 +215,7 @@ fn json(subject: &Subject, curves: &[Curve], advice: Option<&Advice>) -> Value {
         "points": curves.iter().flat_map(|curve| &curve.points).collect::<Vec<_>>(),
         "omitted": omitted.collect::<Vec<_>>(),
         "recommendation": advice.map(Advice::json),
+        "log": replayed.map(|replayed| &replayed.reading),
+        "replay": replayed.map(Replayed::json),
     })
 }

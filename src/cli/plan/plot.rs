@@ -24,6 +24,11 @@ pub struct Pen {
     pub dashed: bool,
 }
 
+pub const fn pen(rgb: u32, width: u32, dashed: bool) -> Pen {
+    let [_, red, green, blue] = rgb.to_be_bytes();
+    Pen { colour: RGBColor(red, green, blue), width, dashed }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mark {
     Solid,
@@ -32,15 +37,15 @@ pub enum Mark {
     Ring,
 }
 
-pub struct Axis {
-    pub title: &'static str,
+pub struct Axis<'a> {
+    pub title: &'a str,
     pub from: f64,
     pub to: f64,
     /// Whether values on it are base-10 logarithms.
     pub logarithmic: bool,
 }
 
-impl Axis {
+impl Axis<'_> {
     /// Where a value lies: 0 at the axis's start, and 1 at its end.
     fn along(&self, value: f64) -> f64 {
         (value - self.from) / (self.to - self.from)
@@ -75,8 +80,8 @@ pub struct Panel<'a, 'b> {
     pub canvas: &'a Area<'b>,
     pub bottom_left: (i32, i32),
     pub top_right: (i32, i32),
-    pub x: Axis,
-    pub y: Axis,
+    pub x: Axis<'a>,
+    pub y: Axis<'a>,
 }
 
 impl Panel<'_, '_> {
@@ -160,6 +165,15 @@ pub fn stroke(canvas: &Area, pixels: Vec<(i32, i32)>, pen: Pen) -> Drawn {
         return canvas.draw(&plotters::element::DashedPathElement::new(pixels, 12, 8, style));
     }
     canvas.draw(&PathElement::new(pixels, style))
+}
+
+/// Names a legend's sample, which starts at `x`, and moves `x` on to the next.
+pub fn label(canvas: &Area, text: &str, x: &mut i32, y: i32) -> Drawn {
+    let style = font(24).pos(Pos::new(HPos::Left, VPos::Center));
+    canvas.draw_text(text, &style, (*x + 54, y))?;
+    // The viewer picks the font, so a label's width is an estimate.
+    *x += 96 + 11 * text.len() as i32;
+    Ok(())
 }
 
 pub fn mark(canvas: &Area, pixel: (i32, i32), kind: Mark, pen: Pen) -> Drawn {

@@ -12,14 +12,9 @@ use std::path::Path;
 pub use scan::Skipped;
 
 use self::store::FileStore;
-use crate::format::catalog::CatalogFile;
-use crate::format::catalog_json;
-use crate::format::tiers::Tiers;
 use crate::text::label;
-use crate::tradeoff::{budget, packing};
-use crate::{
-    Catalog, Error, Globs, Layout, Name, Packing, Result, Settings, Source, Survey, limits,
-};
+use crate::tradeoff::{Arrangement, packing};
+use crate::{Catalog, Error, Globs, Name, Packing, Plan, Result, Settings, Source, Survey, limits};
 
 /// The files to serve. It lists their names and sizes, and reads their contents only when it is used.
 #[derive(Clone)]
@@ -30,23 +25,6 @@ pub struct Library {
     skipped: Vec<Skipped>,
     /// The files that were skipped for being secret.
     secrets: Vec<(Name, u64)>,
-}
-
-/// What placing a library with some settings would make.
-#[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
-#[non_exhaustive]
-pub struct Plan {
-    /// How the files fill the slots.
-    pub survey: Survey,
-    /// The schemes, and the sizes of caches, keys and broadcasts. Where there are several tiers,
-    /// these are the first one's.
-    pub layout: Layout,
-    /// All the tiers.
-    pub tiers: Tiers,
-    /// The folders that one request brings whole, in order of name.
-    pub bundles: Vec<Name>,
-    /// A close upper bound on the disk space of one cache's folder, with its keys and its catalog.
-    pub cache_folder_bytes: u64,
 }
 
 impl Library {
@@ -140,36 +118,25 @@ impl Library {
         &self.skipped
     }
 
-    /// How the files would fill slots.
+    /// How the files would fill the slots of one tier.
     pub fn survey(&self, packing: Packing) -> Result<Survey> {
-        self.pack(packing).map(|packed| packed.survey)
+        let sizes: Vec<u64> = self.files.iter().map(|&(_, size)| size).collect();
+        packing::advised(&sizes, packing).map(|packed| packed.survey)
     }
 
     /// What placing with these settings would make. It reads no file.
     pub fn plan(&self, settings: &Settings) -> Result<Plan> {
-        self.without(&settings.exclude)?.draft(settings).map(|(plan, _)| plan)
+        Ok(Plan::of(&self.arrange(settings)?, settings))
     }
 
-    fn pack(&self, packing: Packing) -> Result<packing::Packed> {
-        packing::pack(&self.files.iter().map(|&(_, size)| size).collect::<Vec<_>>(), packing)
+    /// Where the files that the settings do not exclude would lie.
+    pub(crate) fn arrange(&self, settings: &Settings) -> Result<Arrangement> {
+        self.without(&settings.exclude)?.draft(settings)
     }
 
-    /// The plan, and the catalog's files without their hashes.
-    pub(super) fn draft(&self, settings: &Settings) -> Result<(Plan, Vec<CatalogFile>)> {
-        let packing::Packed { survey, extents } = self.pack(settings.packing)?;
-        let unhashed = |((name, size), extents): (&(Name, u64), _)| CatalogFile {
-            name: name.clone(),
-            size: *size,
-            blake3: [0; 32],
-            extents,
-        };
-        let files: Vec<CatalogFile> = self.files.iter().zip(extents).map(unhashed).collect();
-        let catalog_bytes = catalog_json::size_bound(&files, survey.slots);
-        limits::CATALOG_BYTES.check(catalog_bytes, "split the library")?;
-        let layout = budget::layout(settings, &survey, catalog_bytes)?;
-        let cache_folder_bytes = budget::footprint(&layout, settings.keys, catalog_bytes);
-        let (tiers, bundles) = (Tiers::single(layout.clone()), Vec::new());
-        Ok((Plan { survey, layout, tiers, bundles, cache_folder_bytes }, files))
+    /// Where all its files would lie.
+    pub(super) fn draft(&self, settings: &Settings) -> Result<Arrangement> {
+        Arrangement::new(&self.files, settings)
     }
 }
 

@@ -9,18 +9,19 @@ use std::io;
 use std::path::Path;
 
 use super::placing::{Order, Placing};
-use super::{Site, expect_listing, grouping, read_exclusions};
+use super::{Site, expect_listing, read_exclusions};
 use crate::engine::cache::folder::{self as cache_folder, NewFolder};
 use crate::engine::file_names::{CATALOG, EXCLUSIONS, KEYS, SITE_FILES, SITE_LOCK, STAMPS};
 use crate::engine::folders::{self, cache_path};
 use crate::format::catalog::CatalogFile;
 use crate::format::ledger::Ledger;
-use crate::format::{Owner, catalog_json, exclusions};
+use crate::format::tiers::Tiers;
+use crate::format::{Owner, exclusions};
 use crate::storage::temporary::{self, StagingFolder};
 use crate::storage::{Lock, failed, parent, sync_folder};
 use crate::sync::locked;
 use crate::text::label;
-use crate::tradeoff::budget;
+use crate::tradeoff::{Arrangement, budget};
 use crate::{
     Advice, Catalog, Engine, Error, Globs, Layout, Library, Memory, OutputFile, Plan, Result,
     Scheme, Settings, Skipped, Work,
@@ -77,21 +78,22 @@ impl Engine {
 
         let (mut rollback, lock) = Rollback::enter(folder)?;
         let path = folder.join(CATALOG);
-        let (site, skipped) = if path.try_exists().map_err(failed("read", &path))? {
+        let (site, plan, skipped) = if path.try_exists().map_err(failed("read", &path))? {
             let catalog = folders::read_catalog(folder, folders::is_site)?;
             let library = library.as_served_by(&catalog);
             expect_included(&catalog, &excluded, folder)?;
             expect_listing(&library, &catalog)?;
-            if library.files.len() != draft.1.len() {
+            if library.files.len() != draft.files.len() {
                 draft = library.draft(settings)?;
             }
-            adopt_layout(&catalog, folder, settings, &mut draft.0, &draft.1)?;
+            adopt_layout(&catalog, folder, settings, &mut draft)?;
             remember(&excluded, folder)?;
             let site = Site::unchecked(catalog, library.store.clone(), Some(folder));
-            (site, library.skipped().to_vec())
+            (site, Plan::of(&draft, settings), library.skipped().to_vec())
         } else {
-            let site = self.prepare_draft(&library, settings, &draft.0, draft.1)?;
-            (create_site(site, folder, &excluded, &mut rollback)?, library.skipped().to_vec())
+            let plan = Plan::of(&draft, settings);
+            let site = self.prepare_draft(&library, draft)?;
+            (create_site(site, folder, &excluded, &mut rollback)?, plan, library.skipped().to_vec())
         };
         let staging = StagingFolder::create(folder)?;
         drop(lock);
@@ -105,7 +107,7 @@ impl Engine {
         }
         users.retain(|user| kept.binary_search(user).is_err());
         let work =
-            site.reading(self, || self.build_caches(&site, staging.path(), &users, settings.keys))?;
+            site.reading(self, || self.build_caches(&site, staging.path(), &users, plan.keys))?;
 
         let mut placed = Vec::new();
         for user in users {
@@ -118,7 +120,7 @@ impl Engine {
         kept.sort_unstable();
         sync_folder(folder)?;
         let new_catalog = rollback.dismiss();
-        Ok(Placed { site, plan: draft.0, skipped, excluded, placed, kept, new_catalog, work })
+        Ok(Placed { site, plan, skipped, excluded, placed, kept, new_catalog, work })
     }
 
     fn build_caches(&self, site: &Site, staging: &Path, users: &[u32], keys: u32) -> Result<Work> {
@@ -203,32 +205,25 @@ fn expect_included(catalog: &Catalog, excluded: &Globs, folder: &Path) -> Result
     })
 }
 
-/// Checks that a site's catalog is for these settings. The plan then becomes that of the site as it is.
+/// Checks that a site's catalog is for these settings. The draft then becomes that of the site as it is.
 fn adopt_layout(
     catalog: &Catalog,
     folder: &Path,
     settings: &Settings,
-    plan: &mut Plan,
-    files: &[CatalogFile],
+    draft: &mut Arrangement,
 ) -> Result<()> {
-    let layout = catalog.layout();
-    let catalog_bytes = catalog_json::size_bound(files, layout.slots());
     let same_extents =
-        files.iter().zip(catalog.files()).all(|(new, old)| new.extents == old.extents);
-    let tiered = layout.tiered || plan.layout.tiered;
-    let same_tiers = match tiered {
-        true => *catalog.tiers() == plan.tiers && *catalog.grouping() == grouping(settings, plan),
-        false => meets(layout, settings, plan, catalog_bytes),
+        draft.files.iter().zip(catalog.files()).all(|(new, old)| new.extents == old.extents);
+    let same_tiers = match catalog.layout().tiered || draft.tiers[0].tiered {
+        true => *catalog.tiers() == draft.tiers && *catalog.grouping() == draft.grouping,
+        false => meets(catalog.tiers(), settings, draft),
     };
     if !same_extents || !same_tiers {
         let file = label(&folder.join(CATALOG));
         let error = Error::foreign(&file, "the site was placed with other settings");
         return Err(error.advising(Advice::RepeatSettings { site: label(folder) }));
     }
-    if !tiered {
-        plan.cache_folder_bytes = budget::footprint(layout, settings.keys, catalog_bytes);
-        (plan.layout, plan.tiers) = (layout.clone(), catalog.tiers().clone());
-    }
+    draft.tiers = catalog.tiers().clone();
     Ok(())
 }
 
@@ -237,20 +232,21 @@ fn adopt_layout(
 /// A release that prefers other block lengths must still add users, so those are left out. Under a
 /// cache size they also move the boundary between the parts, by the bytes of their checksums. There
 /// it is enough that the site keeps within the size and does about as well as the plan.
-fn meets(layout: &Layout, settings: &Settings, plan: &Plan, catalog_bytes: u64) -> bool {
+fn meets(tiers: &Tiers, settings: &Settings, draft: &Arrangement) -> bool {
+    let (layout, new) = (&tiers[0], &draft.tiers[0]);
     let shares =
         |layout: &Layout| layout.parts().iter().map(|p| (p.size, p.bytes())).collect::<Vec<_>>();
-    if shares(layout) == shares(&plan.layout) {
+    if shares(layout) == shares(new) {
         return true;
     }
     let Memory::Cache(size) = settings.memory else { return false };
     let allowed =
         |scheme| scheme == Scheme::BASELINE || settings.scheme.is_none_or(|s| s == scheme);
     let (planned, space) =
-        (plan.layout.broadcast_bytes(), budget::footprint(layout, settings.keys, catalog_bytes));
-    (layout.system, layout.slot_bytes()) == (plan.layout.system, plan.layout.slot_bytes())
+        (new.broadcast_bytes(), budget::footprint(tiers, settings.keys, draft.catalog_bytes));
+    (layout.system, layout.slot_bytes()) == (new.system, new.slot_bytes())
         && layout.parts().iter().all(|part| allowed(part.scheme()))
-        && space <= size.of(plan.survey.library_bytes)
+        && space <= size.of(draft.survey.library_bytes)
         && layout.broadcast_bytes() <= planned.saturating_add(planned / 100)
 }
 

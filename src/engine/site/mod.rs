@@ -17,14 +17,15 @@ use super::folders::{self, Start};
 use super::library::store::FileStore;
 use super::{Engine, Library};
 use crate::backend::ContentId;
-use crate::format::catalog::{CatalogFile, Grouping};
+use crate::format::catalog::CatalogFile;
 use crate::format::envelope::{Envelope, Kind};
 use crate::format::exclusions;
 use crate::format::stamps::{self, Stamp};
 use crate::storage::{Lock, failed};
 use crate::sync::locked;
 use crate::text::label;
-use crate::{Catalog, Error, Globs, Name, OutputFile, PlacementId, Plan, Result, Settings, Source};
+use crate::tradeoff::Arrangement;
+use crate::{Catalog, Error, Globs, Name, OutputFile, PlacementId, Result, Settings, Source};
 
 /// What a server needs to fill caches and to deliver. It holds no secret.
 ///
@@ -170,8 +171,7 @@ impl Engine {
     /// does this and more for a site on disk.
     pub fn prepare(&self, library: &Library, settings: &Settings) -> Result<Site> {
         let library = library.without(&settings.exclude)?;
-        let (plan, files) = library.draft(settings)?;
-        self.prepare_draft(&library, settings, &plan, files)
+        self.prepare_draft(&library, library.draft(settings)?)
     }
 
     /// Checks that a site's library still matches its catalog, as every call that reads it does.
@@ -180,32 +180,14 @@ impl Engine {
         site.check(self)
     }
 
-    fn prepare_draft(
-        &self,
-        library: &Library,
-        settings: &Settings,
-        plan: &Plan,
-        mut files: Vec<CatalogFile>,
-    ) -> Result<Site> {
+    fn prepare_draft(&self, library: &Library, draft: Arrangement) -> Result<Site> {
+        let Arrangement { mut files, tiers, grouping, .. } = draft;
         let store = library.store.clone();
         let stamps = hashing::stamps(&store, &files)?;
-        let fingerprints = hashing::describe(self, &store, &mut files, &stamps, &plan.tiers)?;
-        let catalog =
-            Catalog::new(plan.tiers.clone(), grouping(settings, plan), files, fingerprints)?;
+        let fingerprints = hashing::describe(self, &store, &mut files, &stamps, &tiers)?;
+        let catalog = Catalog::new(tiers, grouping, files, fingerprints)?;
         let site = Site { catalog, store, folder: None, trusted: Mutex::new(stamps) };
         site.check(self).map(|()| site)
-    }
-}
-
-fn grouping(settings: &Settings, plan: &Plan) -> Grouping {
-    let owned = |globs: &Globs| globs.patterns().into_iter().map(str::to_owned).collect();
-    if !plan.layout.tiered {
-        return Grouping::default();
-    }
-    Grouping {
-        bundles: plan.bundles.clone(),
-        pin_patterns: owned(&settings.pin),
-        bundle_patterns: owned(&settings.bundle),
     }
 }
 

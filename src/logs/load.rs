@@ -1,0 +1,52 @@
+//! The bytes that an origin sends, over time.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::ser::{Serialize, SerializeStruct, Serializer};
+
+/// What an origin sends, counted in windows of time from a log's first request.
+///
+/// It serializes as its `peak` and its `total`.
+#[derive(Clone, PartialEq, Eq, Debug)]
+pub struct Load {
+    window_millis: u64,
+    /// By the window's number. A log may span years, so empty ones are left out.
+    windows: BTreeMap<u64, u64>,
+}
+
+impl Load {
+    pub(super) fn new(window_millis: u64) -> Self {
+        Self { window_millis, windows: BTreeMap::new() }
+    }
+
+    pub(super) fn add(&mut self, millis: u64, bytes: u64) {
+        let sum = self.windows.entry(millis / self.window_millis).or_default();
+        *sum = sum.saturating_add(bytes);
+    }
+
+    /// The bytes of the busiest window.
+    pub fn peak(&self) -> u64 {
+        self.windows.values().copied().max().unwrap_or(0)
+    }
+
+    /// The bytes of all the windows.
+    pub fn total(&self) -> u64 {
+        self.windows.values().fold(0, |sum, &bytes| sum.saturating_add(bytes))
+    }
+
+    /// The start and the bytes of each window in which something is sent, in order.
+    pub fn windows(&self) -> impl Iterator<Item = (Duration, u64)> {
+        let start = |window: u64| Duration::from_millis(window * self.window_millis);
+        self.windows.iter().map(move |(&window, &bytes)| (start(window), bytes))
+    }
+}
+
+impl Serialize for Load {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("Load", 2)?;
+        fields.serialize_field("peak", &self.peak())?;
+        fields.serialize_field("total", &self.total())?;
+        fields.end()
+    }
+}

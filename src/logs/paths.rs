@@ -1,0 +1,97 @@
+//! From the target of a request to a file of the library.
+
+use std::collections::{BTreeMap, HashMap};
+
+use percent_encoding::percent_decode;
+use unicode_normalization::UnicodeNormalization;
+
+use crate::Name;
+
+/// What a server sends for a folder, in order of preference.
+const INDEX_PAGES: [&str; 2] = ["index.html", "index.htm"];
+/// No more steps than this are tried as a prefix.
+const DEEPEST_PREFIX: usize = 8;
+
+/// A target's path, decoded, with `/` before each step and with no empty, `.` or `..` steps.
+pub(super) fn path_of(target: &[u8]) -> Vec<u8> {
+    let mut path = target.split(|byte| b"?#".contains(byte)).next().unwrap_or_default();
+    // A request to a proxy names the host too.
+    if let Some(at) = path.windows(3).position(|mark| mark == b"://").filter(|_| path[0] != b'/') {
+        path = &path[at + 3..];
+        path = &path[path.iter().position(|&byte| byte == b'/').unwrap_or(path.len())..];
+    }
+    let decoded: Vec<u8> = percent_decode(&unescaped(path)).collect();
+    let mut tidy = Vec::with_capacity(decoded.len() + 1);
+    for step in decoded.split(|&byte| byte == b'/') {
+        match step {
+            b"" | b"." => {}
+            b".." => tidy.truncate(tidy.iter().rposition(|&byte| byte == b'/').unwrap_or(0)),
+            _ => tidy.extend([b"/", step].into_iter().flatten()),
+        }
+    }
+    tidy
+}
+
+/// Servers write a quote as `\"` or `\x22`, and do likewise with other awkward bytes.
+fn unescaped(mut text: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(text.len());
+    loop {
+        let mut byte = [0];
+        (byte[0], text) = match text {
+            [] => return bytes,
+            [b'\\', b'x', a, b, rest @ ..] if hex::decode_to_slice([*a, *b], &mut byte).is_ok() => {
+                (byte[0], rest)
+            }
+            [b'\\', plain @ (b'\\' | b'"'), rest @ ..] | [plain, rest @ ..] => (*plain, rest),
+        };
+        bytes.push(byte[0]);
+    }
+}
+
+/// Finds a library's files by their paths.
+pub(super) struct Finder(HashMap<Vec<u8>, u32>);
+
+impl Finder {
+    pub(super) fn new(names: &[&Name]) -> Self {
+        let paths =
+            || names.iter().zip(0..).map(|(name, at)| ([b"/", name.as_bytes()].concat(), at));
+        let mut files: HashMap<Vec<u8>, u32> = paths().collect();
+        for (path, file) in paths() {
+            composed(&path).map(|path| files.entry(path).or_insert(file));
+        }
+        for page in INDEX_PAGES.map(|page| format!("/{page}")) {
+            for (path, file) in paths() {
+                let folder = path.strip_suffix(page.as_bytes());
+                folder.map(|folder| files.entry(folder.to_vec()).or_insert(file));
+            }
+        }
+        Self(files)
+    }
+
+    /// The index of the file that a server has at `path`, if it has the library at `prefix`.
+    pub(super) fn find(&self, path: &[u8], prefix: &[u8]) -> Option<u32> {
+        let within = path.strip_prefix(prefix)?;
+        self.0.get(within).or_else(|| self.0.get(&composed(within)?)).copied()
+    }
+
+    /// The prefix under which the most of these paths are files. Of equals it takes the shortest.
+    pub(super) fn likeliest_prefix<'a>(&self, paths: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+        let mut votes = BTreeMap::<&[u8], usize>::new();
+        for path in paths {
+            let slashes = (0..path.len()).filter(|&at| path[at] == b'/').take(DEEPEST_PREFIX + 1);
+            // Any path at all would be the prefix of the library's own index page.
+            let prefixes = slashes.chain(path.is_empty().then_some(0)).map(|end| &path[..end]);
+            for prefix in prefixes.filter(|prefix| self.find(path, prefix).is_some()) {
+                *votes.entry(prefix).or_default() += 1;
+            }
+        }
+        let best = votes.into_iter().min_by_key(|&(prefix, votes)| (!votes, prefix.len()));
+        best.map(|(prefix, _)| prefix.to_vec()).unwrap_or_default()
+    }
+}
+
+/// macOS and Linux spell accented letters differently.
+fn composed(path: &[u8]) -> Option<Vec<u8>> {
+    let text = str::from_utf8(path).ok().filter(|text| !text.is_ascii())?;
+    Some(text.nfc().collect::<String>().into_bytes())
+}
