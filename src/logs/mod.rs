@@ -26,6 +26,7 @@ mod lru;
 mod paths;
 mod read;
 mod replay;
+mod text;
 
 pub use load::Load;
 pub use read::{AccessLog, Reading, Unused};

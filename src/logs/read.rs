@@ -3,19 +3,17 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::{DefaultHasher, Hasher};
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::Read;
 
-use flate2::bufread::MultiGzDecoder;
 use serde::Serialize;
 
 use super::line;
 use super::paths::{self, Finder};
+use super::text::Lines;
 use crate::text::escape;
 use crate::tradeoff::Popularity;
 use crate::{Error, Library, Name, Result, limits};
 
-/// The rest of a longer line is not looked at. All that matters comes early.
-const LONGEST_LINE: u64 = 16 << 10;
 /// The prefix is guessed from so many downloads.
 const SAMPLE: usize = 4096;
 /// A client that returns to the same file or bundle within so many milliseconds is still reading it.
@@ -105,9 +103,9 @@ impl AccessLog {
             reading: Reading::default(),
         };
         let failed = |cause| Error::io("read", &label, cause);
-        let (mut text, mut line) = (decompressed(log).map_err(failed)?, Vec::new());
-        while next_line(&mut text, &mut line).map_err(failed)? {
-            reader.take(&line);
+        let mut lines = Lines::new(log).map_err(failed)?;
+        while let Some(line) = lines.next().map_err(failed)? {
+            reader.take(line);
             limits::LOG_REQUESTS.check(reader.hits.len() as u64, "use a part of the log")?;
         }
         reader.finish(&names, &label)
@@ -130,26 +128,6 @@ impl fmt::Debug for AccessLog {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("AccessLog").field(&self.reading).finish()
     }
-}
-
-fn decompressed<'a>(mut log: impl Read + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
-    let mut start = Vec::new();
-    log.by_ref().take(2).read_to_end(&mut start)?;
-    let is_gzip = start == [0x1f, 0x8b];
-    let whole = BufReader::with_capacity(64 << 10, io::Cursor::new(start).chain(log));
-    Ok(match is_gzip {
-        true => Box::new(BufReader::with_capacity(64 << 10, MultiGzDecoder::new(whole))),
-        false => Box::new(whole),
-    })
-}
-
-fn next_line(text: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
-    line.clear();
-    let len = text.by_ref().take(LONGEST_LINE).read_until(b'\n', line)?;
-    if len as u64 == LONGEST_LINE && !line.ends_with(b"\n") {
-        text.skip_until(b'\n')?;
-    }
-    Ok(len > 0)
 }
 
 struct Download {

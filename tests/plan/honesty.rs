@@ -1,9 +1,11 @@
 //! What the planner says that requests cost, beside what real ones do.
 
 use std::io;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use veilcast::planning::{Demands, Globs, Packing, Scheme, Size, Tiering};
-use veilcast::{Cache, Demand, Library, Memory, Request, Settings};
+use veilcast::{Cache, Demand, Engine, Library, Memory, Request, Settings};
 
 use crate::bytes::seeded_engine;
 use crate::common::{Sandbox, assert_mentions};
@@ -83,21 +85,43 @@ fn the_plan_is_within_two_percent_of_real_broadcasts_for_every_kind_of_layout() 
     }
 }
 
+/// Three users each have every pad of three bits, or without privacy ask for every file, and all the
+/// ways of choosing one request from each are delivered.
 #[test]
 fn rounds_over_few_slots_are_planned_at_their_mean_rank() {
-    let (library, things) = (library(&[6000; 3]), ["f0", "f1", "f2"].map(String::from));
+    let library = library(&[6000; 3]);
     for (demands, private) in
         [(Demands::Files, true), (Demands::Binary, true), (Demands::Any, false)]
     {
-        let mut settings = Settings::new(4, ACTIVE as u32, Memory::T(0));
+        let (pads, others) = (AtomicU64::new(0), AtomicU64::new(0));
+        let count_up = move |bytes: &mut [u8]| {
+            let number = if bytes.len() <= 3 { &pads } else { &others }.fetch_add(1, Relaxed);
+            bytes
+                .iter_mut()
+                .zip(0..)
+                .for_each(|(byte, bit)| *byte = (number >> (bit % 64)) as u8 & 1);
+            Ok(())
+        };
+        let engine = Engine::builder().entropy(count_up).build().unwrap();
+        let mut settings = Settings::new(4, 3, Memory::T(0));
         (settings.demands, settings.private) = (demands, private);
+        let (site, count) =
+            (engine.prepare(&library, &settings).unwrap(), if private { 8 } else { 3 });
+        let requests = [1, 2, 3].map(|user| {
+            let cache = engine.place(&site, user, count).unwrap();
+            let name = |n| format!("f{}", if private { 0 } else { n });
+            Vec::from_iter((0..count).map(|n| cache.request(&Demand::file(name(n))).unwrap()))
+        });
+        let deliver = |way: u32| {
+            let pick = |user: u32| {
+                requests[user as usize][(way / count.pow(user) % count) as usize].clone()
+            };
+            engine.deliver(&site, &[0, 1, 2].map(pick), io::sink()).unwrap().bytes
+        };
+        let real = (0..count.pow(3)).map(deliver).sum::<u64>() / u64::from(count.pow(3));
         let plan = library.plan(&settings).unwrap();
-        assert_close(
-            demands.name(),
-            plan.costs.together,
-            real(&library, &settings, &things, 300)[2],
-        );
-        assert!(plan.costs.together < plan.layout.broadcast_bytes() * 9 / 10, "{demands}");
+        assert!(plan.costs.together.abs_diff(real) <= 1, "{demands}: {real}, {:?}", plan.costs);
+        assert!(real < plan.layout.broadcast_bytes() * 9 / 10, "{demands}");
     }
 }
 

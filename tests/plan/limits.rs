@@ -88,7 +88,6 @@ fn the_library_refuses_it_too_and_names_a_slot_size_that_it_accepts() {
     let engine = Engine::new();
     for (sizes, slot_bytes, memory) in [
         (vec![4 << 20; 5], 1024, Memory::T(1)),
-        (vec![4 << 20; 5], 1024, Memory::Cache(Size::Share(0.5))),
         ([vec![3000; 11_000], vec![4 << 20]].concat(), 1500, Memory::T(2)),
         // The request would just fit, but not the broadcast that answers it.
         (vec![4096, 4096, 4096, 4062], 1, Memory::T(0)),

@@ -84,8 +84,10 @@ fn every_line_is_accounted_for_in_any_wrapping() {
     });
     let (whole, joined) = (text.concat(), text.each_ref().map(|line| gzipped(line.as_bytes())));
     let zipped = gzipped(whole.as_bytes());
-    for wrapped in
-        [whole.replace('\n', "\r\n").into(), zipped.clone(), joined.concat(), whole.into()]
+    let [crlf, cr] = ["\r\n", "\r"].map(|ending| whole.replace('\n', ending).into_bytes());
+    let [little, big] = [u16::to_le_bytes, u16::to_be_bytes]
+        .map(|bytes| Vec::from_iter(whole.encode_utf16().flat_map(bytes)));
+    for wrapped in [crlf, cr, little, gzipped(&big), zipped.clone(), joined.concat(), whole.into()]
     {
         assert_eq!(json!(read(wrapped, &library).reading()), expected);
     }
@@ -204,9 +206,8 @@ fn plan_replays_and_plots_a_log_and_place_follows_it() {
         succeeded(piped.stdin(File::open(sandbox.path("log.gz")).unwrap()).output().unwrap());
     let piped: serde_json::Value = serde_json::from_slice(&piped.stdout).unwrap();
     assert_eq!(piped["replay"], report["replay"]);
-    let total =
-        |flags| sandbox.json(&plan(flags))["replay"]["broadcasts"]["total"].as_u64().unwrap();
-    assert!(total("log --deadline 30") < total("log --deadline 0") * 3 / 4);
+    let rounds = |flags| sandbox.json(&plan(flags))["replay"]["rounds"].as_u64().unwrap();
+    assert!(rounds("log --deadline 30") < rounds("log --deadline 0") / 2);
 
     let command = report["recommendation"]["command"].as_str().unwrap().strip_prefix("veilcast ");
     let placed = sandbox.json(&format!("{} --only 1", command.unwrap()));

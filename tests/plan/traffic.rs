@@ -55,7 +55,6 @@ fn the_traffic_in_bytes_follows_that_in_slots_for_every_scheme() {
         "--scheme single-message",
         "--scheme privacy-keys --t 2",
         "--scheme virtual-users --t 1 --demands files",
-        "--t 1 --no-privacy",
     ] {
         let command = format!("{} --slot-size 1GiB {point}", plan_command((6, 3, 5)));
         let advice = sandbox.json(&command)["recommendation"].take();

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use veilcast::net::{Edge, EdgeConfig, EdgeCredentials, OriginAddress};
 
-use super::options::{GroupArgs, byte_count, seconds};
+use super::options::{GroupArgs, byte_count};
 use super::{credentials, daemon};
 use crate::cli::failure::Outcome;
 use crate::cli::memory;
+use crate::cli::number::seconds;
 use crate::cli::options::Compute;
 use crate::cli::report::Format;
 

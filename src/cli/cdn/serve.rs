@@ -8,9 +8,10 @@ use veilcast::Site;
 use veilcast::net::{Error, Origin, OriginConfig, OriginCredentials};
 use veilcast::running::Resident;
 
-use super::options::{SendArgs, byte_count, seconds};
+use super::options::{SendArgs, byte_count};
 use super::{credentials, daemon};
 use crate::cli::failure::Outcome;
+use crate::cli::number::seconds;
 use crate::cli::options::{Compute, Residency};
 use crate::cli::report::Format;
 
