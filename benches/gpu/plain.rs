@@ -54,11 +54,11 @@ impl Plain {
         let mut queued = std::collections::VecDeque::new();
         for _ in 0..times {
             let mut encoder = gpu.context.device.raw.create_command_encoder(&Default::default());
-            let mut pass = encoder.begin_compute_pass(&Default::default());
-            pass.set_pipeline(&self.pipeline);
-            pass.set_bind_group(0, &self.bindings, &[]);
-            pass.dispatch_workgroups(self.workgroups[0], self.workgroups[1], 1);
-            drop(pass);
+            let mut dispatch = encoder.begin_compute_pass(&Default::default());
+            dispatch.set_pipeline(&self.pipeline);
+            dispatch.set_bind_group(0, &self.bindings, &[]);
+            dispatch.dispatch_workgroups(self.workgroups[0], self.workgroups[1], 1);
+            drop(dispatch);
             queued.push_back(gpu.context.device.submit(encoder)?);
             if queued.len() == 8 {
                 queued
