@@ -17,6 +17,8 @@ use super::report::{self, Facts, Format, count};
 use super::{Failure, Outcome, costs, process, progress, sample};
 
 const GENERATED_FILES: u64 = 32;
+/// An origin that serves many rounds at once has many files.
+const GENERATED_FILES_PER_ROUND: u64 = 16;
 const GENERATED_BYTES: u64 = 1 << 30;
 
 const COUNTED: &str = "\
@@ -31,6 +33,9 @@ pub struct BenchArgs {
     /// How often to run each back end; the reference and software adapters run once
     #[arg(long, value_name = "COUNT", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
+    /// How many rounds the broadcast has: each online user asks for so many files, and decodes one
+    #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=4096))]
+    rounds: u32,
     #[command(flatten)]
     trial: Trial,
     #[command(flatten)]
@@ -58,6 +63,8 @@ struct Measurement {
     #[serde(skip_serializing_if = "Option::is_none")]
     upload: Option<Timing>,
     deliver: Timing,
+    /// The delivery again, credited with the sizes of all the files that were asked for.
+    files_delivered: Timing,
     decode: Timing,
     /// The decoded files that were compared with their originals, over all runs.
     verified_files: usize,
@@ -66,10 +73,17 @@ struct Measurement {
 pub fn run(args: &BenchArgs) -> Outcome {
     let (cancel, contenders) = (process::cancel_on_signal(), contenders(&args.compute)?);
     let scratch = sample::scratch_folder()?;
-    let sizes = |total| vec![total / GENERATED_FILES; GENERATED_FILES as usize];
+    let files = GENERATED_FILES.max(GENERATED_FILES_PER_ROUND * u64::from(args.rounds));
+    let sizes = |total| vec![total / files; files as usize];
     let folder = args.trial.library(scratch.path(), GENERATED_BYTES, sizes, &cancel)?;
-    let settings = args.trial.settings(30, 8, 2);
+    let mut settings = args.trial.settings(30, 8, 2);
     let library = Library::open_excluding(&folder, &settings.exclude)?;
+    if args.rounds > 1 {
+        let mut for_one_file = settings.clone();
+        (for_one_file.keys, for_one_file.keys_for_any_file) = (1, true);
+        let keys = library.plan(&for_one_file)?.keys.saturating_mul(args.rounds);
+        settings.keys = settings.keys.max(keys);
+    }
     let plan = library.plan(&settings)?;
     costs::warn(library.skipped(), &plan, &settings);
 
@@ -84,8 +98,11 @@ pub fn run(args: &BenchArgs) -> Outcome {
         let mut cycles = Vec::new();
         for _ in 0..if *slow { 1 } else { args.runs } {
             let work = scratch.path().join("cycle");
-            let (keys_from, residency) = (KeySource::Server, args.residency);
-            cycles.push(cycle::run(&engine, &folder, &settings, keys_from, residency, &work)?);
+            let (keys_from, residency, rounds) =
+                (KeySource::Server, args.residency, args.rounds as usize);
+            cycles.push(cycle::run(
+                &engine, &folder, &settings, keys_from, residency, rounds, &work,
+            )?);
             fs::remove_dir_all(work).map_err(Failure::cannot("clear the temporary folder"))?;
         }
         measurements.push(Measurement {
@@ -95,6 +112,9 @@ pub fn run(args: &BenchArgs) -> Outcome {
             upload: Some(fastest(cycles.iter().filter_map(|cycle| cycle.upload)))
                 .filter(|upload| upload.bytes > 0),
             deliver: fastest(cycles.iter().map(|cycle| cycle.deliver)),
+            files_delivered: fastest(
+                cycles.iter().map(|cycle| Timing { bytes: cycle.wanted_bytes, ..cycle.deliver }),
+            ),
             decode: fastest(cycles.iter().map(|cycle| cycle.decode)),
             verified_files: cycles.iter().map(|cycle| cycle.served.len()).sum(),
         });
@@ -106,12 +126,16 @@ pub fn run(args: &BenchArgs) -> Outcome {
     let mut facts = Facts::default();
     facts.contents(&plan).service(&plan);
     facts.add("read", format!("{:.2} GB/s on {}", read.rate(), count(threads, "thread")));
-    let text = format!("{facts}\n\n{}\n{COUNTED}", table(&measurements, read, settings.active));
+    let text = format!(
+        "{facts}\n\n{}\n{COUNTED}",
+        table(&measurements, read, settings.active, args.rounds)
+    );
     let json = json!({
         "generated": args.trial.library.is_none(),
         "library": plan.survey,
         "layout": plan.layout,
         "threads": threads,
+        "rounds": args.rounds,
         "read": read,
         "backends": measurements,
         "counted": COUNTED.replace('\n', " "),
@@ -183,11 +207,12 @@ fn read_once(folder: &Path, library: &Library, threads: usize) -> Outcome<Timing
     timed.map(|((), timing)| timing).map_err(Failure::cannot("read the library"))
 }
 
-fn table(measurements: &[Measurement], read: Timing, users: u32) -> String {
+fn table(measurements: &[Measurement], read: Timing, users: u32, rounds: u32) -> String {
     let mut table = String::new();
-    for Measurement { backend, software_adapter, place, upload, deliver, decode, verified_files } in
-        measurements
-    {
+    for measurement in measurements {
+        let Measurement { backend, software_adapter, verified_files, files_delivered, .. } =
+            measurement;
+        let Measurement { place, upload, deliver, decode, .. } = measurement;
         let label =
             if *software_adapter { "; a software adapter's figures, not a card's" } else { "" };
         let _ = writeln!(table, "{backend}: {} verified{label}", count(verified_files, "file"));
@@ -196,7 +221,8 @@ fn table(measurements: &[Measurement], read: Timing, users: u32) -> String {
         for (phase, timing) in phases.chain([("deliver", deliver), ("decode", decode)]) {
             let (seconds, rate) = (timing.seconds, timing.rate());
             let who = if phase == "deliver" {
-                "in one broadcast".to_owned()
+                let (rounds, rate) = (count(rounds, "round"), 1e3 * files_delivered.rate());
+                format!("in one broadcast of {rounds}: {rate:.0} MB/s of files")
             } else if phase == "upload" {
                 format!("of the {} that deliver finds resident", report::bytes(timing.bytes))
             } else {

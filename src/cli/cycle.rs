@@ -66,6 +66,8 @@ pub struct Cycle {
     /// The coded data and keys of one cache.
     pub cache_bytes: u64,
     pub broadcast_bytes: u64,
+    /// The sizes of all the files that the broadcast answers requests for.
+    pub wanted_bytes: u64,
     /// The back end that delivered.
     pub backend: String,
     /// Each of these counts the library's bytes once.
@@ -86,13 +88,15 @@ fn online(users: u32, count: u32) -> Vec<u32> {
 }
 
 /// Fills the caches of K' users in `scratch`, and serves them the largest files, which is the peak
-/// that a link must be sized for.
+/// that a link must be sized for. Each user asks for a file in each of the `rounds`, for which the
+/// settings must give it the keys, and decodes one of them.
 pub fn run(
     engine: &Engine,
     library: &Path,
     settings: &Settings,
     keys_from: KeySource,
     residency: Residency,
+    rounds: usize,
     scratch: &Path,
 ) -> Outcome<Cycle> {
     let mut settings = settings.clone();
@@ -122,7 +126,16 @@ pub fn run(
     files.sort_by_key(|file| Reverse(file.size()));
 
     let open = |user| Cache::open(cache_folder(user));
-    let wanted = || users.iter().copied().zip(files.iter().cycle());
+    // A cache would only repeat a request that is still pending.
+    if rounds > files.len().max(1) {
+        return Err(Failure::usage(format!(
+            "{rounds} rounds need as many files, and there are {}; lower --rounds",
+            files.len()
+        )));
+    }
+    let wanted_in = |round| users.iter().copied().zip(files.iter().cycle().skip(round));
+    let wanted = || (0..rounds).flat_map(wanted_in);
+    let wanted_bytes = wanted().map(|(_, file)| file.size()).sum();
     let requests = wanted().map(|(user, file)| open(user)?.request(&Demand::file(file.name())));
     let requests: Vec<_> = requests.collect::<Result<_, _>>()?;
 
@@ -138,12 +151,12 @@ pub fn run(
     [&placed.work, &delivered.work].into_iter().for_each(report::warn_of_fallback);
 
     let (mut served, mut decode, copy) = (Vec::new(), Timing::default(), scratch.join("decoded"));
-    for (user, file) in wanted() {
+    for (user, file) in wanted_in(0) {
         let (decoded, timing) = Timing::of(0, || {
             let mut output = OutputFile::create(&copy)?;
             let decoded = engine.decode(
                 &open(user)?,
-                Broadcast::open(Source::open(&broadcast)?)?,
+                Broadcast::open(Source::open(&broadcast)?)?.for_demand(&Demand::file(file.name())),
                 &mut output,
             )?;
             output.commit().map(|()| decoded)
@@ -171,6 +184,7 @@ pub fn run(
         served,
         cache_bytes,
         broadcast_bytes,
+        wanted_bytes,
         backend,
         place,
         deliver,

@@ -111,6 +111,7 @@ pub fn run(args: &DemoArgs) -> Outcome {
         &settings,
         args.keys_from,
         Residency::default(),
+        1,
         scratch.path(),
     )?;
 

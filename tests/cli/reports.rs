@@ -80,6 +80,17 @@ fn bench_measures_and_verifies_each_back_end() {
 }
 
 #[test]
+fn bench_counts_the_files_of_every_round() {
+    let sandbox = Sandbox::with_library(&[5000; 4]);
+    let bench = "bench lib --users 4 --active 2 --t 1 --demands files --backend cpu --runs 1";
+    let report = sandbox.json(&format!("{bench} --rounds 3"));
+    assert_eq!(report["backends"][0]["files_delivered"]["bytes"], 3 * 2 * 5000);
+    assert_mentions(&sandbox.ok(&format!("{bench} --rounds 3")), &["3 rounds", "MB/s of files"]);
+    let refused = sandbox.command(&format!("{bench} --rounds 5")).output().unwrap();
+    assert_mentions(&String::from_utf8(refused.stderr).unwrap(), &["lower --rounds"]);
+}
+
+#[test]
 fn backends_lists_the_kernels_best_first() {
     let kernels: Vec<_> =
         veilcast::Kernel::available().into_iter().map(veilcast::Kernel::name).collect();

@@ -110,3 +110,39 @@ fn pads_are_wiped_before_their_memory_is_freed() {
         assert_eq!(unwiped, 0, "{scheme}");
     }
 }
+
+/// Under `virtual-users` a key is a secret choice of the library's subfiles.
+#[test]
+fn back_ends_wipe_the_blocks_of_keys() {
+    use veilcast::{BackendKind, Demands, Memory, OutputFile, Scheme, Settings};
+    const BLOCKS: &[u8; 16] = b"telltale blocks!";
+    let sandbox = Sandbox::new();
+    sandbox.write("lib/a", &BLOCKS.repeat(100));
+    sandbox.write("lib/b", &[1; 1600]);
+    let mut settings = Settings::new(2, 2, Memory::T(1));
+    (settings.scheme, settings.demands) = (Some(Scheme::VirtualUsers), Demands::Files);
+    for (index, backend) in [BackendKind::Cpu, BackendKind::Reference].into_iter().enumerate() {
+        // Each of the two checks the other.
+        let engine = Engine::builder().backend(backend).threads(1).verify(1.0).build().unwrap();
+        let folder = sandbox.path(format!("site-{index}"));
+        let site = engine.place_folder(sandbox.path("lib"), &folder, &settings, [1]).unwrap().site;
+        let cache = Cache::open(folder.join("user-1")).unwrap();
+        // With both users asking, every message is a sum, and so the public broadcast has no telltale.
+        let requests = [&cache, &engine.place(&site, 2, 1).unwrap()]
+            .map(|cache| cache.request(&Demand::file("b")).unwrap());
+        let mut sent = Vec::new();
+        let public = crate::heap::freed_with(BLOCKS, || {
+            engine.deliver(&site, &requests, &mut sent).unwrap();
+        });
+        assert!(public > 0, "a delivery's buffers are not wiped, and the search must find them");
+
+        sandbox.write("sent", &sent);
+        let unwiped = crate::heap::freed_with(BLOCKS, || {
+            let pack = OutputFile::create_private(sandbox.path("pack")).unwrap();
+            engine.rekey(&site, 1, 2, &pack).unwrap();
+            let broadcast = Broadcast::open(Source::open(sandbox.path("sent")).unwrap()).unwrap();
+            engine.decode(&cache, broadcast, std::io::sink()).unwrap();
+        });
+        assert_eq!(unwiped, 0, "{backend:?}");
+    }
+}

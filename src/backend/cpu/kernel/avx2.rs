@@ -11,7 +11,7 @@ use super::xor::{self, BitProduct};
 pub(super) static GFNI: Routines = Routines {
     name: "avx2-gfni",
     detect: || is_x86_feature_detected!("avx2") && is_x86_feature_detected!("gfni"),
-    multiply_cost: 1.3,
+    multiply_cost: 1.0,
     xor,
     sweeps: &[gfni::<1, 4>, gfni::<2, 4>, gfni::<3, 2>, gfni::<4, 2>, gfni::<5, 2>, gfni::<6, 2>],
 };
@@ -25,7 +25,7 @@ unsafe fn gfni<const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
 pub(super) static SHUFFLE: Routines = Routines {
     name: "avx2",
     detect: || is_x86_feature_detected!("avx2"),
-    multiply_cost: 2.7,
+    multiply_cost: 2.3,
     xor,
     sweeps: &[shuffle::<1, 2>, shuffle::<2, 2>, shuffle::<3, 2>, shuffle::<4, 2>],
 };

@@ -18,7 +18,7 @@ pub(super) static GFNI: Routines = Routines {
             && is_x86_feature_detected!("avx512bw")
             && is_x86_feature_detected!("gfni")
     },
-    multiply_cost: 1.7,
+    multiply_cost: 1.2,
     xor,
     sweeps: &[
         gfni::<1, 4>,
@@ -41,7 +41,7 @@ unsafe fn gfni<const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
 pub(super) static SHUFFLE: Routines = Routines {
     name: "avx512",
     detect: || is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw"),
-    multiply_cost: 3.2,
+    multiply_cost: 2.5,
     xor,
     sweeps: &[
         shuffle::<1, 4>,

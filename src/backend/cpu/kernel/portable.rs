@@ -9,7 +9,7 @@ use super::xor;
 pub(super) static MASKS: Routines = Routines {
     name: "portable",
     detect: || true,
-    multiply_cost: 10.0,
+    multiply_cost: 12.0,
     xor: xor::run::<Masks, 8>,
     sweeps: &[
         sweep::run::<Masks, 1, 2>,

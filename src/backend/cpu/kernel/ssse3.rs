@@ -11,7 +11,7 @@ use super::xor::{self, BitProduct};
 pub(super) static SHUFFLE: Routines = Routines {
     name: "ssse3",
     detect: || is_x86_feature_detected!("ssse3"),
-    multiply_cost: 3.0,
+    multiply_cost: 2.6,
     xor,
     sweeps: &[shuffle::<1, 4>, shuffle::<2, 2>, shuffle::<3, 2>, shuffle::<4, 2>],
 };
