@@ -46,7 +46,7 @@ pub struct Replay {
     pub rounds: u64,
     /// The disk of each edge, on both sides.
     pub disk_bytes: u64,
-    /// The broadcasts alone. This gives the peak if keys are renewed at quiet times.
+    /// The broadcasts alone. This gives the peak if the keys in stock last until a quiet time.
     pub broadcasts: Load,
     /// The broadcasts, and a new key for each one that is spent, sent at once.
     pub with_packs: Load,

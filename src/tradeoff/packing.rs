@@ -161,7 +161,7 @@ fn suggest(sizes: &[u64], current: &Survey) -> Option<u64> {
     };
     let helpful = |bytes: u64| {
         // Rounded up to a number of KiB or MiB that is short to type.
-        let bytes = bytes.next_multiple_of(1024u64.pow((bytes / 32).max(1).ilog(1024)));
+        let bytes = bytes.next_multiple_of(1024u64.pow((bytes / 24).max(1).ilog(1024)));
         let survey = best_fit(sizes, bytes).ok().filter(|_| bytes <= current.library_bytes)?.survey;
         let helps = survey.padding() <= MUCH_PADDING / 2.0;
         Some((bytes, cost(&survey))).filter(|&(_, it)| helps && it <= NO_DEARER * cost(current))

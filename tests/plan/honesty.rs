@@ -13,18 +13,19 @@ use crate::generated::{Dice, library, library_of};
 use crate::warnings;
 
 const ACTIVE: usize = 3;
+/// Who asks together with whom is drawn this often, for the mean to settle.
+const SHUFFLES: usize = 6;
 
 /// The mean real broadcast: for one request, for a share of a full round, and for K' requests at once.
-/// Every thing is asked for by every user, `passes` times.
-fn real(library: &Library, settings: &Settings, things: &[String], passes: usize) -> [f64; 3] {
+/// Every thing is asked for by every user.
+fn real(library: &Library, settings: &Settings, things: &[String]) -> [f64; 3] {
     let (engine, mut dice) = (seeded_engine(!0), Dice::new(1));
     let site = engine.prepare(library, settings).unwrap();
     let slots = |name| site.catalog().find(name).unwrap().slots();
-    let keys = (passes * things.iter().map(slots).sum::<usize>()) as u32;
+    let keys = things.iter().map(slots).sum::<usize>() as u32;
     let ask_for_all = |user: usize| -> Vec<Request> {
         let cache: Cache = engine.place(&site, user as u32, keys).unwrap();
-        let names = things.iter().cycle().take(passes * things.len());
-        names.map(|name| cache.request(&Demand::file(name)).unwrap()).collect()
+        things.iter().map(|name| cache.request(&Demand::file(name)).unwrap()).collect()
     };
     let requests: Vec<Vec<Request>> = (1..=ACTIVE).map(ask_for_all).collect();
     let count = requests[0].len();
@@ -34,15 +35,19 @@ fn real(library: &Library, settings: &Settings, things: &[String], passes: usize
     };
     let mean =
         |bytes: &mut dyn FnMut(usize) -> f64| (0..count).map(bytes).sum::<f64>() / count as f64;
-    let orders = [(); ACTIVE].map(|()| {
+    let mut shuffled = || {
         let mut order = Vec::from_iter(0..count);
         (1..count).for_each(|last| order.swap(last, dice.below(last + 1)));
         order
+    };
+    let at_random = [(); SHUFFLES].map(|()| {
+        let orders = [(); ACTIVE].map(|()| shuffled());
+        mean(&mut |index| deliver(&orders.each_ref().map(|order| order[index])))
     });
     [
         mean(&mut |index| deliver(&[index])),
         mean(&mut |index| deliver(&[index; ACTIVE])) / ACTIVE as f64,
-        mean(&mut |index| deliver(&orders.each_ref().map(|order| order[index]))),
+        at_random.iter().sum::<f64>() / SHUFFLES as f64,
     ]
 }
 
@@ -78,7 +83,7 @@ fn the_plan_is_within_two_percent_of_real_broadcasts_for_every_kind_of_layout() 
         let things = if settings.bundle.is_empty() { 64 } else { 61 };
         let things = Vec::from_iter(files[..things].iter().map(|(name, _)| name.clone()));
         let costs = library.plan(&settings).unwrap().costs;
-        let [alone, in_full_rounds, together] = real(&library, &settings, &things, 2);
+        let [alone, in_full_rounds, together] = real(&library, &settings, &things);
         assert_close(case, costs.alone, alone);
         assert_close(case, costs.in_full_rounds, in_full_rounds);
         assert_close(case, costs.together, together);
@@ -106,11 +111,11 @@ fn rounds_over_few_slots_are_planned_at_their_mean_rank() {
         let mut settings = Settings::new(4, 3, Memory::T(0));
         (settings.demands, settings.private) = (demands, private);
         let (site, count) =
-            (engine.prepare(&library, &settings).unwrap(), if private { 8 } else { 3 });
+            (engine.prepare(&library, &settings).unwrap(), if private { 8u32 } else { 3 });
         let requests = [1, 2, 3].map(|user| {
-            let cache = engine.place(&site, user, count).unwrap();
+            let cache = || engine.place(&site, user, 1).unwrap();
             let name = |n| format!("f{}", if private { 0 } else { n });
-            Vec::from_iter((0..count).map(|n| cache.request(&Demand::file(name(n))).unwrap()))
+            Vec::from_iter((0..count).map(|n| cache().request(&Demand::file(name(n))).unwrap()))
         });
         let deliver = |way: u32| {
             let pick = |user: u32| {
@@ -168,11 +173,22 @@ fn a_new_cache_can_ask_for_its_largest_file_within_its_size() {
     assert_eq!(layout("--keys 1"), layout("--keys 6"));
 }
 
+/// Earlier releases made such sites under `--cache`.
+#[test]
+fn a_site_with_no_room_for_its_largest_files_keys_still_takes_users() {
+    let sandbox = Sandbox::with_library(&[600_000, 100_000, 100_000]);
+    let place = "place lib --out site --users 3 --active 2 --slot-size 50KB";
+    let first = sandbox.json(&format!("{place} --t 1 --keys 1 --only 1"));
+    let again = format!("{place} --cache {} --only 2", first["cache_folder_bytes"]);
+    assert_mentions(&sandbox.ok(&again), &["with 1 key", "spans 12 slots"]);
+    assert_eq!(sandbox.json(&again)["layout"], first["layout"]);
+}
+
 #[test]
 fn a_suggested_slot_size_makes_requests_no_dearer() {
     let halves = library(&[[30_000_000; 4], [300_000; 4]].concat());
     let suggested = halves.survey(Packing::Shared).unwrap().suggested_slot_bytes.unwrap();
-    assert!((30_300_000..31_000_000).contains(&suggested), "{suggested}");
+    assert_eq!(suggested, 29 << 20);
 
     let (mut dice, mut suggestions) = (Dice::new(3), 0);
     for _ in 0..40 {

@@ -218,6 +218,6 @@ fn plan_replays_and_plots_a_log_and_place_follows_it() {
     assert_mentions(&sandbox.fails(1, &plan("absent")), &["absent"]);
     assert_mentions(&sandbox.fails(1, &plan("log --log-prefix /x")), &["under /x/"]);
     assert_mentions(&sandbox.fails(2, &plan("log --window 0")), &["window"]);
-    sandbox.fails(1, &plan("log --svg log"));
+    sandbox.fails(2, &plan("log --svg log"));
     assert!(sandbox.read("log") == text);
 }

@@ -254,7 +254,7 @@ fn with_tiers(subject: &Subject) -> Option<(Settings, Plan)> {
     })?;
     let mut settings = subject.settings.clone();
     (settings.tiers, settings.demands) = (Tiering::Auto, Demands::Files);
-    let tiered = library.plan(&settings).ok()?;
+    let tiered = library.plan(&settings).ok().filter(costs::has_tiers)?;
     (tiered.costs.alone as f64 <= WORTH_TIERS * plan.costs.alone as f64)
         .then_some((settings, tiered))
 }

@@ -70,6 +70,13 @@ impl Replayed {
             .add("pinned", format!("{} of the requests", percent(pinned, requests)))
             .add("rounds", format!("{rounds}, serving {each} on average, within {deadline} s"))
             .add("disk", format!("{} at each edge, on both sides", bytes(disk_bytes)));
+        if self.replay.feeds > 1 {
+            let lasts = decimal(self.reading.seconds as f64 / self.replay.feeds as f64);
+            facts.add(
+                "keys",
+                format!("some edge runs out every {lasts} s; more --keys last longer"),
+            );
+        }
         ["Replay of the log:".to_owned(), facts.to_string(), self.table(), self.verdict()]
     }
 
@@ -101,7 +108,7 @@ impl Replayed {
         };
         format!(
             "Against LRU caches that have seen this log before, as the placement has:\n\
-             at the peak, with keys renewed at quiet times, coding {};\n\
+             at the peak, if no keys need be sent then, coding {};\n\
              in total, with the cheaper way of renewing keys, coding {}.",
             against(broadcasts.peak(), warm_lru.peak()),
             against(with_packs.total().min(*with_feeds), warm_lru.total()),

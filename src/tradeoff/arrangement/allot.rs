@@ -52,8 +52,10 @@ pub(super) fn allot(model: &Model, outlines: &[Outline], room: &Room) -> Result<
         })?;
         layouts[tier] = split(rich_bytes)?;
         full[tier] = rich_bytes < slot_bytes;
-        // A sliver of a second part can cost more in headers and padding than it saves.
-        if full[tier] && layouts[tier].broadcast_bytes() >= before.broadcast_bytes() {
+        // A sliver of a second part costs a pass of its own, and headers that may exceed its saving.
+        let futile = rich_bytes < slot_bytes / 100
+            || layouts[tier].broadcast_bytes() >= before.broadcast_bytes();
+        if full[tier] && futile {
             layouts[tier] = before;
         } else {
             let share = rich_bytes as f64 / slot_bytes as f64;
