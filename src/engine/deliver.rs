@@ -68,7 +68,8 @@ impl Engine {
             .collect();
         let passes = schedule(&parts, &mut manifest.entries);
         let body = Body::new(passes.iter().map(|pass| pass.section(shard)).collect());
-        let sealed = manifest.seal(shard, &body)?;
+        let mut sealed = manifest.seal(shard, &body)?;
+        let bytes = sealed.bytes.len() as u64 + body.len();
 
         let mut work = self.no_work();
         site.reading(self, || {
@@ -84,7 +85,10 @@ impl Engine {
             let monitor = Monitor::start(self, Phase::Deliver, total)?;
             let reader = SlotReader::new(site, &monitor);
 
-            output.write_all(&sealed.bytes).map_err(|cause| Error::io("write", ROLE, cause))?;
+            // It holds every query, which can be tens of megabytes that the passes have a use for.
+            let header = std::mem::take(&mut sealed.bytes);
+            output.write_all(&header).map_err(|cause| Error::io("write", ROLE, cause))?;
+            drop(header);
             for (index, (pass, section)) in sections {
                 let mut sink = |slices: &[&[u8]]| ordered::write_all(&mut output, ROLE, slices);
                 let ordered = Ordered::new(&mut sink, section.stripes.start);
@@ -114,12 +118,7 @@ impl Engine {
         };
         let sent = catalog.tiers().iter().filter(|layout| !layout.is_pinned());
         let rounds = sent.filter_map(|layout| layout.parts().iter().map(rounds_of).max()).sum();
-        Ok(Delivered {
-            bytes: sealed.bytes.len() as u64 + body.len(),
-            users: manifest.users(),
-            rounds,
-            work,
-        })
+        Ok(Delivered { bytes, users: manifest.users(), rounds, work })
     }
 }
 

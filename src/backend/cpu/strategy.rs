@@ -67,6 +67,8 @@ impl Strategy {
     /// The quickest within the budget, on up to `threads` threads that each hold `held_bytes` more.
     pub(super) fn choose(kernel: Kernel, shape: &Shape, threads: usize, held_bytes: usize) -> Self {
         let threads = shape.stripes.clamp(1, threads as u64) as usize;
+        // Many rounds over many slots have a large program, which takes up to a quarter of the room.
+        let budget = MEMORY_BUDGET - shape.coefficient_bytes.min(MEMORY_BUDGET / 4);
         let near = shape.near_group();
         let far = FAR_SLOTS.map(|slots| shape.fitting(slots, FAR_GROUP_LIMIT));
         let far = far.into_iter().filter(|&group| group > near);
@@ -78,7 +80,7 @@ impl Strategy {
         let strategies = multiplying.chain(by_xor).filter_map(|(group, xor)| {
             let alone = Self { workers: 1, group, xor };
             let bytes = alone.buffer_lens(shape).iter().sum::<usize>() + held_bytes;
-            let affordable = MEMORY_BUDGET / bytes.max(1);
+            let affordable = budget / bytes.max(1);
             (affordable > 0).then_some(Self { workers: affordable.min(threads), ..alone })
         });
         let time = |strategy: &Self| {
@@ -137,6 +139,7 @@ pub(super) struct Shape {
     slot_blocks: usize,
     lane_blocks: usize,
     work_blocks: usize,
+    coefficient_bytes: usize,
     folds: usize,
     /// Those of all the folds.
     terms: usize,
@@ -157,6 +160,7 @@ impl Shape {
             slot_blocks: program.slot_blocks(),
             lane_blocks: program.lane_blocks(),
             work_blocks: program.work_blocks(),
+            coefficient_bytes: program.rows().height() * program.slots(),
             folds: program.folds().len(),
             terms: program.folds().iter().map(|fold| fold.targets.len()).sum(),
             other_terms: program.slots() * program.maps().terms() + program.products().terms(),
