@@ -26,7 +26,10 @@ pub(super) fn path_of(target: &[u8]) -> Vec<u8> {
         match step {
             b"" | b"." => {}
             b".." => tidy.truncate(tidy.iter().rposition(|&byte| byte == b'/').unwrap_or(0)),
-            _ => tidy.extend([b"/", step].into_iter().flatten()),
+            _ => {
+                tidy.push(b'/');
+                tidy.extend_from_slice(step);
+            }
         }
     }
     tidy

@@ -36,6 +36,9 @@ impl Default for Pacing {
 #[derive(Clone, PartialEq, Eq, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Replay {
+    /// The placement that was replayed.
+    #[serde(skip)]
+    pub plan: Plan,
     /// The log's requests, but for those for files that the settings exclude.
     pub requests: u64,
     /// Those that were for pinned files.
@@ -121,6 +124,7 @@ impl AccessLog {
                 .total()
                 .saturating_add(plan.costs.key_feed.saturating_mul(feeds)),
             disk_bytes: plan.cache_folder_bytes,
+            plan,
             pinned,
             queries,
             rounds,

@@ -5,7 +5,6 @@ use veilcast::curves::{Choice, Exact};
 use veilcast::planning::{Demands, Plan, Scheme, Size, Tiering};
 use veilcast::{Memory, Settings};
 
-use super::replay::Replayed;
 use super::{PlanArgs, Subject, command};
 use crate::cli::number::{decimal, fraction, rounded};
 use crate::cli::report::{FILES_ARE_FASTER, Facts, bytes, count, percent};
@@ -125,7 +124,7 @@ impl<'a> Advice<'a> {
         self.args.library.as_ref().map(|library| command::place(library, settings, &self.args.log))
     }
 
-    pub fn text(&self, replayed: Option<&Replayed>) -> String {
+    pub fn text(&self) -> String {
         let (subject, plan) = (self.subject, self.subject.plan());
         let heading = match (&subject.assumption, subject.settings.memory) {
             (Some(assumption), _) => format!("Recommended, {assumption}:"),
@@ -136,7 +135,7 @@ impl<'a> Advice<'a> {
         let mut paragraphs = vec![heading, facts.to_string()];
         paragraphs.extend(plan.and_then(costs::tier_table));
         paragraphs.extend(plan.and_then(costs::verdict));
-        match replayed {
+        match &subject.replayed {
             Some(replayed) => paragraphs.extend(replayed.paragraphs()),
             None if self.spends_keys() => paragraphs
                 .extend(plan.map_or_else(|| self.totals_in_slots(), Totals::in_bytes).paragraphs()),

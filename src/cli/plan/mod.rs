@@ -69,7 +69,7 @@ struct Subject {
     tradeoff: Tradeoff,
     /// Present where bytes can be counted.
     files: Option<(Library, Plan)>,
-    log: Option<AccessLog>,
+    replayed: Option<Replayed>,
 }
 
 impl Subject {
@@ -79,8 +79,8 @@ impl Subject {
         // Wrong numbers are refused before a large folder is listed.
         let slots = args.slots.unwrap_or(1);
         let tradeoff = Tradeoff::new(&settings, slots, None)?;
-        let (sized, assumption, files, log) = (memory.is_some(), None, None, None);
-        let mut subject = Self { settings, sized, assumption, slots, tradeoff, files, log };
+        let (sized, assumption, files, replayed) = (memory.is_some(), None, None, None);
+        let mut subject = Self { settings, sized, assumption, slots, tradeoff, files, replayed };
         let library = match (&args.library, args.model.slot_size) {
             (Some(folder), _) => Library::open_excluding(folder, &subject.settings.exclude)?,
             (None, Some(Size::Bytes(bytes))) => {
@@ -94,30 +94,33 @@ impl Subject {
             }
             (None, None) => return Ok(subject),
         };
-        subject.log = args.log.read(&library)?;
-        subject.settings.popularity =
-            subject.log.as_ref().map(AccessLog::popularity).unwrap_or_default();
-        let plan =
-            if sized { library.plan(&subject.settings)? } else { subject.assume(&library)? };
+        let log = args.log.read(&library)?;
+        subject.settings.popularity = log.as_ref().map(AccessLog::popularity).unwrap_or_default();
+        let make = |settings: &Settings| match &log {
+            Some(log) => Replayed::new(log, &library, settings, &args.pacing)
+                .map(|replayed| (replayed.replay.plan.clone(), Some(replayed))),
+            None => Ok((library.plan(settings)?, None)),
+        };
+        let (plan, replayed) = if sized { make(&subject.settings) } else { subject.assume(make) }?;
         costs::warn(library.skipped(), &plan, &subject.settings);
         (subject.settings.keys, subject.slots) = (plan.keys, plan.layout.slots());
         subject.tradeoff =
             Tradeoff::new(&subject.settings, subject.slots, Some(plan.layout.slot_bytes()))?;
-        Ok(Self { sized: true, files: Some((library, plan)), ..subject })
+        Ok(Self { sized: true, files: Some((library, plan)), replayed, ..subject })
     }
 
     /// Plans for a library that came without a cache size, and notes for which.
-    fn assume(&mut self, library: &Library) -> Outcome<Plan> {
+    fn assume<T>(&mut self, make: impl Fn(&Settings) -> Outcome<T>) -> Outcome<T> {
         self.settings.memory = Memory::Cache(ASSUMED_CACHE);
         self.assumption =
             Some(format!("assuming a cache of {ASSUMED_CACHE} (give yours with --cache)"));
-        library.plan(&self.settings).or_else(|refusal| {
+        make(&self.settings).or_else(|refusal| {
             let pins = if self.settings.pin.is_empty() { "" } else { " and the pinned files" };
             self.settings.memory = Memory::T(0);
             self.assumption = Some(format!(
                 "assuming t = 0, since {ASSUMED_CACHE} of this library cannot hold a catalog{pins}"
             ));
-            Ok(library.plan(&self.settings).map_err(|_| refusal)?)
+            make(&self.settings).map_err(|_| refusal)
         })
     }
 
@@ -163,19 +166,11 @@ pub fn run(args: &PlanArgs) -> Outcome {
     let advice = subject.sized.then(|| Advice::new(&subject, args)).transpose()?;
     let curves: Vec<Curve> =
         Scheme::ALL.iter().map(|&scheme| subject.tradeoff.curve(scheme)).collect();
-    let replayed =
-        subject.log.iter().zip(&subject.files).next().map(|(log, (library, _))| {
-            Replayed::new(log, library, &subject.settings, &args.pacing)
-        });
-    let replayed = replayed.transpose()?;
-
-    let json = match args.format.json {
-        true => json(&subject, &curves, advice.as_ref(), replayed.as_ref()),
-        false => Value::Null,
-    };
+    let json =
+        if args.format.json { json(&subject, &curves, advice.as_ref()) } else { Value::Null };
     let mut text = advice.as_ref().map_or_else(
         || "For a recommendation, add --cache 25% or --library DIR.".to_owned(),
-        |advice| advice.text(replayed.as_ref()),
+        Advice::text,
     );
     // One tier's points would say little about the whole.
     if !subject.has_tiers() {
@@ -183,7 +178,7 @@ pub fn run(args: &PlanArgs) -> Outcome {
     }
 
     let Some(path) = &args.svg else { return args.format.report(&json, &text) };
-    let svg = match &replayed {
+    let svg = match &subject.replayed {
         Some(replayed) => timeline::svg(replayed),
         None => figure::svg(&subject, &curves, advice.as_ref().map(|advice| &advice.choice)),
     }?;
@@ -194,12 +189,8 @@ pub fn run(args: &PlanArgs) -> Outcome {
     output.finish(args.format, &json, &text)
 }
 
-fn json(
-    subject: &Subject,
-    curves: &[Curve],
-    advice: Option<&Advice>,
-    replayed: Option<&Replayed>,
-) -> Value {
+fn json(subject: &Subject, curves: &[Curve], advice: Option<&Advice>) -> Value {
+    let replayed = subject.replayed.as_ref();
     let Settings { users, active, demands, private, keys, .. } = subject.settings;
     let omitted = curves.iter().filter_map(|curve| {
         Some(json!({ "scheme": curve.scheme, "reason": curve.omitted.as_ref()? }))

@@ -21,6 +21,9 @@ use crate::format::layout::Layout;
 use crate::format::tiers::Tiers;
 use crate::{Advice, Error, Globs, Name, Result, limits};
 
+/// A division is not worked out unless its estimate beats the best so far by this factor.
+const ESTIMATES_ERR: f64 = 1.02;
+
 /// A placement, but for the contents of its files.
 pub(crate) struct Arrangement {
     /// The catalog's files, without their hashes.
@@ -93,14 +96,18 @@ impl Problem<'_> {
             let pinned = self.units.iter().filter(|unit| unit.pinned).map(|unit| unit.bytes);
             ceiling.saturating_sub(pinned.sum::<u64>() + self.rough_overhead())
         });
-        let divisions = search::divisions(self.units, self.settings, room);
-        let answers = divisions.iter().map(|division| self.work_out(division));
-        let better = |best: Result<Answer>, next: Result<Answer>| match (best, next) {
-            (Ok(best), Ok(next)) if next.cost < best.cost => Ok(next),
-            (Ok(best), _) => Ok(best),
-            (Err(_), next) => next,
-        };
-        answers.reduce(better).expect("one tier is always among the divisions")
+        let mut best: Option<Result<Answer>> = None;
+        for (estimate, division) in search::divisions(self.units, self.settings, room) {
+            let to_beat = best.iter().flatten().next().map(|answer| answer.cost);
+            if to_beat.is_some_and(|cost| cost <= ESTIMATES_ERR * estimate) {
+                break;
+            }
+            let next = self.work_out(&division);
+            if to_beat.is_none_or(|cost| next.as_ref().is_ok_and(|next| next.cost < cost)) {
+                best = Some(next);
+            }
+        }
+        best.expect("one tier is always among the divisions")
     }
 
     fn ceiling(&self) -> Option<u64> {

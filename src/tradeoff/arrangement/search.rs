@@ -31,13 +31,17 @@ const REQUEST_OVERHEAD: f64 = 200.0;
 /// The units of each tier, from the smallest sizes up. Every other unit is pinned.
 pub(super) type Division = Vec<Vec<usize>>;
 
-/// The divisions that are worth working out in full. `room` is what a cache has for units that the
-/// settings do not pin, if it has a ceiling.
-pub(super) fn divisions(units: &[Unit], settings: &Settings, room: Option<u64>) -> Vec<Division> {
+/// Divisions that may be worth working out in full, with estimates of their cost, cheapest first.
+/// `room` is what a cache has for units that the settings do not pin, if it has a ceiling.
+pub(super) fn divisions(
+    units: &[Unit],
+    settings: &Settings,
+    room: Option<u64>,
+) -> Vec<(f64, Division)> {
     let mut free: Vec<usize> = (0..units.len()).filter(|&unit| !units[unit].pinned).collect();
     free.sort_by_key(|&unit| units[unit].bytes);
     if free.is_empty() {
-        return vec![Vec::new()];
+        return vec![(0.0, Vec::new())];
     }
     let crowd = (settings.min_crowd as usize).clamp(1, free.len());
     let may_pin = settings.tiers == Tiering::Auto || !settings.popularity.is_empty();
@@ -55,17 +59,21 @@ pub(super) fn divisions(units: &[Unit], settings: &Settings, room: Option<u64>) 
         starts.dedup_by_key(|(left, _)| left.len());
     }
     if matches!(settings.packing, Packing::SlotSize(_)) {
-        return starts.into_iter().map(|(left, _)| vec![left]).collect();
+        // The estimates do not cover files in several slots, so all of these have to be tried.
+        return starts.into_iter().map(|(left, _)| (0.0, vec![left])).collect();
     }
 
     let mut model = Model::new(settings, settings.keys.max(1));
-    let search = |(left, room)| {
-        let search = Search::new(Ladder::new(units, left), &mut model, settings, crowd, room);
-        let runs = search.best(pinning_room.is_some())?;
-        Some(runs.into_iter().map(|run| search.ladder.units[run].to_vec()).collect())
-    };
     // One tier is the last resort, and its refusal is the easiest to understand.
-    starts.into_iter().filter_map(search).chain([vec![free]]).collect()
+    let mut divisions = vec![(f64::INFINITY, vec![free])];
+    for (left, room) in starts {
+        let search = Search::new(Ladder::new(units, left), &mut model, settings, crowd, room);
+        divisions.extend(search.best(false));
+        divisions.extend(pinning_room.and_then(|_| search.best(true)));
+    }
+    divisions.sort_by(|a, b| a.0.total_cmp(&b.0));
+    divisions.dedup();
+    divisions
 }
 
 /// How much worse than its traffic a division with so many tiers counts.
@@ -134,14 +142,12 @@ impl Search {
         Self { ladder, cuts, points, tiering: settings.tiers, room }
     }
 
-    /// The runs of the ladder that become tiers.
-    fn best(&self, may_pin: bool) -> Option<Vec<Range<usize>>> {
+    /// The cheapest division of the ladder, and its cost.
+    fn best(&self, pinning: bool) -> Option<(f64, Division)> {
         let mut proposals = BTreeSet::new();
-        for pinning in [false, true].into_iter().filter(|&pinning| may_pin || !pinning) {
-            if self.room.is_infinite() {
-                self.propose(0.0, pinning, &mut proposals);
-                continue;
-            }
+        if self.room.is_infinite() {
+            self.propose(0.0, pinning, &mut proposals);
+        } else {
             let (mut low, mut high) = (1e-3 / self.ladder.units.len() as f64, 1e2f64);
             for _ in 0..BISECTIONS {
                 let price = (low * high).sqrt();
@@ -153,7 +159,10 @@ impl Search {
             Some((self.traffic(&spans)? * handicap(self.tiering, spans.len()), spans))
         };
         let best = proposals.into_iter().filter_map(judged).min_by(|a, b| a.0.total_cmp(&b.0))?;
-        Some(best.1.into_iter().map(|(start, end)| self.cuts[start]..self.cuts[end]).collect())
+        let tier = |(start, end): (usize, usize)| {
+            self.ladder.units[self.cuts[start]..self.cuts[end]].to_vec()
+        };
+        Some((best.0, best.1.into_iter().map(tier).collect()))
     }
 
     /// Adds the best answer for each number of tiers, and returns the memory of the best of those.
