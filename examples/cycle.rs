@@ -1,16 +1,24 @@
 //! The whole cycle, in memory: `cargo run --example cycle`.
 
-use veilcast::{Broadcast, Demand, Engine, Library, Memory, Settings};
+use std::sync::Mutex;
+
+use veilcast::running::FeedKind;
+use veilcast::{Broadcast, Demand, Engine, Feed, Library, Memory, Settings};
 
 fn main() -> veilcast::Result<()> {
     let files = [("a", vec![1; 300_000]), ("b", vec![2; 290_000]), ("c", vec![3; 280_000])];
     let engine = Engine::new();
 
-    // Off-peak: the server fills caches, with one key each. Any 3 of the 6 users can share a round.
-    let site =
-        engine.prepare(&Library::from_files(files.clone())?, &Settings::new(6, 3, Memory::T(2)))?;
-    let caches =
-        [engine.place(&site, 1, 1)?, engine.place(&site, 4, 1)?, engine.place(&site, 6, 1)?];
+    // Off-peak: the server sends one public feed. Any 3 of its 6 users can share a round.
+    let settings = Settings::new(6, 3, Memory::T(2));
+    let site = engine.prepare(&Library::from_files(files.clone())?, &settings)?;
+    let mut feed = Vec::new();
+    engine.feed(&site, FeedKind::Whole, &mut feed)?;
+
+    // Each user makes its cache from the feed, with a key that the server never sees.
+    let fill =
+        |user| engine.fill_storage(Mutex::new(Vec::new()), Feed::open(feed.clone())?, user, 1);
+    let caches = [fill(1)?.0, fill(4)?.0, fill(6)?.0];
 
     // At the peak: each user asks for a file, in a request that does not show which.
     let ask = |user: usize| caches[user].request(&Demand::file(files[user].0));

@@ -74,6 +74,18 @@ pub enum Advice {
     },
     /// Read a whole feed, and not one for keys.
     WholeFeed,
+    /// Apply the updates that the cache has missed, and then make any request anew.
+    #[non_exhaustive]
+    ApplyUpdates {
+        /// The edition that the first of them leads to.
+        first: u32,
+        /// The edition that the last of them leads to.
+        last: u32,
+    },
+    /// Start the cache again from a whole feed.
+    StartAgain,
+    /// Open the cache again, since an update has moved it on.
+    OpenAgain,
     /// Look the name up in the catalog.
     ListFiles,
     /// Say which request to decode.
@@ -140,6 +152,14 @@ impl fmt::Display for Advice {
             Self::RepeatSettings { .. } => "repeat its settings to add users, or use a new folder",
             Self::MoreKeys { .. } => "add keys to the cache",
             Self::WholeFeed => "use a whole feed",
+            Self::ApplyUpdates { first, last } if first == last => {
+                return write!(f, "first apply update {first} to the cache");
+            }
+            Self::ApplyUpdates { first, last } => {
+                return write!(f, "first apply updates {first} to {last} to the cache");
+            }
+            Self::StartAgain => "start the cache again from a whole feed",
+            Self::OpenAgain => "open it again",
             Self::ListFiles => "the catalog lists the files",
             Self::ChooseRequest => "choose one",
             Self::DeliverShards { .. } => "deliver what is missing",

@@ -102,8 +102,8 @@ pub enum Error {
 
     /// A library file differs from the one that the caches were filled from.
     #[error(
-        "the library changed since placement: {file} {change}; restore the file, or place again \
-         into a new site"
+        "the library changed since placement: {file} {change}; update the site, restore the file, \
+         or place again into a new site"
     )]
     #[non_exhaustive]
     LibraryChanged {

@@ -5,11 +5,16 @@
 //!
 //! | step | who | call |
 //! |---|---|---|
-//! | fill the caches | the server | [`Engine::prepare`] and [`Engine::place`], or [`Engine::place_folder`] |
+//! | make the catalog | the server | [`Engine::prepare`], or [`Engine::place_folder`] |
+//! | send the library, once for all | the server | [`Engine::feed`] |
+//! | make a cache, and draw keys | a user | [`Engine::fill_folder`], and later [`Engine::fill`] |
 //! | ask, spending a key | a user | [`Cache::request`] |
 //! | answer all requests at once | the server | [`Engine::deliver`] |
 //! | recover the file | a user | [`Engine::decode`] |
-//! | renew keys | both | [`Engine::rekey`] and [`Cache::import`] |
+//! | follow a library that changes | both | [`Engine::update`] and [`Engine::apply`] |
+//!
+//! A user who trusts the server can take its cache and keys from [`Engine::place`] and
+//! [`Engine::rekey`] instead.
 //!
 //! ```
 #![doc = include_str!("../examples/cycle.rs")]
@@ -56,7 +61,7 @@ mod testing;
 mod text;
 mod tradeoff;
 
-pub use engine::{Broadcast, Cache, Demand, Engine, Feed, Library, Site};
+pub use engine::{Broadcast, Cache, Demand, Engine, Feed, Library, Site, Update};
 pub use error::{Error, Result};
 pub use format::catalog::Catalog;
 pub use format::request::Request;
@@ -87,8 +92,8 @@ pub mod running {
 pub mod reports {
     pub use crate::advice::Advice;
     pub use crate::engine::{
-        CacheStatus, Decoded, Delivered, Description, Fed, Filled, Imported, KeyStock, OpenRequest,
-        Placed, Skipped, Work, inspect, verify,
+        Applied, CacheStatus, Decoded, Delivered, Description, Fed, Filled, Imported, KeyStock,
+        OpenRequest, Placed, Skipped, Updated, Work, inspect, verify,
     };
     pub use crate::format::PlacementId;
     pub use crate::format::catalog::{Bundle, CatalogFile};

@@ -48,6 +48,8 @@ limits! {
     EXCLUSION_BYTES = 1 << 20, "bytes in a site's patterns to exclude";
     PARTS = 2, "parts in a slot";
     TIERS = 64, "tiers";
+    EDITIONS = 1 << 20, "updates of one placement";
+    RUNS = 1 << 21, "runs of stripes in a cache's patch";
 
     CODE_VECTORS = 256, "active users, each with a code vector over GF(2^8),";
     MDS_LENGTH = 256, "coded subfiles in an MDS code over GF(2^8)";

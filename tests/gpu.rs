@@ -139,6 +139,29 @@ fn every_scheme_fills_a_cache_from_a_stream() {
 }
 
 #[test]
+fn every_scheme_with_pads_applies_an_update() {
+    let Some(gpu) = gpu() else { return };
+    let has_pads = |settings: &Settings| settings.scheme != Some(Scheme::VirtualUsers);
+    for (seed, settings) in (0..).zip(corner_points().into_iter().filter(has_pads)) {
+        let old = files(seed, &[250_001, 40_000, 3]);
+        let (site, mut new) = (site_in_memory(&old, &settings), old.clone());
+        new[1] = random_bytes(99, 150_000);
+        new.push(random_bytes(98, 200_000));
+        let [before, after] = [&old, &new].map(|files| {
+            Library::from_files((0..).map(|at: u32| at.to_string()).zip(files.clone())).unwrap()
+        });
+        let (mut cache, mut update) = (cpu().place(&site, 2, 2).unwrap(), Vec::new());
+        let site = cpu().update(&site, &after, Some(&before), &mut update).unwrap().site;
+        let work = gpu.apply(&mut cache, veilcast::Update::open(update).unwrap()).unwrap().work;
+        assert_eq!(work.backend, gpu.backend());
+        for file in [1, 3] {
+            let request = cache.request(&Demand::file(file.to_string())).unwrap();
+            assert!(decode(&cpu(), &cache, &deliver(&cpu(), &site, &[request])) == new[file]);
+        }
+    }
+}
+
+#[test]
 fn every_scheme_gives_the_same_bytes_on_every_back_end() {
     if !has_adapter() {
         return;

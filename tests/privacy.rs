@@ -21,8 +21,12 @@ mod container;
 mod forge;
 
 mod common;
+#[path = "privacy/editions.rs"]
+mod editions;
 #[path = "privacy/forging.rs"]
 mod forging;
+#[path = "privacy/tiers.rs"]
+mod tiers;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;

@@ -15,13 +15,25 @@ const SHARE: u64 = 16 << 20;
 
 /// The seconds that it takes to read these files once.
 pub fn read(files: &[PathBuf]) -> f64 {
+    read_with(files, |_| {})
+}
+
+/// The seconds that it takes to read these files, and to hash what each call brings with BLAKE3.
+pub fn read_and_hash(files: &[PathBuf]) -> f64 {
+    read_with(files, |bytes| _ = std::hint::black_box(blake3::hash(bytes)))
+}
+
+fn read_with(files: &[PathBuf], also: impl Fn(&[u8]) + Sync) -> f64 {
     let shares_of =
         |path| shares(fs::metadata(path).unwrap().len()).map(move |share| (path, share));
     let shares: Vec<_> = files.iter().flat_map(shares_of).collect();
     seconds(|| {
         shares.par_iter().for_each_init(buffer, |buffer, &(path, share)| {
             let file = File::open(path).unwrap();
-            calls(share).for_each(|(at, len)| file.read_exact_at(&mut buffer[..len], at).unwrap());
+            for (at, len) in calls(share) {
+                file.read_exact_at(&mut buffer[..len], at).unwrap();
+                also(&buffer[..len]);
+            }
         })
     })
 }

@@ -10,6 +10,7 @@ mod in_memory;
 mod measure;
 mod options;
 mod rounds;
+mod supply;
 
 use std::fs;
 
@@ -21,6 +22,8 @@ const HEADLINE: &str = "--users 30 --active 8 --t 2";
 
 const SCENARIOS: &[(&str, fn())] = &[
     ("headline", headline),
+    ("feeds", supply::feeds),
+    ("updates", supply::updates),
     ("threads", threads),
     ("memory", in_memory::run),
     ("t1", || cliff(20, 128, "--users 30 --active 12 --t 1")),

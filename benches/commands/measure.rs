@@ -26,6 +26,7 @@ pub struct Step {
     arguments: Vec<OsString>,
     pub inputs: Vec<PathBuf>,
     output: PathBuf,
+    takes_out: bool,
 }
 
 impl Step {
@@ -37,6 +38,7 @@ impl Step {
             arguments,
             inputs,
             output: PathBuf::new(),
+            takes_out: true,
         }
     }
 
@@ -55,6 +57,11 @@ impl Step {
         Self { output, ..self }
     }
 
+    /// For a command that has no `--out`, and names what it makes among its paths.
+    pub fn making(self, output: PathBuf) -> Self {
+        Self { output, takes_out: false, ..self }
+    }
+
     pub fn name(&self) -> &str {
         self.arguments[0].to_str().unwrap()
     }
@@ -71,7 +78,8 @@ impl Step {
 
     pub fn run_into(&self, output: &Path) -> Sample {
         let mut command = Command::new("time");
-        command.args(["-f", "%M"]).arg(&self.binary).args(&self.arguments).arg("--out").arg(output);
+        command.args(["-f", "%M"]).arg(&self.binary).args(&self.arguments);
+        command.args(self.takes_out.then_some([Path::new("--out"), output]).into_iter().flatten());
         let (start, before) = (Instant::now(), children_so_far());
         let result = command.output().expect("GNU time is needed");
         let (seconds, after) = (start.elapsed().as_secs_f64(), children_so_far());

@@ -13,7 +13,7 @@ use super::{Failure, Outcome, process, progress, secrets};
 
 #[derive(clap::Args)]
 pub struct FillArgs {
-    /// The user's cache; it is made if there is none
+    /// The user's cache; it is made if there is none, and starts again from a later edition's feed
     cache: PathBuf,
     /// A feed from `veilcast feed`, or - for standard input
     feed: PathBuf,
@@ -45,7 +45,8 @@ pub fn run(args: &FillArgs) -> Outcome {
     if streams::is_standard(&args.cache) {
         return Err(Failure::usage("a cache is a folder, and cannot be a standard stream"));
     }
-    let old = (!is_vacant(&args.cache)).then(|| secrets::open_cache(&args.cache)).transpose()?;
+    let mut old =
+        (!is_vacant(&args.cache)).then(|| secrets::open_cache(&args.cache)).transpose()?;
     let user = match (&old, args.user) {
         (Some(cache), Some(user)) if user != cache.user() => {
             let (path, own) = (report::quoted(&args.cache, "CACHE"), cache.user());
@@ -71,8 +72,11 @@ pub fn run(args: &FillArgs) -> Outcome {
     trusted.iter().try_for_each(|catalog| feed.expect_catalog(catalog))?;
     let placement = feed.catalog().id();
     let engine = engine.with_cancel(&process::cancel_on_signal());
-    let filled = match &old {
-        Some(cache) => engine.fill(cache, feed, args.keys)?,
+    let behind = old.as_ref().map(|cache| cache.catalog()).filter(|own| own.id() != placement);
+    let behind = behind.map(Catalog::edition);
+    let edition = feed.catalog().edition();
+    let filled = match &mut old {
+        Some(cache) => engine.refill(cache, feed, args.keys)?,
         None => {
             let (cache, filled) = engine.fill_folder(&args.cache, feed, user, args.keys)?;
             secrets::check_cache(&cache, &args.cache);
@@ -89,6 +93,12 @@ pub fn run(args: &FillArgs) -> Outcome {
         ));
     }
     let drew = format!("drew {}", count(added, "key"));
+    if let Some(behind) = behind {
+        report::warn(format_args!(
+            "the cache was at edition {behind}, and has started again at edition {edition}; its \
+             earlier keys and requests are gone"
+        ));
+    }
     let done = match old {
         Some(_) => format!("{drew} and freed {freed} spent; {} left", count(keys_left, "key")),
         None => {

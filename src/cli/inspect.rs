@@ -122,6 +122,10 @@ fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)>
             facts.add("user", user).add("keys", count);
             ("key-pack", *placement, json!({ "user": user, "keys": count }))
         }
+        Description::Update { placement, follows, edition, bytes: size, .. } => {
+            facts.add("edition", edition).add("size", bytes(*size)).add("follows", follows);
+            ("update", *placement, json!({ "edition": edition, "follows": follows, "bytes": size }))
+        }
         Description::Exclusions(globs) => {
             facts.excluded(globs);
             let json = json!({ "kind": "exclusions", "excluded": globs.patterns() });
@@ -135,6 +139,10 @@ fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)>
     };
     if let Some(catalog) = catalog_of(description) {
         (json["layout"], json["tiers"]) = (json!(catalog.layout()), json!(catalog.tiers()));
+        json["edition"] = catalog.edition().into();
+        if catalog.edition() > 0 {
+            facts.add("edition", catalog.edition());
+        }
     }
     facts.add("placement", placement);
     (json["kind"], json["placement"]) = (kind.into(), json!(placement));

@@ -1,5 +1,7 @@
 //! Arguments, progress and reports: a file for each command.
 
+mod abandon;
+mod apply;
 mod backends;
 mod bench;
 #[cfg(feature = "cdn")]
@@ -31,6 +33,7 @@ mod secrets;
 mod standard;
 mod streams;
 mod totals;
+mod update;
 
 use std::process::ExitCode;
 
@@ -67,6 +70,12 @@ enum Command {
     Deliver(deliver::DeliverArgs),
     /// User: recover the file from a broadcast
     Decode(decode::DecodeArgs),
+    /// User: give up a pending request, and retire its key
+    Abandon(abandon::AbandonArgs),
+    /// Server: bring a site to what its library now holds, and write one update for all users
+    Update(update::UpdateArgs),
+    /// User: bring a cache and its unspent keys up to date
+    Apply(apply::ApplyArgs),
     /// Server: make more keys for a user who trusts the server
     Rekey(keys::RekeyArgs),
     /// User: add keys to a cache, and free those whose requests have been decoded
@@ -102,6 +111,9 @@ pub fn main() -> ExitCode {
         Command::Request(args) => request::run(&args),
         Command::Deliver(args) => deliver::run(&args),
         Command::Decode(args) => decode::run(&args),
+        Command::Abandon(args) => abandon::run(&args),
+        Command::Update(args) => update::run(&args),
+        Command::Apply(args) => apply::run(&args),
         Command::Rekey(args) => keys::rekey(&args),
         Command::Import(args) => keys::import(&args),
         Command::Inspect(args) => inspect::inspect(&args),

@@ -26,6 +26,8 @@ pub fn with_bars(engine: &Engine) -> Engine {
                 Phase::Decode => "decoding",
                 Phase::Feed => "feeding",
                 Phase::Fill => "filling",
+                Phase::Update => "updating",
+                Phase::Apply => "applying",
                 _ => "working",
             });
         }

@@ -56,6 +56,12 @@ fn as_flags(advice: &Advice) -> String {
         Advice::WholeFeed => {
             "use a whole feed, which `veilcast feed` writes without --for-keys".into()
         }
+        Advice::ApplyUpdates { .. } => format!(
+            "{advice} with `veilcast apply CACHE UPDATE...`, or start it again from a whole feed \
+             with `veilcast fill CACHE FEED`"
+        ),
+        Advice::StartAgain => format!("{advice} with `veilcast fill CACHE FEED`"),
+        Advice::OpenAgain => "run the command again".into(),
         Advice::ListFiles => "`veilcast inspect CACHE` lists the files".into(),
         Advice::ChooseRequest => "choose one with --name or --request".into(),
         Advice::DeliverShards { missing, count, .. } => match missing[..] {

@@ -175,7 +175,7 @@ pub fn work(work: &Work) -> String {
 }
 
 /// Warns of what a library's folder holds besides files, and of slots that are mostly padding.
-pub fn warn_about_library(skipped: &[Skipped], survey: &Survey) {
+pub fn skipped(skipped: &[Skipped]) {
     const MOST_LISTED: usize = 20;
     for entry in skipped.iter().take(MOST_LISTED) {
         warn(format_args!("skipped {}: it is {}", entry.path, entry.reason));
@@ -183,6 +183,10 @@ pub fn warn_about_library(skipped: &[Skipped], survey: &Survey) {
     if skipped.len() > MOST_LISTED {
         warn(format_args!("skipped {} more", skipped.len() - MOST_LISTED));
     }
+}
+
+pub fn warn_about_library(left_out: &[Skipped], survey: &Survey) {
+    skipped(left_out);
     if let Some(size) = survey.suggested_slot_bytes {
         let power = (size.trailing_zeros() / 10).min(3);
         let size = format!("{}{}", size >> (10 * power), ["", "KiB", "MiB", "GiB"][power as usize]);
@@ -190,5 +194,15 @@ pub fn warn_about_library(skipped: &[Skipped], survey: &Survey) {
         warn(format_args!(
             "{padding:.0}% of the slots is padding; --slot-size {size} would make it 5% or less"
         ));
+    }
+}
+
+/// Such as " of tiers 1, 3", for tiers that count from 0. It is empty for a catalog of one tier.
+pub fn of_tiers(tiers: &[usize], catalog: &veilcast::Catalog) -> String {
+    let named: Vec<u32> = tiers.iter().map(|&tier| tier as u32 + 1).collect();
+    match (catalog.tiers().len(), tiers.len()) {
+        (1, _) => String::new(),
+        (_, 1) => format!(" of tier {}", numbers(&named)),
+        _ => format!(" of tiers {}", numbers(&named)),
     }
 }

@@ -20,6 +20,13 @@ pub fn is_standard(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
+/// Whether an output stores nothing under its own name, as a pipe or a terminal does.
+pub fn is_stream(path: &Path) -> bool {
+    is_standard(path)
+        || is_standard_output(path)
+        || path.metadata().is_ok_and(|entry| !entry.is_file() && !entry.is_dir())
+}
+
 pub fn input(path: &Path) -> Outcome<Source> {
     if is_standard(path) {
         return Ok(Source::stream("standard input", Stream::input()?));

@@ -15,7 +15,7 @@ use crate::format::feed::{self, Bands, FeedFile, FeedKind};
 use crate::format::records::checksum;
 use crate::program::Block;
 use crate::sync::locked;
-use crate::{Catalog, Error, Result, Source, scheme};
+use crate::{Advice, Catalog, Error, Result, Source, scheme};
 
 const ROLE: &str = "the feed";
 /// Writing is done by one thread at a time, and a few readers keep it busy.
@@ -41,7 +41,16 @@ impl Feed {
 
     /// Fails unless the feed carries this catalog.
     pub fn expect_catalog(&self, trusted: &Catalog) -> Result<()> {
-        trusted.id().expect(self.catalog().id(), self.0.reader.source().label())
+        let (own, file) = (self.catalog(), self.0.reader.source().label());
+        match own.edition_of(trusted.id()).filter(|&edition| edition < own.edition()) {
+            None => trusted.expect_current(own.id(), file),
+            Some(edition) => {
+                let (first, last) = (edition + 1, own.edition());
+                let reason =
+                    format!("it is from edition {last} of the library, not edition {edition}");
+                Err(Error::foreign(file, reason).advising(Advice::ApplyUpdates { first, last }))
+            }
+        }
     }
 
     /// How much of the library it carries. Only a whole feed can make a new cache.

@@ -10,12 +10,17 @@ pub(super) const SITE_LOCK: &str = ".veilcast-site.lock";
 pub(super) const SITE_FILES: &[&str] = &[CATALOG, STAMPS, EXCLUSIONS, SITE_LOCK];
 
 pub(super) const DATA: &str = "data";
+pub(super) const PATCH: &str = "data-patch";
+/// It has a folder, named by a placement, with the files of that edition. They take the place of
+/// the cache's own from when the ledger states that placement, and are then moved over them.
+pub(super) const NEXT_EDITION: &str = "next-edition";
 pub(super) const DIGESTS: &str = "digests";
 pub(super) const LEDGER: &str = "ledger";
 pub(super) const KEYS: &str = "keys";
 pub(super) const CACHE_LOCK: &str = "lock";
 /// All that a cache keeps for itself. No output may take these names.
-pub(super) const CACHE_FILES: &[&str] = &[CATALOG, DATA, DIGESTS, LEDGER, KEYS, CACHE_LOCK];
+pub(super) const CACHE_FILES: &[&str] =
+    &[CATALOG, DATA, PATCH, NEXT_EDITION, DIGESTS, LEDGER, KEYS, CACHE_LOCK];
 
 /// The file by which an edge of the CDN claims its folder.
 pub(crate) const EDGE_MARK: &str = "veilcast-edge";

@@ -196,7 +196,7 @@ fn role_by_place(place: &Path) -> Option<&'static str> {
 /// A cache's or a site's file may lie elsewhere, behind a link.
 fn role_by_content(target: &Target) -> Option<&'static str> {
     match Start::of(target.path).kind()? {
-        Kind::Cache | Kind::Key | Kind::Ledger | Kind::Digests => Some(OF_A_CACHE),
+        Kind::Cache | Kind::Patch | Kind::Key | Kind::Ledger | Kind::Digests => Some(OF_A_CACHE),
         Kind::Stamps => Some(OF_A_SITE),
         _ => None,
     }

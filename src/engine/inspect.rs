@@ -13,7 +13,9 @@ use crate::format::envelope::{Envelope, Kind};
 use crate::format::feed::{FeedFile, FeedKind};
 use crate::format::keys::{Key, Pack};
 use crate::format::ledger::Ledger;
+use crate::format::patch::Patch;
 use crate::format::records::BodyReader;
+use crate::format::update::UpdateFile;
 use crate::format::{Owner, exclusions, json, stamps};
 use crate::storage::failed;
 use crate::text::label;
@@ -81,12 +83,24 @@ pub enum Description {
         /// Its size.
         bytes: u64,
     },
+    /// An update.
+    #[non_exhaustive]
+    Update {
+        /// The identifier of the edition that it leads to.
+        placement: PlacementId,
+        /// The identifier of the edition that it follows.
+        follows: PlacementId,
+        /// The number of the edition that it leads to.
+        edition: u32,
+        /// Its size.
+        bytes: u64,
+    },
     /// A site's `exclude.json`.
     Exclusions(Globs),
     /// One of the files within a cache or a site.
     #[non_exhaustive]
     Component {
-        /// `cache-data`, `digests`, `key`, `ledger` or `stamps`.
+        /// `cache-data`, `patch`, `digests`, `key`, `ledger` or `stamps`.
         kind: &'static str,
         /// The placement that it is from.
         placement: PlacementId,
@@ -156,7 +170,10 @@ fn describe(path: &Path, thorough: bool) -> Result<Description> {
         for (user, folder) in &caches {
             let cache = Cache::open(folder)?;
             let found = Owner { placement: cache.catalog().id(), user: cache.user() };
-            Owner { placement: catalog.id(), user: *user }.expect(found, &label(folder))?;
+            // A cache that is merely behind the site is sound.
+            let placement =
+                catalog.edition_of(found.placement).map_or(catalog.id(), |_| found.placement);
+            Owner { placement, user: *user }.expect(found, &label(folder))?;
             cache.verify()?;
         }
     }
@@ -225,6 +242,17 @@ fn describe_file(source: &Source, thorough: bool) -> Result<Description> {
         Kind::Digests => {
             let digests = DigestFile::parse(&envelope)?;
             check_whole(&digests.reader).map(|()| component("digests", digests.owner))?
+        }
+        Kind::Update => {
+            let UpdateFile { changes, reader, .. } = UpdateFile::parse(&envelope)?;
+            check_whole(&reader)?;
+            let (placement, follows, edition) =
+                (changes.leads_to, changes.follows, changes.edition);
+            Description::Update { placement, follows, edition, bytes: reader.end() }
+        }
+        Kind::Patch => {
+            let patch = Patch::parse(&envelope)?;
+            check_whole(&patch.reader).map(|()| component("patch", patch.owner))?
         }
         Kind::Ledger => component("ledger", Ledger::parse(&envelope)?.owner),
         Kind::Stamps => Description::Component {

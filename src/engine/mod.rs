@@ -1,6 +1,7 @@
 //! Streams stripes between files and a back end: place, request, deliver and decode.
 
 mod algebra;
+mod apply;
 mod broadcast;
 mod builder;
 mod cache;
@@ -23,12 +24,15 @@ mod ordered;
 mod place;
 mod progress;
 mod resident;
+mod shipment;
 mod site;
+mod update;
 
 use std::fmt;
 use std::sync::Arc;
 
 pub use algebra::MdsCode;
+pub use apply::{Applied, Update};
 pub use broadcast::Broadcast;
 pub use builder::{BackendKind, EngineBuilder};
 pub use cache::{Cache, CacheStatus, Imported, KeyStock, OpenRequest};
@@ -44,6 +48,7 @@ pub use library::{Library, Skipped};
 pub use progress::{Cancel, Phase, Progress};
 pub use resident::Resident;
 pub use site::{Placed, Site};
+pub use update::Updated;
 
 use self::choice::Choice;
 use self::entropy::Entropy;

@@ -25,6 +25,10 @@ pub enum Phase {
     Feed,
     /// Checking a feed, and making a cache or keys from it.
     Fill,
+    /// Writing an update.
+    Update,
+    /// Bringing a cache and its keys to the next edition.
+    Apply,
 }
 
 /// How far a phase has come. Each phase reports `done == 0` first, and `done == total` last.

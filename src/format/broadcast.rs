@@ -9,7 +9,7 @@ use super::body::Body;
 use super::envelope::{Envelope, Kind, Reader, Sealed, Writer};
 use super::layout::Layout;
 use super::records::BodyReader;
-use super::request::{read_query, read_version, vector_bytes, write_query, write_version};
+use super::request::{read_query, vector_bytes, version_of, write_query};
 use crate::scheme::{Dimensions, Query, Ticket};
 use crate::text::escape;
 use crate::{Error, Result, limits};
@@ -108,20 +108,18 @@ impl Manifest {
 
     /// There must be an entry.
     pub(crate) fn seal(&self, shard: Shard, body: &Body) -> Result<Sealed> {
-        let (header, version) = self.header(shard, body);
-        header.seal_version(Kind::Broadcast, version)
+        self.header(shard, body).seal_version(Kind::Broadcast, version_of(&self.entries[0].query))
     }
 
-    fn header(&self, shard: Shard, body: &Body) -> (Writer, u32) {
+    fn header(&self, shard: Shard, body: &Body) -> Writer {
         let mut header = Writer::default();
         header.array(&self.placement.0).u32(shard.index).u32(shard.count);
-        let version = write_version(&mut header, &self.entries[0].query);
         header.list(&self.entries, |writer, entry| {
             write_query(writer.u32(entry.query.user), &entry.query);
             writer.list(&entry.seats, |writer, seat| _ = writer.u32(seat.section).u32(seat.record));
         });
         body.write(&mut header);
-        (header, version)
+        header
     }
 }
 
@@ -149,7 +147,7 @@ pub(crate) fn header_bytes(layout: &Layout, body: &Body, slots: u64) -> (u64, u6
     let [one, two] = [1, 2].map(|count| {
         let manifest =
             Manifest { placement: PlacementId([0; 32]), entries: vec![entry.clone(); count] };
-        manifest.header(Shard::WHOLE, body).0.sealed_len()
+        manifest.header(Shard::WHOLE, body).sealed_len()
     });
     let vector = if masking.vector_len() > 0 { vector_bytes(form, slots as usize) } else { 0 };
     (2 * one - two, two - one + vector as u64)
@@ -167,7 +165,6 @@ impl ShardFile {
             let placement = PlacementId(reader.array()?);
             let shard = Shard::new(reader.u32()?, reader.u32()?);
             let shard = shard.map_err(|_| reader.malformed("names an impossible shard"))?;
-            read_version(reader)?;
             let entries = reader.list(&limits::QUERIES, read_entry)?;
             let body = Body::read(reader)?;
 

@@ -2,6 +2,7 @@
 
 use super::Owner;
 use super::body::Body;
+use super::catalog::Catalog;
 use super::envelope::{Envelope, Kind, Writer};
 use super::records::{BodyReader, BodyWriter};
 use super::tiers::Tiers;
@@ -45,7 +46,9 @@ impl CacheData {
         reader.expect_size().map(|()| Self { owner, reader })
     }
 
-    pub(crate) fn expect_tiers(&self, tiers: &Tiers) -> Result<()> {
+    pub(crate) fn expect(&self, catalog: &Catalog) -> Result<()> {
+        catalog.expect_current(self.owner.placement, self.reader.source().label())?;
+        let tiers = catalog.tiers();
         let fits = *self.reader.body() == tiers.body(Dimensions::cache_record);
         if fits && tiers[0].system.check_user(self.owner.user).is_ok() {
             return Ok(());

@@ -6,13 +6,13 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use super::PlacementId;
 use super::envelope::Writer;
 use super::fingerprint::Fingerprint;
 use super::layout::Layout;
 use super::name::{self, Name};
 use super::request::Request;
 use super::tiers::Tiers;
-use super::{PlacementId, edition};
 use crate::{Advice, Error, Result, limits};
 
 /// The run of a file's bytes that lies in one slot, by where it starts.
@@ -53,6 +53,16 @@ impl CatalogFile {
     pub fn slots(&self) -> usize {
         self.extents.len()
     }
+
+    /// What tells its bytes from those of any other file.
+    pub(crate) fn contents(&self) -> (u64, [u8; 32]) {
+        (self.size, self.blake3)
+    }
+
+    pub(super) fn write(&self, fields: &mut Writer) {
+        fields.bytes(self.name.as_bytes()).u64(self.size).array(&self.blake3);
+        fields.list(&self.extents, |fields, extent| _ = fields.u32(extent.slot).u64(extent.offset));
+    }
 }
 
 /// Each extent's slot, its bytes within that slot, and its offset in the file.
@@ -86,6 +96,8 @@ pub(crate) struct Grouping {
     pub(crate) bundles: Vec<Name>,
     pub(crate) pin_patterns: Vec<String>,
     pub(crate) bundle_patterns: Vec<String>,
+    /// Whether a file that an update adds takes a slot of its own.
+    pub(crate) one_per_slot: bool,
 }
 
 /// A folder of a library that one request brings whole.
@@ -104,6 +116,8 @@ pub struct Catalog(Arc<Contents>);
 
 struct Contents {
     id: PlacementId,
+    /// The identifiers of its earlier editions, oldest first.
+    earlier: Vec<PlacementId>,
     tiers: Tiers,
     grouping: Grouping,
     files: Vec<CatalogFile>,
@@ -121,6 +135,18 @@ impl Catalog {
         files: Vec<CatalogFile>,
         fingerprints: Vec<Fingerprint>,
     ) -> Result<Self> {
+        Self::after(Vec::new(), tiers, grouping, files, fingerprints)
+    }
+
+    pub(super) fn after(
+        earlier: Vec<PlacementId>,
+        tiers: Tiers,
+        grouping: Grouping,
+        files: Vec<CatalogFile>,
+        fingerprints: Vec<Fingerprint>,
+    ) -> Result<Self> {
+        limits::EDITIONS.check(earlier.len() as u64, "place the library anew")?;
+        limits::FILES.check(files.len() as u64, "split the library")?;
         if fingerprints.len() != tiers.slots() as usize {
             return Err(Error::invalid("the slots and their fingerprints differ in number"));
         }
@@ -129,7 +155,7 @@ impl Catalog {
         }
         let occupants = occupants(&tiers, &files)?;
         check_bundles(&tiers, &grouping.bundles, &files)?;
-        let id = identify(&tiers, &grouping, &files, &fingerprints);
+        let id = identify(&earlier, &tiers, &grouping, &files, &fingerprints);
         let mut most_extents = vec![1; tiers.len()];
         for file in &files {
             let most = &mut most_extents[tiers.of_slot(file.extents[0].slot).tier()];
@@ -137,6 +163,7 @@ impl Catalog {
         }
         Ok(Self(Arc::new(Contents {
             id,
+            earlier,
             tiers,
             grouping,
             files,
@@ -146,7 +173,7 @@ impl Catalog {
         })))
     }
 
-    /// The placement's identifier.
+    /// The identifier of the placement, in this edition.
     pub fn id(&self) -> PlacementId {
         self.0.id
     }
@@ -186,6 +213,10 @@ impl Catalog {
         name::find(&self.0.grouping.bundles, |bundle| bundle, name.as_bytes()).ok()
     }
 
+    pub(super) fn earlier(&self) -> &[PlacementId] {
+        &self.0.earlier
+    }
+
     pub(crate) fn grouping(&self) -> &Grouping {
         &self.0.grouping
     }
@@ -204,6 +235,10 @@ impl Catalog {
     /// Checks that a request is well formed for this placement. A server that gathers requests
     /// can so turn a bad one away at once, where it would otherwise fail the whole delivery.
     pub fn check_request(&self, request: &Request) -> Result<()> {
+        self.expect_current(request.placement(), &request.label).map_err(|error| {
+            let Some(made) = self.edition_of(request.placement()) else { return error };
+            error.advising(Advice::ApplyUpdates { first: made + 1, last: self.edition() })
+        })?;
         request.expect(self.id(), self.tiers())?;
         // Each query costs the server a round, so a short request could order thousands.
         let (slots, most) = (request.slots(), self.0.most_extents[request.tier()]);
@@ -297,15 +332,22 @@ fn occupants(tiers: &Tiers, files: &[CatalogFile]) -> Result<Vec<Occupant>> {
     }
 }
 
+/// The lowest format version that can express a catalog.
+pub(super) fn version(earlier: &[PlacementId], tiers: &Tiers) -> u32 {
+    1 + u32::from(tiers[0].tiered || !earlier.is_empty())
+}
+
 /// Hashes the values and not their JSON, so that reformatting a catalog does not change it.
 fn identify(
+    earlier: &[PlacementId],
     tiers: &Tiers,
     grouping: &Grouping,
     files: &[CatalogFile],
     fingerprints: &[Fingerprint],
 ) -> PlacementId {
     let (mut hasher, mut fields, first) = (blake3::Hasher::new(), Writer::default(), &tiers[0]);
-    fields.array(if first.tiered { b"veilcast placement 2" } else { b"veilcast placement 1" });
+    let version = version(earlier, tiers);
+    fields.array(format!("veilcast placement {version}").as_bytes());
     fields.u32(first.users()).u32(first.active());
     fields.bytes(first.demands().name().as_bytes()).u8(first.private().into());
     let tier = |fields: &mut Writer, layout: &Layout| {
@@ -315,9 +357,10 @@ fn identify(
         });
         fields.u32(layout.slots());
     };
-    if first.tiered {
-        edition::write(&mut fields)
-            .list(tiers, |fields, layout| tier(fields.u8(layout.is_pinned().into()), layout));
+    if version > 1 {
+        fields.list(earlier, |fields, id| _ = fields.array(&id.0));
+        fields.u8(1 + u8::from(first.tiered)).u8(grouping.one_per_slot.into());
+        fields.list(tiers, |fields, layout| tier(fields.u8(layout.is_pinned().into()), layout));
         fields.list(&grouping.bundles, |fields, name| _ = fields.bytes(name.as_bytes()));
         for patterns in [&grouping.pin_patterns, &grouping.bundle_patterns] {
             fields.list(patterns, |fields, pattern| _ = fields.bytes(pattern.as_bytes()));
@@ -331,8 +374,7 @@ fn identify(
     }
     for file in files {
         let mut fields = Writer::default();
-        fields.bytes(file.name.as_bytes()).u64(file.size).array(&file.blake3);
-        fields.list(&file.extents, |fields, extent| _ = fields.u32(extent.slot).u64(extent.offset));
+        file.write(&mut fields);
         hasher.update(fields.as_bytes());
     }
     PlacementId(*hasher.finalize().as_bytes())

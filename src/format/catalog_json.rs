@@ -5,7 +5,8 @@ use std::marker::PhantomData;
 use serde::de::{Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::catalog::{Catalog, CatalogFile, Extent, Grouping};
+use super::PlacementId;
+use super::catalog::{self, Catalog, CatalogFile, Extent, Grouping};
 use super::fingerprint::Fingerprint;
 use super::json::Json;
 use super::layout::Layout;
@@ -27,9 +28,11 @@ struct Document {
     active: u32,
     demands: Demands,
     private: bool,
-    /// Version 1 has the parts of its one tier here, and none of the next five members.
+    /// Version 1 has the parts of its one tier here, and none of the next seven members.
     parts: Option<Bounded<PartEntry, { limits::PARTS.most }>>,
-    edition: Option<u32>,
+    earlier: Option<Bounded<IdEntry, { limits::EDITIONS.most }>>,
+    query_version: Option<u32>,
+    one_per_slot: Option<bool>,
     tiers: Option<Bounded<TierEntry, { limits::TIERS.most }>>,
     bundles: Option<Bounded<NameEntry, { limits::FILES.most }>>,
     pin_patterns: Option<Bounded<String, { limits::FILES.most }>>,
@@ -37,6 +40,9 @@ struct Document {
     files: Bounded<FileEntry, { limits::FILES.most }>,
     fingerprints: Bounded<Fingerprint, { limits::SLOTS.most }>,
 }
+
+#[derive(Deserialize)]
+struct IdEntry(#[serde(with = "hex")] [u8; 32]);
 
 #[derive(Serialize, Deserialize)]
 struct TierEntry {
@@ -179,20 +185,22 @@ impl Catalog {
 fn write(catalog: &Catalog) -> String {
     let (id, layout) = (catalog.id(), catalog.layout());
     let System { users, active, demands, private, .. } = layout.system;
-    let version = if layout.tiered { 2 } else { 1 };
+    let version = catalog::version(catalog.earlier(), catalog.tiers());
     let mut text = format!(
         "{{\n  \"format\": \"{FORMAT}\",\n  \"version\": {version},\n  \"placement\": \"{id}\",\n  \
          \"users\": {users},\n  \"active\": {active},\n  \"demands\": \"{demands}\",\n  \
          \"private\": {private}"
     );
-    if layout.tiered {
+    if version > 1 {
         let tiers = catalog.tiers().iter().map(|layout| TierEntry {
             slots: layout.slots(),
             pinned: layout.is_pinned(),
             parts: Bounded(part_entries(layout).collect()),
         });
-        let Grouping { bundles, pin_patterns, bundle_patterns } = catalog.grouping();
-        text += ",\n  \"edition\": 0";
+        let Grouping { bundles, pin_patterns, bundle_patterns, one_per_slot } = catalog.grouping();
+        let queries = 1 + u32::from(layout.tiered);
+        text += &format!(",\n  \"query_version\": {queries},\n  \"one_per_slot\": {one_per_slot}");
+        push_list(&mut text, "earlier", catalog.earlier().iter());
         push_list(&mut text, "tiers", tiers);
         push_list(&mut text, "pin_patterns", pin_patterns.iter());
         push_list(&mut text, "bundle_patterns", bundle_patterns.iter());
@@ -229,7 +237,7 @@ pub(crate) fn size_bound(files: &[CatalogFile], slots: u32) -> u64 {
 pub(crate) fn tiers_size_bound(tiers: usize, grouping: &Grouping) -> u64 {
     let bundles = grouping.bundles.iter().map(|name| line_bytes(&NameEntry::from(name)));
     let patterns = grouping.pin_patterns.iter().chain(&grouping.bundle_patterns).map(line_bytes);
-    let (each_tier, headings) = (224, 128);
+    let (each_tier, headings) = (224, 192);
     bundles.chain(patterns).sum::<u64>() + tiers as u64 * each_tier + headings
 }
 
@@ -271,29 +279,40 @@ impl Document {
             let layout = layout(tier.slots, &tier.parts.0)?;
             if tier.pinned { layout.into_pinned() } else { Ok(layout) }
         };
+        let mut earlier = Vec::new();
         let (tiers, grouping) = if self.version == 1 {
             let slots = self.fingerprints.0.len() as u32;
             (Tiers::single(layout(slots, &required("parts", self.parts)?)?), Grouping::default())
         } else {
-            if self.edition != Some(0) {
-                return Err(Error::invalid(
-                    "it is not of edition 0, and so takes a newer veilcast",
-                ));
-            }
-            let layouts = required("tiers", self.tiers)?.iter().map(tier).collect::<Result<_>>()?;
+            earlier.extend(required("earlier", self.earlier)?.iter().map(|id| PlacementId(id.0)));
+            let layouts: Vec<_> =
+                required("tiers", self.tiers)?.iter().map(tier).collect::<Result<_>>()?;
             let bundles = required("bundles", self.bundles)?.into_iter().map(Name::try_from);
             let grouping = Grouping {
                 bundles: bundles.collect::<Result<_>>()?,
                 pin_patterns: required("pin_patterns", self.pin_patterns)?,
                 bundle_patterns: required("bundle_patterns", self.bundle_patterns)?,
+                one_per_slot: self.one_per_slot.ok_or_else(|| lacking("one_per_slot"))?,
             };
-            (Tiers::new(layouts)?, grouping)
+            let is_plain =
+                Grouping { one_per_slot: false, ..grouping.clone() } == Grouping::default();
+            match (self.query_version.ok_or_else(|| lacking("query_version"))?, &layouts[..]) {
+                (2, _) => (Tiers::new(layouts)?, grouping),
+                (1, [only]) if is_plain && !only.is_pinned() && !earlier.is_empty() => {
+                    (Tiers::single(only.clone()), grouping)
+                }
+                _ => return Err(Error::invalid("its query_version does not go with its tiers")),
+            }
         };
         let files = self.files.0.into_iter().map(CatalogFile::try_from).collect::<Result<_>>()?;
-        Catalog::new(tiers, grouping, files, self.fingerprints.0)
+        Catalog::after(earlier, tiers, grouping, files, self.fingerprints.0)
     }
 }
 
 fn required<T, const MOST: u64>(member: &str, list: Option<Bounded<T, MOST>>) -> Result<Vec<T>> {
-    list.map(|list| list.0).ok_or_else(|| Error::invalid(format!("it lacks the member `{member}`")))
+    list.map(|list| list.0).ok_or_else(|| lacking(member))
+}
+
+fn lacking(member: &str) -> Error {
+    Error::invalid(format!("it lacks the member `{member}`"))
 }

@@ -2,12 +2,12 @@
 
 use zeroize::Zeroizing;
 
+use super::Owner;
 use super::body::{Body, Section, Striping};
 use super::envelope::{Envelope, Kind, Writer};
 use super::layout::Part;
 use super::records::{BodyReader, BodyWriter};
 use super::tiers::Tiers;
-use super::{Owner, edition};
 use crate::Result;
 use crate::scheme::Holder;
 use crate::storage::WriteAt;
@@ -41,7 +41,7 @@ fn body(tiers: &Tiers) -> Body {
 fn header(owner: Owner, seed: &Seed, tiers: &Tiers) -> (Writer, Body) {
     let (mut header, body) = (Writer::default(), body(tiers));
     owner.write(&mut header);
-    body.write(edition::write(header.array(&seed[..])));
+    body.write(header.array(&seed[..]));
     (header, body)
 }
 
@@ -70,7 +70,7 @@ impl DigestFile {
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         let file = envelope.parse(Kind::Digests, |reader| {
             let (owner, seed) = (Owner::read(reader)?, Seed::new(reader.array()?));
-            let body = edition::read(reader).and_then(|()| Body::read(reader))?;
+            let body = Body::read(reader)?;
             Ok(Self { owner, seed, reader: BodyReader::new(envelope, body) })
         })?;
         file.reader.expect_size().map(|()| file)

@@ -26,11 +26,13 @@ pub(crate) enum Kind {
     Stamps,
     Feed,
     Digests,
+    Update,
+    Patch,
 }
 
 impl Kind {
     /// In the order of the variants.
-    const TABLE: [(Self, &[u8; 4], &str); 9] = [
+    const TABLE: [(Self, &[u8; 4], &str); 11] = [
         (Self::Cache, b"DATA", "a cache's coded data"),
         (Self::Key, b"KEY1", "one of a cache's keys"),
         (Self::Pack, b"PACK", "a key pack"),
@@ -40,6 +42,8 @@ impl Kind {
         (Self::Stamps, b"STMP", "a site's file stamps"),
         (Self::Feed, b"FEED", "a feed"),
         (Self::Digests, b"DGST", "a cache's digests"),
+        (Self::Update, b"UPDT", "an update"),
+        (Self::Patch, b"PTCH", "a cache's patch"),
     ];
 
     /// The kind that the start of a file states.
@@ -52,7 +56,7 @@ impl Kind {
     fn versions(self) -> RangeInclusive<u32> {
         match self {
             Self::Key | Self::Request | Self::Broadcast | Self::Ledger => 1..=2,
-            Self::Feed | Self::Digests => 2..=2,
+            Self::Feed | Self::Digests | Self::Update | Self::Patch => 2..=2,
             _ => 1..=1,
         }
     }

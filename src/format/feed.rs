@@ -6,13 +6,13 @@
 
 use std::ops::Range;
 
+use super::PlacementId;
 use super::body::{Body, Section, Striping};
 use super::catalog::Catalog;
 use super::envelope::{Envelope, Kind, Reader, Writer};
 use super::layout::Part;
 use super::records::BodyReader;
 use super::tiers::Tiers;
-use super::{PlacementId, edition};
 use crate::storage::Source;
 use crate::{Result, limits};
 
@@ -139,8 +139,7 @@ pub(crate) fn header(placement: PlacementId, catalog: &str, parts: &[Bands]) -> 
     let mut header = Writer::default();
     header.array(&placement.0).u8((kind_of(parts) == FeedKind::ForKeys).into());
     header.u64(catalog.len() as u64).array(blake3::hash(catalog.as_bytes()).as_bytes());
-    edition::write(&mut header)
-        .list(parts, |writer, bands| _ = writer.u32(bands.stripes).u32(bands.run));
+    header.list(parts, |writer, bands| _ = writer.u32(bands.stripes).u32(bands.run));
     header
 }
 
@@ -159,7 +158,6 @@ impl FeedFile {
             let kind = if reader.flag()? { FeedKind::ForKeys } else { FeedKind::Whole };
             let text: (u64, [u8; 32]) = (reader.u64()?, reader.array()?);
             let cut = |reader: &mut Reader| Ok((reader.u32()?, reader.u32()?));
-            edition::read(reader)?;
             Ok((placement, kind, text, reader.list(&limits::SECTIONS, cut)?))
         })?;
 

@@ -2,12 +2,12 @@
 
 use zeroize::Zeroizing;
 
+use super::Owner;
 use super::body::Body;
 use super::envelope::{Envelope, Kind, Writer};
 use super::layout::Layout;
 use super::records::{BodyReader, BodyWriter};
 use super::tiers::Tiers;
-use super::{Owner, edition};
 use crate::scheme::{Dimensions, Secret, Ticket};
 use crate::storage::{Source, WriteAt};
 use crate::{Error, Result, limits};
@@ -22,7 +22,7 @@ fn header(owner: Owner, ticket: &Ticket, secret: &Secret, layout: &Layout) -> (W
     owner.write(&mut header);
     header.array(ticket).bytes(&secret.pad).u32(*secret.position);
     if layout.tiered {
-        edition::write(&mut header).u32(layout.tier() as u32);
+        header.u32(layout.tier() as u32);
     }
     body.write(&mut header);
     (header, body)
@@ -66,8 +66,7 @@ impl Key {
             let (owner, ticket) = (Owner::read(reader)?, reader.array()?);
             let pad = Zeroizing::new(reader.bytes(&limits::SLOTS)?.to_vec());
             let secret = Secret { pad, position: Zeroizing::new(reader.u32()?) };
-            let tier =
-                (reader.version > 1).then(|| edition::read(reader).and_then(|()| reader.u32()));
+            let tier = (reader.version > 1).then(|| reader.u32());
             Ok(Self {
                 tier: tier.transpose()?,
                 owner,

@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 
 use zeroize::Zeroize;
 
+use super::Owner;
 use super::envelope::{Envelope, Kind, Reader, Sealed, Writer};
 use super::keys::PackId;
-use super::{Owner, edition};
 use crate::scheme::Ticket;
 use crate::{Result, limits};
 
@@ -73,6 +73,14 @@ impl Stock {
         self.tickets.drain(..count).collect()
     }
 
+    /// Its keys under other tickets, if each has one.
+    pub(crate) fn renamed(&self, ticket: impl Fn(&Ticket) -> Option<Ticket>) -> Option<Self> {
+        Some(Self {
+            tickets: self.tickets.iter().map(ticket).collect::<Option<_>>()?,
+            own: self.own,
+        })
+    }
+
     pub(crate) fn retain(&mut self, keep: impl Fn(&Ticket) -> bool) {
         self.own = self.tickets[..self.own].iter().filter(|ticket| keep(ticket)).count();
         self.tickets.retain(keep);
@@ -109,7 +117,10 @@ impl Ledger {
     }
 
     pub(crate) fn repeats_a_key(&self) -> bool {
-        self.ticket_set().len() < self.tickets().count()
+        // Each request does this, and sorting numbers keeps a large stock from slowing it.
+        let mut numbers: Vec<u128> = self.tickets().map(|&it| u128::from_ne_bytes(it)).collect();
+        numbers.sort_unstable();
+        numbers.windows(2).any(|pair| pair[0] == pair[1])
     }
 
     /// It has version 1, which every release reads, unless that cannot express it.
@@ -125,7 +136,7 @@ impl Ledger {
             header.list(&stock.tickets, write_id).list(&self.issued, write_issued);
             return header.seal(Kind::Ledger);
         }
-        edition::write(&mut header).u8(self.has_digests.into());
+        header.u8(self.has_digests.into());
         header.list(&self.stocks, |writer, stock| {
             writer.u32(stock.own as u32).list(&stock.tickets, write_id);
         });
@@ -139,7 +150,6 @@ impl Ledger {
             let (has_digests, stocks) = if reader.version == 1 {
                 (false, vec![Stock { own: 0, tickets: reader.list(&limits::KEYS, Reader::array)? }])
             } else {
-                edition::read(reader)?;
                 (reader.flag()?, reader.list(&limits::TIERS, read_stock)?)
             };
             let issued = reader.list(&limits::OPEN_REQUESTS, read_issued)?;

@@ -8,8 +8,9 @@ pub(crate) mod broadcast;
 pub(crate) mod cache;
 pub(crate) mod catalog;
 pub(crate) mod catalog_json;
+pub(crate) mod coded_data;
 pub(crate) mod digests;
-mod edition;
+mod editions;
 pub(crate) mod envelope;
 pub(crate) mod exclusions;
 pub(crate) mod feed;
@@ -20,18 +21,20 @@ pub(crate) mod keys;
 pub(crate) mod layout;
 pub(crate) mod ledger;
 pub(crate) mod name;
+pub(crate) mod patch;
 pub(crate) mod records;
 pub(crate) mod request;
 pub(crate) mod sizes;
 pub(crate) mod stamps;
 pub(crate) mod tiers;
+pub(crate) mod update;
 
 use std::fmt;
 
 use self::envelope::{Reader, Writer};
 use crate::{Error, Result};
 
-/// Identifies a placement: the hash of all that its catalog says. Equal libraries placed with equal
+/// Identifies one edition of a placement: the hash of all that its catalog says. Equal libraries placed with equal
 /// settings have equal identifiers, so their caches, keys, requests and broadcasts go together.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct PlacementId(pub(crate) [u8; 32]);

@@ -5,7 +5,7 @@ use std::fmt;
 
 use super::envelope::{Envelope, Kind, Reader, Writer};
 use super::tiers::Tiers;
-use super::{Owner, PlacementId, edition};
+use super::{Owner, PlacementId};
 use crate::scheme::{Query, QueryForm};
 use crate::storage::Source;
 use crate::{Error, Result, limits};
@@ -26,7 +26,7 @@ impl Request {
     pub(crate) fn new(owner: Owner, queries: Vec<Query>) -> Result<Self> {
         let mut header = Writer::default();
         owner.write(&mut header);
-        let version = write_version(&mut header, &queries[0]);
+        let version = version_of(&queries[0]);
         let bytes =
             header.list(&queries, write_query).seal_version(Kind::Request, version)?.bytes.to_vec();
         Ok(Self { owner, queries, label: format!("the request of user {}", owner.user), bytes })
@@ -40,7 +40,6 @@ impl Request {
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         envelope.parse_whole(Kind::Request, |reader| {
             let owner = Owner::read(reader)?;
-            read_version(reader)?;
             let queries = reader.list(&limits::EXTENTS, |reader| read_query(reader, owner.user))?;
             reader.require(!queries.is_empty(), "asks for nothing")?;
             reader.require(
@@ -107,16 +106,9 @@ impl fmt::Debug for Request {
     }
 }
 
-/// Writes what the version of a file with such queries adds before them, and returns that version.
-pub(super) fn write_version(header: &mut Writer, query: &Query) -> u32 {
-    query.form.tier.map_or(1, |_| {
-        edition::write(header);
-        2
-    })
-}
-
-pub(super) fn read_version(reader: &mut Reader) -> Result<()> {
-    if reader.version > 1 { edition::read(reader) } else { Ok(()) }
+/// The format version of a file that has such queries.
+pub(super) fn version_of(query: &Query) -> u32 {
+    1 + u32::from(query.form.tier.is_some())
 }
 
 /// The bytes that a vector of `len` elements takes in a query.

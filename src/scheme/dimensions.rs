@@ -2,7 +2,7 @@
 //! in proportion to them, so a refusal is instant.
 
 use super::design::QueryKind;
-use super::{Scheme, System};
+use super::{Demands, Scheme, System};
 use crate::field::subsets::binomial;
 use crate::{Advice, Error, Result, limits};
 
@@ -121,6 +121,11 @@ impl Dimensions {
 
     pub(crate) fn slots(&self) -> usize {
         self.system.slots as usize
+    }
+
+    /// This point of a scheme that has pads, for pads of any elements.
+    pub(crate) fn for_any_demands(&self) -> Self {
+        Self { system: System { demands: Demands::Any, ..self.system }, ..*self }
     }
 
     /// Who holds the blocks that a decoder reads of each slot.

@@ -126,11 +126,40 @@ impl Masking {
             return Ok(());
         }
         let (free, fixed) = pad.split_at_mut(pad.len() - usize::from(demands == Demands::Files));
-        fill(free)?;
-        if demands != Demands::Any {
-            free.iter_mut().for_each(|element| *element &= 1);
-        }
+        self.draw_elements(free, fill)?;
         fixed.fill(free.iter().fold(1, |sum, element| sum ^ element));
+        Ok(())
+    }
+
+    /// The secret of a key whose tier has grown to these slots. The new ones get fresh elements.
+    ///
+    /// Under [`Demands::Files`] a pad's elements have a fixed sum. If the old ones kept it among
+    /// themselves, a query's sum over the old slots would show whether the demand is one of them.
+    /// So the element of `anchor`, an old slot, makes up for the new ones.
+    pub(crate) fn extend(
+        &self,
+        old: &Secret,
+        anchor: Option<usize>,
+        fill: impl Fn(&mut [u8]) -> Result<()>,
+    ) -> Result<Secret> {
+        let mut pad = Zeroizing::new(vec![0; self.pad_len()]);
+        let (kept, fresh) = pad.split_at_mut(old.pad.len());
+        kept.copy_from_slice(&old.pad);
+        if !fresh.is_empty() {
+            self.draw_elements(fresh, fill)?;
+            if self.system.demands == Demands::Files {
+                let anchor = anchor.expect("an update that adds slots has an anchor");
+                kept[anchor] ^= fresh.iter().fold(0, |sum, element| sum ^ element);
+            }
+        }
+        Ok(Secret { pad, position: old.position.clone() })
+    }
+
+    fn draw_elements(&self, pad: &mut [u8], fill: impl Fn(&mut [u8]) -> Result<()>) -> Result<()> {
+        fill(pad)?;
+        if self.system.demands != Demands::Any {
+            pad.iter_mut().for_each(|element| *element &= 1);
+        }
         Ok(())
     }
 

@@ -4,9 +4,9 @@
 //! to sites that exist.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
 
 use super::Size;
+use super::room::Room;
 use crate::format::catalog::Extent;
 use crate::{Advice, Error, Result, limits};
 
@@ -121,34 +121,21 @@ fn best_fit(sizes: &[u64], slot_bytes: u64) -> Result<Packed> {
     limits::EXTENTS.check(most_extents, Advice::LargerSlots)?;
     limits::SLOTS.check(sizes.iter().map(whole_slots).sum(), Advice::LargerSlots)?;
 
-    let mut slots = 0;
-    let mut new_slot = || {
-        slots += 1;
-        slots - 1
-    };
+    let mut room = Room::around(Vec::new(), (0, slot_bytes), false);
     let mut extents: Vec<Vec<Extent>> = Vec::with_capacity(sizes.len());
     for size in sizes {
         let mut own = Vec::with_capacity(size.div_ceil(slot_bytes).max(1) as usize);
-        own.extend((0..whole_slots(size)).map(|_| Extent { slot: new_slot(), offset: 0 }));
+        own.extend((0..whole_slots(size)).map(|_| room.take_extent(slot_bytes)));
         extents.push(own);
     }
 
     let mut order: Vec<usize> = (0..sizes.len()).collect();
     order.sort_by_key(|&file| Reverse(sizes[file] % slot_bytes));
-    let mut gaps = BTreeSet::new();
     for file in order {
         let rest = sizes[file] % slot_bytes;
-        if sizes[file] == 0 {
-            extents[file].push(Extent { slot: 0, offset: 0 });
-        } else if rest > 0 {
-            let tightest = gaps.range((rest, 0)..).next().copied();
-            let (gap, slot) = tightest.unwrap_or_else(|| (slot_bytes, new_slot()));
-            gaps.remove(&(gap, slot));
-            gaps.insert((gap - rest, slot));
-            extents[file].push(Extent { slot, offset: slot_bytes - gap });
-        }
+        extents[file].extend((rest > 0 || sizes[file] == 0).then(|| room.take_extent(rest)));
     }
-    Packed::new(sizes, slots.max(1).into(), slot_bytes, extents)
+    Packed::new(sizes, room.slots.max(1).into(), slot_bytes, extents)
 }
 
 /// Prefers sizes that cut no file, since others can count a request's slots. Failing those, it takes

@@ -8,7 +8,7 @@
 use super::packing::Survey;
 use crate::format::broadcast;
 use crate::format::layout::Layout;
-use crate::{Advice, Error, Result, limits};
+use crate::{Advice, Catalog, Error, Result, limits};
 
 pub(super) fn check(layout: &Layout, survey: &Survey) -> Result<()> {
     let queries = survey.largest_file_slots.into();
@@ -30,6 +30,19 @@ pub(super) fn check(layout: &Layout, survey: &Survey) -> Result<()> {
     let mut larger = (survey.slot_bytes.ilog2() + 1..).map(|power| 1 << power);
     let bytes = larger.find(works).expect("a file in one slot needs only one query");
     Err(Error::limit(reason, Advice::SlotSize { bytes }))
+}
+
+/// For a library that has changed, and whose slots are given.
+pub(crate) fn check_catalog(catalog: &Catalog) -> Result<()> {
+    catalog.files().iter().filter(|file| file.slots() > 1).try_for_each(|file| {
+        let layout = catalog.tier_of(file);
+        let header = broadcast::header_bound(layout, file.slots() as u64, layout.slots().into());
+        limits::HEADER_BYTES.excess(header).map_or(Ok(()), |excess| {
+            let reason =
+                format!("\"{}\" could never be fetched: for its request {excess}", file.name);
+            Err(Error::limit(reason, "place the library anew, in larger slots"))
+        })
+    })
 }
 
 #[cfg(test)]

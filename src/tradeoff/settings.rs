@@ -1,6 +1,7 @@
 //! What a caller chooses about a placement.
 
 use super::{Packing, Popularity, Size, Survey};
+use crate::format::catalog::Grouping;
 use crate::scheme::{Demands, Scheme, System};
 use crate::{Advice, Error, Globs, Result, limits};
 
@@ -127,5 +128,12 @@ impl Settings {
         system.check()?;
         limits::KEYS.check(self.keys.into(), Advice::FewerKeys)?;
         Ok(system)
+    }
+
+    /// These settings with the patterns that a site was placed with.
+    pub(super) fn grouped_as(&self, grouping: &Grouping) -> Result<Self> {
+        let (pin, bundle) =
+            (Globs::new(&grouping.pin_patterns)?, Globs::new(&grouping.bundle_patterns)?);
+        Ok(Self { pin, bundle, ..self.clone() })
     }
 }

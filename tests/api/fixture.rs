@@ -25,6 +25,15 @@ pub fn one_per_slot(mut settings: Settings) -> Settings {
     settings
 }
 
+pub fn seeded_engine() -> Engine {
+    let draws = AtomicU64::new(1 << 32);
+    let seeded = move |bytes: &mut [u8]| {
+        bytes.copy_from_slice(&random_bytes(draws.fetch_add(1, Ordering::Relaxed), bytes.len()));
+        Ok(())
+    };
+    Engine::builder().entropy(seeded).build().unwrap()
+}
+
 impl Fixture {
     pub fn new(sizes: &[usize], settings: &Settings) -> Self {
         Self::reading(sizes, settings, Source::from).unwrap()
@@ -39,13 +48,7 @@ impl Fixture {
             (0..).zip(sizes).map(|(seed, &size)| random_bytes(seed, size)).collect();
         let named =
             files.iter().enumerate().map(|(file, bytes)| (name(file), source(bytes.clone())));
-        let draws = AtomicU64::new(1 << 32);
-        let seeded = move |bytes: &mut [u8]| {
-            bytes
-                .copy_from_slice(&random_bytes(draws.fetch_add(1, Ordering::Relaxed), bytes.len()));
-            Ok(())
-        };
-        let engine = Engine::builder().entropy(seeded).build()?;
+        let engine = seeded_engine();
         let site = engine.prepare(&Library::from_files(named)?, settings)?;
         Ok(Self { engine, files, site })
     }

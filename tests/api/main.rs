@@ -17,5 +17,8 @@ mod cycles;
 mod embedding;
 mod feeds;
 mod fixture;
+mod histories;
 mod rounds;
 mod shards;
+mod tiers;
+mod updates;

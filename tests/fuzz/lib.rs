@@ -9,6 +9,10 @@ mod cases;
 mod catalog;
 #[path = "../golden/spec/container.rs"]
 mod container;
+#[path = "../golden/edition_cases.rs"]
+mod edition_cases;
+#[path = "../real/edition_trial.rs"]
+mod edition_trial;
 #[path = "../real/feed_trial.rs"]
 mod feed_trial;
 #[path = "../real/forge.rs"]
@@ -18,6 +22,7 @@ mod scene;
 
 use std::path::{Path, PathBuf};
 
+use edition_trial::EditionTrial;
 use feed_trial::FeedTrial;
 use libfuzzer_sys::{Corpus, fuzzer_mutate};
 use scene::{Change, Scene};
@@ -33,6 +38,8 @@ thread_local! {
     static SCENES: Vec<Scene> =
         Scene::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../golden/files"))
             .expect("the golden library has a name that is not UTF-8");
+    static EDITIONS: Vec<EditionTrial> =
+        EditionTrial::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../golden/editions"));
     static FEEDS: Vec<FeedTrial> =
         FeedTrial::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../golden/feeds"));
 }
@@ -77,6 +84,25 @@ pub fn fuzz_feed(input: &[u8]) -> Corpus {
         trials.iter().max_by_key(|trial| likeness(&trial.feeds[0], input)).unwrap().run(&bytes)
     });
     Corpus::Keep
+}
+
+/// Puts the input in the place of the file of format version 2 that it most resembles.
+pub fn fuzz_edition(input: &[u8]) -> Corpus {
+    let (start, bytes) = match serde_json::from_slice(input) {
+        Ok(json @ serde_json::Value::Object(_)) => (&b"{"[..], forge::rehash(json).0),
+        _ => {
+            let mut bytes = input.to_vec();
+            forge::reseal(&mut bytes);
+            (input.get(..12).unwrap_or(b"none"), bytes)
+        }
+    };
+    EDITIONS.with(|trials| {
+        let files = trials.iter().flat_map(|it| it.files.iter().map(move |file| (it, file)));
+        let alike = files.filter(|(_, (_, golden))| golden.starts_with(start));
+        let best = alike.max_by_key(|(_, (_, golden))| likeness(golden, input));
+        best.map(|(trial, (file, _))| trial.run(file, &bytes))
+            .map_or(Corpus::Reject, |_| Corpus::Keep)
+    })
 }
 
 /// The first bytes have the placement hash, and then the user or the shard.

@@ -7,6 +7,8 @@
 mod cases;
 #[path = "../common/mod.rs"]
 mod common;
+mod edition_cases;
+mod editions;
 mod feeds;
 mod spec;
 

@@ -162,6 +162,12 @@ fn an_honest_server_that_sees_everything_learns_nothing() {
         let seen = world.told_apart(&world.honest_server(), &files(4), Judge::Veilcast);
         assert_eq!(seen, (1, true), "{scheme}");
     }
+    // The control: a server that drew the key, and so knows which secret it is, tells the slots apart.
+    let world = World::new(&[12; 2], &settings(Scheme::Wedge, Demands::Files));
+    let (server, secret) = (world.honest_server(), &world.secrets(Pads::Coset(0), 1)[0]);
+    let [a, b] = ["f0", "f1"]
+        .map(|name| world.attempt(&server, secret, &Demand::file(name), Judge::Veilcast));
+    assert!(a != b);
 }
 
 #[test]

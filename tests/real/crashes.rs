@@ -6,6 +6,7 @@ use std::os::unix::process::ExitStatusExt;
 use crate::cases::copy_files;
 use crate::common::Sandbox;
 use crate::support::{CACHE, PLACE, keys_used_once, stderr};
+use crate::updates::UPDATE;
 
 /// The `?` is for the calls that some architectures lack.
 const STEPS: [&str; 8] = [
@@ -120,9 +121,54 @@ fn a_fill_makes_a_whole_cache_or_none() {
         assert!(sandbox.exists(CACHE) || succeeded != Some(true));
         assert_sound(sandbox);
         sandbox.ok(&fill);
+        sandbox.ok("feed lib --site site --out site/feed");
         assert!(sandbox.temporaries().is_empty());
         sandbox.fetch("f1");
     });
+}
+
+#[test]
+fn a_site_never_moves_on_without_its_update() {
+    let start = Sandbox::placed(&[300; 3], "--only 1");
+    start.replace("f0", 200);
+    let update = format!("{UPDATE} --out u --threads 1");
+    at_every_step(&start, &update, |sandbox, succeeded| {
+        assert_sound(sandbox);
+        match sandbox.edition("site") {
+            0 => assert!(succeeded != Some(true)),
+            _ => _ = sandbox.ok("verify u"),
+        }
+        sandbox.ok(&update);
+        sandbox.ok(&format!("apply {CACHE} u"));
+        sandbox.fetch("f0");
+    });
+}
+
+#[test]
+fn a_cache_is_wholly_in_one_edition_or_the_next() {
+    // The first of these takes a patch, and the second new data.
+    for (files, line) in [(40, "apply {} u"), (3, "apply {} u"), (3, "fill {} feed --keys 2")] {
+        let start = Sandbox::fed(&vec![3000; files]);
+        start.ok(&format!("fill {CACHE} feed --user 1 --keys 3"));
+        start.ok(&format!("request {CACHE} f1 --out request"));
+        start.replace("f0", 200);
+        start.ok(&format!("{UPDATE} --out u"));
+        start.ok("feed lib --site site --out feed");
+        let line = format!("{} --threads 1", line.replace("{}", CACHE));
+        at_every_step(&start, &line, |sandbox, succeeded| {
+            assert_sound(sandbox);
+            let state = (sandbox.edition(CACHE), sandbox.status());
+            assert!(
+                state == (1, (2, 0, 0)) || (state == (0, (2, 1, 0)) && succeeded != Some(true)),
+                "{state:?}"
+            );
+            sandbox.ok(&format!("apply {CACHE} u"));
+            assert!(
+                sandbox.key_files().len() == 2 && !sandbox.exists(format!("{CACHE}/next-edition"))
+            );
+            sandbox.fetch("f0");
+        });
+    }
 }
 
 #[test]

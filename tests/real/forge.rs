@@ -14,18 +14,26 @@ use crate::container::{self, Envelope, Fields, Section};
 pub const HEADER: usize = 20;
 
 /// The sections at the end of a header, for the kinds that have a body.
-fn sections(kind: &[u8], mut header: Fields) -> Option<Vec<Section>> {
+fn sections(kind: &[u8], version: usize, mut header: Fields) -> Option<Vec<Section>> {
+    let later = |bytes: usize| if version > 1 { bytes } else { 0 };
     header.take(36)?;
     match kind {
         b"DATA" => {}
-        b"KEY1" => _ = (header.take(16)?, header.bytes()?, header.take(4)?),
-        b"DGST" => _ = header.take(32 + 4)?,
+        b"KEY1" => _ = (header.take(16)?, header.bytes()?, header.take(4 + later(4))?),
+        b"DGST" => _ = header.take(32)?,
         b"BCST" => {
             header.take(4)?;
             header.list(|entry| {
-                let _query = (entry.take(20)?, entry.bytes()?, entry.take(4)?);
+                let as_bits = entry.take(20 + later(4)).and_then(|_| entry.number(later(1)))? == 1;
+                let len = entry.number(4)?;
+                entry.take(if as_bits { len.div_ceil(8) } else { len } + 4)?;
                 entry.list(|seat| seat.take(8))
             })?;
+        }
+        b"PTCH" => return container::patch_sections(&mut header).map(|(_, sections)| sections),
+        b"UPDT" => {
+            header.take(header.0.len().checked_sub(8)?)?;
+            return Some(container::update_sections(header.number(8)?));
         }
         _ => return Some(Vec::new()),
     }
@@ -40,9 +48,9 @@ pub fn reseal(mut file: &mut [u8]) {
         file[TEXT_HASH].copy_from_slice(hash.as_bytes());
     }
     let mut feed_body = feed.map(|feed| (feed.sections(), feed.text.end));
-    while let Some(Envelope { kind, header, seal: place, .. }) = Envelope::parse(file) {
+    while let Some(Envelope { kind, version, header, seal: place }) = Envelope::parse(file) {
         let (sections, mut end) =
-            feed_body.take().unwrap_or_else(|| (sections(kind, header), place.end));
+            feed_body.take().unwrap_or_else(|| (sections(kind, version, header), place.end));
         let records = sections.and_then(|sections| container::records(&sections, end, file.len()));
         let seal = *blake3::hash(&file[..place.start]).as_bytes();
         file[place].copy_from_slice(&seal);

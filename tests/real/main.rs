@@ -14,7 +14,12 @@ mod catalog;
 #[allow(dead_code, reason = "shared with the golden tests")]
 #[path = "../golden/spec/container.rs"]
 mod container;
+#[allow(dead_code, reason = "shared with the golden tests")]
+#[path = "../golden/edition_cases.rs"]
+mod edition_cases;
+mod edition_trial;
 mod feed_trial;
+#[allow(dead_code, reason = "shared with the tests of the library")]
 mod forge;
 mod heap;
 mod inject;
@@ -37,3 +42,4 @@ mod packing;
 mod races;
 mod secrets;
 mod untrusted;
+mod updates;

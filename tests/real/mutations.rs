@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::common::{not_run, random_bytes};
 use crate::container::Envelope;
+use crate::edition_trial::EditionTrial;
 use crate::feed_trial::FeedTrial;
 use crate::forge::{self, HEADER};
 use crate::heap;
@@ -288,4 +289,45 @@ fn a_changed_feed_is_refused_or_gives_right_keys() {
         &outcomes,
         &["cut short", "record that ends", "fails its hash", "disagrees with"],
     );
+}
+
+#[test]
+fn changed_files_of_tiers_and_updates_never_give_wrong_bytes() {
+    let (mut dice, mut outcomes) = (Dice(5 << 32), Vec::new());
+    for trial in
+        EditionTrial::all(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/editions"))
+    {
+        for (file, original) in &trial.files {
+            assert_eq!(trial.run(file, original), None, "{file:?}");
+            for _ in 0..if file.ends_with("update") { 300 } else { 50 } {
+                let mut bytes = original.clone();
+                if file.ends_with("catalog.json") {
+                    let mut catalog: Value = serde_json::from_slice(original).unwrap();
+                    tamper_with_tiers(&mut catalog, &mut dice);
+                    bytes = forge::rehash(catalog).0;
+                } else {
+                    tamper(&mut bytes, &mut dice);
+                    forge::reseal(&mut bytes);
+                }
+                outcomes.push(heap::within(4 * HEAP, || trial.run(file, &bytes)));
+            }
+        }
+    }
+    let checks = [
+        "do not give the catalog",
+        "fails its hash",
+        "impossible stripes",
+        "disagrees with the catalog",
+        "tiers cannot change",
+    ];
+    assert_reached(&outcomes, &checks);
+}
+
+fn tamper_with_tiers(catalog: &mut Value, dice: &mut Dice) {
+    let tier = dice.below(catalog["tiers"].as_array().unwrap().len());
+    let own = ["slots", "parts/0/t", "parts/0/bytes", "pinned"]
+        .map(|field| format!("/tiers/{tier}/{field}"));
+    let pointers = [&own[..], &["/query_version".into(), "/files/0/pieces/0/0".into()]].concat();
+    let old = catalog.pointer_mut(&pointers[dice.below(pointers.len())]).unwrap();
+    *old = old.as_u64().map_or(json!(*old == false), |old| dice.instead_of(old).into());
 }

@@ -28,6 +28,7 @@ impl Cache {
     pub fn import(&self, pack: impl Into<Source>) -> Result<Imported> {
         let source = pack.into();
         let pack = Pack::parse(&Envelope::read(&source, 0)?)?;
+        self.catalog.expect_current(pack.owner.placement, source.label())?;
         self.owner().expect(pack.owner, source.label())?;
 
         let (mut intake, mut tickets) = (self.store.intake()?, Vec::new());
@@ -99,7 +100,7 @@ impl Cache {
         added: usize,
     ) -> Result<Imported> {
         let freed = self.free_decoded(ledger, 0)?;
-        intake.admit()?;
+        intake.admit(None)?;
         self.store.save(ledger)?;
         self.store.discard_unlisted(ledger);
         let added = added.div_ceil(self.catalog.tiers().with_keys().count().max(1));

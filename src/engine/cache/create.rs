@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use super::Cache;
 use super::folder::{self, FolderStore, NewFolder};
 use super::store::{Intake, MemoryStore, Store};
-use super::{Cache, checked_data};
 use crate::format::Owner;
 use crate::format::cache::{CacheData, ROLE};
+use crate::format::coded_data::CodedData;
 use crate::format::envelope::Envelope;
 use crate::format::ledger::Ledger;
 use crate::storage::temporary::StagingFolder;
@@ -35,7 +36,7 @@ impl Cache {
     pub fn in_memory(catalog: Catalog, data: impl Into<Source>) -> Result<Self> {
         let data = checked_data(&catalog, &Envelope::read(&data.into(), 0)?)?;
         let data = CacheData { reader: data.reader.spooled()?, ..data };
-        Ok(UnfinishedInMemory::start(&catalog, data.owner.user).with(catalog, data))
+        UnfinishedInMemory::start(&catalog, data.owner.user).with(catalog, data)
     }
 }
 
@@ -51,7 +52,7 @@ pub(in crate::engine) struct UnfinishedFolder<'a> {
 impl<'a> UnfinishedFolder<'a> {
     pub(in crate::engine) fn start(folder: &'a Path, catalog: &Catalog, user: u32) -> Result<Self> {
         let owner = Owner { placement: catalog.id(), user };
-        if folder::holds_cache(folder, owner)? {
+        if folder::holds_cache(folder, catalog, user)? {
             return Err(folder::in_the_way(folder));
         }
         let staging = StagingFolder::create(parent(folder))?;
@@ -99,10 +100,16 @@ impl UnfinishedInMemory {
 
     pub(in crate::engine) fn finish(self, catalog: &Catalog, data: &Source) -> Result<Cache> {
         let data = checked_data(catalog, &Envelope::read(data, 0)?)?;
-        Ok(self.with(catalog.clone(), data))
+        self.with(catalog.clone(), data)
     }
 
-    fn with(self, catalog: Catalog, data: CacheData) -> Cache {
-        Cache { catalog, data, store: Box::new(self.0), entropy: Default::default() }
+    fn with(self, catalog: Catalog, data: CacheData) -> Result<Cache> {
+        let data = CodedData::whole(&catalog, data)?;
+        Ok(Cache { catalog, data, store: Box::new(self.0), entropy: Default::default() })
     }
+}
+
+fn checked_data(catalog: &Catalog, envelope: &Envelope) -> Result<CacheData> {
+    let data = CacheData::parse(envelope)?;
+    data.expect(catalog).map(|()| data)
 }

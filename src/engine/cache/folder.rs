@@ -10,20 +10,22 @@ use std::sync::Arc;
 use hex::FromHex;
 
 use super::store::{Intake, Item, Store};
-use crate::engine::file_names::{CACHE_LOCK, CATALOG, DATA, DIGESTS, KEYS, LEDGER};
+use crate::engine::file_names::{
+    CACHE_LOCK, CATALOG, DATA, DIGESTS, KEYS, LEDGER, NEXT_EDITION, PATCH,
+};
 use crate::engine::folders;
-use crate::format::Owner;
 use crate::format::envelope::Envelope;
 use crate::format::ledger::Ledger;
+use crate::format::{Owner, PlacementId};
 use crate::scheme::Ticket;
 use crate::storage::temporary::StagingFolder;
-use crate::storage::{self, Lock, Staged, StagedFile, failed, sync_folder};
+use crate::storage::{self, GOOD_COPY, Lock, Staged, StagedFile, failed, sync_folder};
 use crate::text::label;
-use crate::{Error, OutputFile, Result, Source};
+use crate::{Catalog, Error, OutputFile, Result, Source};
 
 const PRIVATE_FILE: u32 = 0o600;
 
-pub(super) const DATA_REMEDY: &str =
+const DATA_REMEDY: &str =
     "make this user's cache in another folder, and copy the file `data` from there";
 pub(super) const DIGESTS_REMEDY: &str = "fill the cache from a feed, which makes its digests anew";
 const KEY_REMEDY: &str = "delete this key's file, and make a new request";
@@ -45,7 +47,14 @@ fn item_path(folder: &Path, item: Item) -> PathBuf {
     match item {
         Item::Key(ticket) => folder.join(KEYS).join(key_name(&ticket)),
         Item::Digests => folder.join(DIGESTS),
+        Item::Catalog => folder.join(CATALOG),
+        Item::Data => folder.join(DATA),
+        Item::Patch => folder.join(PATCH),
     }
+}
+
+fn edition_folder(folder: &Path, edition: PlacementId) -> PathBuf {
+    folder.join(NEXT_EDITION).join(edition.to_string())
 }
 
 fn read_ledger(folder: &Path) -> Result<Ledger> {
@@ -91,15 +100,20 @@ impl NewFolder {
     }
 }
 
-/// Whether `path` is this owner's cache already. Anything else that is in the way is an error.
-pub(in crate::engine) fn holds_cache(path: &Path, owner: Owner) -> Result<bool> {
+/// Whether `path` is this user's cache already, in any edition so far. Anything else that is in the
+/// way is an error.
+pub(in crate::engine) fn holds_cache(path: &Path, catalog: &Catalog, user: u32) -> Result<bool> {
     match fs::read_dir(path).map(|mut entries| entries.next().is_none()) {
         Ok(true) => return Ok(false),
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
         Ok(false) | Err(_) => {}
     }
-    match read_ledger(path) {
-        Ok(ledger) if ledger.owner == owner => Ok(true),
+    match read_ledger(path).map(|ledger| ledger.owner) {
+        Ok(Owner { placement, user: found })
+            if found == user && catalog.edition_of(placement).is_some() =>
+        {
+            Ok(true)
+        }
         _ => Err(in_the_way(path)),
     }
 }
@@ -125,6 +139,43 @@ pub(super) struct FolderStore(pub(super) PathBuf);
 pub(super) fn is_private(folder: &Path) -> bool {
     let paths = [folder.to_owned(), folder.join(LEDGER), folder.join(KEYS)];
     paths.iter().flat_map(fs::metadata).all(|entry| entry.mode() & 0o077 == 0)
+}
+
+impl FolderStore {
+    /// Opens an item of the ledger's edition, which may not have been moved to its place yet.
+    pub(super) fn current(&self, item: Item) -> Result<Source> {
+        let remedy = match item {
+            Item::Key(_) => KEY_REMEDY,
+            Item::Digests => DIGESTS_REMEDY,
+            Item::Catalog => GOOD_COPY,
+            Item::Data | Item::Patch => DATA_REMEDY,
+        };
+        if !matches!(item, Item::Key(_)) && self.is_moving() {
+            let folder = edition_folder(&self.0, self.ledger()?.owner.placement);
+            if let Some(source) = if_there(Source::stored(&item_path(&folder, item), remedy))? {
+                return Ok(source);
+            }
+        }
+        Source::stored(&item_path(&self.0, item), remedy)
+    }
+
+    pub(super) fn catalog(&self) -> Result<Catalog> {
+        match self.is_moving() {
+            true => Catalog::read(self.current(Item::Catalog)?),
+            false => folders::read_catalog(&self.0, folders::is_cache),
+        }
+    }
+
+    fn is_moving(&self) -> bool {
+        self.0.join(NEXT_EDITION).is_dir()
+    }
+}
+
+fn if_there(opened: Result<Source>) -> Result<Option<Source>> {
+    match opened {
+        Err(Error::Io { cause, .. }) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+        result => result.map(Some),
+    }
 }
 
 impl Store for FolderStore {
@@ -163,6 +214,27 @@ impl Store for FolderStore {
         sync_folder(&self.0)
     }
 
+    fn finish_move(&self, ledger: &Ledger) -> Result<()> {
+        if !self.is_moving() {
+            return Ok(());
+        }
+        self.settle()?;
+        let (next, all) =
+            (edition_folder(&self.0, ledger.owner.placement), self.0.join(NEXT_EDITION));
+        if item_path(&next, Item::Data).exists() {
+            // Data of the present edition is read without a patch, whether or not this succeeds.
+            let _ = fs::remove_file(item_path(&self.0, Item::Patch));
+        }
+        for item in [Item::Data, Item::Patch, Item::Digests, Item::Catalog] {
+            let path = item_path(&self.0, item);
+            match fs::rename(item_path(&next, item), &path) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                result => result.map_err(failed("replace", &path))?,
+            }
+        }
+        self.settle().and_then(|()| fs::remove_dir_all(&all).map_err(failed("remove", &all)))
+    }
+
     fn present(&self) -> Result<HashSet<Ticket>> {
         let (folder, mut tickets) = (self.0.join(KEYS), HashSet::new());
         let entries = match fs::read_dir(&folder) {
@@ -178,16 +250,12 @@ impl Store for FolderStore {
     }
 
     fn open(&self, item: Item) -> Result<Option<Source>> {
-        let remedy = if item == Item::Digests { DIGESTS_REMEDY } else { KEY_REMEDY };
-        match Source::stored(&item_path(&self.0, item), remedy) {
-            Err(Error::Io { cause, .. }) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
-            result => result.map(Some),
-        }
+        if_there(self.current(item))
     }
 
     fn intake(&self) -> Result<Box<dyn Intake>> {
         let staging = StagingFolder::create(&self.0)?;
-        Ok(Box::new(FolderIntake { cache: self.0.clone(), staging, staged: Vec::new() }))
+        Ok(Box::new(FolderIntake { cache: self.0.clone(), staging, made: 0, staged: Vec::new() }))
     }
 
     /// A key that cannot be deleted is still dead, and the next import tries again.
@@ -201,15 +269,16 @@ impl Store for FolderStore {
 
 struct FolderIntake {
     cache: PathBuf,
-    /// The files in it are named by their places in `staged`.
+    /// The files in it are numbered.
     staging: StagingFolder,
+    made: usize,
     staged: Vec<(Item, Arc<StagedFile>)>,
 }
 
 impl Intake for FolderIntake {
     fn stage(&mut self, item: Item, _len: u64) -> Result<Arc<dyn Staged>> {
-        let file =
-            Arc::new(StagedFile::create(self.staging.path().join(self.staged.len().to_string()))?);
+        self.made += 1;
+        let file = Arc::new(StagedFile::create(self.staging.path().join(self.made.to_string()))?);
         self.staged.push((item, file.clone()));
         Ok(file)
     }
@@ -218,14 +287,22 @@ impl Intake for FolderIntake {
         self.staged.iter().try_for_each(|(_, file)| file.sync())
     }
 
-    fn admit(&mut self) -> Result<()> {
+    fn unstage(&mut self, item: Item) {
+        self.staged.retain(|(other, _)| *other != item);
+    }
+
+    fn admit(&mut self, edition: Option<PlacementId>) -> Result<()> {
         // Some ways of copying a cache drop a folder that is empty.
-        let keys = self.cache.join(KEYS);
-        create_private_folder(&keys)?;
+        let mut folders = vec![self.cache.join(KEYS)];
+        let home =
+            edition.map_or(self.cache.clone(), |edition| edition_folder(&self.cache, edition));
+        folders.extend(edition.iter().flat_map(|_| [self.cache.join(NEXT_EDITION), home.clone()]));
+        folders.iter().try_for_each(|folder| create_private_folder(folder))?;
         for (item, file) in &self.staged {
-            let path = item_path(&self.cache, *item);
+            let path =
+                item_path(if matches!(item, Item::Key(_)) { &self.cache } else { &home }, *item);
             fs::rename(file.path(), &path).map_err(failed("create", &path))?;
         }
-        sync_folder(&keys).and_then(|()| sync_folder(&self.cache))
+        folders.iter().chain([&self.cache]).try_for_each(|folder| sync_folder(folder))
     }
 }

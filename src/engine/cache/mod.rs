@@ -2,6 +2,7 @@
 
 mod admit;
 pub(super) mod create;
+pub(super) mod edition;
 pub(super) mod folder;
 mod request;
 pub(super) mod store;
@@ -11,21 +12,19 @@ use std::path::Path;
 
 pub use admit::Imported;
 
-use self::folder::{DATA_REMEDY, DIGESTS_REMEDY, FolderStore, LEDGER_REMEDY};
+use self::folder::{DIGESTS_REMEDY, FolderStore, LEDGER_REMEDY};
 use self::store::{Item, Store};
 use super::demand::{Demand, Goal};
 use super::entropy::Entropy;
-use super::file_names::DATA;
-use super::folders;
 use crate::format::Owner;
 use crate::format::cache::CacheData;
+use crate::format::coded_data::CodedData;
 use crate::format::digests::DigestFile;
 use crate::format::envelope::Envelope;
 use crate::format::keys::Key;
 use crate::format::ledger::{Issued, Ledger, Stock};
-use crate::format::records::BodyReader;
 use crate::scheme::Ticket;
-use crate::{Catalog, Error, Layout, Result, Source};
+use crate::{Advice, Catalog, Error, Layout, Result};
 
 /// One user's cache. It is self-contained, and safe to use from many threads and processes at once.
 ///
@@ -33,7 +32,7 @@ use crate::{Catalog, Error, Layout, Result, Source};
 /// and two requests under one key reveal both demands.
 pub struct Cache {
     catalog: Catalog,
-    data: CacheData,
+    data: CodedData,
     store: Box<dyn Store>,
     entropy: Entropy,
 }
@@ -79,15 +78,35 @@ impl Cache {
     pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
         let folder = folder.as_ref();
         folder::expect_cache(folder)?;
-        let catalog = folders::read_catalog(folder, folders::is_cache)?;
-        let data = Source::stored(&folder.join(DATA), DATA_REMEDY)?;
-        let data = checked_data(&catalog, &Envelope::read(&data, 0)?)?;
-        Ok(Self {
-            catalog,
-            data,
-            store: Box::new(FolderStore(folder.to_owned())),
-            entropy: Entropy::default(),
-        })
+        let store = FolderStore(folder.to_owned());
+        loop {
+            let catalog = store.catalog()?;
+            match open_data(&store, &catalog) {
+                // An update has come between the two.
+                Err(_) if store.catalog().is_ok_and(|present| present.id() != catalog.id()) => {}
+                data => {
+                    let (data, store, entropy) = (data?, Box::new(store), Entropy::default());
+                    return Ok(Self { catalog, data, store, entropy });
+                }
+            }
+        }
+    }
+
+    /// Takes up the edition that the store has just moved to.
+    fn reload(&mut self, catalog: Catalog) -> Result<()> {
+        if self.folder().is_some() {
+            return self.refresh();
+        }
+        self.data = match (self.store.open(Item::Data)?, self.store.open(Item::Patch)?) {
+            (Some(data), _) => {
+                CodedData::whole(&catalog, CacheData::parse(&Envelope::read(&data, 0)?)?)?
+            }
+            (None, patch) => {
+                self.data.with_patch(&catalog, &patch.expect("an edition has either"))?
+            }
+        };
+        self.catalog = catalog;
+        Ok(())
     }
 
     pub(super) fn drawing_from(self, entropy: Entropy) -> Self {
@@ -138,7 +157,7 @@ impl Cache {
 
     /// Reads all its data, digests and keys, and checks every checksum.
     pub fn verify(&self) -> Result<()> {
-        self.data.reader.verify()?;
+        self.data.verify()?;
         self.digests()?.map_or(Ok(()), |digests| digests.reader.verify())?;
         let ledger = self.ledger()?;
         let unspent = self
@@ -156,8 +175,8 @@ impl Cache {
         Ok(())
     }
 
-    pub(super) fn data(&self) -> &BodyReader {
-        &self.data.reader
+    pub(super) fn data(&self) -> &CodedData {
+        &self.data
     }
 
     fn owner(&self) -> Owner {
@@ -181,6 +200,10 @@ impl Cache {
     /// The ledger, checked against the catalog.
     fn ledger(&self) -> Result<Ledger> {
         let (ledger, file) = (self.store.ledger()?, self.store.ledger_label());
+        if self.is_behind(&ledger) {
+            let reason = "the cache has been updated since it was opened";
+            return Err(Error::invalid(reason).advising(Advice::OpenAgain));
+        }
         self.owner().expect(ledger.owner, &file)?;
         let sound = ledger.issued.iter().all(|issued| {
             Goal::new(&self.catalog, &issued.resolved)
@@ -215,7 +238,11 @@ impl Cache {
     /// Runs `change` on the present ledger, while nobody else can change it.
     fn with_ledger<T>(&self, mut change: impl FnMut(Ledger) -> Result<T>) -> Result<T> {
         let mut result = None;
-        self.store.exclusively(&mut || change(self.ledger()?).map(|value| result = Some(value)))?;
+        self.store.exclusively(&mut || {
+            let ledger = self.ledger()?;
+            self.store.finish_move(&ledger)?;
+            change(ledger).map(|value| result = Some(value))
+        })?;
         Ok(result.expect("the store ran the change"))
     }
 
@@ -246,7 +273,10 @@ impl Cache {
             return Err(Error::damaged(&self.store.ledger_label(), reason));
         };
         let key = Key::parse(&Envelope::read(&source, 0)?)?;
-        let tier = key.expect(self.owner(), self.catalog.tiers())?.tier();
+        // An update leaves the keys of a tier that it does not touch as they are.
+        let is_ours = self.catalog.edition_of(key.owner.placement).is_some();
+        let placement = if is_ours { key.owner.placement } else { self.catalog.id() };
+        let tier = key.expect(Owner { placement, ..self.owner() }, self.catalog.tiers())?.tier();
         key.reader.expect_end()?;
         // A key under another's name would be spent twice.
         if (key.ticket, tier) != (*ticket, layout.tier()) {
@@ -262,8 +292,12 @@ impl fmt::Debug for Cache {
     }
 }
 
-fn checked_data(catalog: &Catalog, envelope: &Envelope) -> Result<CacheData> {
-    let data = CacheData::parse(envelope)?;
-    catalog.id().expect(data.owner.placement, envelope.source.label())?;
-    data.expect_tiers(catalog.tiers()).map(|()| data)
+fn open_data(store: &FolderStore, catalog: &Catalog) -> Result<CodedData> {
+    let base = CacheData::parse(&Envelope::read(&store.current(Item::Data)?, 0)?)?;
+    match catalog.edition_of(base.owner.placement) {
+        Some(edition) if edition < catalog.edition() => {
+            CodedData::patched(catalog, base.into(), &store.current(Item::Patch)?)
+        }
+        _ => CodedData::whole(catalog, base),
+    }
 }

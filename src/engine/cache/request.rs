@@ -43,6 +43,21 @@ impl Cache {
         })
     }
 
+    /// Gives up a pending request, and deletes its keys. Returns whether there was one. Asking for
+    /// the same thing again then spends new keys, and the request's broadcast no longer decodes.
+    pub fn abandon(&self, demand: &Demand) -> Result<bool> {
+        let resolved = demand.resolve(&self.catalog)?;
+        self.with_ledger(|ledger| {
+            let mut ledger = self.without_recently_lost_keys(ledger)?;
+            let is_it = |issued: &Issued| !issued.decoded && issued.resolved == resolved;
+            let Some(place) = ledger.issued.iter().position(is_it) else { return Ok(false) };
+            ledger.issued.remove(place);
+            self.store.save(&ledger)?;
+            self.store.discard_unlisted(&ledger);
+            Ok(true)
+        })
+    }
+
     fn take_tickets(
         &self,
         ledger: &mut Ledger,
@@ -88,7 +103,7 @@ impl Cache {
     /// The one request of this cache that is to be decoded from the broadcast. Its demand is the
     /// one that was chosen, which may be another of the same bundle.
     pub(in crate::engine) fn answered_by(&self, broadcast: &Broadcast) -> Result<Issued> {
-        self.catalog.id().expect(broadcast.placement(), broadcast.label())?;
+        self.catalog.expect_current(broadcast.placement(), broadcast.label())?;
         let (user, file) = (self.user(), broadcast.label().to_owned());
         let Ledger { issued: mut answered, has_digests, .. } = self.ledger()?;
         answered.retain(|issued| {

@@ -5,17 +5,33 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use crate::format::ledger::Ledger;
-use crate::format::{digests, keys};
+use crate::format::{PlacementId, cache, digests, keys, patch};
 use crate::scheme::Ticket;
 use crate::storage::{SecretBuffer, Staged};
 use crate::sync::locked;
 use crate::{Result, Source};
 
-/// A secret that a cache keeps beside its ledger.
+/// What a cache keeps beside its ledger.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(in crate::engine) enum Item {
     Key(Ticket),
     Digests,
+    Catalog,
+    Data,
+    Patch,
+}
+
+impl Item {
+    /// What errors call it.
+    pub(super) fn role(self) -> &'static str {
+        match self {
+            Self::Key(_) => keys::ROLE,
+            Self::Digests => digests::ROLE,
+            Self::Catalog => "the catalog",
+            Self::Data => cache::ROLE,
+            Self::Patch => patch::ROLE,
+        }
+    }
 }
 
 pub(super) trait Store: Send + Sync {
@@ -34,6 +50,12 @@ pub(super) trait Store: Send + Sync {
 
     /// Makes sure that the present ledger survives a power cut, even if its writer was killed.
     fn settle(&self) -> Result<()>;
+
+    /// Puts the files of the ledger's edition in their usual places, and drops those of an edition
+    /// that never came to count. Only within `exclusively`.
+    fn finish_move(&self, _ledger: &Ledger) -> Result<()> {
+        Ok(())
+    }
 
     /// The keys that are there, whether or not the ledger lists them.
     fn present(&self) -> Result<HashSet<Ticket>>;
@@ -56,11 +78,14 @@ pub(in crate::engine) trait Intake {
     /// Room for an item of `len` bytes.
     fn stage(&mut self, item: Item, len: u64) -> Result<Arc<dyn Staged>>;
 
+    fn unstage(&mut self, item: Item);
+
     /// Makes the items, which must be whole by now, survive a power cut.
     fn sync(&self) -> Result<()>;
 
-    /// Moves the items into the store. They count only once the ledger lists them.
-    fn admit(&mut self) -> Result<()>;
+    /// Moves the items into the store. Keys count only once the ledger lists them, and the
+    /// files of another `edition` once it states that.
+    fn admit(&mut self, edition: Option<PlacementId>) -> Result<()>;
 }
 
 type Items = Mutex<HashMap<Item, Source>>;
@@ -135,7 +160,7 @@ struct MemoryIntake {
 
 impl Intake for MemoryIntake {
     fn stage(&mut self, item: Item, len: u64) -> Result<Arc<dyn Staged>> {
-        let role = if item == Item::Digests { digests::ROLE } else { keys::ROLE };
+        let role = item.role();
         let buffer = Arc::new(SecretBuffer::new(role, len)?);
         self.staged.push((item, Source::shared(role, buffer.clone())));
         Ok(buffer)
@@ -145,8 +170,14 @@ impl Intake for MemoryIntake {
         Ok(())
     }
 
-    fn admit(&mut self) -> Result<()> {
-        locked(&self.store).extend(self.staged.drain(..));
+    fn unstage(&mut self, item: Item) {
+        self.staged.retain(|(other, _)| *other != item);
+    }
+
+    fn admit(&mut self, edition: Option<PlacementId>) -> Result<()> {
+        let mut items = locked(&self.store);
+        items.retain(|item, _| edition.is_none() || !matches!(item, Item::Data | Item::Patch));
+        items.extend(self.staged.drain(..).filter(|(item, _)| *item != Item::Catalog));
         Ok(())
     }
 }

@@ -1,5 +1,5 @@
-//! Checks library bytes that came from someone else: those of a feed, and those that were decoded.
+//! Checks library bytes that came from someone else: those of a feed or an update, and those that were decoded.
 
 pub(super) mod digest;
 pub(super) mod files;
-mod tree;
+pub(super) mod tree;

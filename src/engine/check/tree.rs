@@ -1,4 +1,4 @@
-//! BLAKE3 of a file whose extents arrive side by side.
+//! BLAKE3 of a file whose extents arrive side by side, or of which only some bytes are sent.
 //!
 //! BLAKE3 is a tree over chunks of 1 KiB. Each extent is hashed as the largest subtrees that lie
 //! within it. Only the chunks that extents share are kept as bytes, until the file is complete.
@@ -9,8 +9,12 @@ use std::ops::Range;
 use blake3::hazmat::{self, ChainingValue, HasherExt, Mode};
 use blake3::{CHUNK_LEN, Hash, Hasher};
 
+use crate::Result;
+
+const READ_BYTES: u64 = 256 << 10;
+
 /// What has been hashed of a file.
-pub(super) enum Node {
+pub(in crate::engine) enum Node {
     /// All of it.
     Root(Hash),
     Subtree(ChainingValue),
@@ -25,6 +29,61 @@ fn halves(node: &Range<u64>) -> [Range<u64>; 2] {
 
 fn is_chunk(node: &Range<u64>) -> bool {
     node.end - node.start <= CHUNK_LEN as u64
+}
+
+/// A node of a file's tree, which is sent either as its bytes or as its chaining value.
+pub(in crate::engine) struct Subtree {
+    pub(in crate::engine) bytes: Range<u64>,
+    pub(in crate::engine) is_sent: bool,
+}
+
+impl Subtree {
+    pub(in crate::engine) fn stored_len(&self) -> u64 {
+        if self.is_sent {
+            self.bytes.end - self.bytes.start
+        } else {
+            size_of::<ChainingValue>() as u64
+        }
+    }
+}
+
+/// The fewest subtrees that cover a file, and send each chunk that has any `wanted` byte, and no
+/// other. Those ranges are in ascending order, and do not touch.
+pub(in crate::engine) fn outline(file_size: u64, wanted: &[Range<u64>]) -> Vec<Subtree> {
+    let (mut subtrees, mut waiting) = (Vec::new(), Vec::new());
+    waiting.push(0..file_size);
+    while let Some(node) = waiting.pop() {
+        let next = wanted.get(wanted.partition_point(|bytes| bytes.end <= node.start));
+        match next.filter(|bytes| bytes.start < node.end) {
+            Some(bytes)
+                if !is_chunk(&node) && (node.start < bytes.start || bytes.end < node.end) =>
+            {
+                waiting.extend(halves(&node).into_iter().rev());
+            }
+            overlap => subtrees.push(Subtree { is_sent: overlap.is_some(), bytes: node }),
+        }
+    }
+    subtrees
+}
+
+/// Hashes one subtree of a file. `read` is given each offset in the file, in order.
+pub(in crate::engine) fn hash(
+    file_size: u64,
+    subtree: &Range<u64>,
+    buffer: &mut Vec<u8>,
+    mut read: impl FnMut(&mut [u8], u64) -> Result<()>,
+) -> Result<Node> {
+    let mut hasher = Hasher::new();
+    hasher.set_input_offset(subtree.start);
+    for offset in subtree.clone().step_by(READ_BYTES as usize) {
+        buffer.resize(READ_BYTES.min(subtree.end - offset) as usize, 0);
+        read(buffer, offset)?;
+        hasher.update(buffer);
+    }
+    Ok(match *subtree == (0..file_size) {
+        true => Node::Root(hasher.finalize()),
+        false => Node::Subtree(hasher.finalize_non_root()),
+    })
 }
 
 /// Hashes one extent of a file, from its first byte to its last.
@@ -85,7 +144,7 @@ impl ExtentHasher {
 
 /// Collects the nodes of one file, in any order.
 #[derive(Default)]
-pub(super) struct Tree {
+pub(in crate::engine) struct Tree {
     /// By where they start, each with its end.
     nodes: BTreeMap<u64, (u64, Node)>,
     covered: u64,
@@ -93,7 +152,12 @@ pub(super) struct Tree {
 
 impl Tree {
     /// Returns the file's hash once the nodes cover it.
-    pub(super) fn add(&mut self, file_size: u64, bytes: Range<u64>, node: Node) -> Option<Hash> {
+    pub(in crate::engine) fn add(
+        &mut self,
+        file_size: u64,
+        bytes: Range<u64>,
+        node: Node,
+    ) -> Option<Hash> {
         if let Node::Root(hash) = node {
             return Some(hash);
         }

@@ -17,6 +17,8 @@ pub(super) struct SlotWriter<'a> {
     slots: Vec<Slot<'a>>,
     first: &'a mut (dyn Write + Send),
     others: Option<&'a dyn WriteAt>,
+    /// Whether a combination was found to go on past its longest file.
+    overruns: bool,
     scratch: Vec<u8>,
 }
 
@@ -57,7 +59,7 @@ impl<'a> SlotWriter<'a> {
             Slot { target, offset, cursor: slot.map(SlotCursor::new), fingerprint }
         });
         let (slots, files) = (slots.collect(), FileCheck::new(catalog));
-        Self { catalog, files, slots, first, others, scratch: Vec::new() }
+        Self { catalog, files, slots, first, others, overruns: false, scratch: Vec::new() }
     }
 
     /// `stripes` has the same `span` of each of these targets, each with its padding.
@@ -80,6 +82,8 @@ impl<'a> SlotWriter<'a> {
 
             if let Some(cursor) = &mut slot.cursor {
                 self.files.absorb(cursor, blocks, len);
+            } else {
+                self.overruns |= blocks[wanted.len()..].iter().any(|&byte| byte != 0);
             }
             if let Some(fingerprint) = &mut slot.fingerprint {
                 blocks[..len as usize].clone_into(&mut self.scratch);
@@ -100,6 +104,6 @@ impl<'a> SlotWriter<'a> {
         };
         let fits =
             |slot: &Slot| slot.fingerprint.is_none_or(|found| found == expected(slot.target));
-        self.files.fault().is_none() && self.slots.iter().all(fits)
+        self.files.fault().is_none() && !self.overruns && self.slots.iter().all(fits)
     }
 }

@@ -10,9 +10,10 @@ use crate::engine::ordered::Turn;
 use crate::engine::progress::Monitor;
 use crate::format::body::Address;
 use crate::format::broadcast::ShardFile;
+use crate::format::coded_data::{CodedData, DataRecord};
 use crate::format::keys::Key;
 use crate::format::layout::Part;
-use crate::format::records::{BodyReader, RecordReader};
+use crate::format::records::RecordReader;
 use crate::scheme::Holder;
 use crate::{Error, Result};
 
@@ -21,7 +22,7 @@ pub(super) struct Inputs<'a> {
     part: &'a Part,
     batch: &'a Batch,
     members: &'a [Member<'a>],
-    data: &'a BodyReader,
+    data: &'a CodedData,
     file: &'a ShardFile,
     digests: Option<&'a DigestCheck>,
 }
@@ -75,9 +76,9 @@ impl<'a> Inputs<'a> {
     }
 
     /// The record with the blocks that the user holds of each slot.
-    fn held(&self, stripe: u64) -> RecordReader<'a> {
+    fn held(&self, stripe: u64) -> DataRecord<'a> {
         match &self.members[0].key {
-            Some(key) if self.part.size.holder() == Holder::Key => self.of_key(key, stripe),
+            Some(key) if self.part.size.holder() == Holder::Key => self.of_key(key, stripe).into(),
             _ => self.data.record(Address { section: self.part.section, stripe, record: 0 }),
         }
     }
@@ -88,7 +89,7 @@ pub(super) struct DecodingStripe<'a, 'w> {
     index: u64,
     /// The records that were read ahead.
     messages: Vec<Vec<u8>>,
-    held: RecordReader<'a>,
+    held: DataRecord<'a>,
     turn: Turn<'a, 'w>,
     monitor: &'a Monitor<'a>,
 }
@@ -147,7 +148,7 @@ impl Stripe for DecodingStripe<'_, '_> {
         if slots.start == 0 {
             self.held = self.inputs.held(self.index);
         }
-        self.held.read(blocks).map(drop)
+        self.held.read(blocks)
     }
 
     fn finish(self: Box<Self>, output: &[u8]) -> Result<()> {

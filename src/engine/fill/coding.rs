@@ -14,8 +14,9 @@ use crate::engine::job::PartJob;
 use crate::engine::progress::Monitor;
 use crate::engine::{Engine, Work};
 use crate::format::body::Address;
+use crate::format::coded_data::{CodedData, DataRecord};
 use crate::format::layout::Part;
-use crate::format::records::{BodyReader, BodyWriter, RecordReader, RecordWriter};
+use crate::format::records::{BodyWriter, RecordWriter};
 use crate::scheme::Code;
 use crate::sync::locked;
 use crate::{ReadAt, Result};
@@ -24,7 +25,7 @@ use crate::{ReadAt, Result};
 pub(super) enum Destination<'a> {
     Data(BodyWriter<'a>),
     /// Coded data that the cache has already, and that must come out the same.
-    Comparison(&'a BodyReader),
+    Comparison(&'a CodedData),
     /// Between a band's windows, a key's own file holds its sum so far.
     Key(BodyWriter<'a>, &'a dyn ReadAt),
 }
@@ -39,7 +40,7 @@ pub(super) struct Output<'a> {
 /// A holding's record in one stripe. It stays open from a band's first window to its last.
 enum Record<'a> {
     Written(RecordWriter<'a>),
-    Compared(RecordReader<'a>),
+    Compared(DataRecord<'a>),
 }
 
 pub(super) struct BandCoder<'a> {

@@ -18,9 +18,9 @@ use super::cache::store::{Intake, Item};
 use super::check::digest::DigestKey;
 use super::holdings::Holding;
 use super::{Cache, Engine, Feed, Imported, Work};
+use crate::format::coded_data::CodedData;
 use crate::format::digests::{self, Seed};
 use crate::format::feed::{FeedFile, FeedKind};
-use crate::format::records::BodyReader;
 use crate::format::{Owner, cache, keys};
 use crate::scheme::{Secret, Ticket};
 use crate::storage::Staged;
@@ -47,7 +47,7 @@ pub struct Filled {
 enum Data<'a> {
     New(&'a dyn WriteAt),
     /// It is checked against the feed.
-    Stored(&'a BodyReader),
+    Stored(&'a CodedData),
 }
 
 impl Engine {
@@ -63,6 +63,32 @@ impl Engine {
         let data = Data::Stored(cache.data());
         let (tickets, work) = self.draw(&feed.0, cache.user(), data, &mut *intake, keys)?;
         admit(cache, intake, &tickets, work)
+    }
+
+    /// Starts a cache again from a whole feed of a later edition, for a user who has missed updates.
+    /// The cache takes the feed's catalog, and loses all its keys and requests. It gets `keys` new
+    /// keys for each tier. After an error the cache is as it was.
+    ///
+    /// With a feed of the cache's own edition, this is [`fill`](Self::fill).
+    pub fn refill(&self, cache: &mut Cache, feed: Feed, keys: u32) -> Result<Filled> {
+        cache.refresh()?;
+        let (old, new) = (cache.catalog(), feed.catalog());
+        if new.origin() != old.origin() || old.edition_of(new.id()).is_some() {
+            return self.fill(cache, feed, keys);
+        }
+        if feed.kind() != FeedKind::Whole {
+            feed.expect_catalog(old)?;
+        }
+        let listed = u64::from(keys) * new.tiers().with_keys().count() as u64;
+        limits::KEYS.check(listed, Advice::FewerKeys)?;
+        let mut next = cache.next_edition(new.clone())?;
+        let data = next.stage(Item::Data, new.tiers().cache_bytes())?;
+        let (tickets, work) =
+            self.draw(&feed.0, cache.user(), Data::New(&*data), &mut *next.intake, keys)?;
+        let added = if tickets.is_empty() { 0 } else { keys as usize };
+        next.start_again(tickets);
+        cache.move_on(next)?;
+        Ok(Filled { added, freed: 0, keys_left: added, server_keys: 0, work })
     }
 
     /// Makes a user's cache in a new folder, with `keys` keys, from a whole feed. The folder

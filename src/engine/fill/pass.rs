@@ -8,8 +8,9 @@ use crate::engine::check::files::{Fault, FileCheck, SlotCursor};
 use crate::engine::progress::{Monitor, Phase};
 use crate::engine::{Engine, Work};
 use crate::format::body::Address;
+use crate::format::coded_data::CodedData;
 use crate::format::feed::{FeedFile, FeedKind};
-use crate::format::records::{BodyReader, BodyWriter};
+use crate::format::records::BodyWriter;
 use crate::{Error, Result, scheme};
 
 /// Makes the `outputs`, of which the first is the coded data, and the digests. It succeeds only if
@@ -79,8 +80,8 @@ pub(super) fn run(
 }
 
 /// `helper` is the coded data, if the library was rebuilt with it.
-fn blame(feed: &FeedFile, fault: Fault, helper: Option<&BodyReader>) -> Error {
-    if let Some(Err(damage)) = helper.map(BodyReader::verify) {
+fn blame(feed: &FeedFile, fault: Fault, helper: Option<&CodedData>) -> Error {
+    if let Some(Err(damage)) = helper.map(CodedData::verify) {
         return damage;
     }
     let what = match fault {

@@ -2,8 +2,8 @@
 
 use crate::engine::holdings::{self, Holding};
 use crate::format::body::Address;
+use crate::format::coded_data::CodedData;
 use crate::format::layout::Part;
-use crate::format::records::BodyReader;
 use crate::program::{Block, Program};
 use crate::scheme::Code;
 use crate::{Kernel, Result};
@@ -15,7 +15,7 @@ pub(super) struct Rebuilder<'a> {
     sent: Vec<Block>,
     /// It makes the coded data of one slot.
     placing: Program,
-    data: &'a BodyReader,
+    data: &'a CodedData,
     kernel: Kernel,
 }
 
@@ -24,7 +24,7 @@ impl<'a> Rebuilder<'a> {
         part: &Part,
         code: &dyn Code,
         user: u32,
-        data: &'a BodyReader,
+        data: &'a CodedData,
         kernel: Kernel,
     ) -> Self {
         let placing = holdings::program(part, code, &(0..1), &[Holding { user, secret: None }]);
@@ -48,7 +48,7 @@ impl<'a> Rebuilder<'a> {
         }
         // The catalog's hashes check these bytes, and more strictly than their checksum would.
         held.resize(self.placing.lane_blocks() * len, 0);
-        self.data.read_unchecked(at, (slot * held.len()) as u64, held)?;
+        self.data.read_share(at, slot, held)?;
 
         let mut inputs = Vec::new();
         for map in self.placing.maps().iter() {

@@ -47,6 +47,14 @@ impl FileStore {
         Some(root)
     }
 
+    /// A store of just these files, in this order.
+    pub(in crate::engine) fn select(&self, files: impl Iterator<Item = usize>) -> Self {
+        match self {
+            Self::Folder(_) => self.clone(),
+            Self::Sources(sources) => Self::Sources(files.map(|at| sources[at].clone()).collect()),
+        }
+    }
+
     pub(in crate::engine) fn open(&self, index: usize, file: &CatalogFile) -> io::Result<Opened> {
         match self {
             Self::Sources(sources) => Ok(Opened::Source(sources[index].clone())),
@@ -100,7 +108,7 @@ impl FileStore {
         }
     }
 
-    fn label(&self, file: &CatalogFile) -> String {
+    pub(in crate::engine) fn label(&self, file: &CatalogFile) -> String {
         match self {
             Self::Folder(root) => label(&path(root, file)),
             Self::Sources(_) => file.name.to_string(),

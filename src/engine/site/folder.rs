@@ -19,7 +19,6 @@ use crate::format::tiers::Tiers;
 use crate::format::{Owner, exclusions};
 use crate::storage::temporary::{self, StagingFolder};
 use crate::storage::{Lock, failed, parent, sync_folder};
-use crate::sync::locked;
 use crate::text::label;
 use crate::tradeoff::{Arrangement, budget};
 use crate::{
@@ -73,24 +72,31 @@ impl Engine {
         expect_room_for_a_site(folder)?;
         let excluded = Globs::from_iter([read_exclusions(folder)?, settings.exclude.clone()]);
         let library = Library::open_for(library.as_ref(), Some(folder), &excluded)?;
-        // Settings that cannot work are refused before anything is written.
-        let mut draft = library.draft(settings)?;
+        // Settings that cannot work are refused before anything is written. A site that is there may
+        // have been updated, and then its library need not suit them any more.
+        let path = folder.join(CATALOG);
+        let draft = match library.draft(settings) {
+            Err(error) if !path.exists() => return Err(error),
+            draft => draft,
+        };
 
         let (mut rollback, lock) = Rollback::enter(folder)?;
-        let path = folder.join(CATALOG);
         let (site, plan, skipped) = if path.try_exists().map_err(failed("read", &path))? {
             let catalog = folders::read_catalog(folder, folders::is_site)?;
             let library = library.as_served_by(&catalog);
             expect_included(&catalog, &excluded, folder)?;
             expect_listing(&library, &catalog)?;
-            if library.files.len() != draft.files.len() {
-                draft = library.draft(settings)?;
-            }
+            let mut draft = match draft {
+                _ if catalog.edition() > 0 => Arrangement::of_catalog(&catalog, settings)?,
+                Ok(draft) if draft.files.len() != library.files.len() => library.draft(settings)?,
+                draft => draft?,
+            };
             adopt_layout(&catalog, folder, settings, &mut draft)?;
             remember(&excluded, folder)?;
             let site = Site::unchecked(catalog, library.store.clone(), Some(folder));
             (site, Plan::of(&draft, settings), library.skipped().to_vec())
         } else {
+            let draft = draft?;
             let plan = Plan::of(&draft, settings);
             let site = self.prepare_draft(&library, draft)?;
             (create_site(site, folder, &excluded, &mut rollback)?, plan, library.skipped().to_vec())
@@ -100,9 +106,9 @@ impl Engine {
 
         let mut kept = Vec::new();
         for &user in &users {
-            let owner = Owner { placement: site.catalog.id(), user };
             kept.extend(
-                cache_folder::holds_cache(&cache_path(folder, user), owner)?.then_some(user),
+                cache_folder::holds_cache(&cache_path(folder, user), &site.catalog, user)?
+                    .then_some(user),
             );
         }
         users.retain(|user| kept.binary_search(user).is_err());
@@ -169,15 +175,14 @@ fn expect_room_for_a_site(folder: &Path) -> Result<()> {
 
 /// Stores a new site. The catalog comes last, since it is what makes the folder a site.
 fn create_site(
-    site: Site,
+    mut site: Site,
     folder: &Path,
     excluded: &Globs,
     rollback: &mut Rollback,
 ) -> Result<Site> {
-    let site = Site { folder: Some(folder.to_owned()), ..site };
     let is_new = |name: &&str| folder.join(name).symlink_metadata().is_err();
     rollback.made_files = [CATALOG, STAMPS, EXCLUSIONS].into_iter().filter(is_new).collect();
-    site.store_stamps(&locked(&site.trusted))?;
+    site.settle_in(folder)?;
     remember(excluded, folder)?;
     OutputFile::replace(&folder.join(CATALOG), 0o666, site.catalog.to_json().as_bytes())?;
     sync_folder(parent(folder)).map(|()| site)
@@ -215,6 +220,7 @@ fn adopt_layout(
     let same_extents =
         draft.files.iter().zip(catalog.files()).all(|(new, old)| new.extents == old.extents);
     let same_tiers = match catalog.layout().tiered || draft.tiers[0].tiered {
+        _ if catalog.edition() > 0 => has_model_of(catalog, settings),
         true => *catalog.tiers() == draft.tiers && *catalog.grouping() == draft.grouping,
         false => meets(catalog.tiers(), settings, draft),
     };
@@ -225,6 +231,20 @@ fn adopt_layout(
     }
     draft.tiers = catalog.tiers().clone();
     Ok(())
+}
+
+/// Whether a site has the users and the scheme that the settings ask for. Updates change all else.
+fn has_model_of(catalog: &Catalog, settings: &Settings) -> bool {
+    let mut parts =
+        catalog.tiers().iter().filter(|tier| !tier.is_pinned()).flat_map(|tier| tier.parts());
+    catalog.layout().system == settings.system(catalog.layout().slots())
+        && parts.all(|part| match settings.memory {
+            Memory::T(t) => (part.scheme(), part.t()) == (settings.scheme.unwrap_or_default(), t),
+            Memory::Cache(_) => {
+                part.scheme() == Scheme::BASELINE
+                    || settings.scheme.is_none_or(|it| it == part.scheme())
+            }
+        })
 }
 
 /// Whether a site's layout is what the settings ask for, given the plan that they lead to today.

@@ -18,12 +18,12 @@ const CHUNK_BYTES: usize = 256 << 10;
 /// More would not read faster, and each holds a chunk and an open file.
 const MOST_THREADS: usize = 64;
 
-pub(super) fn stamps(store: &FileStore, files: &[CatalogFile]) -> Result<Vec<Stamp>> {
+pub(in crate::engine) fn stamps(store: &FileStore, files: &[CatalogFile]) -> Result<Vec<Stamp>> {
     files.iter().enumerate().map(|(index, file)| store.stamp(index, file)).collect()
 }
 
 /// Fills in the files' hashes, and returns the slots' fingerprints.
-pub(super) fn describe(
+pub(in crate::engine) fn describe(
     engine: &Engine,
     store: &FileStore,
     files: &mut [CatalogFile],
@@ -46,6 +46,24 @@ pub(super) fn describe(
     })?;
     files.iter_mut().zip(locked(&hashes).iter()).for_each(|(file, &hash)| file.blake3 = hash);
     Ok(std::mem::take(&mut locked(&fingerprints)))
+}
+
+/// Fills in the hashes of the `chosen` files.
+pub(in crate::engine) fn hash(
+    engine: &Engine,
+    store: &FileStore,
+    files: &mut [CatalogFile],
+    stamps: &[Stamp],
+    chosen: &[usize],
+) -> Result<()> {
+    let hashes = Mutex::new(Vec::new());
+    for_each_file(engine, store, files, stamps, chosen, |index, file, reading| {
+        reading.take(file.size, |_| {})?;
+        locked(&hashes).push((index, reading.hasher.finalize()));
+        Ok(())
+    })?;
+    locked(&hashes).iter().for_each(|&(index, hash)| files[index].blake3 = hash.into());
+    Ok(())
 }
 
 /// Checks the `chosen` files against their hashes.

@@ -1,7 +1,7 @@
 //! The server's side of a placement: a library, and the catalog that was made from it.
 
 mod folder;
-mod hashing;
+pub(super) mod hashing;
 pub(super) mod placing;
 pub(super) mod reader;
 mod watch;
@@ -65,6 +65,22 @@ impl Site {
     fn unchecked(catalog: Catalog, store: FileStore, folder: Option<&Path>) -> Self {
         let trusted = Mutex::new(vec![Stamp::default(); catalog.files().len()]);
         Self { catalog, store, folder: folder.map(Path::to_owned), trusted }
+    }
+
+    /// For files that matched the catalog when they had these stamps.
+    pub(super) fn vouched(catalog: Catalog, store: FileStore, stamps: Vec<Stamp>) -> Self {
+        Self { catalog, store, folder: None, trusted: Mutex::new(stamps) }
+    }
+
+    /// Gives it a folder, and stores its stamps there.
+    pub(super) fn settle_in(&mut self, folder: &Path) -> Result<()> {
+        self.folder = Some(folder.to_owned());
+        self.store_stamps(&locked(&self.trusted))
+    }
+
+    /// Lists of stamps, each with one for each file, under which the files have matched.
+    pub(super) fn known_stamps(&self) -> Vec<Vec<Stamp>> {
+        [locked(&self.trusted).clone()].into_iter().chain(self.stored_stamps()).collect()
     }
 
     /// The catalog, which users need too.
@@ -186,7 +202,7 @@ impl Engine {
         let stamps = hashing::stamps(&store, &files)?;
         let fingerprints = hashing::describe(self, &store, &mut files, &stamps, &tiers)?;
         let catalog = Catalog::new(tiers, grouping, files, fingerprints)?;
-        let site = Site { catalog, store, folder: None, trusted: Mutex::new(stamps) };
+        let site = Site::vouched(catalog, store, stamps);
         site.check(self).map(|()| site)
     }
 }

@@ -60,7 +60,12 @@ impl<'a> SlotReader<'a> {
         }
     }
 
-    fn read_file(&self, index: usize, buffer: &mut [u8], offset: u64) -> Result<()> {
+    pub(in crate::engine) fn read_file(
+        &self,
+        index: usize,
+        buffer: &mut [u8],
+        offset: u64,
+    ) -> Result<()> {
         let (store, file) = (&self.site.store, &self.site.catalog.files()[index]);
         match self.kept[index].get().map(|opened| self.watch.read(index, opened, buffer, offset)) {
             // On NFS, an open file dies when another machine replaces it, even by an equal one.

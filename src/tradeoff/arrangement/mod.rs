@@ -9,7 +9,7 @@ mod model;
 mod search;
 mod units;
 
-pub(crate) use self::units::Unit;
+pub(crate) use self::units::{Unit, of as units_of};
 
 use self::allot::Room;
 use self::model::{Model, Outline};
@@ -19,7 +19,7 @@ use crate::format::catalog::{CatalogFile, Extent, Grouping};
 use crate::format::catalog_json;
 use crate::format::layout::Layout;
 use crate::format::tiers::Tiers;
-use crate::{Advice, Error, Globs, Name, Result, limits};
+use crate::{Advice, Catalog, Error, Globs, Name, Result, limits};
 
 /// A division is not worked out unless its estimate beats the best so far by this factor.
 const ESTIMATES_ERR: f64 = 1.02;
@@ -47,12 +47,40 @@ impl Arrangement {
         bundles.dedup();
         let texts = |globs: &Globs| globs.patterns().into_iter().map(str::to_owned).collect();
         let (pin_patterns, bundle_patterns) = (texts(&settings.pin), texts(&settings.bundle));
-        let grouping = Grouping { bundles, pin_patterns, bundle_patterns };
+        let one_per_slot = settings.packing == Packing::OnePerSlot && !settings.is_plain();
+        let grouping = Grouping { bundles, pin_patterns, bundle_patterns, one_per_slot };
         let problem =
             Problem { files, units: &units, grouping: &grouping, settings, library_bytes };
         let Answer { files, survey, tiers, catalog_bytes, .. } =
             if settings.is_plain() { problem.plain()? } else { problem.best()? };
         Ok(Self { files, units, grouping, survey, tiers, catalog_bytes })
+    }
+
+    /// That of a site which has been updated, and so follows from no settings alone.
+    pub(crate) fn of_catalog(catalog: &Catalog, settings: &Settings) -> Result<Self> {
+        let (files, tiers, grouping) = (catalog.files(), catalog.tiers(), catalog.grouping());
+        let listing: Vec<_> = files.iter().map(|file| (file.name.clone(), file.size)).collect();
+        let units = units::of(&listing, &settings.grouped_as(grouping)?)?;
+        let library_bytes = files.iter().map(CatalogFile::size).sum();
+        let sent = tiers.iter().filter(|tier| !tier.is_pinned());
+        let survey = Survey {
+            files: files.len(),
+            library_bytes,
+            slots: tiers.slots(),
+            slot_bytes: sent.map(Layout::slot_bytes).max().unwrap_or(tiers.pinned_bytes()),
+            largest_file_slots: files.iter().map(CatalogFile::slots).fold(1, usize::max) as u32,
+            padding_bytes: tiers.slots_bytes() - library_bytes,
+            suggested_slot_bytes: None,
+        };
+        let (files, catalog_bytes) = (files.to_vec(), catalog.to_json().len() as u64);
+        Ok(Self {
+            files,
+            units,
+            grouping: grouping.clone(),
+            survey,
+            tiers: tiers.clone(),
+            catalog_bytes,
+        })
     }
 
     /// The tier of a unit, and its slots, counted within that tier.

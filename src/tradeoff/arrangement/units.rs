@@ -19,7 +19,7 @@ pub(crate) struct Unit {
 }
 
 /// `files` are in order of name, so those of a folder are neighbours.
-pub(super) fn of(files: &[(Name, u64)], settings: &Settings) -> Result<Vec<Unit>> {
+pub(crate) fn of(files: &[(Name, u64)], settings: &Settings) -> Result<Vec<Unit>> {
     let folders: Vec<_> = files.iter().map(|(name, _)| bundle_of(name, &settings.bundle)).collect();
     let indices: Vec<usize> = (0..files.len()).collect();
     let mut units = Vec::new();

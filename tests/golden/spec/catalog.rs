@@ -7,6 +7,9 @@ use serde_json::{Value, json};
 #[derive(Clone)]
 pub struct Catalog {
     pub version: usize,
+    pub query_version: usize,
+    pub one_per_slot: bool,
+    pub earlier: Vec<Vec<u8>>,
     pub placement: Vec<u8>,
     pub users: usize,
     pub active: usize,
@@ -62,7 +65,7 @@ impl Catalog {
         let json: Value = serde_json::from_slice(text).unwrap();
         assert_eq!(json["format"], "veilcast-catalog");
         let catalog = Self::unchecked(&json).unwrap();
-        assert!(catalog.version == 1 || (catalog.version == 2 && json["edition"] == 0));
+        assert!([1, 2].contains(&catalog.version));
         assert_eq!(catalog.placement, catalog.hash());
         catalog
     }
@@ -110,6 +113,9 @@ impl Catalog {
         }
         Some(Self {
             version,
+            query_version: if version == 1 { 1 } else { number(&json["query_version"])? },
+            one_per_slot: version != 1 && json["one_per_slot"].as_bool()?,
+            earlier: if version == 1 { Vec::new() } else { list(&json["earlier"], unhex)? },
             placement: unhex(&json["placement"])?,
             users: number(&json["users"])?,
             active: number(&json["active"])?,
@@ -133,7 +139,11 @@ impl Catalog {
         fields.extend([u32(self.users), u32(self.active)]);
         fields.extend([bytes(self.demands.as_bytes()), vec![self.private.into()]]);
         if tiered {
-            fields.extend([u32(0), u32(self.tiers.len())]);
+            fields.extend([u32(self.earlier.len()), self.earlier.concat()]);
+            fields.extend([
+                vec![self.query_version as u8, self.one_per_slot.into()],
+                u32(self.tiers.len()),
+            ]);
         }
         for tier in &self.tiers {
             fields.extend(tiered.then(|| vec![tier.pinned.into()]));

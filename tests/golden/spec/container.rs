@@ -110,3 +110,31 @@ pub fn crc64_nvme(bytes: &[u8]) -> u64 {
     };
     !bytes.iter().fold(!0, |crc, &byte| TABLE[usize::from(crc as u8 ^ byte)] ^ (crc >> 8))
 }
+
+/// A run's part and its slot.
+pub type Run = (usize, usize);
+
+/// A patch's runs, and their sections. `header` is past the user.
+pub fn patch_sections(header: &mut Fields) -> Option<(Vec<Run>, Vec<Section>)> {
+    let shares = header.take(32).and_then(|_| sections(header))?;
+    let runs = header.list(|run| {
+        let (part, slot, stripes) =
+            (run.number(4)?, run.number(4)?, run.number(8)?..run.number(8)?);
+        let share = shares.get(part)?;
+        Some(((part, slot), Section { stripes, records: share.records.clone(), ..*share }))
+    })?;
+    Some(runs.into_iter().unzip())
+}
+
+/// The body of an update that carries so many bytes.
+pub fn update_sections(bytes: usize) -> Vec<Section> {
+    let (block_bytes, records) = (1 << 20, vec![1]);
+    let stripes = 0..bytes.div_ceil(block_bytes);
+    Vec::from_iter((bytes > 0).then_some(Section {
+        bytes,
+        subfiles: 1,
+        block_bytes,
+        stripes,
+        records,
+    }))
+}

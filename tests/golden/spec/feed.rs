@@ -27,7 +27,7 @@ impl Feed {
         let Envelope { kind, mut header, seal, .. } = Envelope::parse(file)?;
         header.take(32).filter(|_| kind == b"FEED")?;
         let (for_keys, len) = (header.number(1)? == 1, header.number(8)?);
-        header.take(32 + 4)?;
+        header.take(32)?;
         let cuts = header.list(|cut| cut.number(4).zip(cut.number(4)))?;
         let text = seal.end..seal.end.checked_add(len)?;
         let catalog = Catalog::unchecked(&serde_json::from_slice(file.get(text.clone())?).ok()?)?;

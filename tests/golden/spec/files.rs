@@ -17,12 +17,15 @@ fn open<'a, T>(
     let Envelope { kind: found, version, mut header, seal } = Envelope::parse(file).unwrap();
     let expected = match kind {
         "LDGR" => version.clamp(1, 2),
-        "KEY1" | "RQST" | "BCST" => catalog.version,
+        "KEY1" | "RQST" | "BCST" => catalog.query_version,
+        "PTCH" => 2,
         _ => 1,
     };
     assert_eq!((found, version), (kind.as_bytes(), expected));
     assert_eq!(blake3::hash(&file[..seal.start]).as_bytes(), &file[seal.clone()]);
-    assert_eq!(header.take(32).unwrap(), catalog.placement);
+    let placement = header.take(32).unwrap().to_vec();
+    let may_be_older = ["DATA", "KEY1"].contains(&kind) && catalog.earlier.contains(&placement);
+    assert!(placement == catalog.placement || may_be_older);
     let fields = parse(&mut header).unwrap();
     assert!(header.0.is_empty());
     (fields, seal.end)
@@ -31,11 +34,6 @@ fn open<'a, T>(
 fn whole<T>(file: &[u8], (parsed, len): (T, usize)) -> T {
     assert_eq!(len, file.len());
     parsed
-}
-
-/// Passes over the edition, which files have where the catalog has version 2.
-fn edition(catalog: &Catalog, fields: &mut Fields) {
-    assert!(catalog.version == 1 || fields.number(4) == Some(0));
 }
 
 fn ticket(fields: &mut Fields) -> Option<Vec<u8>> {
@@ -105,6 +103,36 @@ pub fn cache_data(catalog: &Catalog, user: usize, file: &[u8]) -> Body {
     whole(file, Body::read(&sections, file, start))
 }
 
+/// The coded data of an earlier edition, with the patch laid over it.
+pub fn patched_data(catalog: &Catalog, user: usize, data: &[u8], patch: &[u8]) -> Body {
+    let (sections, start) = open(catalog, "DATA", data, |header| {
+        header.take(4).and_then(|_| container::sections(header))
+    });
+    let mut body = whole(data, Body::read(&sections, data, start));
+    let ((shares, (runs, sections)), start) = open(catalog, "PTCH", patch, |header| {
+        assert_eq!(header.number(4)?, user);
+        let mut ahead = *header;
+        assert_eq!(ahead.take(32)?, &data[20..52]);
+        Some((container::sections(&mut ahead)?, container::patch_sections(header)?))
+    });
+    body.0.resize(shares.len(), vec![Vec::new()]);
+    for (part, (records, share)) in body.0.iter_mut().zip(&shares).enumerate() {
+        records[0]
+            .resize(share.records[0] * catalog.tier_of_part(part).unwrap().0.slots(), Vec::new());
+        records[0]
+            .iter_mut()
+            .for_each(|block| block.resize(share.bytes.div_ceil(share.subfiles), 0));
+    }
+    let changes = whole(patch, Body::read(&sections, patch, start));
+    for (index, (&(part, slot), section)) in runs.iter().zip(&sections).enumerate() {
+        let blocks = body.0[part][0].iter_mut().skip(slot * section.records[0]);
+        for (block, new) in blocks.zip(changes.joined_blocks(index, 0)) {
+            block[section.stripes.start * section.block_bytes..][..new.len()].copy_from_slice(&new);
+        }
+    }
+    body
+}
+
 #[derive(Default)]
 pub struct Key {
     pub ticket: Vec<u8>,
@@ -120,8 +148,8 @@ impl Key {
             assert_eq!(header.number(4)?, user);
             let (ticket, pad) = (ticket(header)?, header.bytes()?.to_vec());
             let position = header.number(4)?;
-            edition(catalog, header);
-            let tier = &catalog.tiers[if catalog.version == 1 { 0 } else { header.number(4)? }];
+            let tier =
+                &catalog.tiers[if catalog.query_version == 1 { 0 } else { header.number(4)? }];
             Some((
                 ticket,
                 pad,
@@ -185,7 +213,7 @@ impl Ledger {
                 let _unspent = header.list(ticket)?;
                 return Some(Self { user, requests: header.list(request)? });
             }
-            assert!(header.number(4)? == 0 && header.number(1)? <= 1);
+            assert!(header.number(1)? <= 1);
             let stocks = header.list(|stock| Some((stock.number(4)?, stock.list(ticket)?)))?;
             assert!(stocks.iter().all(|(own, unspent)| *own <= unspent.len()));
             Some(Self { user, requests: header.list(request)? })
@@ -206,8 +234,8 @@ pub struct Query {
 fn query(catalog: &Catalog, user: usize, fields: &mut Fields) -> Option<Query> {
     let ticket = ticket(fields)?;
     let (tier, as_bits) =
-        if catalog.version == 1 { (0, 0) } else { (fields.number(4)?, fields.number(1)?) };
-    assert_eq!(as_bits, usize::from(catalog.version > 1 && catalog.demands != "any"));
+        if catalog.query_version == 1 { (0, 0) } else { (fields.number(4)?, fields.number(1)?) };
+    assert_eq!(as_bits, usize::from(catalog.query_version > 1 && catalog.demands != "any"));
     let vector = if as_bits == 1 {
         let len = fields.number(4)?;
         let bits = fields.take(len.div_ceil(8))?;
@@ -221,7 +249,6 @@ fn query(catalog: &Catalog, user: usize, fields: &mut Fields) -> Option<Query> {
 pub fn request(catalog: &Catalog, file: &[u8]) -> Vec<Query> {
     let parsed = open(catalog, "RQST", file, |header| {
         let user = header.number(4)?;
-        edition(catalog, header);
         header.list(|fields| query(catalog, user, fields))
     });
     whole(file, parsed)
@@ -251,7 +278,6 @@ impl Broadcast {
         };
         let ((shard, entries, sections), start) = open(catalog, "BCST", file, |header| {
             let shard = pair(header)?;
-            edition(catalog, header);
             Some((shard, header.list(entry)?, container::sections(header)?))
         });
         for Entry { query, seats } in &entries {

@@ -27,7 +27,11 @@ fn stripes(catalog: &Catalog, files: &[Vec<u8>], part: usize, slot: usize) -> Ve
 }
 
 /// Checks an envelope of version 2. Returns the header after the placement, and the seal.
-fn open<'a>(catalog: &Catalog, kind: &str, file: &'a [u8]) -> (Fields<'a>, &'a [u8], usize) {
+pub(super) fn open<'a>(
+    catalog: &Catalog,
+    kind: &str,
+    file: &'a [u8],
+) -> (Fields<'a>, &'a [u8], usize) {
     let Envelope { kind: found, version, mut header, seal } = Envelope::parse(file).unwrap();
     assert_eq!((found, version), (kind.as_bytes(), 2));
     assert_eq!(blake3::hash(&file[..seal.start]).as_bytes(), &file[seal.clone()]);
@@ -36,7 +40,7 @@ fn open<'a>(catalog: &Catalog, kind: &str, file: &'a [u8]) -> (Fields<'a>, &'a [
 }
 
 /// Checks that the body from `start` on has exactly these records.
-fn expect_body(
+pub(super) fn expect_body(
     file: &[u8],
     (seal, start): (&[u8], usize),
     sections: &[container::Section],
@@ -100,7 +104,6 @@ pub fn check_digests(catalog: &Catalog, user: usize, file: &[u8], files: &[Vec<u
     let (mut header, seal, start) = open(catalog, "DGST", file);
     assert_eq!(header.number(4), Some(user));
     let seed = header.take(32).unwrap();
-    assert_eq!(header.number(4), Some(0));
     let sections = container::sections(&mut header).unwrap();
     assert!(header.0.is_empty() && sections.len() == catalog.parts.len());
 

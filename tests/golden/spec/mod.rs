@@ -8,6 +8,7 @@ mod feed;
 mod files;
 pub mod filling;
 mod schemes;
+pub mod update;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -40,7 +41,12 @@ pub fn decode(folder: &Path, shards: &[PathBuf], requests: &[PathBuf]) -> Vec<u8
     let mut answered =
         ledger.requests.iter().filter(|r| r.tickets.iter().all(|t| entry(t).is_some()));
     let request = answered.next().expect("the broadcast answers a request");
-    let data = files::cache_data(&catalog, ledger.user, &read(&folder.join("data")));
+    let data = match fs::read(folder.join("data-patch")) {
+        Ok(patch) => {
+            files::patched_data(&catalog, ledger.user, &read(&folder.join("data")), &patch)
+        }
+        Err(_) => files::cache_data(&catalog, ledger.user, &read(&folder.join("data"))),
+    };
 
     let tier = catalog.tier(entry(&request.tickets[0]).unwrap().query.tier).unwrap();
     let (first_slot, first_part) = (tier.tiers[0].slots.start, tier.tiers[0].parts.start);
