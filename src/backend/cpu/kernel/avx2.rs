@@ -3,7 +3,7 @@
 use std::arch::x86_64::*;
 
 use super::Routines;
-use super::sweep::{self, Patch};
+use super::sweep::{self, Slab};
 use super::tables::{BIT_MATRICES, NIBBLES, Nibbles};
 use super::vector::Vector;
 use super::xor::{self, BitProduct};
@@ -17,9 +17,9 @@ pub(super) static GFNI: Routines = Routines {
 };
 
 #[target_feature(enable = "avx2,gfni")]
-unsafe fn gfni<const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
-    // SAFETY: the caller vouches for the patch and the CPU.
-    unsafe { sweep::run::<Gfni, OUTPUTS, WIDTH>(patch) }
+unsafe fn gfni<const OUTPUTS: usize, const WIDTH: usize>(slab: &Slab) {
+    // SAFETY: the caller vouches for the slab and the CPU.
+    unsafe { sweep::run::<Gfni, OUTPUTS, WIDTH>(slab) }
 }
 
 pub(super) static SHUFFLE: Routines = Routines {
@@ -31,9 +31,9 @@ pub(super) static SHUFFLE: Routines = Routines {
 };
 
 #[target_feature(enable = "avx2")]
-unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
-    // SAFETY: the caller vouches for the patch and the CPU.
-    unsafe { sweep::run::<Shuffle, OUTPUTS, WIDTH>(patch) }
+unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(slab: &Slab) {
+    // SAFETY: the caller vouches for the slab and the CPU.
+    unsafe { sweep::run::<Shuffle, OUTPUTS, WIDTH>(slab) }
 }
 
 #[target_feature(enable = "avx2")]

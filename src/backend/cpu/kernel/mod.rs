@@ -1,7 +1,7 @@
 //! GF(2^8) matrix products on blocks of bytes.
 //!
-//! `schedule` cuts a product into patches that fit the registers and the cache, and `sweep` runs one
-//! patch. `xor` runs a product whose matrix is all bits. Both are written over the trait in `vector`,
+//! `schedule` cuts a product into slabs that fit the registers and the cache, and `sweep` runs one
+//! slab. `xor` runs a product whose matrix is all bits. Both are written over the trait in `vector`,
 //! which a file for each instruction set implements. `prefetch` holds the cache hints.
 
 #![allow(unsafe_code, reason = "SIMD intrinsics and raw block pointers")]
@@ -28,7 +28,7 @@ use std::mem::MaybeUninit;
 use std::{fmt, slice};
 
 pub(crate) use self::prefetch::CACHE_LINE;
-use self::sweep::{Patch, Sweep};
+use self::sweep::{Slab, Sweep};
 use self::xor::{BitProduct, Xor};
 pub(crate) use self::xor::{Picks, xor_cost, xor_step};
 use crate::{Error, Result};
@@ -193,7 +193,7 @@ impl Kernel {
         mode: Mode,
     ) {
         assert!(rows.len() == outputs.len() && rows.iter().all(|row| row.len() == inputs.len()));
-        let product = Patch { rows, column: 0, inputs, outputs, start: 0, end: len, mode };
+        let product = Slab { rows, column: 0, inputs, outputs, start: 0, end: len, mode };
         // SAFETY: the CPU was checked when `self` was made and the rows just now, and the caller
         // vouches for the pointers.
         unsafe { schedule::run(self.0.sweeps, &product) }

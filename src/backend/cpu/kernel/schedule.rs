@@ -1,30 +1,30 @@
-//! Cuts a product into patches whose sums fit the registers and whose blocks stay in cache.
+//! Cuts a product into slabs whose sums fit the registers and whose blocks stay in cache.
 
 use std::iter::successors;
 use std::ops::Range;
 
 use super::Mode;
-use super::sweep::{Patch, Sweep};
+use super::sweep::{Slab, Sweep};
 
-/// The bytes of each block that all patches finish before any moves on.
+/// The bytes of each block that all slabs finish before any moves on.
 pub(super) const TILE: usize = 1024;
-/// The most inputs that one patch streams side by side.
-pub(super) const PATCH_INPUTS: usize = 64;
+/// The most inputs that one slab streams side by side.
+pub(super) const SLAB_INPUTS: usize = 64;
 
-/// Runs a patch of any size. `sweeps[n]` handles `n + 1` outputs.
+/// Runs a slab of any size. `sweeps[n]` handles `n + 1` outputs.
 ///
 /// # Safety
 ///
-/// The patch is sound, and the CPU can run the sweeps.
+/// The slab is sound, and the CPU can run the sweeps.
 #[inline]
-pub(super) unsafe fn run(sweeps: &[Sweep], product: &Patch) {
+pub(super) unsafe fn run(sweeps: &[Sweep], product: &Slab) {
     let (inputs, outputs) = (product.inputs.len(), product.outputs.len());
     if outputs == 0 {
         return;
     }
-    // SAFETY: a part of a sound patch is sound, and the caller vouches for the CPU.
+    // SAFETY: a part of a sound slab is sound, and the caller vouches for the CPU.
     unsafe {
-        if inputs > PATCH_INPUTS || outputs > sweeps.len() {
+        if inputs > SLAB_INPUTS || outputs > sweeps.len() {
             run_tiles(sweeps, product);
         } else {
             sweeps[outputs - 1](product);
@@ -35,9 +35,9 @@ pub(super) unsafe fn run(sweeps: &[Sweep], product: &Patch) {
 /// # Safety
 ///
 /// As for [`run`].
-unsafe fn run_tiles(sweeps: &[Sweep], product: &Patch) {
+unsafe fn run_tiles(sweeps: &[Sweep], product: &Slab) {
     let (inputs, outputs) = (product.inputs.len(), product.outputs.len());
-    let (width, height) = (even_share(inputs, PATCH_INPUTS), even_share(outputs, sweeps.len()));
+    let (width, height) = (even_share(inputs, SLAB_INPUTS), even_share(outputs, sweeps.len()));
     for Range { start, end } in parts(product.start..product.end, TILE) {
         for columns in parts(0..inputs, width) {
             let column = product.column + columns.start;
@@ -45,15 +45,15 @@ unsafe fn run_tiles(sweeps: &[Sweep], product: &Patch) {
             let inputs = &product.inputs[columns];
             for group in parts(0..outputs, height) {
                 let (rows, outputs) = (&product.rows[group.clone()], &product.outputs[group]);
-                let patch = Patch { rows, column, inputs, outputs, start, end, mode };
-                // SAFETY: a part of a sound patch is sound, and the caller vouches for the CPU.
-                unsafe { sweeps[outputs.len() - 1](&patch) };
+                let slab = Slab { rows, column, inputs, outputs, start, end, mode };
+                // SAFETY: a part of a sound slab is sound, and the caller vouches for the CPU.
+                unsafe { sweeps[outputs.len() - 1](&slab) };
             }
         }
     }
 }
 
-/// The size of the fewest equal parts of at most `most`. A small last part would waste a patch.
+/// The size of the fewest equal parts of at most `most`. A small last part would waste a slab.
 fn even_share(count: usize, most: usize) -> usize {
     match count {
         _ if count <= most => most,

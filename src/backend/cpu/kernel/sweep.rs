@@ -1,4 +1,4 @@
-//! The inner loops, written once: a patch over some inputs with all its sums in registers.
+//! The inner loops, written once: a slab over some inputs with all its sums in registers.
 //!
 //! Everything here is inlined into a function that enables an instruction set. A closure would
 //! not inherit those features, so vectors are handled in plain loops, which the compiler unrolls.
@@ -11,10 +11,10 @@ use super::vector::Vector;
 
 /// Bytes `start..end` of `outputs[o] = or += sum over i of rows[o][column + i] * inputs[i]`.
 ///
-/// A patch is *sound* if it has a row for each output that covers those columns, those bytes of
+/// A slab is *sound* if it has a row for each output that covers those columns, those bytes of
 /// every input are readable and of every output writable, and no output overlaps another block.
 #[derive(Clone, Copy)]
-pub(super) struct Patch<'a> {
+pub(super) struct Slab<'a> {
     pub(super) rows: &'a [&'a [u8]],
     pub(super) column: usize,
     pub(super) inputs: &'a [*const u8],
@@ -25,24 +25,24 @@ pub(super) struct Patch<'a> {
 }
 
 /// [`run`] for one instruction set and one number of outputs, with the same conditions for safety.
-pub(super) type Sweep = unsafe fn(&Patch);
+pub(super) type Sweep = unsafe fn(&Slab);
 
-/// Runs a patch of `OUTPUTS` outputs. Each coefficient, once fetched, serves `WIDTH` vectors.
+/// Runs a slab of `OUTPUTS` outputs. Each coefficient, once fetched, serves `WIDTH` vectors.
 ///
 /// # Safety
 ///
-/// The patch is sound, and the CPU has the instruction set of `V`.
+/// The slab is sound, and the CPU has the instruction set of `V`.
 #[inline(always)]
-pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(patch: &Patch) {
-    let (rows, outputs) = (&patch.rows[..OUTPUTS], &patch.outputs[..OUTPUTS]);
+pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(slab: &Slab) {
+    let (rows, outputs) = (&slab.rows[..OUTPUTS], &slab.outputs[..OUTPUTS]);
     let blocks = Blocks::<OUTPUTS> {
-        rows: std::array::from_fn(|output| rows[output].as_ptr().wrapping_add(patch.column)),
-        inputs: patch.inputs,
+        rows: std::array::from_fn(|output| rows[output].as_ptr().wrapping_add(slab.column)),
+        inputs: slab.inputs,
         outputs,
-        mode: patch.mode,
+        mode: slab.mode,
     };
-    let (start, end) = (patch.start, patch.end);
-    // SAFETY: the tail ends with the patch, and the caller vouches for the rest.
+    let (start, end) = (slab.start, slab.end);
+    // SAFETY: the tail ends with the slab, and the caller vouches for the rest.
     unsafe {
         let at = blocks.steps::<V, WIDTH>(start, end);
         let at = blocks.steps::<V, 1>(at, end);
@@ -52,7 +52,7 @@ pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(pa
     }
 }
 
-/// The pointers of a sound patch.
+/// The pointers of a sound slab.
 struct Blocks<'a, const OUTPUTS: usize> {
     rows: [*const u8; OUTPUTS],
     inputs: &'a [*const u8],
@@ -80,7 +80,7 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
     ///
     /// # Safety
     ///
-    /// Those bytes lie within the patch, and the CPU has the instruction set of `V`.
+    /// Those bytes lie within the slab, and the CPU has the instruction set of `V`.
     #[inline(always)]
     unsafe fn step<V: Vector, const WIDTH: usize>(&self, at: usize, part: Option<usize>) {
         let mut sums = [[V::zero(); WIDTH]; OUTPUTS];
@@ -110,7 +110,7 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
     ///
     /// # Safety
     ///
-    /// As for [`Self::step`], and the patch has those inputs.
+    /// As for [`Self::step`], and the slab has those inputs.
     #[inline(always)]
     unsafe fn add_inputs<V: Vector, const WIDTH: usize, const INPUTS: usize>(
         &self,

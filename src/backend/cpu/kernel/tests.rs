@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::schedule::{PATCH_INPUTS, TILE};
+use super::schedule::{SLAB_INPUTS, TILE};
 use super::*;
 use crate::backend::reference::multiply_add;
 use crate::field::BitMatrix;
@@ -119,13 +119,13 @@ fn check_lengths(kernel: Kernel) {
     }
     for len in around([TILE, 2 * TILE]) {
         check(kernel, 2, most + 1, len);
-        check(kernel, PATCH_INPUTS + 1, 1, len);
+        check(kernel, SLAB_INPUTS + 1, 1, len);
     }
 }
 
 fn check_shapes(kernel: Kernel) {
     for outputs in 0..=2 * kernel.0.sweeps.len() + 1 {
-        for inputs in (0..=5).chain(around([PATCH_INPUTS, 2 * PATCH_INPUTS])) {
+        for inputs in (0..=5).chain(around([SLAB_INPUTS, 2 * SLAB_INPUTS])) {
             check(kernel, inputs, outputs, 5 * LINE + 3);
         }
     }
