@@ -60,6 +60,11 @@ fn they_open_and_go_on() {
         }
         assert!(decoded(&sandbox, "after", "broadcast") == case.expected());
 
+        write_library(&sandbox, "old", &library_before());
+        sandbox.write("first/catalog.json", &sandbox.read("before/catalog.json"));
+        sandbox.ok(&format!("place old --out first {} --only {USER}", case.settings));
+        assert!(sandbox.read(format!("first/user-{USER}/data")) == sandbox.read("before/data"));
+
         write_library(&sandbox, "lib", &library_after());
         sandbox.write("site/catalog.json", &sandbox.read("after/catalog.json"));
         sandbox.ok("deliver lib request --site site --out again");
