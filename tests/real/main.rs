@@ -26,6 +26,7 @@ mod inject;
 mod scene;
 mod support;
 
+mod bundles;
 mod crashes;
 mod exclusions;
 mod faults;
