@@ -28,8 +28,8 @@ impl Limit {
 }
 
 macro_rules! limits {
-    ($($name:ident = $most:expr, $what:literal;)*) => {
-        $(pub(crate) const $name: Limit = Limit { most: $most, what: $what };)*
+    ($($(#[$attribute:meta])* $name:ident = $most:expr, $what:literal;)*) => {
+        $($(#[$attribute])* pub(crate) const $name: Limit = Limit { most: $most, what: $what };)*
         #[cfg(test)]
         const ALL: &[Limit] = &[$($name),*];
     };
@@ -69,6 +69,7 @@ limits! {
     QUERIES = 1 << 16, "slots asked for in one broadcast";
     SHARDS = 1 << 16, "shards";
     SECTIONS = 1 << 17, "sections in a file";
+    #[cfg_attr(not(feature = "logs"), allow(dead_code, reason = "only a replay needs it"))]
     LOG_REQUESTS = 1 << 28, "requests in an access log";
 }
 

@@ -156,7 +156,8 @@ fn add_catalog<'a>(catalog: &Catalog, facts: &'a mut Facts) -> &'a mut Facts {
     if let [only] = &tiers[..] {
         return facts.add("library", format!("{library}, in {}", slots(only))).layout(only);
     }
-    facts.add("library", format!("{library}, in {}", count(tiers.len(), "tier")));
+    let sent = tiers.iter().filter(|tier| !tier.is_pinned()).count();
+    facts.add("library", format!("{library}, in {}", count(sent, "tier")));
     for tier in tiers.iter() {
         match tier.is_pinned() {
             true => facts.add("pinned", bytes(tier.cache_bytes())),

@@ -146,6 +146,7 @@ fn describe(updated: &Updated, before: &Catalog) -> (serde_json::Value, String) 
     let growth = cache_bytes - before.tiers().cache_bytes();
     let growth = match growth {
         0 => String::new(),
+        _ if *new_slots == 0 => format!(", and grows by {}", bytes(growth)),
         _ => format!(", and grows by {} ({})", bytes(growth), count(new_slots, "new slot")),
     };
     let text = format!(

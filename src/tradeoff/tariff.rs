@@ -19,6 +19,7 @@ pub(crate) struct Tariff {
 
 struct CodedPart {
     part: Part,
+    #[cfg_attr(not(feature = "logs"), allow(dead_code, reason = "only a replay needs it"))]
     seating: Seating,
     /// The mean bytes of a round, by the number of queries in it.
     rounds: Vec<f64>,
@@ -78,6 +79,7 @@ impl Tariff {
     }
 
     /// The mean bytes, and the rounds, of the broadcast for these users and slots.
+    #[cfg_attr(not(feature = "logs"), allow(dead_code, reason = "only a replay needs it"))]
     pub(crate) fn serve(&self, queries: &[(u32, u32)]) -> (f64, usize) {
         let users: Vec<u32> = queries.iter().map(|&(user, _)| user).collect();
         let mut bytes = self.frame + self.opening + queries.len() as f64 * self.query;
