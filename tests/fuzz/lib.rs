@@ -134,7 +134,7 @@ pub fn mutate(data: &mut [u8], size: usize, most: usize, seed: u32) -> usize {
         })
         .filter(|header| !header.is_empty())
         .collect();
-    if headers.is_empty() || size > most || seed % ANYWHERE == 0 {
+    if headers.is_empty() || size > most || seed.is_multiple_of(ANYWHERE) {
         return fuzzer_mutate(data, size, most);
     }
     let header = headers[(seed / ANYWHERE) as usize % headers.len()].clone();
