@@ -7,7 +7,7 @@ use serde_json::json;
 use veilcast::reports::Decoded;
 use veilcast::running::Guard;
 use veilcast::storage::OutputFolder;
-use veilcast::{Broadcast, Cache, Demand, Request};
+use veilcast::{Broadcast, Cache, Demand, Error, Request};
 
 use super::options::Compute;
 use super::report::{self, Format, bytes};
@@ -49,7 +49,14 @@ pub fn run(args: &DecodeArgs) -> Outcome {
     let open_file = || Output::open(&args.out, Content::Plain, args.format, &guard);
     let early = (cache.catalog().bundles().len() == 0).then(open_file).transpose()?;
     let broadcast = open_broadcast(args)?;
-    let demand = cache.demand_in(&broadcast)?;
+    let demand = match (cache.demand_in(&broadcast), &args.name) {
+        // A bundle's pinned files are not in its broadcast, and a script need not know which they are.
+        (Err(Error::NotServed { .. }), Some(name)) if is_pinned(&cache, name) => {
+            drop(early);
+            return copy_pinned(args, &cache, name, &guard);
+        }
+        (demand, _) => demand?,
+    };
 
     let mut to_standard_output = false;
     let decoded = if demand.name().is_some_and(|name| is_bundle(&cache, name)) {
@@ -89,6 +96,10 @@ fn open_broadcast(args: &DecodeArgs) -> Outcome<Broadcast> {
         (_, Some(path)) => broadcast.for_request(&Request::read(streams::input(path)?)?),
         (None, None) => broadcast,
     })
+}
+
+fn is_pinned(cache: &Cache, name: &OsStr) -> bool {
+    cache.catalog().find(name).is_ok_and(|file| cache.catalog().tier_of(file).is_pinned())
 }
 
 fn is_bundle(cache: &Cache, name: &OsStr) -> bool {
