@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use serde_json::json;
-use veilcast::{Catalog, Update};
+use veilcast::Update;
 
 use super::options::Compute;
 use super::report::{self, Format, count};
@@ -31,8 +31,7 @@ pub fn run(args: &ApplyArgs) -> Outcome {
     let mut cache = secrets::open_cache(&args.cache)?;
     guard.cache(&cache).check(STANDARD_OUTPUT)?;
     let engine = progress::with_bars(&args.compute.engine()?);
-    let trusted = args.catalog.as_ref().map(|path| streams::input(path)).transpose()?;
-    let trusted = trusted.map(Catalog::read).transpose()?;
+    let trusted = args.catalog.as_deref().map(streams::catalog).transpose()?;
     let open = |path: &PathBuf| -> Outcome<Update> {
         let update = Update::open(streams::input(path)?)?;
         trusted.iter().try_for_each(|catalog| update.expect_catalog(catalog))?;

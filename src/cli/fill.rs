@@ -66,8 +66,7 @@ pub fn run(args: &FillArgs) -> Outcome {
     old.iter().fold(guard, |guard, cache| guard.cache(cache)).check(STANDARD_OUTPUT)?;
     let engine = progress::with_bars(&args.compute.engine()?);
 
-    let trusted = args.catalog.as_ref().map(|path| streams::input(path)).transpose()?;
-    let trusted = trusted.map(Catalog::read).transpose()?;
+    let trusted = args.catalog.as_deref().map(streams::catalog).transpose()?;
     let feed = Feed::open(streams::input(&args.feed)?)?;
     trusted.iter().try_for_each(|catalog| feed.expect_catalog(catalog))?;
     let placement = feed.catalog().id();

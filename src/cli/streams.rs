@@ -20,6 +20,10 @@ pub fn is_standard(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
+pub fn catalog(path: &Path) -> Outcome<veilcast::Catalog> {
+    Ok(veilcast::Catalog::read(input(path)?)?)
+}
+
 /// Whether an output stores nothing under its own name, as a pipe or a terminal does.
 pub fn is_stream(path: &Path) -> bool {
     is_standard(path)
