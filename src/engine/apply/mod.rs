@@ -59,8 +59,11 @@ impl Update {
     /// update is the next one.
     fn is_done_for(&self, catalog: &Catalog) -> Result<bool> {
         let (changes, edition) = (&self.0.changes, catalog.edition());
-        if catalog.edition_of(changes.leads_to).is_some() || changes.follows == catalog.id() {
-            return Ok(changes.follows != catalog.id() || changes.leads_to == catalog.id());
+        if changes.follows == catalog.id() {
+            return Ok(changes.leads_to == catalog.id());
+        }
+        if catalog.edition_of(changes.leads_to).is_some() {
+            return Ok(true);
         }
         catalog.origin().expect(changes.origin, self.label())?;
         let follows = changes.edition.saturating_sub((changes.follows != changes.leads_to).into());
