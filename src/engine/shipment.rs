@@ -13,7 +13,7 @@ use crate::format::catalog::{CatalogFile, Occupant, spans};
 use crate::format::layout::Part;
 use crate::format::update::{Terms, UpdateFile};
 use crate::scheme::Holder;
-use crate::{Catalog, Demands, Error, Layout, Result};
+use crate::{Catalog, Demands, Error, Layout, Result, field};
 
 /// Refuses a placement whose keys cannot follow an update.
 pub(super) fn expect_updatable(catalog: &Catalog) -> Result<()> {
@@ -108,7 +108,7 @@ impl Layer {
         for (within, offset) in clipped(&self.old, &stripe) {
             old.resize(within.len(), 0);
             update.read(&mut old, offset)?;
-            blocks[within].iter_mut().zip(&old).for_each(|(sum, byte)| *sum ^= byte);
+            field::add(&mut blocks[within], &old);
         }
         Ok(())
     }

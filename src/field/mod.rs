@@ -53,6 +53,12 @@ pub(crate) fn powers(a: u8) -> impl Iterator<Item = u8> {
     std::iter::successors(Some(1), move |&power| Some(mul(power, a)))
 }
 
+/// Adds `term` to `sum`, as far as both reach.
+#[inline]
+pub(crate) fn add(sum: &mut [u8], term: &[u8]) {
+    sum.iter_mut().zip(term).for_each(|(sum, term)| *sum ^= term);
+}
+
 /// `sum += factor * term`, element by element.
 ///
 /// Vectors can have a million elements, so it uses masks, which the compiler vectorizes.

@@ -25,14 +25,14 @@ impl Fingerprint {
         // P(x)^w = P(x^w) for a power of two w, so dividing by that first keeps the remainder, and
         // moves w bytes at a time.
         let rest = [256, 16, 1].into_iter().fold(bytes, divide);
-        xor(&mut self.0[DEGREE - rest.len()..], rest);
+        field::add(&mut self.0[DEGREE - rest.len()..], rest);
     }
 
     pub(crate) fn followed_by_zeros(&self, count: u64) -> Self {
         let factor = power_of_x(count);
         let mut product = [0; 2 * DEGREE];
         for shift in (0..DEGREE).filter(|shift| factor >> shift & 1 == 1) {
-            xor(&mut product[DEGREE - shift..], &self.0);
+            field::add(&mut product[DEGREE - shift..], &self.0);
         }
         let mut remainder = Self::default();
         remainder.0.copy_from_slice(divide(&mut product, 1));
@@ -68,14 +68,10 @@ fn divide(bytes: &mut [u8], width: usize) -> &mut [u8] {
                 .enumerate()
                 .for_each(|(i, byte)| *byte ^= a[i] ^ b[i] ^ c[i] ^ d[i]);
         } else {
-            reaching.into_iter().for_each(|(digits, at)| xor(&mut rest[at..], digits));
+            reaching.into_iter().for_each(|(digits, at)| field::add(&mut rest[at..], digits));
         }
     }
     &mut bytes[quotient_len..]
-}
-
-fn xor(sum: &mut [u8], term: &[u8]) {
-    sum.iter_mut().zip(term).for_each(|(sum, term)| *sum ^= term);
 }
 
 /// x^exponent modulo P, with a bit for each coefficient.

@@ -19,7 +19,7 @@ use crate::format::layout::Part;
 use crate::format::patch::{self, Run, Runs};
 use crate::format::records::BodyWriter;
 use crate::sync::locked;
-use crate::{Catalog, Result, Source, scheme};
+use crate::{Catalog, Result, Source, field, scheme};
 
 /// Each update copies the patch. Once that is more than one part in so many of the coded data, the
 /// data is written anew instead, which takes no longer than a few such copies.
@@ -109,7 +109,7 @@ fn code_part(
                     true => share.fill(0),
                     false => coder.cache.data().read_share(at, layer.slot, &mut share)?,
                 }
-                share.iter_mut().zip(coded).for_each(|(sum, byte)| *sum ^= byte);
+                field::add(&mut share, coded);
                 let within = runs.find(at, layer.slot).expect("the runs have every change");
                 patch.record(within).write(&share)?;
             }
@@ -157,7 +157,7 @@ pub(super) fn make_digests(coder: &Coder, next: &mut NextEdition) -> Result<()> 
                     if layer.replaces(part, stripe) {
                         own.fill(0);
                     }
-                    own.iter_mut().zip(digest).for_each(|(sum, byte)| *sum ^= byte);
+                    field::add(own, &digest);
                 }
                 coder.monitor.check().and_then(|()| writer.record(at).write(&record))?;
             }

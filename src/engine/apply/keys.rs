@@ -19,7 +19,7 @@ use crate::format::layout::Part;
 use crate::format::ledger::Ledger;
 use crate::format::records::BodyWriter;
 use crate::scheme::{self, Secret, Ticket};
-use crate::{Catalog, Layout, Result};
+use crate::{Catalog, Layout, Result, field};
 
 /// Each key of a batch is an open file.
 const MOST_IN_A_BATCH: usize = 16;
@@ -91,7 +91,7 @@ impl Renewal<'_> {
         let mut record =
             Zeroizing::new(vec![0; part.size.key_blocks * part.striping.block_len(stripe)]);
         self.old.reader.record(at).read(&mut record)?;
-        record.iter_mut().zip(blocks).for_each(|(sum, byte)| *sum ^= byte);
+        field::add(&mut record, blocks);
         self.new.record(at).write(&record)
     }
 }

@@ -19,7 +19,7 @@ use crate::format::layout::Part;
 use crate::format::records::{BodyWriter, RecordWriter};
 use crate::scheme::Code;
 use crate::sync::locked;
-use crate::{ReadAt, Result};
+use crate::{ReadAt, Result, field};
 
 /// Where a holding goes.
 pub(super) enum Destination<'a> {
@@ -173,7 +173,7 @@ impl Stripe for WindowStripe<'_, '_> {
             let at = self.address(self.first + key);
             if slots.start > 0 {
                 writer.read_back(*file, at, &mut sum)?;
-                sum.iter_mut().zip(blocks).for_each(|(sum, byte)| *sum ^= byte);
+                field::add(&mut sum, blocks);
                 blocks = &sum;
             }
             writer.record(at).write(blocks)?;
