@@ -83,7 +83,9 @@ pub mod planning {
 pub mod running {
     #[cfg(feature = "gpu")]
     pub use crate::backend::gpu::Adapter;
-    pub use crate::engine::{BackendKind, Cancel, EngineBuilder, Guard, Phase, Progress, Resident};
+    pub use crate::engine::{
+        BackendKind, Cancel, EngineBuilder, FeedReader, Guard, Phase, Progress, Resident,
+    };
     pub use crate::format::broadcast::Shard;
     pub use crate::format::feed::FeedKind;
 }

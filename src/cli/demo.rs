@@ -66,10 +66,15 @@ pub struct DemoArgs {
     /// Who draws the keys
     #[arg(long, value_enum, value_name = "SOURCE", default_value = "feed")]
     pub keys_from: KeySource,
-    /// Run an origin and several edges on loopback, and fetch files from the edges over HTTP
+    /// Run an origin that multicasts to several edges, within a network of their own, and fetch
+    /// files from the edges
     #[cfg(feature = "cdn")]
     #[arg(long, conflicts_with = "keys_from")]
     pub cdn: bool,
+    /// Have the CDN use HTTP alone, as it does where it can have no network of its own
+    #[cfg(feature = "cdn")]
+    #[arg(long, requires = "cdn")]
+    pub no_multicast: bool,
     #[command(flatten)]
     pub trial: Trial,
     #[command(flatten)]

@@ -90,15 +90,19 @@ impl Residency {
     pub const NOTHING_KEPT: &str =
         "--resident keeps nothing: no graphics card is in use, or SIZE is too small";
 
-    /// Uploads what was asked for. It stays while the result lives.
-    pub fn keep(self, engine: &Engine, site: &Site) -> veilcast::Result<Option<Resident>> {
-        let layout = site.catalog().layout();
-        let budget = self.resident.map(|size| match size {
+    /// In bytes.
+    pub fn budget(self, site: &Site) -> Option<u64> {
+        let tiers = site.catalog().tiers().iter();
+        self.resident.map(|size| match size {
             // Blocks are padded on the card, so the whole is a little larger than the slots.
             Size::Share(1.0..) => u64::MAX,
-            size => size.of(layout.slot_bytes() * u64::from(layout.slots())),
-        });
-        budget.map(|budget| engine.retain(site, budget)).transpose()
+            size => size.of(tiers.map(|tier| tier.slot_bytes() * u64::from(tier.slots())).sum()),
+        })
+    }
+
+    /// Uploads what was asked for. It stays while the result lives.
+    pub fn keep(self, engine: &Engine, site: &Site) -> veilcast::Result<Option<Resident>> {
+        self.budget(site).map(|budget| engine.retain(site, budget)).transpose()
     }
 }
 

@@ -33,6 +33,10 @@ pub struct UpdateArgs {
     /// Where to write the update, or - for standard output and SITE/last-update; it holds no secret
     #[arg(long, value_name = "UPDATE")]
     out: PathBuf,
+    /// Sign the new catalog with the key that `publisher` made, for a CDN's edges
+    #[cfg(feature = "cdn")]
+    #[arg(long, value_name = "FILE")]
+    sign: Option<PathBuf>,
     #[command(flatten)]
     compute: Compute,
     #[command(flatten)]
@@ -43,6 +47,10 @@ pub fn run(args: &UpdateArgs) -> Outcome {
     let engine = progress::with_bars(&args.compute.engine()?);
     let before = Site::open(&args.library, &args.site)?;
     let guard = Guard::new().site(&before);
+    #[cfg(feature = "cdn")]
+    let key = args.sign.as_deref().map(super::cdn::sign::open_key).transpose()?;
+    #[cfg(feature = "cdn")]
+    args.sign.iter().try_for_each(|key| Guard::new().input(key).check(&args.out))?;
     guard.check(STANDARD_OUTPUT)?;
     let stream = streams::is_stream(&args.out)
         .then(|| Output::open(&args.out, Content::Coded, args.format, &guard))
@@ -50,6 +58,12 @@ pub fn run(args: &UpdateArgs) -> Outcome {
     let file = if stream.is_some() { args.site.join(LAST_UPDATE) } else { args.out.clone() };
     let engine = engine.with_cancel(&process::cancel_on_signal());
     let updated = engine.update_folder(&args.library, &args.site, args.old.as_deref(), &file)?;
+    #[cfg(feature = "cdn")]
+    if let Some(Err(error)) = key.map(|key| key.sign(updated.site.catalog(), &args.site)) {
+        return Err(Failure::new(format!(
+            "{error}; the site has moved on, so run `veilcast sign`"
+        )));
+    }
 
     report::skipped(&updated.skipped);
     warn(&updated, before.catalog());

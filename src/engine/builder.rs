@@ -106,7 +106,7 @@ impl EngineBuilder {
             BackendKind::Auto if self.kernel.is_none() => Choice::auto(self.adapter),
             BackendKind::Auto | BackendKind::Cpu => Choice::Cpu,
         };
-        Ok(engine(Core { cpu, choice, verify: self.verify, entropy: self.entropy }))
+        Ok(engine(Core { cpu, choice: choice.into(), verify: self.verify, entropy: self.entropy }))
     }
 
     fn start_threads(&self) -> Result<Threads> {
@@ -133,6 +133,6 @@ fn engine(core: Core) -> Engine {
 
 pub(super) fn default_engine() -> Engine {
     let cpu = Cpu { kernel: Kernel::best(), threads: Threads::Ambient };
-    let choice = Choice::auto(None);
+    let choice = Choice::auto(None).into();
     engine(Core { cpu, choice, verify: 0.0, entropy: Entropy::default() })
 }

@@ -58,16 +58,9 @@ impl Engine {
     ) -> Result<Delivered> {
         let catalog = site.catalog();
         let mut manifest = manifest(catalog, requests)?;
-        let asked =
-            |part: &&Part| manifest.entries.iter().any(|entry| entry.query.tier() == part.tier);
-        let parts: Vec<_> = catalog
-            .tiers()
-            .parts()
-            .filter(asked)
-            .map(|part| (part, scheme::code(&part.size)))
-            .collect();
+        let parts = asked_parts(catalog, &manifest);
         let passes = schedule(&parts, &mut manifest.entries);
-        let body = Body::new(passes.iter().map(|pass| pass.section(shard)).collect());
+        let body = body_of(&passes, shard);
         let mut sealed = manifest.seal(shard, &body)?;
         let bytes = sealed.bytes.len() as u64 + body.len();
 
@@ -120,6 +113,26 @@ impl Engine {
         let rounds = sent.filter_map(|layout| layout.parts().iter().map(rounds_of).max()).sum();
         Ok(Delivered { bytes, users: manifest.users(), rounds, work })
     }
+}
+
+impl Catalog {
+    /// The size of the broadcast that [`Engine::deliver`] would write for these requests. It reads
+    /// no library, and fails for the requests that a delivery would refuse.
+    pub fn broadcast_bytes(&self, requests: &[Request]) -> Result<u64> {
+        let mut manifest = manifest(self, requests)?;
+        let parts = asked_parts(self, &manifest);
+        let body = body_of(&schedule(&parts, &mut manifest.entries), Shard::WHOLE);
+        Ok(manifest.seal(Shard::WHOLE, &body)?.bytes.len() as u64 + body.len())
+    }
+}
+
+fn asked_parts<'a>(catalog: &'a Catalog, manifest: &Manifest) -> Vec<(&'a Part, Box<dyn Code>)> {
+    let asked = |part: &&Part| manifest.entries.iter().any(|entry| entry.query.tier() == part.tier);
+    catalog.tiers().parts().filter(asked).map(|part| (part, scheme::code(&part.size))).collect()
+}
+
+fn body_of(passes: &[Pass], shard: Shard) -> Body {
+    Body::new(passes.iter().map(|pass| pass.section(shard)).collect())
 }
 
 /// The requests' queries in their canonical order, each once, and not yet seated.

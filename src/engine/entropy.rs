@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use crate::format::tiers::Tiers;
+use super::key_counts::KeyCounts;
 use crate::scheme::Ticket;
 use crate::{Advice, Error, Result, limits};
 
@@ -28,11 +28,10 @@ impl Entropy {
         filled.map_err(|cause| Error::io("read", "the random number generator", cause))
     }
 
-    /// The tiers and tickets of `count` new keys for each tier that needs keys.
-    pub(super) fn tickets(&self, tiers: &Tiers, count: u32) -> Result<Vec<(usize, Ticket)>> {
-        let each = tiers.with_keys().flat_map(|layout| (0..count).map(|_| layout.tier()));
-        limits::KEYS
-            .check(u64::from(count) * tiers.with_keys().count() as u64, Advice::FewerKeys)?;
+    /// The tiers and tickets of new keys.
+    pub(super) fn tickets(&self, counts: &KeyCounts) -> Result<Vec<(usize, Ticket)>> {
+        limits::KEYS.check(counts.total(), Advice::FewerKeys)?;
+        let each = counts.iter().flat_map(|(layout, count)| (0..count).map(|_| layout.tier()));
         each.map(|tier| Ok((tier, self.identifier()?))).collect()
     }
 

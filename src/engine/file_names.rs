@@ -6,8 +6,10 @@ pub(super) const CATALOG: &str = "catalog.json";
 pub(super) const STAMPS: &str = "stamps";
 pub(super) const EXCLUSIONS: &str = "exclude.json";
 pub(super) const SITE_LOCK: &str = ".veilcast-site.lock";
+/// It has the latest updates, each named by the edition that it follows.
+pub(super) const UPDATES: &str = "updates";
 /// All that a site keeps for itself, apart from caches. No output may take these names.
-pub(super) const SITE_FILES: &[&str] = &[CATALOG, STAMPS, EXCLUSIONS, SITE_LOCK];
+pub(super) const SITE_FILES: &[&str] = &[CATALOG, STAMPS, EXCLUSIONS, UPDATES, SITE_LOCK];
 
 pub(super) const DATA: &str = "data";
 pub(super) const PATCH: &str = "data-patch";

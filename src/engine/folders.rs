@@ -105,6 +105,7 @@ impl Start {
         let fields = members.strip_prefix(br#","credentials":{"#).unwrap_or_default();
         let has_token = fields.windows(9).any(|window| window == br#""token":""#);
         fields.starts_with(br#""certificate":""#)
+            || fields.starts_with(br#""signing_key":""#)
             || (fields.starts_with(br#""user":"#) && has_token)
     }
 }

@@ -10,6 +10,7 @@ mod choice;
 mod decode;
 mod deliver;
 mod demand;
+mod digests;
 mod entropy;
 mod feed;
 mod file_names;
@@ -19,6 +20,7 @@ mod guard;
 mod holdings;
 mod inspect;
 mod job;
+mod key_counts;
 mod library;
 mod ordered;
 mod place;
@@ -40,7 +42,7 @@ pub use choice::Work;
 pub use decode::Decoded;
 pub use deliver::Delivered;
 pub use demand::Demand;
-pub use feed::{Fed, Feed};
+pub use feed::{Fed, Feed, FeedReader};
 pub use fill::Filled;
 pub use guard::Guard;
 pub use inspect::{Description, inspect, verify};
@@ -54,7 +56,7 @@ use self::choice::Choice;
 use self::entropy::Entropy;
 use crate::Result;
 use crate::backend::Job;
-use crate::backend::cpu::Cpu;
+use crate::backend::cpu::{Cpu, Threads};
 use crate::program::Program;
 
 /// Runs placements, deliveries and decodings on one back end.
@@ -70,7 +72,7 @@ pub struct Engine {
 
 struct Core {
     cpu: Cpu,
-    choice: Choice,
+    choice: Arc<Choice>,
     /// The share of stripes that a second back end checks.
     verify: f64,
     entropy: Entropy,
@@ -100,6 +102,17 @@ impl Engine {
     #[must_use]
     pub fn with_cancel(&self, cancel: &Cancel) -> Self {
         Self { cancel: cancel.clone(), ..self.clone() }
+    }
+
+    /// A clone whose calls each run on the calling thread and on short-lived ones, as many in all
+    /// as this engine has. Such a call leaves the pool free, however long it takes or waits for
+    /// its input, and it has the priority of the thread that makes it.
+    #[must_use]
+    pub fn with_own_threads(&self) -> Self {
+        let Core { cpu, choice, verify, entropy } = &*self.core;
+        let cpu = Cpu { kernel: cpu.kernel, threads: Threads::Fresh(cpu.threads.count()) };
+        let core = Core { cpu, choice: choice.clone(), verify: *verify, entropy: entropy.clone() };
+        Self { core: Arc::new(core), ..self.clone() }
     }
 
     /// The back end that is in use, with its kernel or adapter. Under [`BackendKind::Auto`] it is

@@ -1,11 +1,12 @@
 //! Makes caches and keys on the server, for users who trust it.
 
+use super::key_counts::KeyCounts;
 use super::site::placing::{Order, Placing};
 use super::{Cache, Engine, Site, Work};
 use crate::format::keys::{self, Pack};
 use crate::format::{Owner, cache};
 use crate::storage::SecretBuffer;
-use crate::{Error, Result, Source, WriteAt, limits};
+use crate::{Error, Layout, Result, Source, WriteAt, limits};
 
 impl Engine {
     /// Makes a user's cache in memory, with `keys` keys for each tier.
@@ -39,24 +40,36 @@ impl Engine {
     /// Writes a pack of `count` new keys for each tier, for [`Cache::import`]. It must reach the
     /// user in secret. Delivery does not need it, so the server should keep no copy.
     pub fn rekey(&self, site: &Site, user: u32, count: u32, target: &dyn WriteAt) -> Result<Work> {
+        self.rekey_tiers(site, user, &vec![count; site.catalog().tiers().len()], target)
+    }
+
+    /// [`rekey`](Self::rekey), with a number of keys for each of the [tiers](crate::Catalog::tiers).
+    /// It reads only the tiers that get some.
+    pub fn rekey_tiers(
+        &self,
+        site: &Site,
+        user: u32,
+        counts: &[u32],
+        target: &dyn WriteAt,
+    ) -> Result<Work> {
         let tiers = site.catalog().tiers();
+        let counts = KeyCounts::by_tier(tiers, counts)?;
         tiers[0].system.check_user(user)?;
         if !tiers.needs_keys() {
             return Err(Error::invalid(
                 "this placement uses no keys: its caches serve any number of requests",
             ));
         }
-        if count == 0 {
+        if counts.total() == 0 {
             return Err(Error::invalid("a pack needs at least one key"));
         }
-        limits::KEYS.check(count.into(), "make several packs")?;
-        limits::LIBRARY_BYTES
-            .check(tiers.key_bytes().saturating_mul(count.into()), "make fewer keys")?;
+        limits::KEYS.check(counts.total(), "make several packs")?;
+        limits::LIBRARY_BYTES.check(counts.sum(Layout::key_bytes), "make fewer keys")?;
         site.reading(self, || {
             let (entropy, owner) =
                 (&self.core.entropy, Owner { placement: site.catalog().id(), user });
             let id = entropy.identifier()?;
-            let keys = entropy.tickets(tiers, count)?;
+            let keys = entropy.tickets(&counts)?;
             Pack { owner, id, count: keys.len() as u32 }.start(target)?;
             let orders: Vec<Order> =
                 keys.iter().map(|&key| Order { user, key: Some(key) }).collect();

@@ -54,6 +54,12 @@ impl CatalogFile {
         self.extents.len()
     }
 
+    /// Those slots in order, each with the offset at which the file's bytes start in it. Slots are
+    /// numbered from 0 through all the tiers, and the file fills all of its slots but the last.
+    pub fn places(&self) -> impl DoubleEndedIterator<Item = (u32, u64)> {
+        self.extents.iter().map(|extent| (extent.slot, extent.offset))
+    }
+
     /// What tells its bytes from those of any other file.
     pub(crate) fn contents(&self) -> (u64, [u8; 32]) {
         (self.size, self.blake3)
@@ -213,7 +219,7 @@ impl Catalog {
         name::find(&self.0.grouping.bundles, |bundle| bundle, name.as_bytes()).ok()
     }
 
-    pub(super) fn earlier(&self) -> &[PlacementId] {
+    pub(crate) fn earlier(&self) -> &[PlacementId] {
         &self.0.earlier
     }
 

@@ -114,7 +114,7 @@ impl Bands {
     }
 }
 
-fn body(parts: &[Bands]) -> Body {
+pub(crate) fn body(parts: &[Bands]) -> Body {
     Body::new(parts.iter().map(Bands::section).collect())
 }
 

@@ -59,6 +59,16 @@ impl fmt::Display for PlacementId {
     }
 }
 
+/// From the 64 hexadecimal digits that it is displayed as.
+impl std::str::FromStr for PlacementId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let id = hex::FromHex::from_hex(text).map(Self);
+        id.map_err(|_| Error::invalid("a placement's identifier has 64 hexadecimal digits"))
+    }
+}
+
 impl fmt::Debug for PlacementId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)

@@ -1,25 +1,18 @@
 //! The secrets by which an origin and its edges know each other.
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::fs::File;
-use std::io::{self, Read, Write};
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::{fmt, io};
 
-use serde::de::{DeserializeOwned, IgnoredAny};
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::server::ParsedCertificate;
 use serde::{Deserialize, Serialize};
-use zeroize::{Zeroize, Zeroizing};
+use zeroize::Zeroize;
 
 use super::error::{Error, Result};
 use super::protocol::Bytes32;
+use super::secret_file::{Kind, read, write};
 use super::system::random;
-use crate::format::json::Json;
-use crate::limits::Limit;
-use crate::storage::{OutputFile, Source};
-
-const VERSION: u32 = 1;
-const FILE_BYTES: Limit = Limit { most: 128 << 20, what: "bytes of credentials" };
 
 /// The names by which other clients than edges, such as Prometheus, can check the certificate.
 const HOST_NAMES: [&str; 4] = ["veilcast-origin", "localhost", "127.0.0.1", "::1"];
@@ -53,7 +46,16 @@ struct EdgeFields {
 impl OriginCredentials {
     /// Makes a new certificate, with no edges enrolled yet.
     pub fn generate() -> Result<Self> {
-        let made = rcgen::generate_simple_self_signed(HOST_NAMES.map(str::to_owned));
+        Self::generate_for(&[])
+    }
+
+    /// [`generate`](Self::generate), with more host names or IP addresses in the certificate than
+    /// those of loopback. Edges need none, but curl and Prometheus check them.
+    pub fn generate_for(hosts: &[&str]) -> Result<Self> {
+        let sound = hosts.iter().all(|&host| ServerName::try_from(host).is_ok());
+        Error::unless(sound, "each host", "a DNS name or an IP address, without a port")?;
+        let names: Vec<String> = HOST_NAMES.iter().chain(hosts).map(|&it| it.to_owned()).collect();
+        let made = rcgen::generate_simple_self_signed(names);
         let made = made.map_err(io::Error::other).map_err(Error::cannot("make a certificate"))?;
         Ok(Self(OriginFields {
             certificate: made.cert.der().to_vec(),
@@ -85,6 +87,18 @@ impl OriginCredentials {
         self.0.token_hashes.contains_key(&user)
     }
 
+    /// Whether the certificate is valid for this host name or IP address.
+    pub fn has_host(&self, host: &str) -> bool {
+        let certificate = CertificateDer::from(self.certificate());
+        let parsed = ParsedCertificate::try_from(&certificate).ok().zip(host.try_into().ok());
+        parsed.is_some_and(|(it, host)| rustls::client::verify_server_name(&it, &host).is_ok())
+    }
+
+    /// In ascending order.
+    pub(super) fn users(&self) -> impl Iterator<Item = u32> {
+        self.0.token_hashes.keys().copied()
+    }
+
     /// The certificate, which is no secret, for clients such as curl and Prometheus.
     pub fn certificate_pem(&self) -> String {
         let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
@@ -101,7 +115,9 @@ impl OriginCredentials {
 
     /// The user whom an `Authorization` header proves.
     pub(super) fn identify(&self, authorization: &str) -> Option<u32> {
-        let (user, digits) = authorization.strip_prefix("Bearer ")?.split_once('.')?;
+        let (_, secret) =
+            authorization.split_once(' ').filter(|it| it.0.eq_ignore_ascii_case("bearer"))?;
+        let (user, digits) = secret.trim().split_once('.')?;
         let (user, mut token) = (user.parse().ok()?, [0; 32]);
         hex::decode_to_slice(digits, &mut token).ok()?;
         (Some(&Bytes32::hash_of(&token)) == self.0.token_hashes.get(&user)).then_some(user)
@@ -158,14 +174,6 @@ impl Drop for EdgeFields {
     }
 }
 
-/// Whose credentials a file should hold.
-struct Kind {
-    noun: &'static str,
-    /// A field that only this kind has.
-    telltale: &'static str,
-    mismatch: fn(PathBuf) -> Error,
-}
-
 const ORIGIN: Kind = Kind {
     noun: "an origin's credentials",
     telltale: "certificate",
@@ -177,58 +185,6 @@ const EDGE: Kind = Kind {
     mismatch: |path| Error::NotEdgeCredentials { path },
 };
 
-/// What any JSON object has of a file of credentials, whatever its version.
-#[derive(Deserialize)]
-struct Outline {
-    version: Option<u32>,
-    credentials: Option<BTreeMap<String, IgnoredAny>>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    version: u32,
-    credentials: T,
-}
-
-fn read<T: DeserializeOwned>(path: &Path, kind: &Kind) -> Result<T> {
-    let source = Source::memory(&path.to_string_lossy(), read_private(path)?);
-    let json = Json::read_secret(&source, kind.noun, &FILE_BYTES)?;
-    match json.parse()? {
-        Outline { version: Some(found), credentials: Some(_) } if found != VERSION => {
-            Err(Error::NewerCredentials { path: path.to_owned(), found, supported: VERSION })
-        }
-        Outline { credentials: Some(fields), .. } if fields.contains_key(kind.telltale) => {
-            Ok(json.parse::<Versioned<T>>()?.credentials)
-        }
-        _ => Err((kind.mismatch)(path.to_owned())),
-    }
-}
-
-/// The file may be a pipe, as from a store of secrets.
-fn read_private(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    let read = File::open(path).and_then(|file| {
-        let metadata = file.metadata()?;
-        // Room for it all, since growing would leave unwiped copies behind.
-        let room = metadata.len().clamp(64 << 10, FILE_BYTES.most) + 1;
-        let mut text = Zeroizing::new(Vec::with_capacity(room as usize));
-        file.take(FILE_BYTES.most + 1).read_to_end(&mut text)?;
-        Ok((text, metadata.mode() & 0o777))
-    });
-    match read.map_err(Error::cannot(format_args!("read {}", path.display())))? {
-        (text, mode) if mode & 0o077 == 0 => Ok(text),
-        (_, mode) => Err(Error::ExposedCredentials { path: path.to_owned(), mode }),
-    }
-}
-
-fn write(path: &Path, credentials: &impl Serialize) -> Result<()> {
-    let mut file = OutputFile::create_private(path)?;
-    serde_json::to_string_pretty(&Versioned { version: VERSION, credentials })
-        .map_err(io::Error::from)
-        .and_then(|text| writeln!(file, "{}", *Zeroizing::new(text)))
-        .map_err(Error::cannot("write the credentials"))?;
-    Ok(file.commit()?)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -238,6 +194,7 @@ mod tests {
         let mut origin = OriginCredentials::generate().unwrap();
         let [first, second] = [1, 2].map(|user| origin.enroll(user).unwrap().authorization());
         assert_eq!([&first, &second].map(|header| origin.identify(header)), [Some(1), Some(2)]);
+        assert_eq!(origin.identify(&first.replace("Bearer", "bEARER ")), Some(1));
         let others =
             ["Bearer 2.", "Bearer 3.", "1."].map(|start| first.replace("Bearer 1.", start));
         for wrong in others.iter().map(String::as_str).chain(["", "Bearer 1.", &first[..40]]) {

@@ -64,6 +64,14 @@ pub enum Error {
         path: PathBuf,
     },
 
+    /// A file does not hold a publisher's key.
+    #[error("{} is not a publisher's key", path.display())]
+    #[non_exhaustive]
+    NotPublisherKey {
+        /// The file.
+        path: PathBuf,
+    },
+
     /// Others than its owner have access to a file of credentials.
     #[error("{} holds secrets, but others have access to it", path.display())]
     #[non_exhaustive]

@@ -2,7 +2,8 @@
 //!
 //! An [`Origin`] has the library. Each [`Edge`] holds one user's cache, and serves the library's
 //! files to ordinary HTTP clients. When edges lack files, the origin answers several of them with
-//! one broadcast. They know each other by [`OriginCredentials`] and [`EdgeCredentials`].
+//! one broadcast. They know each other by [`OriginCredentials`] and [`EdgeCredentials`]. An edge
+//! that draws its own keys, and knows the catalog's [`Publisher`], need not trust the origin.
 //!
 //! ```
 #![doc = include_str!("../../examples/cdn.rs")]
@@ -24,13 +25,16 @@ mod metrics;
 mod multicast;
 mod origin;
 mod protocol;
+mod publisher;
 mod retry;
 mod runtime;
+mod secret_file;
 mod system;
 mod tls;
 
 pub use credentials::{EdgeCredentials, OriginCredentials};
-pub use edge::{Edge, EdgeConfig, OriginAddress};
+pub use edge::{Edge, EdgeConfig, KeySource, OriginAddress};
 pub use error::{Error, Result};
 pub use multicast::Multicast;
 pub use origin::{Origin, OriginConfig, Traffic};
+pub use publisher::{Publisher, PublisherKey};

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -11,6 +12,18 @@ use super::error::{Error, Result};
 pub fn nameless_file(folder: &Path) -> Result<File> {
     tempfile::tempfile_in(folder)
         .map_err(Error::cannot(format_args!("make a temporary file in {}", folder.display())))
+}
+
+/// Gives back the disk space of bytes that will not be read again, where the system can.
+pub fn free_space(file: &File, bytes: Range<u64>) {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::FallocateFlags as Flags;
+        let flags = Flags::PUNCH_HOLE | Flags::KEEP_SIZE;
+        let _ = rustix::fs::fallocate(file, flags, bytes.start, bytes.end - bytes.start);
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = (file, bytes);
 }
 
 pub fn random<const N: usize>() -> Result<[u8; N]> {

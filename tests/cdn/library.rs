@@ -63,16 +63,6 @@ fn one_broadcast_serves_two_edges() {
 }
 
 #[test]
-fn an_origin_refuses_a_site_with_tiers() {
-    let library = Library::from_files([("a", file(0)), ("b", file(1))]).unwrap();
-    let mut settings = Settings::new(2, 2, Memory::T(1));
-    settings.pin = "a".parse().unwrap();
-    let site = Engine::new().prepare(&library, &settings).unwrap();
-    let refusal = Origin::start(OriginConfig::new(site, OriginCredentials::generate().unwrap()));
-    assert!(refusal.unwrap_err().to_string().contains("no tiers, pins or bundles"));
-}
-
-#[test]
 fn an_edge_that_has_ended_leaves_its_state_to_the_next() {
     let (sandbox, (mut config, [first, second])) = (Sandbox::new(), origin_and_two_edges());
     config.deadline = Duration::ZERO;

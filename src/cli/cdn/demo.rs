@@ -1,27 +1,37 @@
-//! `veilcast demo --cdn`: an origin and its edges in one process, talking over loopback.
+//! `veilcast demo --cdn`: an origin and its edges in one process, which multicast within a network
+//! of their own where the system allows one.
 
 use std::cmp::Reverse;
 use std::path::{Path, PathBuf};
 use std::thread;
 
 use serde_json::json;
-use veilcast::net::{Edge, EdgeConfig, Origin, OriginConfig, OriginCredentials, Traffic};
-use veilcast::planning::Survey;
+use veilcast::net::{
+    Edge, EdgeConfig, Multicast, Origin, OriginConfig, OriginCredentials, Traffic,
+};
+use veilcast::planning::Plan;
 use veilcast::reports::{CatalogFile, Placed};
 use veilcast::running::Cancel;
 use veilcast::{Catalog, Engine, Site};
 
-use super::daemon;
 use super::fetch::{self, PATIENCE};
+use super::{daemon, isolation};
 use crate::cli::demo::{DemoArgs, uncached_share};
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::report::{self, Facts, bytes, count, percent};
-use crate::cli::{progress, sample};
+use crate::cli::totals::Totals;
+use crate::cli::{costs, progress, sample};
 
 const GENERATED_FILES: u64 = 24;
 const GENERATED_BYTES: u64 = 128 << 20;
+/// Slow enough that all the edges keep up, on the few cores that they may have to share.
+const MEGABITS_PER_SECOND: u32 = 400;
 
 pub fn run(args: &DemoArgs) -> Outcome {
+    let multicast = match args.no_multicast {
+        true => Err("--no-multicast was given".to_owned()),
+        false => isolation::enter()?,
+    };
     let (engine, scratch) = (args.compute.engine()?, sample::scratch_folder()?);
     if args.trial.library.is_none() && !args.format.json {
         report::print("No folder was given, so this demo generates a library of random files.\n")?;
@@ -34,13 +44,13 @@ pub fn run(args: &DemoArgs) -> Outcome {
         (progress::with_bars(&engine).with_cancel(&cancel), args.trial.settings(30, 8, 2));
     let Placed { site, plan, skipped, .. } =
         placing.place_folder(&library, scratch.path().join("site"), &settings, [])?;
-    report::warn_about_library(&skipped, &plan.survey);
+    costs::warn(&skipped, &plan, &settings);
 
     let catalog = site.catalog().clone();
-    let demo = Demo { engine, library, scratch: scratch.path(), catalog, cancel };
+    let demo = Demo { engine, library, scratch: scratch.path(), catalog, multicast, cancel };
     match demo.run(site) {
         _ if demo.cancel.is_cancelled() => Err(veilcast::Error::Cancelled.into()),
-        traffic => demo.report(args, &plan.survey, &traffic?),
+        traffic => demo.report(args, &plan, &traffic?),
     }
 }
 
@@ -49,6 +59,8 @@ struct Demo<'a> {
     library: PathBuf,
     scratch: &'a Path,
     catalog: Catalog,
+    /// Or why there is none.
+    multicast: Result<Multicast, String>,
     cancel: Cancel,
 }
 
@@ -56,11 +68,15 @@ impl Demo<'_> {
     /// K' edges, each with one of the largest files: the peak that a link must be sized for.
     fn demands(&self) -> Vec<(u32, &CatalogFile)> {
         let mut files: Vec<&CatalogFile> = self.catalog.files().iter().collect();
-        files.sort_by_key(|file| Reverse(file.size()));
+        files.sort_by_key(|file| (self.catalog.tier_of(file).is_pinned(), Reverse(file.size())));
+        // A round is of one tier.
+        let tier = self.catalog.tier_of(files[0]);
+        files.retain(|file| self.catalog.tier_of(file) == tier);
         (1..=self.catalog.layout().active()).zip(files.into_iter().cycle()).collect()
     }
 
-    fn run(&self, site: Site) -> Outcome<Traffic> {
+    /// Returns the traffic before the requests, and after them.
+    fn run(&self, site: Site) -> Outcome<[Traffic; 2]> {
         let (demands, mut credentials) = (self.demands(), OriginCredentials::generate()?);
         let enrolled = demands.iter().map(|&(user, _)| credentials.enroll(user));
         let enrolled = enrolled.collect::<Result<Vec<_>, _>>()?;
@@ -68,6 +84,8 @@ impl Demo<'_> {
         (config.engine, config.cancel) = (self.engine.clone(), self.cancel.clone());
         (config.deadline, config.store_bytes) = (PATIENCE, u64::MAX);
         config.spool = self.scratch.to_owned();
+        config.multicast = self.multicast.clone().ok();
+        config.multicast.iter_mut().for_each(|it| it.megabits_per_second = MEGABITS_PER_SECOND);
         let origin = Origin::start(config)?;
 
         let mut edges = Vec::new();
@@ -75,7 +93,8 @@ impl Demo<'_> {
             let state = self.scratch.join(format!("edge-{user}"));
             let mut config = EdgeConfig::new(origin.address(), credentials, state);
             (config.engine, config.cancel) = (self.engine.clone(), self.cancel.clone());
-            (config.quiet, config.timeout, config.keep_bytes) = (PATIENCE, PATIENCE, 0);
+            (config.quiet, config.timeout, config.keep_bytes) = (Some(PATIENCE), PATIENCE, 0);
+            config.multicast = self.multicast.clone().ok();
             // Enough that no refill falls within the peak.
             config.keys = 2 * file.slots() as u32;
             edges.push(Edge::start(config)?);
@@ -83,6 +102,7 @@ impl Demo<'_> {
         for edge in &edges {
             fetch::wait_until_healthy(edge.address()).map_err(Failure::cannot("start an edge"))?;
         }
+        let off_peak = origin.traffic();
 
         thread::scope(|scope| {
             let mut clients = Vec::new();
@@ -102,62 +122,113 @@ impl Demo<'_> {
         })?;
         let traffic = origin.traffic();
         origin.shutdown()?;
-        Ok(traffic)
+        Ok([off_peak, traffic])
     }
 
-    fn report(&self, args: &DemoArgs, survey: &Survey, traffic: &Traffic) -> Outcome {
-        let (demands, layout) = (self.demands(), self.catalog.layout());
+    fn report(&self, args: &DemoArgs, plan: &Plan, [off_peak, traffic]: &[Traffic; 2]) -> Outcome {
+        let (demands, survey) = (self.demands(), &plan.survey);
         let unicast: u64 = demands.iter().map(|(_, file)| file.size()).sum();
-        let slots: u64 = demands.iter().map(|(_, file)| file.slots() as u64).sum();
-        let spent = slots * layout.key_bytes();
-        let held = (traffic.cache_bytes + spent) / demands.len() as u64;
+        let keys =
+            |file: &CatalogFile| file.slots() as u64 * self.catalog.tier_of(file).key_bytes();
+        let spent: u64 = demands.iter().map(|(_, file)| keys(file)).sum();
+        let held = self.catalog.tiers().cache_bytes() + spent / demands.len() as u64;
         let unicast_with_cache = uncached_share(unicast, held, survey.library_bytes);
+        let multicast = traffic.multicast_wire_bytes - off_peak.multicast_wire_bytes;
+        let peak = multicast + traffic.http_bytes;
 
-        let mut facts = Facts::default();
-        let edges = count(demands.len(), "edge");
-        facts.survey(survey).layout(layout);
-        facts.add("running", format!("an origin and {edges} on loopback, with TLS between them"));
+        let (mut facts, edges) = (Facts::default(), count(demands.len(), "edge"));
         let line = |size: u64, what: &str| format!("{:>9}  {what}", bytes(size));
         let against = |size: u64, what: &str| {
-            let times = size as f64 / traffic.broadcast_bytes as f64;
-            line(size, &format!("{what}: {times:.2} times the broadcast"))
+            line(
+                size,
+                &format!(
+                    "{what}: {:.2} times the broadcast",
+                    size as f64 / traffic.broadcast_bytes.max(1) as f64
+                ),
+            )
         };
-        let share = percent(held, survey.library_bytes);
-        let caches = format!("of caches; each, with a request's keys, is {share} of the library");
-        facts.add("off-peak", line(traffic.cache_bytes, &caches));
-        facts.add(
-            "",
-            line(traffic.key_bytes, &format!("of keys, of which {} were spent", bytes(spent))),
+        let cache = format!(
+            "each, with a request's keys, is {} of the library",
+            percent(held, survey.library_bytes)
         );
+        facts.contents(plan).service(plan);
+        if self.multicast.is_ok() {
+            facts.add(
+                "running",
+                format!(
+                    "an origin that multicasts to {edges}, in a network namespace with no link out"
+                ),
+            );
+            facts.add(
+                "off-peak",
+                line(
+                    off_peak.multicast_wire_bytes,
+                    "of one feed, from which the edges made their own caches and keys",
+                ),
+            );
+            facts.add("", format!("{:>9}  {cache}", ""));
+        } else {
+            facts.add(
+                "running",
+                format!("an origin and {edges} on loopback, with TLS between them"),
+            );
+            facts.add("off-peak", line(traffic.cache_bytes, &format!("of caches; {cache}")));
+            facts.add(
+                "",
+                line(traffic.key_bytes, &format!("of keys, of which {} were spent", bytes(spent))),
+            );
+        }
         facts.add(
             "broadcast",
-            line(traffic.broadcast_bytes, "for all, which multicast would send once"),
+            line(traffic.broadcast_bytes, "for all, each asking for one of the largest files"),
         );
-        facts.add("sent here", against(traffic.http_bytes, "as HTTP alone sends it to each edge"));
+        let way = if self.multicast.is_ok() {
+            "with the packets' headers and any repairs"
+        } else {
+            "as HTTP alone sends it to each edge"
+        };
+        facts.add("sent here", against(peak, way));
         facts.add("unicast", against(unicast_with_cache, "with the same cache"));
         facts.add("", against(unicast, "with no cache"));
+        if peak < unicast_with_cache {
+            let share = percent(peak, unicast_with_cache);
+            facts.add("saving", format!("the peak took {share} of unicast with the same cache"));
+        }
         let mut verified = Vec::new();
         for (user, file) in demands {
             let text = format!("edge {user:<3} {:>9}  {}", bytes(file.size()), file.name());
             facts.add(if verified.is_empty() { "verified" } else { "" }, text);
             verified.push(json!({ "user": user, "name": file.name(), "bytes": file.size() }));
         }
-        facts.add("note", "the saving needs multicast (`serve --multicast`); this demo sends none");
+        if let Err(reason) = &self.multicast {
+            facts.add(
+                "note",
+                format!("the saving needs multicast, and this run sent none: {reason}"),
+            );
+        }
+        let (mut paragraphs, totals) = (vec![facts.to_string()], Totals::in_bytes(plan));
+        if plan.tiers.needs_keys() {
+            paragraphs.extend(totals.paragraphs());
+        }
 
         let json = json!({
             "generated": args.trial.library.is_none(),
             "library": survey,
-            "layout": layout,
-            "transport": "http",
+            "layout": self.catalog.layout(),
+            "transport": if self.multicast.is_ok() { "multicast" } else { "http" },
+            "why_no_multicast": self.multicast.as_ref().err(),
             "sent_cache_bytes": traffic.cache_bytes,
             "sent_key_bytes": traffic.key_bytes,
+            "sent_feed_bytes": traffic.feed_bytes,
             "spent_key_bytes": spent,
             "sent_http_bytes": traffic.http_bytes,
+            "sent_multicast_bytes": multicast,
             "broadcast_bytes": traffic.broadcast_bytes,
             "unicast_bytes": unicast,
             "unicast_with_cache_bytes": unicast_with_cache,
+            "traffic": totals.json(),
             "verified": verified,
         });
-        args.format.report(&json, &facts)
+        args.format.report(&json, &paragraphs.join("\n\n"))
     }
 }

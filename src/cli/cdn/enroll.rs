@@ -6,7 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use veilcast::net::{EdgeCredentials, OriginCredentials};
+use veilcast::net::{EdgeCredentials, Error, OriginCredentials};
 use veilcast::running::Guard;
 use veilcast::storage::OutputFile;
 
@@ -22,9 +22,13 @@ pub struct EnrollArgs {
     /// Enroll users 1 to COUNT as edges
     #[arg(long, value_name = "COUNT", required_unless_present = "renew", value_parser = user())]
     edges: Option<u32>,
-    /// Give these users new tokens; the old ones stop working when the origin is restarted
+    /// Give these users new tokens; the old ones stop working when the origin gets SIGHUP
     #[arg(long, value_name = "J", value_delimiter = ',', value_parser = user())]
     renew: Vec<u32>,
+    /// Host names or IP addresses for a new certificate, beside those of loopback; edges need none,
+    /// but curl and Prometheus check them
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    host: Vec<String>,
     #[command(flatten)]
     format: Format,
 }
@@ -39,12 +43,22 @@ pub fn run(args: &EnrollArgs) -> Outcome {
     let edge_path = |user: u32| args.out.join(format!("edge-{user}.json"));
     let _lock = lock(&args.out)?;
 
-    let is_new = !origin_path.exists();
+    let (is_new, hosts) = (!origin_path.exists(), Vec::from_iter(args.host.iter().map(|it| &**it)));
     let mut origin = if is_new {
-        OriginCredentials::generate()?
+        OriginCredentials::generate_for(&hosts).map_err(|error| match error {
+            Error::Invalid { .. } => Failure::usage(format!("--host: {error}")),
+            error => error.into(),
+        })?
     } else {
         OriginCredentials::open(&origin_path)?
     };
+    if let Some(host) = hosts.iter().find(|host| !origin.has_host(host)) {
+        return Err(Failure::new(format!(
+            "the certificate in {} is not for {host}, and the edges accept no other; enroll into a \
+             new folder, and give each edge its new file",
+            origin_path.display()
+        )));
+    }
     let new = (1..=args.edges.unwrap_or(0)).filter(|&user| !origin.is_enrolled(user));
     let mut users: Vec<u32> = new.chain(args.renew.iter().copied()).collect();
     users.sort_unstable();
@@ -74,6 +88,9 @@ pub fn run(args: &EnrollArgs) -> Outcome {
     facts.add("origin", format!("{}, for `veilcast serve`", origin_path.display()));
     let pattern = args.out.join("edge-J.json");
     facts.add("edges", format!("{}; give each edge its own alone", pattern.display()));
+    if !is_new && !users.is_empty() {
+        facts.add("next", "send a running origin SIGHUP, so that it reads its file again");
+    }
     args.format.report(&json!({ "enrolled": users }), &facts)
 }
 

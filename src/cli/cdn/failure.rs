@@ -21,6 +21,7 @@ impl From<Error> for Failure {
             Error::NotOriginCredentials { .. } | Error::NotEdgeCredentials { .. } => {
                 "`veilcast enroll` makes them".to_owned()
             }
+            Error::NotPublisherKey { .. } => "`veilcast publisher` makes one".to_owned(),
             Error::ExposedCredentials { ref path, .. } => {
                 format!("run `chmod 600 {}`", report::quoted(path, "FILE"))
             }

@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use veilcast::Site;
 use veilcast::net::{Error, Origin, OriginConfig, OriginCredentials};
-use veilcast::running::Resident;
 
-use super::options::{SendArgs, byte_count};
+use super::options::{SendArgs, byte_count, host};
 use super::{credentials, daemon};
-use crate::cli::failure::Outcome;
+use crate::cli::failure::{Failure, Outcome};
 use crate::cli::number::seconds;
 use crate::cli::options::{Compute, Residency};
 use crate::cli::report::Format;
@@ -19,19 +18,20 @@ use crate::cli::report::Format;
 pub struct ServeArgs {
     /// The folder of files that was placed, or a copy of it
     library: PathBuf,
-    /// The folder that `place` made; only its catalog.json is needed
+    /// The folder that `place` made; the origin follows its updates
     #[arg(long)]
     site: PathBuf,
-    /// The origin.json that `enroll` made
+    /// The origin.json that `enroll` made; SIGHUP reads it again
     #[arg(long, value_name = "FILE")]
     credentials: PathBuf,
     /// The address to listen on
-    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    #[arg(long, value_name = "HOST", default_value = "127.0.0.1", value_parser = host)]
     bind: IpAddr,
     /// The port to listen on; 0 takes a free one
     #[arg(long, default_value_t = 7443)]
     port: u16,
-    /// How long a request waits for others before it is served with fewer than K'
+    /// How long a request waits for others before it is served with fewer than K'; it does not
+    /// wait when no other edge is there
     #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
     deadline: Duration,
     /// The budget for broadcasts that edges have yet to collect
@@ -51,6 +51,7 @@ pub struct ServeArgs {
 }
 
 pub fn run(args: &ServeArgs) -> Outcome {
+    let (multicast, hangups) = (args.multicast.config()?, daemon::Hangups::watch()?);
     let file = credentials::file(&args.credentials, "origin.json")?;
     let credentials = OriginCredentials::open(file)?;
     let mut config = OriginConfig::new(Site::open(&args.library, &args.site)?, credentials);
@@ -60,23 +61,29 @@ pub fn run(args: &ServeArgs) -> Outcome {
     config.deadline = args.deadline;
     config.store_bytes = args.store;
     config.spool = args.spool.clone().unwrap_or(config.spool);
-    config.multicast = args.multicast.config();
+    config.multicast = multicast;
+    config.resident_bytes = args.residency.budget(&config.site).unwrap_or(0);
     config.cancel = daemon::shutdown_on_signal()?;
 
     daemon::log_to_stderr(tracing::Level::INFO);
-    let engine = config.engine.with_cancel(&config.cancel);
-    let resident = match args.residency.keep(&engine, &config.site) {
-        Err(veilcast::Error::Cancelled) => return Ok(()),
-        kept => kept?,
-    };
-    match resident.as_ref().map(Resident::bytes) {
-        Some(0) => tracing::warn!("{}", Residency::NOTHING_KEPT),
-        Some(bytes) => tracing::info!(bytes, "keeps the library on the GPU"),
-        None => {}
-    }
     let origin = match Origin::start(config) {
         Err(Error::Engine(veilcast::Error::Cancelled)) => return Ok(()),
         started => started?,
     };
-    daemon::announce_and_wait("https", origin.address(), args.format, || origin.wait())
+    match args.residency.resident.map(|_| origin.resident_bytes()) {
+        Some(0) => tracing::warn!("{}", Residency::NOTHING_KEPT),
+        Some(bytes) => tracing::info!(bytes, "keeps the library on the GPU"),
+        None => {}
+    }
+    daemon::announce_and_wait("https", origin.address(), args.format, || {
+        let reload = || {
+            if file != args.credentials || !file.is_file() {
+                return Err(Failure::new("the credentials are in no file that can be read again"));
+            }
+            origin.set_credentials(OriginCredentials::open(file)?)?;
+            Ok("read the credentials again")
+        };
+        hangups.serve(|| origin.is_running(), reload);
+        origin.wait()
+    })
 }

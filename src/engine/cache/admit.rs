@@ -12,7 +12,7 @@ use crate::{Error, Result, Source, limits};
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct Imported {
-    /// The keys added to each tier. It is 0 for a pack that was imported before.
+    /// The keys added to each tier, or the most to any if they differ. It is 0 for a pack that was imported before.
     pub added: usize,
     /// The spent keys that were deleted, because their requests have been decoded.
     pub freed: usize,
@@ -58,15 +58,15 @@ impl Cache {
                 return Err(source.damaged("it repeats a key"));
             }
             limits::PACKS.check(ledger.packs.len() as u64, "place this user anew")?;
-            self.commit_keys(&mut ledger, &mut *intake, tickets.len())
+            self.commit_keys(&mut ledger, &mut *intake, &tickets)
         })
     }
 
     /// A place for the keys and digests of a feed. It fails early if the cache has no room for
     /// so many more keys.
-    pub(in crate::engine) fn intake_for(&self, keys: u32) -> Result<Box<dyn Intake>> {
+    pub(in crate::engine) fn intake_for(&self, keys: u64) -> Result<Box<dyn Intake>> {
         let mut ledger = self.without_lost_keys(self.ledger()?)?;
-        let more = (keys as usize).saturating_mul(self.catalog.tiers().with_keys().count());
+        let more = usize::try_from(keys).unwrap_or(usize::MAX);
         self.free_decoded(&mut ledger, more).and_then(|_| self.store.intake())
     }
 
@@ -84,7 +84,7 @@ impl Cache {
             if ledger.repeats_a_key() {
                 return Err(Error::invalid("the random number generator repeats itself"));
             }
-            let imported = self.commit_keys(&mut ledger, &mut *intake, tickets.len())?;
+            let imported = self.commit_keys(&mut ledger, &mut *intake, tickets)?;
             Ok((
                 imported,
                 ledger.stocks.iter().map(|stock| stock.tickets().len() - stock.own()).sum(),
@@ -97,13 +97,14 @@ impl Cache {
         &self,
         ledger: &mut Ledger,
         intake: &mut dyn Intake,
-        added: usize,
+        added: &[(usize, Ticket)],
     ) -> Result<Imported> {
         let freed = self.free_decoded(ledger, 0)?;
         intake.admit(None)?;
         self.store.save(ledger)?;
         self.store.discard_unlisted(ledger);
-        let added = added.div_ceil(self.catalog.tiers().with_keys().count().max(1));
+        let of_tier = |tier| added.iter().filter(|key| key.0 == tier).count();
+        let added = (0..self.catalog.tiers().len()).map(of_tier).max().unwrap_or(0);
         Ok(Imported { added, freed, keys_left: self.keys_left(ledger).unwrap_or(0) })
     }
 

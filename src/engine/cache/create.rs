@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 
 use super::Cache;
 use super::folder::{self, FolderStore, NewFolder};
-use super::store::{Intake, MemoryStore, Store};
+use super::store::{Intake, Item, MemoryStore, Store};
 use crate::format::Owner;
 use crate::format::cache::{CacheData, ROLE};
 use crate::format::coded_data::CodedData;
+use crate::format::digests::DigestFile;
 use crate::format::envelope::Envelope;
 use crate::format::ledger::Ledger;
 use crate::storage::temporary::StagingFolder;
@@ -22,12 +23,43 @@ impl Cache {
         catalog: &Catalog,
         data: impl Into<Source>,
     ) -> Result<Self> {
-        let envelope = Envelope::read(&data.into(), 0)?;
+        Self::create_from(folder.as_ref(), catalog, &data.into(), None)
+    }
+
+    /// [`create`](Self::create), with what [`Engine::write_digests`](crate::Engine::write_digests)
+    /// wrote. The cache then verifies each stripe that it decodes, as far as it trusts the server.
+    pub fn create_with_digests(
+        folder: impl AsRef<Path>,
+        catalog: &Catalog,
+        data: impl Into<Source>,
+        digests: impl Into<Source>,
+    ) -> Result<Self> {
+        Self::create_from(folder.as_ref(), catalog, &data.into(), Some(&digests.into()))
+    }
+
+    fn create_from(
+        folder: &Path,
+        catalog: &Catalog,
+        data: &Source,
+        digests: Option<&Source>,
+    ) -> Result<Self> {
+        let envelope = Envelope::read(data, 0)?;
         let data = checked_data(catalog, &envelope)?;
-        let unfinished = UnfinishedFolder::start(folder.as_ref(), catalog, data.owner.user)?;
+        let unfinished = UnfinishedFolder::start(folder, catalog, data.owner.user)?;
         data.reader.copy_to(&envelope, &unfinished.data, ROLE)?;
         data.reader.expect_end()?;
-        unfinished.finish(|_| Ok(())).map(|(cache, ())| cache)
+        let add_digests = |cache: &Self| digests.map_or(Ok(()), |it| cache.admit_digests(it));
+        unfinished.finish(add_digests).map(|(cache, ())| cache)
+    }
+
+    fn admit_digests(&self, source: &Source) -> Result<()> {
+        let (envelope, tiers) = (Envelope::read(source, 0)?, self.catalog.tiers());
+        let (file, mut intake) = (DigestFile::parse(&envelope)?, self.store.intake()?);
+        file.expect(self.owner(), tiers)?;
+        let copy = intake.stage(Item::Digests, tiers.digest_bytes())?;
+        file.reader.copy_to(&envelope, &*copy, Item::Digests.role())?;
+        file.reader.expect_end()?;
+        self.admit_own(intake, &[]).map(drop)
     }
 
     /// A cache that reads its coded data where it lies, and keeps its keys in memory. It starts

@@ -17,6 +17,7 @@ use super::cache::create::{UnfinishedFolder, UnfinishedInMemory};
 use super::cache::store::{Intake, Item};
 use super::check::digest::DigestKey;
 use super::holdings::Holding;
+use super::key_counts::KeyCounts;
 use super::{Cache, Engine, Feed, Imported, Work};
 use crate::format::coded_data::CodedData;
 use crate::format::digests::{self, Seed};
@@ -30,7 +31,7 @@ use crate::{Advice, Error, ReadAt, Result, Source, WriteAt, limits};
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct Filled {
-    /// The keys that were drawn for each tier. It is 0 in a placement that needs no keys.
+    /// The keys that were drawn for each tier, or the most for any if they differ. It is 0 in a placement that needs no keys.
     pub added: usize,
     /// The spent keys that were deleted, because their requests have been decoded.
     pub freed: usize,
@@ -58,10 +59,16 @@ impl Engine {
     /// any key counts. After an error the cache is as it was. After a success, even with no keys,
     /// the cache has digests with which [`decode`](Self::decode) verifies each stripe.
     pub fn fill(&self, cache: &Cache, feed: Feed, keys: u32) -> Result<Filled> {
+        self.fill_tiers(cache, feed, &vec![keys; cache.catalog().tiers().len()])
+    }
+
+    /// [`fill`](Self::fill), with a number of keys for each of the [tiers](crate::Catalog::tiers).
+    pub fn fill_tiers(&self, cache: &Cache, feed: Feed, keys: &[u32]) -> Result<Filled> {
         feed.expect_catalog(cache.catalog())?;
-        let mut intake = cache.intake_for(keys)?;
+        let keys = KeyCounts::by_tier(cache.catalog().tiers(), keys)?;
+        let mut intake = cache.intake_for(keys.total())?;
         let data = Data::Stored(cache.data());
-        let (tickets, work) = self.draw(&feed.0, cache.user(), data, &mut *intake, keys)?;
+        let (tickets, work) = self.draw(&feed.0, cache.user(), data, &mut *intake, &keys)?;
         admit(cache, intake, &tickets, work)
     }
 
@@ -79,12 +86,12 @@ impl Engine {
         if feed.kind() != FeedKind::Whole {
             feed.expect_catalog(old)?;
         }
-        let listed = u64::from(keys) * new.tiers().with_keys().count() as u64;
-        limits::KEYS.check(listed, Advice::FewerKeys)?;
+        let counts = KeyCounts::alike(new.tiers(), keys);
+        limits::KEYS.check(counts.total(), Advice::FewerKeys)?;
         let mut next = cache.next_edition(new.clone())?;
         let data = next.stage(Item::Data, new.tiers().cache_bytes())?;
         let (tickets, work) =
-            self.draw(&feed.0, cache.user(), Data::New(&*data), &mut *next.intake, keys)?;
+            self.draw(&feed.0, cache.user(), Data::New(&*data), &mut *next.intake, &counts)?;
         let added = if tickets.is_empty() { 0 } else { keys as usize };
         next.start_again(tickets);
         cache.move_on(next)?;
@@ -102,8 +109,9 @@ impl Engine {
     ) -> Result<(Cache, Filled)> {
         expect_whole(&feed, user)?;
         let new = UnfinishedFolder::start(folder.as_ref(), feed.catalog(), user)?;
-        let mut intake = new.intake()?;
-        let (tickets, work) = self.draw(&feed.0, user, Data::New(&new.data), &mut *intake, keys)?;
+        let (mut intake, keys) = (new.intake()?, KeyCounts::alike(feed.catalog().tiers(), keys));
+        let (tickets, work) =
+            self.draw(&feed.0, user, Data::New(&new.data), &mut *intake, &keys)?;
         new.finish(|cache| admit(cache, intake, &tickets, work))
     }
 
@@ -119,8 +127,8 @@ impl Engine {
     ) -> Result<(Cache, Filled)> {
         expect_whole(&feed, user)?;
         let new = UnfinishedInMemory::start(feed.catalog(), user);
-        let mut intake = new.intake()?;
-        let (tickets, work) = self.draw(&feed.0, user, Data::New(&storage), &mut *intake, keys)?;
+        let (mut intake, keys) = (new.intake()?, KeyCounts::alike(feed.catalog().tiers(), keys));
+        let (tickets, work) = self.draw(&feed.0, user, Data::New(&storage), &mut *intake, &keys)?;
         let cache = new.finish(feed.catalog(), &Source::new(cache::ROLE, storage))?;
         let filled = admit(&cache, intake, &tickets, work)?;
         Ok((cache.drawing_from(self.core.entropy.clone()), filled))
@@ -133,15 +141,14 @@ impl Engine {
         user: u32,
         data: Data,
         intake: &mut dyn Intake,
-        keys: u32,
+        keys: &KeyCounts,
     ) -> Result<(Vec<(usize, Ticket)>, Work)> {
         let (tiers, entropy) = (feed.catalog.tiers(), &self.core.entropy);
         let owner = Owner { placement: feed.catalog.id(), user };
-        let pad_bytes =
-            tiers.iter().map(|layout| u64::from(keys) * layout.masking().pad_len() as u64);
-        limits::PAD_BYTES.check(pad_bytes.sum(), Advice::FewerKeys)?;
+        let pad_bytes = keys.sum(|layout| layout.masking().pad_len() as u64);
+        limits::PAD_BYTES.check(pad_bytes, Advice::FewerKeys)?;
 
-        let tickets = entropy.tickets(tiers, keys)?;
+        let tickets = entropy.tickets(keys)?;
         let stage = |&(tier, ticket): &(usize, Ticket)| {
             let secret = tiers[tier].masking().draw(|bytes| entropy.fill(bytes))?;
             Ok((secret, intake.stage(Item::Key(ticket), tiers[tier].key_bytes())?))

@@ -13,6 +13,7 @@ use super::{Site, expect_listing, read_exclusions};
 use crate::engine::cache::folder::{self as cache_folder, NewFolder};
 use crate::engine::file_names::{CATALOG, EXCLUSIONS, KEYS, SITE_FILES, SITE_LOCK, STAMPS};
 use crate::engine::folders::{self, cache_path};
+use crate::engine::key_counts::KeyCounts;
 use crate::format::catalog::CatalogFile;
 use crate::format::ledger::Ledger;
 use crate::format::tiers::Tiers;
@@ -135,7 +136,7 @@ impl Engine {
         for &user in users {
             let mut ledger = Ledger::new(Owner { placement: site.catalog.id(), user }, tiers.len());
             orders.push(Order { user, key: None });
-            for key @ (tier, ticket) in self.core.entropy.tickets(tiers, keys)? {
+            for key @ (tier, ticket) in self.core.entropy.tickets(&KeyCounts::alike(tiers, keys))? {
                 ledger.stocks[tier].add_from_server(ticket);
                 orders.push(Order { user, key: Some(key) });
             }

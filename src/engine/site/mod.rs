@@ -1,6 +1,7 @@
 //! The server's side of a placement: a library, and the catalog that was made from it.
 
 mod folder;
+mod following;
 pub(super) mod hashing;
 pub(super) mod placing;
 pub(super) mod reader;
@@ -36,6 +37,8 @@ pub struct Site {
     store: FileStore,
     /// The site's folder, where stamps are shared between processes.
     folder: Option<PathBuf>,
+    /// The stamp that the folder's catalog had when it was read.
+    catalog_stamp: Option<Stamp>,
     /// Each file's stamp when it last matched its hash.
     trusted: Mutex<Vec<Stamp>>,
 }
@@ -51,8 +54,13 @@ impl Site {
             let reason = format!("{library} is a site and {folder} is not; were the two swapped?");
             return Err(Error::invalid(reason));
         }
+        Self::read(FileStore::Folder(library.to_owned()), folder)
+    }
+
+    fn read(store: FileStore, folder: &Path) -> Result<Self> {
+        let catalog_stamp = following::catalog_stamp(folder);
         let catalog = folders::read_catalog(folder, folders::is_site)?;
-        Ok(Self::unchecked(catalog, FileStore::Folder(library.to_owned()), Some(folder)))
+        Ok(Self { catalog_stamp, ..Self::unchecked(catalog, store, Some(folder)) })
     }
 
     /// Joins a library to a catalog that was made from it earlier. The first call that reads the
@@ -64,12 +72,12 @@ impl Site {
 
     fn unchecked(catalog: Catalog, store: FileStore, folder: Option<&Path>) -> Self {
         let trusted = Mutex::new(vec![Stamp::default(); catalog.files().len()]);
-        Self { catalog, store, folder: folder.map(Path::to_owned), trusted }
+        Self { catalog, store, folder: folder.map(Path::to_owned), catalog_stamp: None, trusted }
     }
 
     /// For files that matched the catalog when they had these stamps.
     pub(super) fn vouched(catalog: Catalog, store: FileStore, stamps: Vec<Stamp>) -> Self {
-        Self { catalog, store, folder: None, trusted: Mutex::new(stamps) }
+        Self { catalog, store, folder: None, catalog_stamp: None, trusted: Mutex::new(stamps) }
     }
 
     /// Gives it a folder, and stores its stamps there.
@@ -88,7 +96,8 @@ impl Site {
         &self.catalog
     }
 
-    pub(super) fn folder(&self) -> Option<&Path> {
+    /// The folder that it is stored in, if any.
+    pub fn folder(&self) -> Option<&Path> {
         self.folder.as_deref()
     }
 

@@ -84,7 +84,8 @@ impl Engine {
     /// earlier versions of files, as in [`update`](Self::update).
     ///
     /// The site moves on only once the file `output` is whole and on disk. If nothing has changed, a
-    /// file that has that name stays as it is, since it may be the site's last update.
+    /// file that has that name stays as it is, since it may be the site's last update. The site
+    /// also keeps the update for a while; see [`Site::update_after`].
     pub fn update_folder(
         &self,
         library: impl AsRef<Path>,
@@ -118,6 +119,7 @@ impl Engine {
         }
         let site = &mut updated.site;
         if site.catalog().id() != before.catalog().id() {
+            before.keep_update(output, site.catalog())?;
             OutputFile::replace(&folder.join(CATALOG), 0o666, site.catalog().to_json().as_bytes())?;
         }
         // Stamps are only a shortcut, and the site has moved on whether or not they are stored.

@@ -1,80 +1,196 @@
-//! A broadcast that is being put together from its fragments.
+//! A transfer that is being put together from its fragments, and that can be read meanwhile.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
-use crate::net::protocol::{Bytes32, Contents};
-use crate::net::system::locked;
+use crate::net::protocol::{Announcement, Bytes32, FRAGMENT_BYTES, Length};
+use crate::net::system::{free_space, locked};
 use crate::storage::{ReadAt, Source, WriteAt};
 
 pub struct Assembly {
-    pub contents: Contents,
+    pub length: Length,
+    pub contents: Bytes32,
+    /// Whether the origin has been told that it is whole. Whoever collects it holds this.
+    pub is_collected: tokio::sync::Mutex<bool>,
     file: File,
-    present: Mutex<Vec<bool>>,
+    present: Mutex<Present>,
+    grown: Condvar,
+}
+
+/// The origin states the length, so nothing here is sized by it.
+#[derive(Default)]
+struct Present {
+    /// How many fragments are there from the start, and the others that are.
+    leading: usize,
+    others: BTreeSet<usize>,
 }
 
 impl Assembly {
-    pub fn new(contents: Contents, file: File) -> Self {
-        Self { present: Mutex::new(vec![false; contents.fragments.len()]), contents, file }
+    pub fn new(announcement: &Announcement, file: File) -> Self {
+        let (is_collected, present, grown) = Default::default();
+        let (length, contents) = (announcement.bytes, announcement.contents);
+        Self { length, contents, is_collected, file, present, grown }
     }
 
     pub fn lacks(&self, fragment: usize) -> bool {
-        !locked(&self.present)[fragment]
+        let present = locked(&self.present);
+        fragment >= present.leading && !present.others.contains(&fragment)
     }
 
     /// The first run of fragments that are missing.
     pub fn first_gap(&self) -> Option<Range<usize>> {
         let present = locked(&self.present);
-        let start = present.iter().position(|&present| !present)?;
-        Some(start..start + present[start..].iter().take_while(|&&present| !present).count())
+        let end = present.others.first().copied().unwrap_or(self.length.fragments());
+        Some(present.leading..end).filter(|gap| !gap.is_empty())
     }
 
-    /// Keeps a fragment if it has the announced hash, and says whether it had.
-    pub fn offer(&self, fragment: usize, bytes: &[u8]) -> io::Result<bool> {
-        if Bytes32::hash_of(bytes) != self.contents.fragments[fragment] {
-            return Ok(false);
+    /// Writes bytes of a fragment that is missing. They count once it is [added](Self::add).
+    pub fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.file.write_all_at(bytes, offset)
+    }
+
+    pub fn add(&self, fragment: usize) {
+        let present = &mut *locked(&self.present);
+        present.others.extend((fragment >= present.leading).then_some(fragment));
+        while present.others.remove(&present.leading) {
+            present.leading += 1;
         }
-        self.file.write_all_at(bytes, self.contents.span(fragment).start)?;
-        locked(&self.present)[fragment] = true;
-        Ok(true)
+        self.grown.notify_all();
     }
 
-    /// The broadcast, once it has all its fragments.
-    pub fn source(self: &Arc<Self>) -> Source {
-        Source::new("the broadcast", AssemblyReader(Arc::clone(self)))
+    /// The source's reads wait for their fragments, and fail once the result is dropped.
+    pub fn reading(self: &Arc<Self>) -> Reading {
+        Reading(Arc::new(Reader { assembly: Arc::clone(self), is_ended: AtomicBool::new(false) }))
     }
 }
 
-struct AssemblyReader(Arc<Assembly>);
+pub struct Reading(Arc<Reader>);
 
-impl ReadAt for AssemblyReader {
+impl Reading {
+    pub fn source(&self, label: &str) -> Source {
+        Source::new(label, Arc::clone(&self.0))
+    }
+
+    /// For one pass from start to end, which gives back the disk space behind it.
+    pub fn stream(&self, label: &str) -> Source {
+        Source::stream(label, Consuming::new(Arc::clone(&self.0), 0..self.0.assembly.length.0))
+    }
+}
+
+impl Drop for Reading {
+    fn drop(&mut self) {
+        let _present = locked(&self.0.assembly.present);
+        self.0.is_ended.store(true, Ordering::Relaxed);
+        self.0.assembly.grown.notify_all();
+    }
+}
+
+struct Reader {
+    assembly: Arc<Assembly>,
+    is_ended: AtomicBool,
+}
+
+impl ReadAt for Arc<Reader> {
     fn size(&self) -> io::Result<u64> {
-        Ok(self.0.contents.bytes)
+        Ok(self.assembly.length.0)
     }
 
     fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.0.file.read_exact_at(buffer, offset)
+        let Assembly { length, file, present, grown, .. } = &*self.assembly;
+        let end = offset.checked_add(buffer.len() as u64).filter(|&end| end <= length.0);
+        let needed = Length(end.ok_or(io::ErrorKind::UnexpectedEof)?).fragments();
+        let is_ended = || self.is_ended.load(Ordering::Relaxed);
+        let waited = grown.wait_while(locked(present), |it| it.leading < needed && !is_ended());
+        drop(waited.unwrap_or_else(PoisonError::into_inner));
+        if is_ended() {
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        file.read_exact_at(buffer, offset)
+    }
+}
+
+/// Bytes that lie in a file.
+pub trait Stored {
+    fn file(&self) -> &File;
+
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.file().read_exact_at(buffer, offset)
+    }
+}
+
+impl Stored for Arc<File> {
+    fn file(&self) -> &File {
+        self
+    }
+}
+
+impl Stored for Arc<Reader> {
+    fn file(&self) -> &File {
+        &self.assembly.file
+    }
+
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+}
+
+/// Reads a range once, and gives back its disk space as it goes.
+pub struct Consuming<S> {
+    stored: S,
+    rest: Range<u64>,
+    freed: u64,
+}
+
+impl<S> Consuming<S> {
+    pub fn new(stored: S, bytes: Range<u64>) -> Self {
+        Self { stored, freed: bytes.start, rest: bytes }
+    }
+}
+
+impl<S: Stored> io::Read for Consuming<S> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = (self.rest.end - self.rest.start).min(buffer.len() as u64) as usize;
+        self.stored.read(&mut buffer[..len], self.rest.start)?;
+        self.rest.start += len as u64;
+        if self.rest.start - self.freed >= FRAGMENT_BYTES {
+            free_space(self.stored.file(), self.freed..self.rest.start);
+            self.freed = self.rest.start;
+        }
+        Ok(len)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::thread;
+
     use super::*;
-    use crate::net::protocol::FRAGMENT_BYTES;
 
     #[test]
-    fn a_wrong_fragment_stays_missing_until_the_right_one_comes() {
-        let (full, last) = (vec![1; FRAGMENT_BYTES as usize], b"last");
-        let fragments = [&full[..], &full, last].map(Bytes32::hash_of).to_vec();
-        let contents = Contents { bytes: 2 * FRAGMENT_BYTES + 4, fragments };
-        let assembly = Assembly::new(contents, tempfile::tempfile().unwrap());
-        assert!(!assembly.offer(2, b"lost").unwrap());
+    fn a_read_waits_for_its_fragments_in_whatever_order_they_come() {
+        let json =
+            format!(r#"{{"id":"","bytes":{},"contents":"{:064}"}}"#, 2 * FRAGMENT_BYTES + 4, 0);
+        let announcement = serde_json::from_str(&json).unwrap();
+        let assembly = Arc::new(Assembly::new(&announcement, tempfile::tempfile().unwrap()));
+        let [kept, ended] = [0; 2].map(|_| assembly.reading());
+        let [kept_read, ended_read] = [&kept, &ended].map(|reading| {
+            let (reader, mut last) = (Arc::clone(&reading.0), [0; 4]);
+            thread::spawn(move || {
+                reader.read_exact_at(&mut last, 2 * FRAGMENT_BYTES).map(|()| last)
+            })
+        });
         assert_eq!(assembly.first_gap(), Some(0..3));
-        assert!(assembly.offer(1, &full).unwrap());
+        assembly.add(1);
         assert_eq!(assembly.first_gap(), Some(0..1));
-        assert!(assembly.offer(0, &full).unwrap() && assembly.offer(2, last).unwrap());
-        assert_eq!(assembly.first_gap(), None);
+        drop(ended);
+        assert!(ended_read.join().unwrap().is_err());
+        assembly.add(0);
+        assembly.write(b"last", 2 * FRAGMENT_BYTES).unwrap();
+        assembly.add(2);
+        assert_eq!((assembly.first_gap(), &kept_read.join().unwrap().unwrap()), (None, b"last"));
     }
 }

@@ -1,120 +1,188 @@
-//! Sends a request, and gets the whole of the broadcast that answers it.
+//! Gets the whole of a broadcast, a feed or an update.
 //!
-//! Nothing here knows the demand, so nothing that it fetches, skips or retries can depend on it.
+//! Nothing here knows a demand, so nothing that it fetches, skips or retries can depend on one.
 
 use std::ops::Range;
 use std::sync::Arc;
-
-use futures_util::future::join;
-use tokio_util::sync::CancellationToken;
+use std::time::Instant;
 
 use super::assembly::Assembly;
 use super::context::Context;
 use super::link::{PlacementLink, broken};
-use crate::Request;
-use crate::net::protocol::Announcement;
-use crate::net::retry::{Attempt, AttemptError, Backoff};
+use crate::net::multicast::{Needs, Next, Receiver, Reception};
+use crate::net::protocol::{Announcement, Burst, Bytes32, Cargo, Report, Session};
+use crate::net::retry::{Attempt, AttemptError, Outlook};
 use crate::net::runtime::blocking;
+use crate::net::system::locked;
 
-/// Keeps trying. Every attempt sends the same bytes, which tells nobody anything new.
-pub async fn broadcast(
-    edge: &Arc<Context>,
-    link: &PlacementLink,
-    request: &Request,
-) -> Arc<Assembly> {
-    edge.metrics.requests.add(1);
-    let (mut earlier, mut backoff) = (None, Backoff::default());
-    loop {
-        match attempt(edge, link, request, &mut earlier).await {
-            Ok(assembly) => return assembly,
-            Err(error) => backoff.after(&error).await,
+/// A download is written in steps of this size, so that the next arrives while one is written.
+const STEP_BYTES: usize = 1 << 20;
+
+pub struct Collection<'a> {
+    edge: &'a Context,
+    link: PlacementLink<'a>,
+    cargo: Cargo,
+    announcement: Announcement,
+    pub assembly: Arc<Assembly>,
+}
+
+fn cannot_store(cause: std::io::Error) -> AttemptError {
+    AttemptError::cannot("store a transfer")(cause).with(Outlook::Refused)
+}
+
+impl<'a> Collection<'a> {
+    /// It goes on with the `earlier` attempt's assembly, if that is of the same bytes. Two orders
+    /// that one broadcast answers share one.
+    pub fn begin(
+        (edge, placement): (&'a Context, &'a str),
+        cargo: Cargo,
+        announcement: Announcement,
+        earlier: &mut Option<Arc<Assembly>>,
+    ) -> Attempt<Self> {
+        if announcement.id.len() > 64 || hex::decode(&announcement.id).is_err() {
+            return Err(AttemptError::refused("the origin's announcement is malformed"));
         }
-    }
-}
-
-async fn attempt(
-    edge: &Arc<Context>,
-    link: &PlacementLink,
-    request: &Request,
-    earlier: &mut Option<Arc<Assembly>>,
-) -> Attempt<Arc<Assembly>> {
-    let announcement = link.request(request).await?;
-    let Announcement { id, contents, .. } = &announcement;
-    // The same requests give the same broadcast, even from an origin that was restarted.
-    let assembly = match earlier.take().filter(|earlier| earlier.contents == *contents) {
-        Some(earlier) => earlier,
-        None => Arc::new(Assembly::new(contents.clone(), edge.folder.nameless_file()?)),
-    };
-    *earlier = Some(Arc::clone(&assembly));
-
-    listen(edge, link, &announcement, &assembly).await?;
-    while let Some(gap) = assembly.first_gap() {
-        download(edge, link, id, &assembly, gap).await?;
-    }
-    // If this is lost, the origin only keeps the broadcast for longer.
-    let _ = link.release(id).await;
-    edge.metrics.broadcasts.add(1);
-    tracing::info!(bytes = contents.bytes, "received a broadcast");
-    Ok(assembly)
-}
-
-/// Takes what it can from the multicast, if there is one on this edge's group.
-async fn listen(
-    edge: &Arc<Context>,
-    link: &PlacementLink,
-    announcement: &Announcement,
-    assembly: &Arc<Assembly>,
-) -> Attempt {
-    let Some((receiver, session)) = edge.receiver.as_ref().zip(announcement.multicast) else {
-        return Ok(());
-    };
-    if receiver.group != session.group {
-        tracing::warn!("the origin multicasts on {}, not on {}", session.group, receiver.group);
-        return Ok(());
-    }
-    let (subscription, sent) = (receiver.subscribe(session), CancellationToken::new());
-    let (edge, assembly, ended) = (Arc::clone(edge), Arc::clone(assembly), sent.clone());
-    let collecting = blocking(move || {
-        let keep = |fragment, bytes: &[u8]| {
-            match assembly.offer(fragment, bytes) {
-                Ok(true) => edge.metrics.multicast_bytes.add(bytes.len() as u64),
-                Ok(false) => edge.metrics.bad_fragments.add(1),
-                // The repair will meet the same error, and report it.
-                Err(_) => return false,
-            }
-            assembly.first_gap().is_some()
+        let mut collecting = locked(&edge.collecting);
+        let shared =
+            collecting.get(&announcement.id).filter(|_| cargo == Cargo::Broadcast).cloned();
+        let is_same = |it: &Arc<Assembly>| {
+            (it.contents, it.length) == (announcement.contents, announcement.bytes)
         };
-        subscription.collect(&assembly.contents, &ended, |fragment| assembly.lacks(fragment), keep);
-    });
-    let sent = sent.drop_guard();
-    let waiting = async {
-        let _sent = sent;
-        link.listen(&announcement.id).await
-    };
-    join(waiting, collecting).await.0
+        let assembly = match shared.into_iter().chain(earlier.take()).find(is_same) {
+            Some(assembly) => assembly,
+            None => Arc::new(Assembly::new(&announcement, edge.folder.nameless_file()?)),
+        };
+        collecting.insert(announcement.id.clone(), Arc::clone(&assembly));
+        *earlier = Some(Arc::clone(&assembly));
+        Ok(Self { edge, link: edge.link.about(placement), cargo, announcement, assembly })
+    }
+
+    pub async fn run(self) -> Attempt {
+        let mut is_collected = self.assembly.is_collected.lock().await;
+        if *is_collected {
+            return Ok(());
+        }
+        if let Some((receiver, session)) = self.multicast() {
+            self.listen(receiver, session).await?;
+        }
+        while let Some(gap) = self.assembly.first_gap() {
+            self.download(gap).await?;
+        }
+        // If this is lost, the origin only keeps the transfer for longer.
+        let _ = self.link.release(&self.announcement.id).await;
+        *is_collected = true;
+        self.edge.counts.transfers.of(self.cargo).transfers.add(1);
+        tracing::info!(bytes = self.assembly.length.0, "received {}", self.cargo.noun());
+        Ok(())
+    }
+
+    fn multicast(&self) -> Option<(&Receiver, Session)> {
+        let (receiver, session) = (self.edge.receiver.as_ref()?, self.announcement.multicast);
+        let is_ours = |it: &Session| {
+            (it.group.ip(), it.group.port()) == (receiver.group.ip(), receiver.group.port())
+        };
+        if !session.as_ref().is_some_and(is_ours) {
+            let group = receiver.group;
+            self.lose_the_saving(format_args!("the origin does not multicast on {group}"));
+        }
+        Some((receiver, session.filter(is_ours)?))
+    }
+
+    fn lose_the_saving(&self, cause: impl std::fmt::Display) {
+        let warning = format_args!("{cause}, so this edge uses HTTP, and the saving is being lost");
+        self.edge.losing_the_saving.warn(warning);
+    }
+
+    /// Reports what it lacks after each of the origin's bursts, until it lacks nothing.
+    async fn listen(&self, receiver: &Receiver, session: Session) -> Attempt {
+        let (assembly, length) = (&self.assembly, self.assembly.length);
+        let reception = receiver.subscribe(Reception::new(session, length));
+        let (mut needs, mut report) = (Needs::new(length, &receiver.quality), Report::default());
+        while assembly.first_gap().is_some() {
+            let bursts = self.link.report(&self.announcement.id, &report).await?;
+            let told = Instant::now();
+            for burst in needs.hear(&bursts) {
+                if !assembly.lacks(burst.fragment) {
+                    reception.close(burst.fragment);
+                    continue;
+                }
+                receiver.settle(&reception, &burst, told).await;
+                let (received, is_enough) = self.take(&reception, burst).await?;
+                needs.note(&burst, received, is_enough);
+            }
+            let Next { pause, report: next, given_up } = needs.next();
+            for run in given_up.chunk_by(|a, b| a + 1 == *b) {
+                self.lose_the_saving("most multicast packets do not arrive");
+                run.iter().for_each(|&fragment| reception.close(fragment));
+                self.download(run[0]..run[0] + run.len()).await?;
+            }
+            if !pause.is_zero() {
+                tokio::time::sleep(pause).await;
+            }
+            report = next;
+        }
+        Ok(())
+    }
+
+    /// How many symbols of the burst's fragment there are, and whether the fragment now is.
+    async fn take(&self, reception: &Arc<Reception>, burst: Burst) -> Attempt<(u32, bool)> {
+        let (reception, assembly) = (Arc::clone(reception), Arc::clone(&self.assembly));
+        let (fragment, span) = (burst.fragment, assembly.length.span(burst.fragment));
+        let (received, stored) = blocking(move || {
+            let (received, bytes) = reception.decode(fragment);
+            let store = |bytes: Vec<u8>| {
+                (Bytes32::hash_of(&bytes) == burst.hash).then(|| assembly.write(&bytes, span.start))
+            };
+            (received, bytes.map(store))
+        })
+        .await;
+        match stored {
+            None => return Ok((received, false)),
+            Some(None) => {
+                self.edge.counts.bad_fragments.add(1);
+                self.lose_the_saving("a multicast piece does not have its hash");
+                self.download(fragment..fragment + 1).await?;
+            }
+            Some(Some(written)) => {
+                written.map_err(cannot_store)?;
+                self.assembly.add(fragment);
+                let counts = self.edge.counts.transfers.of(self.cargo);
+                counts.multicast_bytes.add(span.end - span.start);
+            }
+        }
+        Ok((received, true))
+    }
+
+    /// These come over TLS, and so need no hash.
+    async fn download(&self, fragments: Range<usize>) -> Attempt {
+        let (length, counts) = (self.assembly.length, &self.edge.counts);
+        let bytes = length.span(fragments.start).start..length.span(fragments.end - 1).end;
+        let mut reply = self.link.download(&self.announcement.id, bytes).await?;
+        for fragment in fragments {
+            let span = length.span(fragment);
+            for start in span.clone().step_by(STEP_BYTES) {
+                let len = (span.end - start).min(STEP_BYTES as u64) as usize;
+                let (chunks, assembly) =
+                    (reply.exactly(len).await.map_err(broken)?, self.assembly.clone());
+                let write = move || {
+                    chunks.iter().try_fold(start, |at, chunk| {
+                        assembly.write(chunk, at).map(|()| at + chunk.len() as u64)
+                    })
+                };
+                blocking(write).await.map_err(cannot_store)?;
+            }
+            self.assembly.add(fragment);
+            counts.transfers.of(self.cargo).http_bytes.add(span.end - span.start);
+            if self.edge.receiver.is_some() {
+                counts.fallback_bytes.add(span.end - span.start);
+            }
+        }
+        reply.finish(0).await.map(drop).map_err(broken)
+    }
 }
 
-async fn download(
-    edge: &Context,
-    link: &PlacementLink,
-    id: &str,
-    assembly: &Arc<Assembly>,
-    fragments: Range<usize>,
-) -> Attempt {
-    let contents = &assembly.contents;
-    let bytes = contents.span(fragments.start).start..contents.span(fragments.end - 1).end;
-    let mut reply = link.download(id, bytes).await?;
-    for fragment in fragments {
-        let bytes = reply.take(contents.fragment_len(fragment)).await.map_err(broken)?;
-        edge.metrics.http_bytes.add(bytes.len() as u64);
-        let assembly = Arc::clone(assembly);
-        let kept = blocking(move || assembly.offer(fragment, &bytes)).await;
-        if !kept.map_err(AttemptError::cannot("store a broadcast"))? {
-            edge.metrics.bad_fragments.add(1);
-            return Err(AttemptError::new(
-                "a fragment from the origin does not have the announced hash",
-            ));
-        }
+impl Drop for Collection<'_> {
+    fn drop(&mut self) {
+        locked(&self.edge.collecting).remove(&self.announcement.id);
     }
-    reply.finish(0).await.map(drop).map_err(broken)
 }

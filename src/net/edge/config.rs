@@ -1,7 +1,7 @@
 //! The settings of an edge.
 
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -12,10 +12,28 @@ use crate::Engine;
 use crate::net::credentials::EdgeCredentials;
 use crate::net::error::{Error, Result};
 use crate::net::multicast::Multicast;
+use crate::net::publisher::Publisher;
 use crate::running::Cancel;
 
 /// Half of what a cache may hold, since spent keys stay until the next refill.
-const MOST_KEYS: u32 = 32_768;
+pub(super) const MOST_KEYS: u32 = 32_768;
+
+/// Who draws an edge's keys, which decides whether it must trust the origin.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[non_exhaustive]
+pub enum KeySource {
+    /// The edge, from feeds that the origin sends once for all. It checks them against the catalog,
+    /// and the origin can neither read its requests nor have it serve a wrong byte.
+    Feed,
+    /// The origin, which sends each key on its own, and must be trusted to forget it.
+    Origin,
+}
+
+impl fmt::Display for KeySource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Self::Feed { "feed" } else { "origin" })
+    }
+}
 
 /// How an [`Edge`](crate::net::Edge) runs. Start from [`new`](Self::new), and set what differs.
 #[derive(Debug)]
@@ -30,16 +48,34 @@ pub struct EdgeConfig {
     pub state: PathBuf,
     /// Where it listens. The default is a free port on loopback.
     pub address: SocketAddr,
-    /// How many unspent keys it stocks, from 1 to 32,768. The default is 8.
+    /// How many unspent keys it stocks for each tier, from 1 to 32,768. The default is 8.
     pub keys: u32,
+    /// The default is [`KeySource::Feed`] with [`multicast`](Self::multicast), and otherwise
+    /// [`KeySource::Origin`].
+    pub keys_from: Option<KeySource>,
     /// The keys are topped up after this long without a request, or at once when a quarter is left.
-    /// The default is a minute.
-    pub quiet: Duration,
+    /// The default is a minute, or an hour if that takes a feed.
+    pub quiet: Option<Duration>,
+    /// With this, it takes only catalogs and updates that the publisher has signed.
+    pub publisher: Option<Publisher>,
     /// The budget for recently decoded files. The default is 1 GiB.
     pub keep_bytes: u64,
     /// How long a client waits for a file before it gets 504. The default is five minutes.
     pub timeout: Duration,
-    /// Without it, which is the default, the edge fetches each broadcast over HTTP.
+    /// Whether the files are at `/NAME` too, so that a site's absolute links work.
+    pub at_root: bool,
+    /// How long clients and proxies may use a file without asking again. The default is a minute.
+    pub max_age: Duration,
+    /// The origins of the pages that may read the files, such as `https://app.example`, or `*` for
+    /// all. By default no other page may.
+    pub cors: Vec<String>,
+    /// A file to which a line is added for each request, in the Combined format. It shows who asked
+    /// for what, so it is made for its owner alone.
+    pub access_log: Option<PathBuf>,
+    /// The addresses that may read `/metrics/clients`, which can show what was asked for. If there
+    /// are none, which is the default, those of loopback may.
+    pub operators: Vec<IpAddr>,
+    /// Without it, which is the default, the edge fetches each transfer over HTTP.
     pub multicast: Option<Multicast>,
     /// What decodes the broadcasts. The default is [`Engine::new`].
     pub engine: Engine,
@@ -60,9 +96,16 @@ impl EdgeConfig {
             state: state.into(),
             address: (Ipv4Addr::LOCALHOST, 0).into(),
             keys: 8,
-            quiet: Duration::from_secs(60),
+            keys_from: None,
+            quiet: None,
+            publisher: None,
             keep_bytes: 1 << 30,
             timeout: Duration::from_secs(300),
+            at_root: false,
+            max_age: Duration::from_secs(60),
+            cors: Vec::new(),
+            access_log: None,
+            operators: Vec::new(),
             multicast: None,
             engine: Engine::new(),
             cancel: Cancel::new(),
@@ -70,7 +113,24 @@ impl EdgeConfig {
     }
 
     pub(super) fn check(&self) -> Result<()> {
+        let is_origin = |text: &str| {
+            let host = text.split_once("://").and_then(|(_, host)| host.parse::<Authority>().ok());
+            text == "*" || (host.is_some() && text.bytes().all(|byte| byte.is_ascii_graphic()))
+        };
+        let expected = "* or a page's origin with no path, such as https://app.example";
+        Error::unless(self.cors.iter().all(|text| is_origin(text)), "cors", expected)?;
         Error::unless((1..=MOST_KEYS).contains(&self.keys), "keys", "from 1 to 32,768")
+    }
+
+    pub(super) fn key_source(&self) -> KeySource {
+        let usual = if self.multicast.is_some() { KeySource::Feed } else { KeySource::Origin };
+        self.keys_from.unwrap_or(usual)
+    }
+
+    /// A feed costs as much for one key as for a whole stock, so it waits for a longer lull.
+    pub(super) fn quiet_spell(&self) -> Duration {
+        let usual = if self.key_source() == KeySource::Feed { 3600 } else { 60 };
+        self.quiet.unwrap_or(Duration::from_secs(usual))
     }
 }
 

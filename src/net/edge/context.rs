@@ -1,21 +1,47 @@
 //! What all of an edge's tasks share, whichever cache it holds.
 
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
 use tokio_util::sync::CancellationToken;
 
-use super::config::EdgeConfig;
+use super::assembly::Assembly;
+use super::config::{EdgeConfig, KeySource};
 use super::folder::StateFolder;
+use super::kept::KeptFiles;
 use super::link::Link;
+use super::troubles::Troubles;
 use crate::net::error::Result;
-use crate::net::metrics::Counter;
+use crate::net::metrics::{Counter, Transfers};
 use crate::net::multicast::Receiver;
+use crate::net::protocol::Signature;
+use crate::net::retry::{Attempt, AttemptError, Reminder};
+use crate::net::system::locked;
 
 pub struct Context {
     pub config: EdgeConfig,
     pub receiver: Option<Receiver>,
     pub link: Link,
     pub folder: StateFolder,
-    pub metrics: Metrics,
+    pub kept: Mutex<KeptFiles>,
+    /// The transfers that are being collected, by their identifiers.
+    pub collecting: Mutex<HashMap<String, Arc<Assembly>>>,
+    pub troubles: Troubles,
+    pub counts: Counts,
+    pub losing_the_saving: Reminder,
     pub stop: CancellationToken,
+    /// The catalog that the publisher was last found to have signed.
+    signed: Mutex<String>,
+}
+
+/// None of these depends on which files are asked for.
+#[derive(Default)]
+pub struct Counts {
+    pub transfers: Transfers,
+    pub requests: Counter,
+    pub fallback_bytes: Counter,
+    pub bad_fragments: Counter,
+    pub refills: Counter,
 }
 
 impl Context {
@@ -24,20 +50,37 @@ impl Context {
             receiver: config.multicast.as_ref().map(Receiver::join).transpose()?,
             link: Link::new(config.origin.to_string(), &config.credentials)?,
             folder: StateFolder::claim(&config.state, config.credentials.user())?,
-            metrics: Metrics::default(),
+            kept: Mutex::new(KeptFiles::new(config.keep_bytes)),
+            collecting: Mutex::default(),
+            troubles: Troubles::default(),
+            counts: Counts::default(),
+            losing_the_saving: Reminder::default(),
             stop: CancellationToken::new(),
+            signed: Mutex::default(),
             config,
         })
     }
-}
 
-/// Each is counted before anything is decoded, since how long that takes depends on the file.
-#[derive(Default)]
-pub struct Metrics {
-    pub requests: Counter,
-    pub broadcasts: Counter,
-    pub http_bytes: Counter,
-    pub multicast_bytes: Counter,
-    pub bad_fragments: Counter,
-    pub refills: Counter,
+    pub fn draws_its_keys(&self) -> bool {
+        self.config.key_source() == KeySource::Feed
+    }
+
+    /// Whether the origin's word is enough for the bytes of a file.
+    pub fn trusts_the_origin(&self) -> bool {
+        !self.draws_its_keys() && self.config.publisher.is_none()
+    }
+
+    /// Fails if the edge has a publisher, and that has not signed this catalog.
+    pub fn expect_signed(&self, placement: &str, signature: Option<Signature>) -> Attempt {
+        let (Some(publisher), mut signed) = (&self.config.publisher, locked(&self.signed)) else {
+            return Ok(());
+        };
+        if publisher.has_signed(placement, signature) {
+            placement.clone_into(&mut signed);
+        }
+        if *signed == placement && !placement.is_empty() {
+            return Ok(());
+        }
+        Err(AttemptError::refused("the origin's catalog is not signed by this edge's publisher"))
+    }
 }

@@ -1,19 +1,24 @@
-//! An edge's folder. All that has a name there is the cache, and the mark that claims the folder.
+//! An edge's folder: its cache, and the mark that claims the folder.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{self, DirBuilder, DirEntry, File, OpenOptions, TryLockError};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::Cache;
 use crate::net::error::{Error, Result};
 use crate::net::system::{nameless_file, random};
 use crate::running::Guard;
+use crate::storage::OutputFile;
 use crate::storage::lock::without_locks;
 
 const MARK: &str = "veilcast-edge";
 const VERSION: &str = "1\n";
 const CACHE: &str = "cache";
+/// It is there while the cache is as the origin made it, and no feed has confirmed it.
+const UNCONFIRMED: &str = ".veilcast-from-origin";
+/// What has come so far of a cache's download. The rest of the name says of which.
+const INCOMING_PREFIX: &str = ".veilcast-incoming";
 /// A cache takes such a name in one step, so that half of one is never left under its own.
 const DISCARDED_PREFIX: &str = ".veilcast-discarded";
 
@@ -55,6 +60,45 @@ impl StateFolder {
 
     pub fn nameless_file(&self) -> Result<File> {
         nameless_file(&self.path)
+    }
+
+    pub fn is_unconfirmed(&self) -> bool {
+        !matches!(self.path.join(UNCONFIRMED).try_exists(), Ok(false))
+    }
+
+    pub fn set_unconfirmed(&self, is_unconfirmed: bool) -> Result<()> {
+        let path = self.path.join(UNCONFIRMED);
+        if is_unconfirmed {
+            return Ok(OutputFile::create_private(path)?.commit()?);
+        }
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed.map_err(Error::cannot(format!("remove {}", path.display()))),
+        }
+    }
+
+    /// The file for the download of this name, with what an earlier attempt left in it. Those of
+    /// other downloads are removed.
+    pub fn incoming(&self, download: &str) -> Result<File> {
+        let name = format!("{INCOMING_PREFIX}-{download}");
+        self.remove_incoming(Some(&name));
+        let mut options = OpenOptions::new();
+        let opened =
+            options.read(true).append(true).create(true).mode(0o600).open(self.path.join(name));
+        opened.map_err(Error::cannot(format!("use the folder {}", self.path.display())))
+    }
+
+    pub fn remove_incoming(&self, except: Option<&str>) {
+        for entry in self.entries(INCOMING_PREFIX) {
+            if except.is_none_or(|name| entry.file_name() != name) {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+    }
+
+    fn entries(&self, prefix: &str) -> impl Iterator<Item = DirEntry> {
+        let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        entries.filter(|entry| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()))
     }
 
     /// The cache of an earlier run. It is checked whole now, because damage that only some demands
@@ -99,10 +143,8 @@ impl StateFolder {
     /// On NFS this fails while another process has one of the files open, which is no reason to
     /// stop serving.
     fn remove_discarded(&self) {
-        for entry in fs::read_dir(&self.path).into_iter().flatten().flatten() {
-            if entry.file_name().as_encoded_bytes().starts_with(DISCARDED_PREFIX.as_bytes())
-                && let Err(error) = fs::remove_dir_all(entry.path())
-            {
+        for entry in self.entries(DISCARDED_PREFIX) {
+            if let Err(error) = fs::remove_dir_all(entry.path()) {
                 let path = entry.path();
                 tracing::warn!("cannot remove {}: {error}; it is left for later", path.display());
             }
@@ -110,14 +152,13 @@ impl StateFolder {
     }
 }
 
-/// Whether an error from a cache calls for a new one, and will not clear up as a full disk may.
+/// Whether an error from opening or verifying a cache calls for a new one, and will not clear up as
+/// a lack of descriptors may.
 pub fn is_damage(error: &crate::Error) -> bool {
-    use crate::Error::{Damaged, Foreign, Io, Limit, NotServed, Verification};
+    use crate::Error::{Damaged, Foreign, Io, Limit};
     match error {
         Io { cause, .. } => cause.kind() == io::ErrorKind::NotFound,
-        Damaged { .. } | Foreign { .. } | NotServed { .. } | Verification { .. } | Limit { .. } => {
-            true
-        }
+        Damaged { .. } | Foreign { .. } | Limit { .. } => true,
         _ => false,
     }
 }

@@ -1,43 +1,91 @@
 //! Recently decoded files, within a budget. They have no names on disk, and go with the process.
+//!
+//! A file is found by its hash, so it stays for as long as the library has its bytes, under any name.
 
-use std::fs::File;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use lru::LruCache;
 use rustix::process::{Resource, getrlimit};
 
+use super::haul::Haul;
+
 /// Each takes a file descriptor.
-const MOST_FILES: usize = 1024;
+const MOST_HAULS: usize = 1024;
+
+type Hash = [u8; 32];
+
+struct Shelved {
+    haul: Arc<Haul>,
+    bytes: u64,
+    /// The files that are served from it.
+    hashes: HashSet<Hash>,
+}
 
 pub struct KeptFiles {
     budget: u64,
     used: u64,
-    most_files: usize,
-    /// Each with its size, by its place in the catalog.
-    files: LruCache<usize, (Arc<File>, u64)>,
+    most_hauls: usize,
+    added: u64,
+    /// By the order in which they were added.
+    hauls: LruCache<u64, Shelved>,
+    /// Each file's haul, and its offset in that.
+    places: HashMap<Hash, (u64, u64)>,
 }
 
 impl KeptFiles {
     pub fn new(budget: u64) -> Self {
         // Were they to take all the descriptors, no fetch could succeed and push one out.
         let spare = getrlimit(Resource::Nofile).current.map_or(u64::MAX, |limit| limit / 2);
-        let most_files = spare.min(MOST_FILES as u64) as usize;
-        Self { budget, most_files, used: 0, files: LruCache::unbounded() }
+        let (most_hauls, hauls) = (spare.min(MOST_HAULS as u64) as usize, LruCache::unbounded());
+        Self { budget, used: 0, most_hauls, added: 0, hauls, places: HashMap::new() }
     }
 
-    pub fn get(&mut self, index: usize) -> Option<Arc<File>> {
-        self.files.get(&index).map(|(file, _)| Arc::clone(file))
+    /// How many files there are, and the bytes of their hauls.
+    pub fn usage(&self) -> (usize, u64) {
+        (self.places.len(), self.used)
     }
 
-    /// A file that is pushed out lasts until the responses that are reading it end.
-    pub fn add(&mut self, index: usize, size: u64, file: Arc<File>) {
-        if size > self.budget || self.budget == 0 {
+    pub fn get(&mut self, hash: &Hash) -> Option<(Arc<Haul>, u64)> {
+        let &(number, offset) = self.places.get(hash)?;
+        self.hauls.get(&number).map(|shelved| (Arc::clone(&shelved.haul), offset))
+    }
+
+    /// Each file has its hash, its offset and its size. A haul that is pushed out lasts until the
+    /// responses that are reading it end.
+    pub fn add(&mut self, haul: Arc<Haul>, files: &[(Hash, u64, u64)]) {
+        let bytes = files.iter().map(|file| file.2).sum();
+        if bytes > self.budget || self.budget == 0 {
             return;
         }
-        self.used += size;
-        self.used -= self.files.put(index, (file, size)).map_or(0, |(_, size)| size);
-        while self.used > self.budget || self.files.len() > self.most_files {
-            self.used -= self.files.pop_lru().map_or(self.used, |(_, (_, size))| size);
+        files.iter().for_each(|file| self.forget(&file.0));
+        (self.added, self.used) = (self.added + 1, self.used + bytes);
+        self.places.extend(files.iter().map(|&(hash, offset, _)| (hash, (self.added, offset))));
+        let hashes = files.iter().map(|file| file.0).collect();
+        self.hauls.put(self.added, Shelved { haul, bytes, hashes });
+        while (self.used > self.budget || self.hauls.len() > self.most_hauls)
+            && let Some((_, oldest)) = self.hauls.pop_lru()
+        {
+            self.used -= oldest.bytes;
+            oldest.hashes.iter().for_each(|hash| _ = self.places.remove(hash));
+        }
+    }
+
+    /// Drops the files whose bytes the library no longer has.
+    pub fn retain<'a>(&mut self, present: impl Iterator<Item = &'a Hash>) {
+        let mut outdated: HashSet<Hash> = self.places.keys().copied().collect();
+        present.for_each(|hash| _ = outdated.remove(hash));
+        outdated.iter().for_each(|hash| self.forget(hash));
+    }
+
+    /// A haul goes with its last file.
+    fn forget(&mut self, hash: &Hash) {
+        let Some((number, _)) = self.places.remove(hash) else { return };
+        let shelved = self.hauls.peek_mut(&number).expect("each place has its haul");
+        shelved.hashes.remove(hash);
+        if shelved.hashes.is_empty() {
+            self.used -= shelved.bytes;
+            self.hauls.pop(&number);
         }
     }
 }
@@ -46,18 +94,40 @@ impl KeptFiles {
 mod tests {
     use super::*;
 
+    fn add(kept: &mut KeptFiles, files: &[u16], size: u64) {
+        let files: Vec<_> = files.iter().map(|&file| (hash(file), 0, size)).collect();
+        kept.add(Arc::new(Haul::new(0)), &files);
+    }
+
+    fn hash(file: u16) -> Hash {
+        blake3::hash(&file.to_le_bytes()).into()
+    }
+
+    fn present(kept: &KeptFiles) -> Vec<u16> {
+        (0..5).filter(|&file| kept.places.contains_key(&hash(file))).collect()
+    }
+
     #[test]
     fn the_least_recently_used_go_first() {
-        let (mut kept, file) = (KeptFiles::new(100), Arc::new(tempfile::tempfile().unwrap()));
-        let indices =
-            |kept: &KeptFiles| kept.files.iter().rev().map(|(&index, _)| index).collect::<Vec<_>>();
-        (0..3).for_each(|index| kept.add(index, 30, Arc::clone(&file)));
-        assert!(kept.get(0).is_some());
-        kept.add(3, 40, Arc::clone(&file));
-        assert_eq!(indices(&kept), [2, 0, 3]);
-        kept.add(4, 101, Arc::clone(&file));
-        assert_eq!(indices(&kept), [2, 0, 3]);
-        (5..2000).for_each(|index| kept.add(index, 0, Arc::clone(&file)));
-        assert_eq!(kept.files.len(), kept.most_files);
+        let mut kept = KeptFiles::new(100);
+        (0..3).for_each(|file| add(&mut kept, &[file], 30));
+        assert!(kept.get(&hash(0)).is_some());
+        add(&mut kept, &[3], 40);
+        assert_eq!(present(&kept), [0, 2, 3]);
+        add(&mut kept, &[4], 101);
+        assert_eq!(present(&kept), [0, 2, 3]);
+        (5..2000).for_each(|file| add(&mut kept, &[file], 0));
+        assert_eq!(kept.hauls.len(), kept.most_hauls);
+    }
+
+    #[test]
+    fn a_haul_goes_when_its_files_are_outdated_or_fetched_again() {
+        let mut kept = KeptFiles::new(100);
+        add(&mut kept, &[0, 1], 10);
+        add(&mut kept, &[2], 10);
+        kept.retain([hash(1), hash(3)].iter());
+        assert_eq!((present(&kept), kept.usage().1), (vec![1], 20));
+        add(&mut kept, &[1, 3, 3], 5);
+        assert_eq!((present(&kept), kept.usage().1), (vec![1, 3], 15));
     }
 }

@@ -1,62 +1,117 @@
-//! Gets an edge a cache, and replaces it when it proves damaged or out of date.
+//! Gets an edge a cache, brings it from edition to edition, and replaces it when it proves damaged
+//! or cannot follow.
 
+use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::future::{Either, select};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::context::Context;
-use super::fetcher::Fetcher;
-use super::held::HeldCache;
-use crate::Cache;
+use super::fetcher::Unfinished;
+use super::following::{Collected, Follower};
+use super::held::{HeldCache, redacted};
+use super::provision;
+use super::serving::Serving;
+use super::troubles::Concern;
 use crate::net::error::Result;
 use crate::net::retry::{Attempt, AttemptError, Backoff};
-use crate::net::runtime::blocking;
+use crate::net::runtime::{blocking, computing, warn_of_fallback};
+use crate::{Cache, Update};
 
-/// Keeps `current` set to the fetcher that works from the cache, and to `None` between caches.
-pub async fn hold_caches(
-    edge: &Arc<Context>,
-    current: &watch::Sender<Option<Arc<Fetcher>>>,
-) -> Result<()> {
-    let shared = Arc::clone(edge);
-    let mut found = blocking(move || shared.folder.existing_cache()).await?;
-    let mut replacing = Backoff::default();
+pub async fn hold_caches(edge: &Arc<Context>, serving: &watch::Sender<Serving>) -> Result<()> {
+    match edge.draws_its_keys() {
+        true => {
+            tracing::info!("draws its own keys from feeds, so the origin cannot read its requests")
+        }
+        false => tracing::info!("takes its keys from the origin, and so must trust it"),
+    }
+    let existing_cache = || {
+        let edge = Arc::clone(edge);
+        blocking(move || edge.folder.existing_cache())
+    };
+    let (mut found, mut unfinished) = (existing_cache().await?, Vec::new());
+    let (mut replacing, mut applying) = (Backoff::default(), Backoff::default());
     loop {
-        let cache = match found.take() {
-            Some(cache) => cache,
-            None => fetch_cache(edge).await,
+        let cache =
+            if let Some(cache) = found.take() { cache } else { provision::new_cache(edge).await };
+        let Some(update) = serve(edge, cache, serving, &mut unfinished).await else {
+            let shared = Arc::clone(edge);
+            blocking(move || shared.folder.discard_cache()).await?;
+            replacing.after(&AttemptError::new("the cache is of no more use")).await;
+            continue;
         };
-        let closed = CancellationToken::new();
-        let held = HeldCache::new(Arc::clone(edge), cache, closed.clone());
-        let (retired, fetcher) = (held.retired.clone(), Fetcher::start(Arc::new(held))?);
-        tracing::info!(edge = edge.config.credentials.user(), "serving from the cache");
-        current.send_replace(Some(fetcher));
-        retired.cancelled().await;
-        current.send_replace(None);
-        // NFS cannot remove a folder while a file in it is open. And a late import must not find
-        // the next cache under this one's name.
-        closed.cancelled().await;
-        if edge.stop.is_cancelled() {
-            return Ok(());
-        }
-        let shared = Arc::clone(edge);
-        blocking(move || shared.folder.discard_cache()).await?;
-        replacing.after(&AttemptError::new("the cache is of no more use")).await;
-    }
-}
-
-async fn fetch_cache(edge: &Context) -> Cache {
-    let mut backoff = Backoff::default();
-    loop {
-        match download_cache(edge).await {
-            Ok(cache) => return cache,
-            Err(error) => backoff.after(&error).await,
+        match apply(edge, update).await {
+            Ok(cache) => (found, applying) = (Some(cache), Backoff::default()),
+            Err(error) => {
+                edge.troubles.set(Concern::Cache, Some(&error));
+                applying.after(&error.costly()).await;
+                // The cache is as it was, unless it is damaged, which this finds out.
+                found = existing_cache().await?;
+            }
         }
     }
 }
 
-async fn download_cache(edge: &Context) -> Attempt<Cache> {
-    let (catalog, path) = (edge.link.catalog().await?, edge.folder.cache_path());
-    let download = edge.link.placement(&catalog, CancellationToken::new()).cache().await?;
-    Ok(download.read(move |data| Cache::create(path, &catalog, data)).await?)
+/// Serves from one edition of a cache, and closes it. Returns the update to apply next, or `None`
+/// if the cache is of no more use.
+async fn serve(
+    edge: &Arc<Context>,
+    cache: Cache,
+    serving: &watch::Sender<Serving>,
+    unfinished: &mut Vec<Unfinished>,
+) -> Option<Collected> {
+    let closed = CancellationToken::new();
+    let held = Arc::new(HeldCache::new(Arc::clone(edge), cache, closed.clone()));
+    let mut follower = Follower { held: &held, serving, unfinished };
+    let following = async {
+        let update = follower.run().await;
+        held.outdated.cancel();
+        // Broadcasts that are arriving are seen through, so that no response has to be broken off.
+        (update, held.arriving.write().await)
+    };
+    let update = match select(pin!(following), pin!(held.unusable.cancelled())).await {
+        Either::Left(((update, _arrived), _)) => {
+            held.retired.cancel();
+            update
+        }
+        Either::Right(_) => None,
+    };
+    held.retired.cancel();
+    let mut fetcher = None;
+    serving.send_modify(|it| (fetcher, it.is_updating) = (it.fetcher.take(), update.is_some()));
+    edge.troubles.forget_the_cache();
+    unfinished.extend(fetcher.into_iter().flat_map(|fetcher| fetcher.close()));
+    drop(held);
+    // NFS cannot remove a folder while a file in it is open. And a late import must not find the
+    // next cache under this one's name.
+    closed.cancelled().await;
+    update
+}
+
+async fn apply(
+    edge: &Arc<Context>,
+    Collected { assembly, signature }: Collected,
+) -> Attempt<Cache> {
+    let (shared, reading) = (Arc::clone(edge), assembly.reading());
+    let source = reading.source("the update");
+    computing(&edge.config.engine, move |engine| {
+        let update = Update::open(source).map_err(|error| redacted(&error))?;
+        shared.expect_signed(&update.placement().to_string(), signature)?;
+        let mut cache = Cache::open(shared.folder.cache_path())?;
+        let applied = engine.apply(&mut cache, update).map_err(|error| redacted(&error))?;
+        warn_of_fallback(&applied.work);
+        if applied.repeated {
+            return Err(AttemptError::refused("the origin's update is one that the cache has had"));
+        }
+        tracing::info!(
+            edition = applied.edition,
+            void_keys = applied.void_keys,
+            "applied an update"
+        );
+        shared.troubles.set(Concern::Cache, None);
+        Ok(cache)
+    })
+    .await
 }

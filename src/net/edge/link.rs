@@ -2,35 +2,37 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Bytes;
-use axum::http::header::{AUTHORIZATION, RANGE};
+use axum::http::header::{AUTHORIZATION, RANGE, RETRY_AFTER};
 use axum::http::{Method, StatusCode, request};
-use tokio_util::sync::CancellationToken;
+use serde::de::DeserializeOwned;
 
 use crate::net::credentials::EdgeCredentials;
 use crate::net::error::Result;
 use crate::net::http::client::{Client, Reply};
 use crate::net::http::download::Download;
-use crate::net::protocol::{Announcement, LONG_POLL, ROOT};
-use crate::net::retry::{Attempt, AttemptError};
+use crate::net::protocol::{
+    Announcement, Burst, DATES, LONG_POLL, ROOT, Report, Status, WATCH, join_order,
+};
+use crate::net::retry::{Attempt, AttemptError, Outlook};
 use crate::net::tls;
+use crate::planning::Layout;
 use crate::{Catalog, Request};
 
 const PATIENCE: Duration = LONG_POLL.saturating_mul(2);
-/// A cache or a pack is sent only once it is made, which takes a pass over the whole library.
-const MAKING: Duration = Duration::from_secs(3600);
+/// Making a cache or a pack takes a pass over the library, however long that is. The connection's
+/// keep-alive notices an origin that has vanished meanwhile.
+const MAKING: Duration = Duration::MAX;
 const CATALOG_BYTES: u64 = 512 << 20;
-const ANNOUNCEMENT_BYTES: usize = 128 << 20;
+const JSON_BYTES: usize = 128 << 20;
 const REASON_BYTES: usize = 300;
 /// More than a pack's own header takes.
 const PACK_HEADER_BYTES: u64 = 4096;
 
-#[derive(Clone)]
 pub struct Link {
-    client: Arc<Client>,
+    client: Client,
     authorization: String,
 }
 
@@ -38,49 +40,20 @@ pub fn broken(error: io::Error) -> AttemptError {
     AttemptError::cannot("talk to the origin")(error)
 }
 
+/// The origin's words, made fit for a log and for a client.
+pub fn quoted(words: &str) -> String {
+    words.chars().filter(|it| !it.is_control()).take(REASON_BYTES).collect()
+}
+
 impl Link {
     pub fn new(origin: String, credentials: &EdgeCredentials) -> Result<Self> {
         let client = Client::new(origin, tls::connector(credentials.origin_pin())?);
-        Ok(Self { client: Arc::new(client), authorization: credentials.authorization() })
+        Ok(Self { client, authorization: credentials.authorization() })
     }
 
     fn head(&self, method: Method, path: &str) -> request::Builder {
         let head = request::Builder::new().method(method).uri(format!("{ROOT}{path}"));
         head.header(AUTHORIZATION, &self.authorization)
-    }
-
-    pub async fn catalog(&self) -> Attempt<Catalog> {
-        let call = self.client.call(self.head(Method::GET, "/catalog"), Bytes::new(), PATIENCE);
-        let reply = accepted(call.await.map_err(broken)?).await?;
-        let download = Download { reply, label: "the origin's catalog", most_bytes: CATALOG_BYTES };
-        Ok(download.read(Catalog::read).await?)
-    }
-
-    /// `replaced` is cancelled if the origin turns out to serve another placement.
-    pub fn placement(&self, catalog: &Catalog, replaced: CancellationToken) -> PlacementLink {
-        PlacementLink { link: self.clone(), catalog: catalog.clone(), replaced }
-    }
-}
-
-async fn accepted(mut reply: Reply) -> Attempt<Reply> {
-    if reply.status.is_success() {
-        return Ok(reply);
-    }
-    let reason = reply.take(REASON_BYTES).await.unwrap_or_default();
-    let reason = String::from_utf8_lossy(&reason).replace(char::is_control, "");
-    Err(AttemptError::new(format!("the origin says {}: {reason}", reply.status)))
-}
-
-/// The calls that are about one placement.
-pub struct PlacementLink {
-    link: Link,
-    catalog: Catalog,
-    replaced: CancellationToken,
-}
-
-impl PlacementLink {
-    fn head(&self, method: Method, path: &str) -> request::Builder {
-        self.link.head(method, &format!("/placements/{}{path}", self.catalog.id()))
     }
 
     async fn call(
@@ -89,67 +62,142 @@ impl PlacementLink {
         body: Bytes,
         patience: Duration,
     ) -> Attempt<Reply> {
-        let reply = self.link.client.call(head, body, patience).await.map_err(broken)?;
-        if reply.status == StatusCode::CONFLICT {
-            tracing::warn!("the origin now serves another placement");
-            self.replaced.cancel();
-        }
-        accepted(reply).await
+        let mut reply = self.client.call(head, body, patience).await.map_err(broken)?;
+        let outlook = match reply.status {
+            status if status.is_success() => return Ok(reply),
+            StatusCode::CONFLICT => Outlook::Outdated,
+            StatusCode::BAD_REQUEST | StatusCode::PAYLOAD_TOO_LARGE => Outlook::Rejected,
+            StatusCode::NOT_FOUND | StatusCode::REQUEST_TIMEOUT => Outlook::Passing,
+            StatusCode::TOO_MANY_REQUESTS => Outlook::Passing,
+            _ if reply.headers.contains_key(RETRY_AFTER) => Outlook::Passing,
+            _ => Outlook::Refused,
+        };
+        let reason = reply.take(REASON_BYTES).await.unwrap_or_default();
+        let reason = quoted(&String::from_utf8_lossy(&reason));
+        Err(AttemptError::new(format!("the origin says {}: {reason}", reply.status)).with(outlook))
     }
 
-    /// Repeats a call for as long as the origin says to ask again, and returns the last body.
-    async fn wait_for(&self, method: Method, path: &str, body: Bytes) -> Attempt<Vec<u8>> {
+    pub async fn catalog(&self) -> Attempt<Catalog> {
+        let reply = self.call(self.head(Method::GET, "/catalog"), Bytes::new(), PATIENCE).await?;
+        let download = Download { reply, label: "the origin's catalog", most_bytes: CATALOG_BYTES };
+        download.read(Catalog::read).await.map_err(unless_broken)
+    }
+
+    pub fn about<'a>(&'a self, placement: &'a str) -> PlacementLink<'a> {
+        PlacementLink { link: self, placement }
+    }
+}
+
+/// An engine's error from reading a [`Download`].
+pub fn unless_broken(error: crate::Error) -> AttemptError {
+    match error {
+        crate::Error::Io { cause, .. } if cause.raw_os_error().is_none() => broken(cause),
+        error => error.into(),
+    }
+}
+
+/// The calls that are about one placement.
+#[derive(Clone, Copy)]
+pub struct PlacementLink<'a> {
+    link: &'a Link,
+    placement: &'a str,
+}
+
+impl PlacementLink<'_> {
+    fn head(self, method: Method, path: &str) -> request::Builder {
+        self.link.head(method, &format!("/placements/{}{path}", self.placement))
+    }
+
+    /// Repeats a call for as long as the origin says to ask again.
+    async fn json<T: DeserializeOwned>(
+        self,
+        head: impl Fn() -> request::Builder,
+        body: Bytes,
+        patience: Duration,
+    ) -> Attempt<T> {
         loop {
-            let reply = self.call(self.head(method.clone(), path), body.clone(), PATIENCE).await?;
-            let (status, bytes) = (reply.status, reply.finish(ANNOUNCEMENT_BYTES).await);
-            if status != StatusCode::ACCEPTED {
-                return bytes.map_err(broken);
-            }
+            let reply = self.link.call(head(), body.clone(), patience).await?;
+            let (status, bytes) = (reply.status, reply.finish(JSON_BYTES).await.map_err(broken)?);
+            let reason = match status {
+                StatusCode::ACCEPTED => continue,
+                StatusCode::NO_CONTENT => "the origin is of an earlier release; upgrade it first",
+                _ => "the origin's answer is malformed",
+            };
+            return serde_json::from_slice(&bytes).map_err(|_| AttemptError::refused(reason));
         }
     }
 
-    pub async fn confirm(&self) -> Attempt {
-        self.wait_for(Method::GET, "", Bytes::new()).await.map(drop)
+    async fn announcement(
+        self,
+        path: &str,
+        body: Bytes,
+        patience: Duration,
+    ) -> Attempt<Announcement> {
+        self.json(|| self.head(Method::POST, path), body, patience).await
     }
 
-    pub async fn cache(&self) -> Attempt<Download> {
-        let reply = self.call(self.head(Method::GET, "/cache"), Bytes::new(), MAKING).await?;
-        let most_bytes = self.catalog.layout().cache_bytes();
-        Ok(Download { reply, label: "the cache from the origin", most_bytes })
+    /// It waits for a change if the edge has `seen` a turn. It has `dates` of some edition, or none.
+    pub async fn status(self, seen: Option<u32>, dates: Option<u32>) -> Attempt<Status> {
+        let text = |number: Option<u32>| number.map_or("none".to_owned(), |it| it.to_string());
+        let head =
+            || self.head(Method::GET, "").header(WATCH, text(seen)).header(DATES, text(dates));
+        self.json(head, Bytes::new(), PATIENCE).await
     }
 
-    pub async fn keys(&self, count: u32) -> Attempt<Download> {
-        let head = self.head(Method::POST, &format!("/keys?count={count}"));
-        let most_bytes = PACK_HEADER_BYTES + u64::from(count) * self.catalog.layout().key_bytes();
-        let mut reply = self.call(head, Bytes::new(), MAKING).await?;
+    /// The cache, from so many bytes on.
+    pub async fn cache(self, with_digests: bool, from: u64) -> Attempt<Reply> {
+        let head = self.head(Method::GET, &format!("/cache?digests={with_digests}"));
+        let reply =
+            self.link.call(head.header(RANGE, format!("bytes={from}-")), Bytes::new(), MAKING);
+        let is_part = |reply: &Reply| reply.status == StatusCode::PARTIAL_CONTENT;
+        let ignored =
+            || AttemptError::refused("the origin is of an earlier release; upgrade it first");
+        Some(reply.await?).filter(is_part).ok_or_else(ignored)
+    }
+
+    pub async fn keys(self, tier: &Layout, count: u32) -> Attempt<Download> {
+        let head = self.head(Method::POST, &format!("/keys?count={count}&tier={}", tier.tier()));
+        let most_bytes = PACK_HEADER_BYTES + u64::from(count) * tier.key_bytes();
+        let mut reply = self.link.call(head, Bytes::new(), MAKING).await?;
         reply.close_afterwards();
         Ok(Download { reply, label: "the pack from the origin", most_bytes })
     }
 
-    pub async fn request(&self, request: &Request) -> Attempt<Announcement> {
-        let body = Bytes::copy_from_slice(request.as_bytes());
-        let json = self.wait_for(Method::POST, "/requests", body).await?;
-        let sound = |announcement: &Announcement| {
-            announcement.contents.is_consistent() && hex::decode(&announcement.id).is_ok()
-        };
-        let announcement = serde_json::from_slice(&json).ok().filter(sound);
-        announcement.ok_or_else(|| AttemptError::new("the origin's announcement is malformed"))
+    pub async fn feed(self, whole: bool) -> Attempt<Announcement> {
+        self.announcement(&format!("/feeds?whole={whole}"), Bytes::new(), MAKING).await
     }
 
-    /// Says that the edge listens for the multicast, and returns when that is over.
-    pub async fn listen(&self, id: &str) -> Attempt {
-        let path = format!("/broadcasts/{id}/listen");
-        self.wait_for(Method::POST, &path, Bytes::new()).await.map(drop)
+    /// The update that follows this placement.
+    pub async fn update(self) -> Attempt<Announcement> {
+        self.announcement("/updates", Bytes::new(), MAKING).await
     }
 
-    pub async fn download(&self, id: &str, bytes: Range<u64>) -> Attempt<Reply> {
+    pub async fn order(self, requests: &[Request]) -> Attempt<Announcement> {
+        let body = join_order(requests.iter().map(Request::as_bytes));
+        self.announcement("/orders", body.into(), PATIENCE).await
+    }
+
+    pub async fn report(self, id: &str, report: &Report) -> Attempt<Vec<Burst>> {
+        let body = serde_json::to_vec(report).expect("it has only plain fields");
+        let head = || self.head(Method::POST, &format!("/broadcasts/{id}/reports"));
+        self.json(head, body.into(), PATIENCE).await
+    }
+
+    pub async fn download(self, id: &str, bytes: Range<u64>) -> Attempt<Reply> {
         let head = self.head(Method::GET, &format!("/broadcasts/{id}"));
         let head = head.header(RANGE, format!("bytes={}-{}", bytes.start, bytes.end - 1));
-        self.call(head, Bytes::new(), PATIENCE).await
+        self.link.call(head, Bytes::new(), PATIENCE).await
     }
 
-    /// Says that the edge has the whole broadcast.
-    pub async fn release(&self, id: &str) -> Attempt {
-        self.wait_for(Method::DELETE, &format!("/broadcasts/{id}"), Bytes::new()).await.map(drop)
+    /// Says that the edge has the whole transfer.
+    pub async fn release(self, id: &str) -> Attempt {
+        let head = self.head(Method::DELETE, &format!("/broadcasts/{id}"));
+        self.link
+            .call(head, Bytes::new(), PATIENCE)
+            .await?
+            .finish(0)
+            .await
+            .map(drop)
+            .map_err(broken)
     }
 }

@@ -4,14 +4,22 @@ mod assembly;
 mod collect;
 mod config;
 mod context;
+mod decoding;
+mod fetch;
 mod fetcher;
 mod folder;
+mod following;
+mod haul;
 mod held;
 mod kept;
 mod keys;
 mod lifecycle;
 mod link;
-mod routes;
+mod provision;
+mod serving;
+mod troubles;
+mod view;
+mod web;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -20,8 +28,10 @@ use std::sync::Arc;
 use futures_util::future::join;
 use tokio::sync::watch;
 
-pub use self::config::{EdgeConfig, OriginAddress};
+pub use self::config::{EdgeConfig, KeySource, OriginAddress};
 use self::context::Context;
+use self::serving::Serving;
+use self::web::Web;
 use super::error::Result;
 use super::http::server::Server;
 use super::runtime::Service;
@@ -34,6 +44,7 @@ use super::runtime::Service;
 pub struct Edge {
     address: SocketAddr,
     service: Service,
+    log: Option<Arc<web::AccessLog>>,
 }
 
 impl Edge {
@@ -44,26 +55,37 @@ impl Edge {
     pub fn start(config: EdgeConfig) -> Result<Self> {
         config.check()?;
         let edge = Arc::new(Context::new(config)?);
-        let server = Server::bind(edge.config.address)?;
+        let (serving, served) = watch::channel(Serving::default());
+        let web = Web::new(Arc::clone(&edge), served)?;
+        let (server, log) = (Server::bind(edge.config.address)?, web.log.clone());
         let (address, stop, cancel) =
             (server.address, edge.stop.clone(), edge.config.cancel.clone());
         let main = Box::pin(async move {
-            let (current, fetchers) = watch::channel(None);
-            let serving = server.run(routes::router(&edge, fetchers), None, &edge.stop);
+            let answering = server.run(web.router(), None, &edge.stop);
             let holding = async {
                 let _stop_serving = edge.stop.drop_guard_ref();
-                let holding = lifecycle::hold_caches(&edge, &current);
+                let holding = lifecycle::hold_caches(&edge, &serving);
                 edge.stop.run_until_cancelled(holding).await.unwrap_or(Ok(()))
             };
-            let (served, held) = join(serving, holding).await;
-            served.and(held)
+            let (answered, held) = join(answering, holding).await;
+            answered.and(held)
         });
-        Ok(Self { address, service: Service::start(stop, cancel, main)? })
+        Ok(Self { address, service: Service::start(stop, cancel, main)?, log })
     }
 
     /// The address that it listens on, with the port that it got.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Opens [`EdgeConfig::access_log`] again, as is needed after it has been moved away.
+    pub fn reopen_log(&self) -> Result<()> {
+        self.log.as_ref().map_or(Ok(()), |log| log.reopen())
+    }
+
+    /// Whether it has yet to end. Once it has, [`wait`](Self::wait) returns at once.
+    pub fn is_running(&self) -> bool {
+        self.service.is_running()
     }
 
     /// Stops it, and waits for its end. Responses that are under way get five seconds to finish.

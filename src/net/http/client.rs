@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use axum::body::{Body, Bytes, HttpBody};
 use axum::http::header::HOST;
-use axum::http::{StatusCode, request};
+use axum::http::{HeaderMap, StatusCode, request};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{SendRequest, handshake};
 use hyper_util::rt::TokioIo;
@@ -55,7 +55,7 @@ impl Client {
         let response = timeout(patience, connection.send_request(request)).await?;
         let (head, body) = response.map_err(io::Error::other)?.into_parts();
         let lease = Some((connection, Arc::clone(&self.idle)));
-        Ok(Reply { status: head.status, body, unread: Bytes::new(), lease })
+        Ok(Reply { status: head.status, headers: head.headers, body, unread: Bytes::new(), lease })
     }
 
     async fn connection(&self) -> io::Result<SendRequest<Body>> {
@@ -89,6 +89,7 @@ impl Client {
 /// A response whose body is still to come.
 pub struct Reply {
     pub status: StatusCode,
+    pub headers: HeaderMap,
     body: Incoming,
     unread: Bytes,
     /// The connection, which is used again after the body's end.
@@ -121,6 +122,18 @@ impl Reply {
             }
         }
         Ok(bytes)
+    }
+
+    /// The next `len` bytes, in the chunks that they came in.
+    pub async fn exactly(&mut self, mut len: usize) -> io::Result<Vec<Bytes>> {
+        let mut chunks = Vec::new();
+        while len > 0 {
+            let chunk = Some(self.next(len).await?).filter(|chunk| !chunk.is_empty());
+            let chunk = chunk.ok_or(io::ErrorKind::UnexpectedEof)?;
+            len -= chunk.len();
+            chunks.push(chunk);
+        }
+        Ok(chunks)
     }
 
     /// The rest of the body, which is an error if it is over `most` bytes.

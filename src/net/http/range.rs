@@ -1,9 +1,10 @@
-//! Byte ranges and entity tags, as in RFC 9110.
+//! Byte ranges, as in RFC 9110.
 
 use std::ops::Range;
 
-use axum::http::header::{CONTENT_RANGE, IF_RANGE, RANGE};
-use axum::http::{HeaderMap, HeaderName, StatusCode};
+use axum::body::Body;
+use axum::http::header::{CONTENT_RANGE, RANGE};
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 
 /// What a request selects of a representation.
@@ -16,9 +17,8 @@ pub enum Selection {
 
 impl Selection {
     /// A header that is malformed or lists several ranges is ignored, as the standard allows.
-    pub fn of(headers: &HeaderMap, size: u64, etag: &str) -> Self {
-        let current = headers.get(IF_RANGE).is_none_or(|tag| tag == etag);
-        let range = headers.get(RANGE).filter(|_| current).and_then(|value| value.to_str().ok());
+    pub fn of(headers: &HeaderMap, size: u64) -> Self {
+        let range = headers.get(RANGE).and_then(|value| value.to_str().ok());
         range.and_then(|range| Self::parse(range, size)).unwrap_or(Self::Whole)
     }
 
@@ -40,30 +40,27 @@ impl Selection {
         Some(if bytes.is_empty() { Self::Unsatisfiable } else { Self::Part(bytes) })
     }
 
-    /// `send` makes the response for the chosen bytes, and is not called if there are none.
-    pub async fn respond<E>(
-        self,
-        size: u64,
-        send: impl AsyncFnOnce(Range<u64>) -> Result<Response, E>,
-    ) -> Result<Response, E> {
-        let stating = |range: &str| [(CONTENT_RANGE, format!("bytes {range}/{size}"))];
-        Ok(match self {
-            Self::Whole => send(0..size).await?,
-            Self::Part(bytes) => {
-                let range = stating(&format!("{}-{}", bytes.start, bytes.end - 1));
-                (StatusCode::PARTIAL_CONTENT, range, send(bytes).await?).into_response()
-            }
-            Self::Unsatisfiable => {
-                (StatusCode::RANGE_NOT_SATISFIABLE, stating("*")).into_response()
-            }
-        })
+    /// The bytes that are to be sent, if any are.
+    pub fn bytes(&self, size: u64) -> Option<Range<u64>> {
+        match self {
+            Self::Whole => Some(0..size),
+            Self::Part(bytes) => Some(bytes.clone()),
+            Self::Unsatisfiable => None,
+        }
     }
-}
 
-/// The entity tags that a conditional header lists.
-pub fn listed_tags(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
-    let lines = headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
-    lines.flat_map(|line| line.split(',')).map(str::trim)
+    /// `body` is the response for those bytes.
+    pub fn respond(&self, size: u64, body: Option<Response>) -> Response {
+        let stating = |range: &str| [(CONTENT_RANGE, format!("bytes {range}/{size}"))];
+        match (self, body) {
+            (Self::Whole, Some(body)) => body,
+            (Self::Part(bytes), Some(body)) => {
+                let range = stating(&format!("{}-{}", bytes.start, bytes.end - 1));
+                (StatusCode::PARTIAL_CONTENT, range, body).into_response()
+            }
+            _ => (StatusCode::RANGE_NOT_SATISFIABLE, stating("*"), Body::empty()).into_response(),
+        }
+    }
 }
 
 #[cfg(test)]

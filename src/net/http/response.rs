@@ -1,88 +1,71 @@
 //! Responses that both the origin and the edge give.
 
 use std::fmt::Display;
-use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
-use std::sync::Arc;
 
 use axum::body::{Body, Bytes};
-use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
-use axum::http::{HeaderName, StatusCode};
+use axum::http::StatusCode;
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
 use axum::response::{IntoResponse, Response};
-use zeroize::Zeroizing;
+use futures_util::future::BoxFuture;
 
-use crate::net::runtime::blocking;
-
-const CHUNK_BYTES: u64 = 256 << 10;
-
-/// A response that says why not, in one line.
-pub struct Refusal(StatusCode, String);
+/// A response that says why not, in one line of plain text.
+#[derive(Clone)]
+pub struct Refusal {
+    status: StatusCode,
+    reason: String,
+    is_passing: bool,
+}
 
 impl Refusal {
     pub fn new(status: StatusCode, reason: impl Display) -> Self {
-        Self(status, format!("{reason}\n"))
+        Self { status, reason: format!("{reason}\n"), is_passing: false }
     }
 
+    /// For something that will pass by itself. Only this has the header `Retry-After`.
     pub fn unavailable(reason: impl Display) -> Self {
+        Self { is_passing: true, ..Self::failed(reason) }
+    }
+
+    /// For something that has to be mended.
+    pub fn failed(reason: impl Display) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, reason)
     }
 }
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let temporary = self.0 == StatusCode::SERVICE_UNAVAILABLE;
-        (self.0, temporary.then_some([(RETRY_AFTER, "1")]), self.1).into_response()
+        let retry = self.is_passing.then_some([(RETRY_AFTER, "1")]);
+        (self.status, retry, [(X_CONTENT_TYPE_OPTIONS, "nosniff")], self.reason).into_response()
     }
 }
 
-/// Whether a body must be wiped from memory once it is sent.
-#[derive(Clone, Copy)]
-pub enum Secrecy {
-    Public,
-    Secret,
+/// Where a response's bytes come from. It is dropped with the body.
+pub trait Chunks: Send + 'static {
+    /// Some of these bytes, from their start on. An error breaks the connection.
+    fn next(&mut self, bytes: Range<u64>) -> BoxFuture<'_, io::Result<Bytes>>;
 }
 
-/// Streams bytes of a file. `sent` is told the size of each chunk, and is dropped with the body.
-pub fn send_file(
-    file: Arc<File>,
-    bytes: Range<u64>,
-    secrecy: Secrecy,
-    sent: Box<dyn Fn(u64) + Send>,
-) -> Response {
+/// A response that states its length, so that no client takes a part for the whole.
+pub fn send(bytes: Range<u64>, chunks: Box<dyn Chunks>) -> Response {
     let len = bytes.end - bytes.start;
-    let chunks = futures_util::stream::try_unfold((bytes, sent), move |(bytes, sent)| {
-        let file = Arc::clone(&file);
-        async move {
-            let (start, len) = (bytes.start, CHUNK_BYTES.min(bytes.end - bytes.start));
-            if len == 0 {
-                return io::Result::Ok(None);
-            }
-            let buffer = vec![0; len as usize];
-            let chunk = blocking(move || read_chunk(&file, start, buffer, secrecy)).await?;
-            sent(len);
-            Ok(Some((chunk, (start + len..bytes.end, sent))))
+    let body = futures_util::stream::try_unfold((bytes, chunks), async |(bytes, mut chunks)| {
+        if bytes.is_empty() {
+            return io::Result::Ok(None);
         }
+        let chunk = chunks.next(bytes.clone()).await?;
+        let rest = bytes.start + chunk.len() as u64..bytes.end;
+        Ok(Some((chunk, (rest, chunks))))
     });
-    (binary_headers(len), Body::from_stream(chunks)).into_response()
-}
-
-/// Over TLS a chunk is the only plain copy of its bytes: hyper queues it as it is, and rustls
-/// encrypts its own copy in place.
-fn read_chunk(file: &File, start: u64, mut buffer: Vec<u8>, secrecy: Secrecy) -> io::Result<Bytes> {
-    let read = file.read_exact_at(&mut buffer, start);
-    let chunk = match secrecy {
-        Secrecy::Public => Bytes::from(buffer),
-        Secrecy::Secret => Bytes::from_owner(Zeroizing::new(buffer)),
-    };
-    read.map(|()| chunk)
-}
-
-pub fn binary_headers(len: u64) -> [(HeaderName, String); 2] {
-    [(CONTENT_LENGTH, len.to_string()), (CONTENT_TYPE, "application/octet-stream".to_owned())]
+    let kind = [(CONTENT_TYPE, "application/octet-stream")];
+    (kind, [(CONTENT_LENGTH, len)], Body::from_stream(body)).into_response()
 }
 
 pub fn json(text: impl Into<Bytes>) -> Response {
     ([(CONTENT_TYPE, "application/json")], text.into()).into_response()
+}
+
+pub fn json_of(value: &impl serde::Serialize) -> Response {
+    json(serde_json::to_vec(value).expect("the protocol has only plain fields"))
 }

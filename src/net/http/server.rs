@@ -6,18 +6,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::STALL;
-use super::write_timeout::WriteTimeout;
+use super::socket::{Peer, Socket};
 use crate::net::error::{Error, Result};
 use crate::net::retry::{AttemptError, Backoff};
 use crate::net::runtime::EventLoops;
@@ -39,6 +41,8 @@ pub struct Server {
 impl Server {
     pub fn bind(address: SocketAddr) -> Result<Self> {
         let bound = net::TcpListener::bind(address).and_then(|listener| {
+            // The standard library's backlog of 128 would drop some of a burst of clients.
+            socket2::SockRef::from(&listener).listen(CONNECTIONS as i32)?;
             listener.set_nonblocking(true)?;
             Ok(Self { address: listener.local_addr()?, listener })
         });
@@ -49,7 +53,7 @@ impl Server {
     pub async fn run(
         self,
         routes: Router,
-        tls: Option<TlsAcceptor>,
+        tls: Option<watch::Receiver<TlsAcceptor>>,
         stop: &CancellationToken,
     ) -> Result<()> {
         let (Self { listener, address }, _stop_the_rest) = (self, stop.drop_guard_ref());
@@ -59,8 +63,9 @@ impl Server {
             (Arc::new(Semaphore::new(CONNECTIONS as usize)), EventLoops::new());
         let accepting = async {
             while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
-                let serving =
-                    serve(accept(&listener).await, routes.clone(), tls.clone(), stop.clone());
+                let stream = accept(&listener).await;
+                let tls = tls.as_ref().map(|tls| tls.borrow().clone());
+                let serving = serve(stream, routes.clone(), tls, stop.clone());
                 loops.spawn(Box::pin(async move {
                     serving.await;
                     drop(permit);
@@ -91,14 +96,17 @@ async fn serve(
     tls: Option<TlsAcceptor>,
     stop: CancellationToken,
 ) {
-    let _ = stream.set_nodelay(true);
-    let Ok(stream) = TcpStream::from_std(stream) else { return };
-    let stream = WriteTimeout::new(stream, STALL);
-    let Some(tls) = tls else { return serve_http(Box::new(stream), routes, stop).await };
-    let handshake = timeout(HANDSHAKE, tls.accept(stream));
-    if let Some(Ok(Ok(stream))) = stop.run_until_cancelled(handshake).await {
-        serve_http(Box::new(stream), routes, stop).await;
-    }
+    let Ok(socket) = Socket::new(stream, STALL) else { return };
+    let (peer, is_plain) = (socket.peer.clone(), tls.is_none());
+    let stream: Box<dyn Stream> = match tls {
+        None => Box::new(socket),
+        Some(tls) => match stop.run_until_cancelled(timeout(HANDSHAKE, tls.accept(socket))).await {
+            Some(Ok(Ok(stream))) => Box::new(stream),
+            _ => return,
+        },
+    };
+    // Some of an edge's clients close their half after the request. An edge that does so is gone.
+    serve_http(stream, peer, is_plain, routes, stop).await;
 }
 
 /// Plain or encrypted. As a trait object, it has hyper's server compiled once for both.
@@ -107,13 +115,25 @@ trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
 /// A connection's errors are not logged: they are the peer's, and their text could quote it.
-async fn serve_http(stream: Box<dyn Stream>, routes: Router, stop: CancellationToken) {
+async fn serve_http(
+    stream: Box<dyn Stream>,
+    peer: Peer,
+    allows_half_close: bool,
+    routes: Router,
+    stop: CancellationToken,
+) {
+    let routes = TowerToHyperService::new(routes);
+    let service = service_fn(move |mut request: hyper::Request<Incoming>| {
+        request.extensions_mut().insert(peer.clone());
+        routes.call(request)
+    });
     let mut connection = pin!(
         http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(HEAD)
             .max_buf_size(BUFFER_BYTES)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes))
+            .half_close(allows_half_close)
+            .serve_connection(TokioIo::new(stream), service)
     );
     if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();

@@ -1,116 +1,146 @@
-//! The origin's end: packets at a steady pace.
+//! The origin's end: packets at a steady pace, those of broadcasts first.
 
-use std::fs::File;
-use std::net::{SocketAddrV4, UdpSocket};
-use std::os::unix::fs::FileExt;
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::sync::mpsc;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{io, thread, vec};
 
 use socket2::SockRef;
+use tokio::sync::oneshot;
 
-use super::config::Multicast;
-use super::objects;
+use super::config::{Multicast, index_of};
 use crate::net::error::{Error, Result};
 use crate::net::metrics::Counter;
-use crate::net::protocol::{Bytes32, Contents, Session};
-use crate::net::retry::{Attempt, AttemptError};
+use crate::net::protocol::{Bytes32, Session};
+use crate::net::retry::Reminder;
 use crate::net::system::random;
 
-/// The Ethernet, IP and UDP headers.
-const FRAMING_BYTES: usize = 42;
 /// Time that was lost is made up only so far, which bounds a burst.
 const CATCH_UP: Duration = Duration::from_millis(2);
 /// Shorter pauses are saved up, since a sleep costs more than they are worth.
 const SHORTEST_PAUSE: Duration = Duration::from_micros(250);
-/// FLUTE numbers its file tables with 20 bits.
-const MOST_FRAGMENTS: usize = (1 << 20) - 1;
+/// While urgent packets wait, one in so many is another's, so that those never stop altogether.
+const TRICKLE: u32 = 16;
+
+struct Job {
+    packets: vec::IntoIter<Vec<u8>>,
+    is_urgent: bool,
+    sent: Counter,
+    done: oneshot::Sender<()>,
+}
 
 pub struct Transmitter {
-    socket: UdpSocket,
-    group: SocketAddrV4,
-    bits_per_second: f64,
-    repair_percent: u8,
+    group: SocketAddr,
+    jobs: mpsc::Sender<Job>,
+    /// All that it has sent, with the Ethernet, IP and UDP headers.
+    pub wire_bytes: Counter,
 }
 
 impl Transmitter {
+    /// Its thread ends when it is dropped.
     pub fn open(config: &Multicast) -> Result<Self> {
-        let (group, interface) = config.checked()?;
-        let socket = UdpSocket::bind((interface, 0)).and_then(|socket| {
-            SockRef::from(&socket).set_multicast_if_v4(&interface)?;
-            socket.set_multicast_ttl_v4(config.ttl.into())?;
-            socket.set_write_timeout(Some(Duration::from_secs(1)))?;
-            Ok(socket)
-        });
-        let socket = socket.map_err(Error::cannot(format!("multicast from {interface}")))?;
-        let bits_per_second = f64::from(config.megabits_per_second) * 1e6;
-        Ok(Self { socket, group, bits_per_second, repair_percent: config.repair_percent })
+        config.check()?;
+        let failed = Error::cannot(format!("multicast from {}", config.interface));
+        let ((jobs, waiting), wire_bytes) = (mpsc::channel(), Counter::default());
+        let wire = Wire {
+            socket: open_socket(config).map_err(failed)?,
+            group: config.group,
+            bits_per_second: f64::from(config.megabits_per_second) * 1e6,
+            due: Instant::now(),
+            bytes: wire_bytes.clone(),
+            failing: Reminder::default(),
+        };
+        let thread = thread::Builder::new().name("veilcast-send".to_owned());
+        thread.spawn(move || wire.run(&waiting)).map_err(|cause| Error::Threads { cause })?;
+        Ok(Self { group: config.group, jobs, wire_bytes })
     }
 
     pub fn new_session(&self) -> Result<Session> {
-        Ok(Session {
-            group: self.group,
-            tsi: u32::from_le_bytes(random()?),
-            key: Bytes32(random()?),
-        })
+        let (tsi, key) = (u32::from_le_bytes(random()?), Bytes32(random()?));
+        Ok(Session { group: self.group, tsi, key })
     }
 
-    /// Sends each fragment once, for as long as the broadcast is `wanted`.
+    /// Queues packets, and adds their bytes to `sent` as they go. The result resolves after the
+    /// last, and dropping it withdraws the rest.
     pub fn send(
         &self,
-        session: &Session,
-        contents: &Contents,
-        file: &File,
-        wanted: impl Fn() -> bool,
+        packets: Vec<Vec<u8>>,
+        is_urgent: bool,
         sent: &Counter,
-    ) -> Attempt {
-        let encode = |fragment| {
-            let mut bytes = vec![0; contents.fragment_len(fragment)];
-            file.read_exact_at(&mut bytes, contents.span(fragment).start)
-                .map_err(AttemptError::cannot("read a stored broadcast"))?;
-            objects::packets(session, fragment, bytes, self.repair_percent)
-                .map_err(|error| AttemptError::cannot("make packets")(error.0))
-        };
-        if !wanted() {
-            return Ok(());
-        }
-        thread::scope(|scope| {
-            // The next fragment is encoded while this one is on the air.
-            let numbers = 0..contents.fragments.len().min(MOST_FRAGMENTS);
-            let ((sender, encoded), mut ahead) = (mpsc::sync_channel(0), numbers.clone());
-            let encoder = thread::Builder::new().spawn_scoped(scope, move || {
-                ahead.all(|fragment| sender.send(encode(fragment)).is_ok())
-            });
-            // Without a thread for that, the encoding takes turns with the sending.
-            let in_turns = encoder.is_err().then(|| numbers.map(encode)).into_iter().flatten();
-            let mut due = Instant::now();
-            for packets in encoded.into_iter().chain(in_turns).take_while(|_| wanted()) {
-                for packet in packets? {
-                    self.pace(&mut due, packet.len());
-                    match self.socket.send_to(&packet, self.group) {
-                        Ok(bytes) => sent.add(bytes as u64),
-                        // A full queue loses a packet as the network might.
-                        Err(error) if is_congestion(&error) => {}
-                        Err(error) => return Err(AttemptError::cannot("multicast")(error)),
-                    }
-                }
-            }
-            Ok(())
-        })
-    }
-
-    /// Waits until a packet is `due`, and moves that on to the next.
-    fn pace(&self, due: &mut Instant, bytes: usize) {
-        let now = Instant::now();
-        if *due > now + SHORTEST_PAUSE {
-            thread::sleep(*due - now);
-        }
-        let bits = 8.0 * (bytes + FRAMING_BYTES) as f64;
-        *due = (*due).max(now.checked_sub(CATCH_UP).unwrap_or(now))
-            + Duration::from_secs_f64(bits / self.bits_per_second);
+    ) -> oneshot::Receiver<()> {
+        let ((done, finished), sent) = (oneshot::channel(), sent.clone());
+        let _ = self.jobs.send(Job { packets: packets.into_iter(), is_urgent, sent, done });
+        finished
     }
 }
 
-fn is_congestion(error: &std::io::Error) -> bool {
-    rustix::io::Errno::from_io_error(error) == Some(rustix::io::Errno::NOBUFS)
+fn open_socket(config: &Multicast) -> io::Result<UdpSocket> {
+    let socket = match config.interface {
+        IpAddr::V4(own) => {
+            let socket = UdpSocket::bind((own, 0))?;
+            SockRef::from(&socket).set_multicast_if_v4(&own)?;
+            socket.set_multicast_ttl_v4(config.ttl.into()).map(|()| socket)?
+        }
+        IpAddr::V6(own) => {
+            let index = index_of(own)?;
+            let socket = UdpSocket::bind(SocketAddrV6::new(own, 0, 0, index))?;
+            SockRef::from(&socket).set_multicast_if_v6(index)?;
+            SockRef::from(&socket).set_multicast_hops_v6(config.ttl.into())?;
+            socket
+        }
+    };
+    socket.set_write_timeout(Some(Duration::from_secs(1))).map(|()| socket)
+}
+
+struct Wire {
+    socket: UdpSocket,
+    group: SocketAddr,
+    bits_per_second: f64,
+    /// When the next packet may go.
+    due: Instant,
+    bytes: Counter,
+    failing: Reminder,
+}
+
+impl Wire {
+    fn run(mut self, waiting: &mpsc::Receiver<Job>) {
+        let (mut queues, mut turn) = (<[VecDeque<Job>; 2]>::default(), 0);
+        loop {
+            let is_idle = queues.iter().all(VecDeque::is_empty);
+            match if is_idle { waiting.recv().ok() } else { waiting.try_recv().ok() } {
+                Some(job) => queues[usize::from(job.is_urgent)].push_back(job),
+                None if is_idle => return,
+                None => {}
+            }
+            turn = (turn + 1) % TRICKLE;
+            let [other, urgent] = &mut queues;
+            let takes_other = urgent.is_empty() || (turn == 0 && !other.is_empty());
+            let queue = if takes_other { other } else { urgent };
+            let job = queue.front_mut().expect("there is a job");
+            match job.packets.next().filter(|_| !job.done.is_closed()) {
+                Some(packet) => job.sent.add(self.send(&packet)),
+                None => _ = queue.pop_front().map(|job| job.done.send(())),
+            }
+        }
+    }
+
+    /// A packet that cannot be sent is lost, as the network might lose it.
+    fn send(&mut self, packet: &[u8]) -> u64 {
+        let (now, framed) =
+            (Instant::now(), packet.len() + if self.group.is_ipv4() { 42 } else { 62 });
+        if self.due > now + SHORTEST_PAUSE {
+            thread::sleep(self.due - now);
+        }
+        self.due = self.due.max(now.checked_sub(CATCH_UP).unwrap_or(now))
+            + Duration::from_secs_f64(8.0 * framed as f64 / self.bits_per_second);
+        if let Err(error) = self.socket.send_to(packet, self.group) {
+            if rustix::io::Errno::from_io_error(&error) != Some(rustix::io::Errno::NOBUFS) {
+                self.failing.warn(format_args!("cannot multicast: {error}"));
+            }
+            return 0;
+        }
+        self.bytes.add(framed as u64);
+        packet.len() as u64
+    }
 }

@@ -24,17 +24,20 @@ pub struct OriginConfig {
     /// Where it listens. The default is a free port on loopback.
     pub address: SocketAddr,
     /// How long a request waits for those of other edges, up to a million seconds. The default is
-    /// one second.
+    /// one second. It does not wait when no other edge is there.
     pub deadline: Duration,
     /// The budget for broadcasts that edges have yet to collect. The default is 4 GiB.
     pub store_bytes: u64,
     /// The folder in which broadcasts, caches and keys lie, without names, on their way out. The
     /// default is the system's temporary folder.
     pub spool: PathBuf,
-    /// Without it, which is the default, each edge fetches the whole broadcast over HTTP.
+    /// Without it, which is the default, each edge fetches each whole transfer over HTTP.
     pub multicast: Option<Multicast>,
     /// What computes the caches, keys and broadcasts. The default is [`Engine::new`].
     pub engine: Engine,
+    /// How many bytes of each edition's library to [keep on the graphics card](Engine::retain). The
+    /// default is none.
+    pub resident_bytes: u64,
     /// Shuts the origin down when it is triggered, by another thread or by a signal handler.
     pub cancel: Cancel,
 }
@@ -51,13 +54,12 @@ impl OriginConfig {
             spool: std::env::temp_dir(),
             multicast: None,
             engine: Engine::new(),
+            resident_bytes: 0,
             cancel: Cancel::new(),
         }
     }
 
     pub(super) fn check(&self) -> Result<()> {
-        let has_tiers = self.site.catalog().layout().tiered;
-        Error::unless(!has_tiers, "the site", "one that has no tiers, pins or bundles")?;
         Error::unless(self.deadline <= LATEST_DEADLINE, "deadline", "at most a million seconds")
     }
 }

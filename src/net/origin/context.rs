@@ -1,92 +1,131 @@
 //! What all of an origin's tasks share.
 
-use std::sync::Mutex;
-use std::sync::atomic::AtomicBool;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use axum::body::Bytes;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::config::OriginConfig;
+use super::edition::Edition;
+use super::health::Health;
 use super::permits::TransferPermits;
-use super::queue::Queue;
-use super::store::BroadcastStore;
-use crate::net::metrics::Counter;
+use super::precedence::Precedence;
+use super::presence::Presence;
+use super::store::TransferStore;
+use crate::Engine;
+use crate::net::credentials::OriginCredentials;
+use crate::net::error::Result;
+use crate::net::metrics::{Counter, Transfers};
 use crate::net::multicast::Transmitter;
-use crate::net::retry::AttemptError;
-use crate::reports::CatalogFile;
-use crate::{Catalog, Error};
+use crate::net::retry::Reminder;
+use crate::net::system::{locked, nameless_file, random};
+use crate::net::tls;
 
 pub struct Context {
-    pub config: OriginConfig,
-    pub catalog_json: Bytes,
-    pub request_limit: RequestLimit,
-    pub queue: Mutex<Queue>,
-    /// Wakes the dispatcher.
-    pub request_queued: Notify,
-    pub store: BroadcastStore,
-    pub permits: TransferPermits,
+    pub engine: Engine,
+    pub deadline: Duration,
+    pub spool: PathBuf,
+    pub resident_bytes: u64,
     pub transmitter: Option<Transmitter>,
-    pub metrics: Metrics,
-    pub last_delivery_failed: AtomicBool,
+    pub repair_percent: Option<u8>,
+    pub tls: watch::Sender<TlsAcceptor>,
+    credentials: Mutex<Arc<OriginCredentials>>,
+    pub editions: watch::Sender<Arc<Edition>>,
+    /// When an update of the site was last seen under way, or `None` while one is being taken.
+    pub update_seen: Mutex<Option<Instant>>,
+    /// It moves on with anything that the edges' status shows.
+    pub turn: watch::Sender<u32>,
+    /// Wakes the dispatcher.
+    pub queue_changed: Notify,
+    pub store: TransferStore,
+    pub presence: Presence,
+    pub precedence: Precedence,
+    pub permits: TransferPermits,
+    pub health: Health,
+    pub counts: Counts,
+    pub losing_the_saving: Reminder,
     pub stop: CancellationToken,
 }
 
-impl Context {
-    pub fn new(config: OriginConfig, transmitter: Option<Transmitter>) -> Self {
-        let catalog = config.site.catalog();
-        Self {
-            catalog_json: catalog.to_json().into(),
-            request_limit: RequestLimit::of(catalog),
-            queue: Mutex::new(Queue::new(catalog.layout().active() as usize, config.deadline)),
-            request_queued: Notify::new(),
-            store: BroadcastStore::new(config.store_bytes),
-            permits: TransferPermits::new(),
-            transmitter,
-            metrics: Metrics::default(),
-            last_delivery_failed: AtomicBool::new(false),
-            stop: CancellationToken::new(),
-            config,
-        }
-    }
-}
-
-#[derive(Clone, Default)]
-pub struct Metrics {
+#[derive(Default)]
+pub struct Counts {
+    pub transfers: Transfers,
     pub requests: Counter,
     pub unauthorized: Counter,
-    pub broadcasts: Counter,
     pub failures: Counter,
     pub broadcast_bytes: Counter,
-    pub http_bytes: Counter,
-    pub multicast_bytes: Counter,
+    pub repair_bytes: Counter,
+    pub fallback_bytes: Counter,
     pub cache_bytes: Counter,
     pub keys: Counter,
     pub key_bytes: Counter,
 }
 
-/// The size of a request for the file with the most slots.
-#[derive(Clone, Copy)]
-pub struct RequestLimit {
-    pub slots: usize,
-    pub bytes: usize,
-}
-
-impl RequestLimit {
-    fn of(catalog: &Catalog) -> Self {
-        let slots = catalog.files().iter().map(CatalogFile::slots).max().unwrap_or(1);
-        // A coefficient for each slot of the library, and generous room for the framing.
-        Self { slots, bytes: 1024 + slots * (catalog.layout().slots() as usize + 64) }
+impl Context {
+    /// Checks the library, which can take long.
+    pub fn new(config: OriginConfig) -> Result<Self> {
+        let OriginConfig { site, credentials, engine, resident_bytes, multicast, .. } = config;
+        let transmitter = multicast.as_ref().map(Transmitter::open).transpose()?;
+        let tls = watch::Sender::new(tls::acceptor(&credentials)?);
+        nameless_file(&config.spool)?;
+        let checking = engine.with_cancel(&config.cancel);
+        let edition = Edition::open(&checking, Arc::new(site), None)?;
+        edition.retain(&checking, resident_bytes)?;
+        Ok(Self {
+            engine,
+            deadline: config.deadline,
+            spool: config.spool,
+            resident_bytes,
+            transmitter,
+            repair_percent: multicast.and_then(|multicast| multicast.repair_percent),
+            tls,
+            credentials: Mutex::new(Arc::new(credentials)),
+            editions: watch::Sender::new(Arc::new(edition)),
+            update_seen: Mutex::new(Some(Instant::now())),
+            // An edge must not take a new origin's status for the one that it has seen.
+            turn: watch::Sender::new(u32::from_le_bytes(random()?)),
+            queue_changed: Notify::new(),
+            store: TransferStore::new(config.store_bytes),
+            presence: Presence::new(),
+            precedence: Precedence::new(),
+            permits: TransferPermits::new(),
+            health: Health::default(),
+            counts: Counts::default(),
+            losing_the_saving: Reminder::default(),
+            stop: CancellationToken::new(),
+        })
     }
-}
 
-/// An error of the engine's, without the library file that it may name: logs name no files.
-pub fn redacted(error: Error) -> AttemptError {
-    match error {
-        Error::LibraryChanged { .. } => AttemptError::new(
-            "the library changed since placement; starting `veilcast serve` again names the file",
-        ),
-        Error::Io { action, cause, .. } => AttemptError::about_a_file(action, &cause),
-        error => error.into(),
+    pub fn edition(&self) -> Arc<Edition> {
+        Arc::clone(&self.editions.borrow())
+    }
+
+    /// Returns once the origin serves another edition than this.
+    pub async fn has_left(&self, edition: &Edition) {
+        let _ = self.editions.subscribe().wait_for(|present| present.id != edition.id).await;
+    }
+
+    pub fn credentials(&self) -> Arc<OriginCredentials> {
+        Arc::clone(&locked(&self.credentials))
+    }
+
+    pub fn set_credentials(&self, credentials: OriginCredentials) -> Result<()> {
+        self.tls.send_replace(tls::acceptor(&credentials)?);
+        *locked(&self.credentials) = Arc::new(credentials);
+        Ok(())
+    }
+
+    /// The edges that may call.
+    pub fn enrolled(&self) -> Vec<u32> {
+        let users = self.edition().site.catalog().layout().users();
+        self.credentials().users().take_while(|&user| user <= users).collect()
+    }
+
+    pub fn tell_the_edges(&self) {
+        self.turn.send_modify(|turn| *turn = turn.wrapping_add(1));
     }
 }

@@ -1,148 +1,128 @@
-//! Turns waiting requests into broadcasts, and multicasts those.
+//! Turns waiting orders into broadcasts.
 
-use std::io::{self, Write};
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use futures_util::future::join;
-use tokio::sync::mpsc;
-use tokio::time::{Instant, timeout, timeout_at};
+use futures_util::future::{Either, select};
+use tokio::time::{Instant, timeout_at};
 
-use super::context::{Context, redacted};
-use super::store::{Collection, StoredBroadcast};
-use crate::net::multicast::Transmitter;
-use crate::net::protocol::{Announcement, Bytes32, Contents, FRAGMENT_BYTES};
-use crate::net::retry::Attempt;
+use super::airing;
+use super::context::Context;
+use super::edition::Edition;
+use super::failure::{self, Fault};
+use super::health::Job;
+use super::queue::Order;
+use super::transfer::{Content, Transfer};
+use crate::Request;
+use crate::net::protocol::{Bytes32, Cargo};
 use crate::net::runtime::{blocking, computing, warn_of_fallback};
-use crate::net::system::{locked, nameless_file, random};
-use crate::{Engine, Request};
+use crate::net::system::{locked, nameless_file};
 
-/// How long a multicast waits for edges that have not said whether they listen.
-const LISTENER_WAIT: Duration = Duration::from_secs(2);
-const HOUSEKEEPING: Duration = Duration::from_secs(10);
+/// It also bounds how late the dispatcher notices that an edge has gone.
+const HOUSEKEEPING: Duration = Duration::from_secs(1);
 
 pub async fn run(origin: &Arc<Context>) {
-    // The next broadcast is made while one is on the air, but they do not pile up.
-    let (made, mut to_send) = mpsc::channel(1);
-    let making = async {
-        loop {
-            if let Some(broadcast) = next_broadcast(origin).await {
-                let _ = made.send((broadcast, Instant::now() + LISTENER_WAIT)).await;
+    let mut tidied = Instant::now();
+    loop {
+        let (edition, now) = (origin.edition(), Instant::now());
+        if now >= tidied + HOUSEKEEPING {
+            tidied = now;
+            origin.store.expire();
+            edition.caches.expire();
+            if origin.health.forget_the_old() {
+                origin.tell_the_edges();
             }
         }
-    };
-    let sending = async {
-        while let Some((broadcast, latest)) = to_send.recv().await {
-            multicast(origin, broadcast, latest).await;
+        let enrolled = origin.enrolled().len();
+        let due = locked(&edition.queue).due(|edges, oldest| {
+            let alone = origin.presence.alone_from(edges, enrolled).map(|alone| alone.max(oldest));
+            alone.into_iter().fold(oldest + origin.deadline, Instant::min)
+        });
+        if let Some((_, tier)) = due.filter(|&(due, _)| due <= now) {
+            let orders = locked(&edition.queue).take_batch(tier, origin.transmitter.is_some());
+            tokio::spawn(deliver(Arc::clone(origin), edition, tier, orders));
+            continue;
+        }
+        let latest = due.into_iter().fold(tidied + HOUSEKEEPING, |latest, due| latest.min(due.0));
+        drop(edition);
+        let _ = timeout_at(latest, origin.queue_changed.notified()).await;
+    }
+}
+
+async fn deliver(origin: Arc<Context>, edition: Arc<Edition>, tier: usize, orders: Vec<Order>) {
+    let made = make(&origin, &edition, tier, orders).await;
+    let made = match made {
+        Ok(transfer) => Some(transfer),
+        Err(fault) => {
+            let refusal = failure::refuse(&origin, &edition, Job::Broadcast, fault).await;
+            locked(&edition.queue).answer(tier, &Err(refusal));
+            None
         }
     };
-    join(making, sending).await;
+    locked(&edition.queue).note_made(tier);
+    origin.queue_changed.notify_one();
+    if let Some(transfer) = made {
+        transfer.wait_until_aired().await;
+    }
+    locked(&edition.queue).note_aired(tier);
+    origin.queue_changed.notify_one();
 }
 
-async fn next_broadcast(origin: &Arc<Context>) -> Option<Arc<StoredBroadcast>> {
-    let Context { config, queue, store, metrics, .. } = &**origin;
-    loop {
-        store.expire();
-        let (due, now) = (locked(queue).due(), Instant::now());
-        if due.is_some_and(|due| due <= now) {
-            break;
-        }
-        let _ =
-            timeout_at(due.unwrap_or(now + HOUSEKEEPING), origin.request_queued.notified()).await;
-    }
-    let (requests, shared) = (locked(queue).take_batch(), Arc::clone(origin));
-    let rounds = requests.iter().map(Request::slots).max().unwrap_or(1) as u64;
-    store.make_room(rounds * config.site.catalog().layout().broadcast_bytes()).await;
-    let edges = requests.len();
-    let made = computing(&config.engine, move |engine| deliver(engine, &shared, &requests));
-    let made = made.await.map(Arc::new);
-
-    origin.last_delivery_failed.store(made.is_err(), Ordering::Relaxed);
-    match &made {
-        Ok(broadcast) => {
-            let bytes = broadcast.announcement.contents.bytes;
-            tracing::info!(edges, bytes, "made a broadcast");
-            metrics.broadcasts.add(1);
-            metrics.broadcast_bytes.add(bytes);
-        }
-        Err(error) => {
-            tracing::error!("cannot make a broadcast: {error}");
-            metrics.failures.add(1);
-        }
-    }
-    // Under the queue's lock, so that a repeated request finds itself in one place or the other.
-    let (mut queue, made) = (locked(queue), made.ok());
-    made.iter().for_each(|broadcast| store.add(Arc::clone(broadcast)));
-    queue.answer(made.as_ref());
-    made
-}
-
-fn deliver(engine: &Engine, origin: &Context, requests: &[Request]) -> Attempt<StoredBroadcast> {
-    let Context { config, transmitter, .. } = origin;
-    let file = nameless_file(&config.spool)?;
-    let mut output =
-        FragmentHasher { output: &file, fragment: blake3::Hasher::new(), fragments: Vec::new() };
-    let delivered = engine.deliver(&config.site, requests, &mut output).map_err(redacted)?;
-    warn_of_fallback(&delivered.work);
-    if output.fragment.count() > 0 {
-        output.end_fragment();
-    }
-    let announcement = Announcement {
-        id: hex::encode(random::<16>()?),
-        contents: Contents { bytes: delivered.bytes, fragments: output.fragments },
-        multicast: transmitter.as_ref().map(Transmitter::new_session).transpose()?,
+/// Answers the orders as soon as the broadcast has its first bytes, and returns when it has them
+/// all. An error is from before the answer.
+async fn make(
+    origin: &Arc<Context>,
+    edition: &Arc<Edition>,
+    tier: usize,
+    orders: Vec<Order>,
+) -> Result<Arc<Transfer>, Fault> {
+    let (shared, catalog) = (Arc::clone(origin), edition.site.catalog().clone());
+    let (edges, site) = (orders.len(), Arc::clone(&edition.site));
+    let prepare = move || -> Result<_, Fault> {
+        let users: Vec<u32> = orders.iter().map(Order::user).collect();
+        let has_old_edge = orders.iter().any(|order| !order.streams);
+        let requests: Vec<Request> = orders.into_iter().flat_map(|it| it.requests).collect();
+        let mut hashes: Vec<_> =
+            requests.iter().map(|it| Bytes32::hash_of(it.as_bytes())).collect();
+        hashes.sort_unstable_by_key(|hash| hash.0);
+        // The same requests give the same broadcast, even from an origin that was restarted.
+        let contents = Bytes32::hash_of(&hashes.iter().flat_map(|it| it.0).collect::<Vec<_>>());
+        let announcement =
+            airing::announcement(&shared, catalog.broadcast_bytes(&requests)?, contents)?;
+        let file = Content::File(nameless_file(&shared.spool)?);
+        let mut transfer = Transfer::new(Cargo::Broadcast, announcement, file, &users);
+        (transfer.requests, transfer.has_old_edge) = (hashes, has_old_edge);
+        Ok((Arc::new(transfer), requests))
     };
-    Ok(StoredBroadcast::new(announcement, file, requests))
-}
+    let (transfer, requests) = blocking(prepare).await?;
+    let bytes = transfer.announcement.bytes.0;
+    origin.store.make_room(bytes).await;
 
-/// Hashes each fragment as it is written.
-struct FragmentHasher<W> {
-    output: W,
-    fragment: blake3::Hasher,
-    fragments: Vec<Bytes32>,
-}
-
-impl<W> FragmentHasher<W> {
-    fn end_fragment(&mut self) {
-        self.fragments.push(Bytes32(self.fragment.finalize().into()));
-        self.fragment.reset();
+    let (_first, output) = (origin.precedence.claim(), Arc::clone(&transfer));
+    let mut making =
+        pin!(computing(&origin.engine, move |it| it.deliver(&site, &requests, &*output)));
+    let ended = match select(making.as_mut(), pin!(transfer.wait_for(0))).await {
+        Either::Left((Err(error), _)) if !transfer.is_made() => return Err(error.into()),
+        Either::Left((ended, _)) => Some(ended),
+        Either::Right(_) => None,
+    };
+    tracing::info!(edges, bytes, "made a broadcast");
+    origin.counts.broadcast_bytes.add(bytes);
+    {
+        // Under the queue's lock, so that a repeated order finds itself in one place or the other.
+        let mut queue = locked(&edition.queue);
+        airing::launch(origin, edition, &transfer);
+        queue.answer(tier, &Ok(Arc::clone(&transfer)));
     }
-}
-
-impl<W: Write> Write for FragmentHasher<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let room = (FRAGMENT_BYTES - self.fragment.count()) as usize;
-        let written = self.output.write(&bytes[..bytes.len().min(room)])?;
-        self.fragment.update(&bytes[..written]);
-        if written == room {
-            self.end_fragment();
+    match if let Some(ended) = ended { ended } else { making.await } {
+        Ok(delivered) => {
+            warn_of_fallback(&delivered.work);
+            failure::succeed(origin, edition, Job::Broadcast);
         }
-        Ok(written)
+        // Each read was checked, so a library that changed only afterwards has spoiled nothing.
+        Err(_) if transfer.is_made() => {}
+        Err(error) => airing::abort(origin, edition, &transfer, error).await,
     }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.output.flush()
-    }
-}
-
-/// Starts when every edge has said how it will collect the broadcast, or else at `latest`.
-async fn multicast(origin: &Arc<Context>, broadcast: Arc<StoredBroadcast>, latest: Instant) {
-    let Some(session) = broadcast.announcement.multicast else { return };
-    let mut collection = broadcast.collection.subscribe();
-    let decided = collection.wait_for(|all| !all.contains(&Collection::Expected));
-    let _ = timeout(latest - Instant::now(), decided).await.is_ok();
-
-    let origin = Arc::clone(origin);
-    blocking(move || {
-        let Some(transmitter) = &origin.transmitter else { return };
-        let StoredBroadcast { announcement, file, .. } = &*broadcast;
-        let wanted = || broadcast.anyone_is(Collection::Listening) && !origin.stop.is_cancelled();
-        let sent = &origin.metrics.multicast_bytes;
-        if let Err(error) = transmitter.send(&session, &announcement.contents, file, wanted, sent) {
-            tracing::warn!("{error}; the edges will fetch what they lack over HTTP");
-        }
-        broadcast.sent.send_replace(Some(Instant::now()));
-    })
-    .await;
+    Ok(transfer)
 }

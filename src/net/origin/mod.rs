@@ -1,13 +1,27 @@
 //! The origin, which fills the edges' caches and answers their requests with broadcasts.
 
+mod airing;
 mod config;
 mod context;
 mod dispatch;
+mod edition;
+mod failure;
+mod following;
+mod health;
+mod metrics;
+mod offers;
+mod orders;
 mod permits;
+mod precedence;
+mod presence;
 mod provision;
 mod queue;
 mod routes;
+mod spooled;
+mod status;
 mod store;
+mod transfer;
+mod transport;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -16,38 +30,22 @@ use std::sync::Arc;
 use futures_util::future::join;
 
 pub use self::config::OriginConfig;
-use self::context::{Context, Metrics};
+use self::context::Context;
+pub use self::metrics::Traffic;
+use super::credentials::OriginCredentials;
 use super::error::Result;
 use super::http::server::Server;
-use super::multicast::Transmitter;
 use super::runtime::Service;
-use super::system::nameless_file;
-use super::tls;
 
 /// A running origin. It serves its edges over TLS, on threads of its own.
 ///
-/// Dropping it shuts it down.
+/// It follows its site's folder: after an update there, it serves the new edition, and sends the
+/// update to its edges. Dropping it shuts it down.
 #[must_use = "dropping an origin shuts it down"]
 pub struct Origin {
     address: SocketAddr,
-    metrics: Metrics,
     service: Service,
-}
-
-/// The bytes that an origin has sent since it started, without HTTP's, TLS's or IP's headers.
-#[derive(Clone, PartialEq, Eq, Debug)]
-#[non_exhaustive]
-pub struct Traffic {
-    /// The caches that it sent.
-    pub cache_bytes: u64,
-    /// The packs of keys that it sent.
-    pub key_bytes: u64,
-    /// The broadcasts that it made, each counted once, however it travelled.
-    pub broadcast_bytes: u64,
-    /// What it sent of those broadcasts over HTTP, counted for each edge.
-    pub http_bytes: u64,
-    /// What it multicast: the UDP payload, repair packets included.
-    pub multicast_bytes: u64,
+    context: Arc<Context>,
 }
 
 impl Origin {
@@ -57,20 +55,16 @@ impl Origin {
     /// [`OriginConfig::cancel`] interrupts it.
     pub fn start(config: OriginConfig) -> Result<Self> {
         config.check()?;
-        let transmitter = config.multicast.as_ref().map(Transmitter::open).transpose()?;
-        let tls = tls::acceptor(&config.credentials)?;
-        nameless_file(&config.spool)?;
-        let server = Server::bind(config.address)?;
-        config.engine.with_cancel(&config.cancel).check_library(&config.site)?;
-
-        let origin = Arc::new(Context::new(config, transmitter));
-        let (address, metrics) = (server.address, origin.metrics.clone());
-        let (stop, cancel) = (origin.stop.clone(), origin.config.cancel.clone());
+        let (server, cancel) = (Server::bind(config.address)?, config.cancel.clone());
+        let context = Arc::new(Context::new(config)?);
+        let (address, origin) = (server.address, Arc::clone(&context));
         let main = Box::pin(async move {
-            let serving = server.run(routes::router(&origin), Some(tls), &origin.stop);
-            join(serving, origin.stop.run_until_cancelled(dispatch::run(&origin))).await.0
+            let tls = Some(origin.tls.subscribe());
+            let serving = server.run(routes::router(&origin), tls, &origin.stop);
+            let working = join(dispatch::run(&origin), following::run(&origin));
+            join(serving, origin.stop.run_until_cancelled(working)).await.0
         });
-        Ok(Self { address, metrics, service: Service::start(stop, cancel, main)? })
+        Ok(Self { address, service: Service::start(context.stop.clone(), cancel, main)?, context })
     }
 
     /// The address that it listens on, with the port that it got.
@@ -80,13 +74,23 @@ impl Origin {
 
     /// What it has sent so far.
     pub fn traffic(&self) -> Traffic {
-        Traffic {
-            cache_bytes: self.metrics.cache_bytes.get(),
-            key_bytes: self.metrics.key_bytes.get(),
-            broadcast_bytes: self.metrics.broadcast_bytes.get(),
-            http_bytes: self.metrics.http_bytes.get(),
-            multicast_bytes: self.metrics.multicast_bytes.get(),
-        }
+        metrics::traffic(&self.context)
+    }
+
+    /// How much of the library is on a graphics card; see [`OriginConfig::resident_bytes`].
+    pub fn resident_bytes(&self) -> u64 {
+        self.context.edition().resident_bytes()
+    }
+
+    /// Lets in the edges of these credentials from now on, and no others. New connections get their
+    /// certificate.
+    pub fn set_credentials(&self, credentials: OriginCredentials) -> Result<()> {
+        self.context.set_credentials(credentials)
+    }
+
+    /// Whether it has yet to end. Once it has, [`wait`](Self::wait) returns at once.
+    pub fn is_running(&self) -> bool {
+        self.service.is_running()
     }
 
     /// Stops it, and waits for its end. Responses that are under way get five seconds to finish.

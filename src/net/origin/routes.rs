@@ -1,8 +1,8 @@
 //! The origin's side of the protocol.
 
 use std::collections::HashMap;
+use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use axum::Router;
 use axum::body::Body;
@@ -16,41 +16,51 @@ use serde::Deserialize;
 use tokio::time::timeout;
 
 use super::context::Context;
-use super::provision;
-use super::store::{Collection, StoredBroadcast};
-use crate::Request;
-use crate::net::http::range::Selection;
-use crate::net::http::response::{Refusal, Secrecy, json, send_file};
-use crate::net::metrics;
-use crate::net::protocol::{LONG_POLL, ROOT};
-use crate::net::system::locked;
-use crate::storage::Source;
+use super::edition::Edition;
+use super::failure::outdated;
+use super::transfer::Collection;
+use super::{metrics, offers, orders, provision, status, transport};
+use crate::net::http::response::{Refusal, json, json_of};
+use crate::net::protocol::{LONG_POLL, REPORT_ENTRIES, ROOT, WATCH};
+use crate::running::FeedKind;
 
-type Shared = State<Arc<Context>>;
+const REPORT_BYTES: usize = 128 * REPORT_ENTRIES;
+
 type Handled = Result<Response, Refusal>;
 
 pub fn router(origin: &Arc<Context>) -> Router {
     let placed = |rest: &str| format!("{ROOT}/placements/{{placement}}{rest}");
     Router::new()
         .route("/health", get(health))
-        .route("/metrics", get(metrics_page))
+        .route("/metrics", get(async |State(origin): State<Arc<Context>>| metrics::page(&origin)))
         .route(&format!("{ROOT}/catalog"), get(catalog))
-        .route(&placed(""), get(async |_: Caller| StatusCode::NO_CONTENT))
+        .route(&placed(""), get(watch))
         .route(&placed("/cache"), get(cache))
         .route(&placed("/keys"), post(keys))
-        .route(&placed("/requests"), post(request))
+        .route(&placed("/feeds"), post(feed))
+        .route(&placed("/updates"), post(update))
+        .route(&placed("/requests"), post(async |call, body| order(call, body, false).await))
+        .route(&placed("/orders"), post(async |call, body| order(call, body, true).await))
         .route(&placed("/broadcasts/{id}"), get(download).delete(release))
         .route(&placed("/broadcasts/{id}/listen"), post(listen))
+        .route(&placed("/broadcasts/{id}/reports"), post(report))
         .fallback(async || {
             Refusal::new(StatusCode::NOT_FOUND, format!("no such path; this origin speaks {ROOT}"))
         })
         .with_state(Arc::clone(origin))
 }
 
-/// The user whose token a call bears. Nothing else in a call says whom it is for.
-struct Caller(u32);
+/// A call from an edge.
+struct Call {
+    origin: Arc<Context>,
+    /// The user whose token it bears. Nothing else in a call says whom it is for.
+    user: u32,
+    /// The placement and the transfer that its path names, if any.
+    placement: String,
+    id: String,
+}
 
-impl FromRequestParts<Arc<Context>> for Caller {
+impl FromRequestParts<Arc<Context>> for Call {
     type Rejection = Response;
 
     async fn from_request_parts(
@@ -58,197 +68,132 @@ impl FromRequestParts<Arc<Context>> for Caller {
         origin: &Arc<Context>,
     ) -> Result<Self, Response> {
         let header = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok());
-        let Some(user) = header.and_then(|header| origin.config.credentials.identify(header))
-        else {
-            origin.metrics.unauthorized.add(1);
-            let reason = "the token is not valid; `veilcast enroll --renew J` makes a new one";
+        let Some(user) = header.and_then(|header| origin.credentials().identify(header)) else {
+            origin.counts.unauthorized.add(1);
+            let reason = "the token is not valid; after `veilcast enroll`, send the origin SIGHUP. \
+                          `veilcast enroll --renew J` makes a new token";
             let refusal = Refusal::new(StatusCode::UNAUTHORIZED, reason);
             return Err(([(WWW_AUTHENTICATE, "Bearer")], refusal).into_response());
         };
-        let Path(path) = Path::<HashMap<String, String>>::from_request_parts(parts, origin)
+        let Path(mut path) = Path::<HashMap<String, String>>::from_request_parts(parts, origin)
             .await
             .map_err(IntoResponse::into_response)?;
-        let catalog = origin.config.site.catalog();
-        let users = catalog.layout().users();
-        let refusal = if user > users {
+        let users = origin.edition().site.catalog().layout().users();
+        if user > users {
             let reason = format!("the site has only {users} users; place again with more --users");
-            Refusal::new(StatusCode::FORBIDDEN, reason)
-        } else if path.get("placement").is_some_and(|id| *id != catalog.id().to_string()) {
-            Refusal::new(StatusCode::CONFLICT, "the origin serves another placement")
-        } else {
-            return Ok(Self(user));
-        };
-        Err(refusal.into_response())
+            return Err(Refusal::new(StatusCode::FORBIDDEN, reason).into_response());
+        }
+        let [placement, id] = ["placement", "id"].map(|name| path.remove(name).unwrap_or_default());
+        Ok(Self { origin: Arc::clone(origin), user, placement, id })
     }
 }
 
-async fn health(State(origin): Shared) -> Result<&'static str, Refusal> {
-    if origin.last_delivery_failed.load(Ordering::Relaxed) {
-        return Err(Refusal::unavailable("the last delivery failed; the log says why"));
+impl Call {
+    /// For a call that must be about the present edition. A transfer can outlast its own.
+    fn edition(&self) -> Result<Arc<Edition>, Refusal> {
+        Some(self.origin.edition()).filter(|it| it.id == self.placement).ok_or_else(outdated)
     }
-    Ok("ok\n")
+
+    /// Waits for `event`, unless the origin stops first.
+    async fn wait<T>(&self, event: impl Future<Output = T>) -> Result<T, Refusal> {
+        let ended = self.origin.stop.run_until_cancelled(event).await;
+        ended.ok_or_else(|| Refusal::unavailable("the origin is shutting down"))
+    }
+
+    /// The same, but it says 202 when it is time for the edge to ask again.
+    async fn long_poll(&self, event: impl Future<Output = Handled>) -> Handled {
+        let ended = self.wait(timeout(LONG_POLL, event)).await?;
+        ended.unwrap_or_else(|_| Ok(StatusCode::ACCEPTED.into_response()))
+    }
 }
 
-async fn metrics_page(State(origin): Shared) -> Response {
-    let (m, (stored, stored_bytes)) = (&origin.metrics, origin.store.usage());
-    let waiting = locked(&origin.queue).len();
-    metrics::page(
-        "origin",
-        &[
-            ("requests_total", "Requests queued.", m.requests.get()),
-            ("requests_waiting", "Requests that have no broadcast yet.", waiting as u64),
-            ("unauthorized_total", "Calls without a valid token.", m.unauthorized.get()),
-            ("failures_total", "Broadcasts, caches and packs that failed.", m.failures.get()),
-            ("broadcasts_total", "Broadcasts made.", m.broadcasts.get()),
-            ("broadcast_bytes_total", "Their size, each counted once.", m.broadcast_bytes.get()),
-            ("http_bytes_total", "Broadcast bytes sent over HTTP.", m.http_bytes.get()),
-            ("multicast_bytes_total", "UDP payload multicast.", m.multicast_bytes.get()),
-            ("stored_broadcasts", "Broadcasts not yet collected.", stored as u64),
-            ("stored_bytes", "Their size.", stored_bytes),
-            ("cache_bytes_total", "Bytes of caches sent.", m.cache_bytes.get()),
-            ("keys_total", "Keys made.", m.keys.get()),
-            ("key_bytes_total", "Bytes of keys sent.", m.key_bytes.get()),
-        ],
-    )
+async fn health(State(origin): State<Arc<Context>>) -> Result<&'static str, Refusal> {
+    origin.health.trouble().map_or(Ok("ok\n"), |reason| Err(Refusal::unavailable(reason)))
 }
 
-async fn catalog(State(origin): Shared, _: Caller) -> Response {
-    json(origin.catalog_json.clone())
+async fn catalog(call: Call) -> Response {
+    json(call.origin.edition().catalog_json.clone())
 }
 
-async fn cache(State(origin): Shared, Caller(user): Caller) -> Handled {
-    provision::cache(origin, user).await
+async fn watch(call: Call, headers: HeaderMap) -> Handled {
+    if !headers.contains_key(WATCH) {
+        call.edition()?;
+        call.origin.presence.heartbeat(call.user);
+        return Ok(StatusCode::NO_CONTENT.into_response());
+    }
+    let status = status::watch(&call.origin, call.user, &call.placement, &headers);
+    Ok(json_of(&call.wait(status).await?))
+}
+
+#[derive(Deserialize)]
+struct CacheQuery {
+    #[serde(default)]
+    digests: bool,
+}
+
+async fn cache(call: Call, Query(query): Query<CacheQuery>, headers: HeaderMap) -> Handled {
+    let asker = (Arc::clone(&call.origin), call.edition()?, call.user);
+    call.wait(provision::cache(asker, query.digests, &headers)).await?
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct KeysQuery {
-    count: std::num::NonZeroU32,
+    count: NonZeroU32,
+    tier: Option<usize>,
 }
 
-async fn keys(
-    State(origin): Shared,
-    Caller(user): Caller,
-    Query(query): Query<KeysQuery>,
-) -> Handled {
-    if !origin.config.site.catalog().layout().needs_keys() {
-        return Err(Refusal::new(StatusCode::BAD_REQUEST, "this placement uses no keys"));
-    }
-    let pack = provision::keys(origin, user, query.count.get()).await?;
+async fn keys(call: Call, Query(query): Query<KeysQuery>) -> Handled {
+    let asker = (Arc::clone(&call.origin), call.edition()?, call.user);
+    let pack = call.wait(provision::keys(asker, query.count.get(), query.tier)).await??;
     Ok(([(CACHE_CONTROL, "no-store")], pack).into_response())
 }
 
-/// Asking again with the same bytes joins the first asking, or finds its answer.
-async fn request(State(origin): Shared, Caller(user): Caller, body: Body) -> Handled {
-    let request = read_request(&origin, user, body).await?;
-    let mut answer = {
-        let mut queue = locked(&origin.queue);
-        if let Some(broadcast) = origin.store.answer_to(&request) {
-            return Ok(announce(&broadcast));
-        }
-        let answer = queue.find(&request);
-        let answer =
-            answer.or_else(|| queue.add(request).inspect(|_| origin.metrics.requests.add(1)));
-        let full = || Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too many requests are waiting");
-        answer.ok_or_else(full)?
-    };
-    origin.request_queued.notify_one();
-    long_poll(&origin, async {
-        let broadcast = answer.wait_for(Option::is_some).await.ok();
-        let failed = || Refusal::unavailable("the delivery failed; the origin's log says why");
-        broadcast.and_then(|broadcast| broadcast.as_deref().map(announce)).ok_or_else(failed)
-    })
-    .await
-}
-
-fn announce(broadcast: &StoredBroadcast) -> Response {
-    json(serde_json::to_vec(&broadcast.announcement).expect("it has only plain fields"))
-}
-
-async fn read_request(origin: &Context, user: u32, body: Body) -> Result<Request, Refusal> {
-    let limit = origin.request_limit;
-    let too_large = || {
-        let reason = "the body is broken off, or asks for more than any file needs";
-        Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, reason)
-    };
-    let bytes = timeout(LONG_POLL, axum::body::to_bytes(body, limit.bytes))
-        .await
-        .map_err(|_| Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly"))?
-        .map_err(|_| too_large())?;
-    let request = Request::read(Source::memory("the request", bytes))
-        .and_then(|request| origin.config.site.catalog().check_request(&request).map(|()| request))
-        .map_err(|error| Refusal::new(StatusCode::BAD_REQUEST, error))?;
-    if request.user() != user {
-        return Err(Refusal::new(StatusCode::FORBIDDEN, "the request is another edge's"));
-    }
-    if request.slots() > limit.slots {
-        return Err(too_large());
-    }
-    Ok(request)
-}
-
-/// Waits for `event`, but says 202 when it is time for the edge to ask again.
-async fn long_poll(origin: &Context, event: impl Future<Output = Handled>) -> Handled {
-    match origin.stop.run_until_cancelled(timeout(LONG_POLL, event)).await {
-        Some(Ok(handled)) => handled,
-        Some(Err(_)) => Ok(StatusCode::ACCEPTED.into_response()),
-        None => Err(Refusal::unavailable("the origin is shutting down")),
-    }
-}
-
 #[derive(Deserialize)]
-struct BroadcastPath {
-    id: String,
+struct FeedQuery {
+    #[serde(default)]
+    whole: bool,
 }
 
-impl BroadcastPath {
-    fn note(
-        &self,
-        origin: &Context,
-        user: u32,
-        doing: Collection,
-    ) -> Result<Arc<StoredBroadcast>, Refusal> {
-        let gone = || Refusal::new(StatusCode::NOT_FOUND, "this edge has no such broadcast");
-        origin.store.note(&self.id, user, doing).ok_or_else(gone)
-    }
+async fn feed(call: Call, Query(query): Query<FeedQuery>) -> Handled {
+    let kind = if query.whole { FeedKind::Whole } else { FeedKind::ForKeys };
+    Ok(json_of(&call.wait(offers::feed(&call.origin, &call.edition()?, kind)).await??))
 }
 
-async fn listen(
-    State(origin): Shared,
-    Caller(user): Caller,
-    Path(path): Path<BroadcastPath>,
-) -> Handled {
-    let mut sent = path.note(&origin, user, Collection::Listening)?.sent.subscribe();
-    long_poll(&origin, async {
-        let _ = sent.wait_for(Option::is_some).await;
+async fn update(call: Call) -> Handled {
+    let edition = call.origin.edition();
+    Ok(json_of(&call.wait(offers::update(&call.origin, &edition, &call.placement)).await??))
+}
+
+async fn order(call: Call, body: Body, streams: bool) -> Handled {
+    let edition = call.edition()?;
+    let order = orders::read(&edition, call.user, body, streams).await?;
+    call.long_poll(async { Ok(json_of(&orders::announce(&call.origin, &edition, order).await?)) })
+        .await
+}
+
+async fn listen(call: Call) -> Handled {
+    let transfer = transport::note(&call.origin, &call.id, call.user, Collection::Listening)?;
+    call.long_poll(async {
+        transfer.wait_until_aired().await;
         Ok(StatusCode::NO_CONTENT.into_response())
     })
     .await
 }
 
-async fn download(
-    State(origin): Shared,
-    Caller(user): Caller,
-    Path(path): Path<BroadcastPath>,
-    headers: HeaderMap,
-) -> Handled {
-    let permit = origin.permits.to_download(user).await?;
-    let broadcast = path.note(&origin, user, Collection::Fetching)?;
-    let (size, sent) = (broadcast.announcement.contents.bytes, origin.metrics.http_bytes.clone());
-    let count = move |bytes| {
-        let _held = &permit;
-        sent.add(bytes);
-    };
-    let file = Arc::clone(&broadcast.file);
-    Selection::of(&headers, size, "")
-        .respond(size, async |bytes| Ok(send_file(file, bytes, Secrecy::Public, Box::new(count))))
-        .await
+async fn report(call: Call, body: Body) -> Handled {
+    let report = serde_json::from_slice(&orders::read_body(body, REPORT_BYTES).await?);
+    let report =
+        report.map_err(|_| Refusal::new(StatusCode::BAD_REQUEST, "the report is malformed"))?;
+    let transfer = transport::note(&call.origin, &call.id, call.user, Collection::Listening)?;
+    call.long_poll(async { Ok(json_of(&transport::report(&transfer, report).await?)) }).await
 }
 
-async fn release(
-    State(origin): Shared,
-    Caller(user): Caller,
-    Path(path): Path<BroadcastPath>,
-) -> Handled {
-    path.note(&origin, user, Collection::Done).map(|_| StatusCode::NO_CONTENT.into_response())
+async fn download(call: Call, headers: HeaderMap) -> Handled {
+    transport::download(call.origin, &call.id, call.user, &headers).await
+}
+
+async fn release(call: Call) -> Result<StatusCode, Refusal> {
+    transport::note(&call.origin, &call.id, call.user, Collection::Done)
+        .map(|_| StatusCode::NO_CONTENT)
 }

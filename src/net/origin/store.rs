@@ -1,108 +1,118 @@
-//! Broadcasts that edges have yet to collect.
+//! Transfers that edges have yet to collect.
 
 use std::collections::VecDeque;
-use std::fs::File;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use crate::Request;
-use crate::net::protocol::{Announcement, Bytes32};
+use super::transfer::{Collection, Transfer};
+use crate::net::http::response::Refusal;
+use crate::net::protocol::{Bytes32, Cargo};
 use crate::net::system::locked;
 
 const MOST_BROADCASTS: usize = 256;
-/// After it has been sent, a broadcast is safe for this long, whatever else needs its room.
+/// A broadcast that has been sent is safe for this long after its last use, whatever needs its room.
 const SAFE: Duration = Duration::from_secs(10);
-/// And after this long it goes, though an edge has not collected it. That edge asks again.
+/// After this long a transfer goes, though an edge has not collected it. That edge asks again.
 const EXPIRY: Duration = Duration::from_secs(600);
 
-/// How far an edge has got with collecting its broadcast.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Collection {
-    Expected,
-    Listening,
-    Fetching,
-    Done,
-}
-
-pub struct StoredBroadcast {
-    pub announcement: Announcement,
-    pub file: Arc<File>,
-    /// The user and the hash of each request.
-    requests: Vec<(u32, Bytes32)>,
-    /// For each request.
-    pub collection: watch::Sender<Vec<Collection>>,
-    /// When its multicast ended, or when it was made if there is none.
-    pub sent: watch::Sender<Option<Instant>>,
-}
-
-impl StoredBroadcast {
-    pub fn new(announcement: Announcement, file: File, requests: &[Request]) -> Self {
-        Self {
-            file: Arc::new(file),
-            requests: requests.iter().map(|r| (r.user(), Bytes32::hash_of(r.as_bytes()))).collect(),
-            collection: watch::Sender::new(vec![Collection::Expected; requests.len()]),
-            sent: watch::Sender::new(announcement.multicast.is_none().then(Instant::now)),
-            announcement,
-        }
-    }
-
-    pub fn anyone_is(&self, doing: Collection) -> bool {
-        self.collection.borrow().contains(&doing)
-    }
-
-    fn was_sent_over(&self, ago: Duration) -> bool {
-        self.sent.borrow().is_some_and(|sent| sent.elapsed() > ago)
-    }
-}
-
-pub struct BroadcastStore {
+/// The budget is for broadcasts. Feeds and updates take no room.
+pub struct TransferStore {
     budget: u64,
     /// Oldest first.
-    broadcasts: Mutex<VecDeque<Arc<StoredBroadcast>>>,
+    transfers: Mutex<VecDeque<Arc<Transfer>>>,
     freed: Notify,
 }
 
-impl BroadcastStore {
+fn is_unused_for(transfer: &Transfer, time: Duration) -> bool {
+    let state = transfer.state.borrow();
+    state.made == transfer.announcement.bytes.0
+        && state.is_aired
+        && state.last_used.elapsed() > time
+}
+
+impl TransferStore {
     pub fn new(budget: u64) -> Self {
-        Self { budget, broadcasts: Mutex::default(), freed: Notify::new() }
+        Self { budget, transfers: Mutex::default(), freed: Notify::new() }
     }
 
     /// How many broadcasts there are, and their bytes.
     pub fn usage(&self) -> (usize, u64) {
-        let broadcasts = locked(&self.broadcasts);
-        (broadcasts.len(), broadcasts.iter().map(|old| old.announcement.contents.bytes).sum())
+        let transfers = locked(&self.transfers);
+        let broadcasts = transfers.iter().filter(|old| old.cargo == Cargo::Broadcast);
+        broadcasts.fold((0, 0), |(count, bytes), old| (count + 1, bytes + old.announcement.bytes.0))
     }
 
-    pub fn add(&self, broadcast: Arc<StoredBroadcast>) {
-        locked(&self.broadcasts).push_back(broadcast);
+    pub fn add(&self, transfer: Arc<Transfer>) {
+        locked(&self.transfers).push_back(transfer);
     }
 
-    /// The broadcast that answers a request which was made before.
-    pub fn answer_to(&self, request: &Request) -> Option<Arc<StoredBroadcast>> {
-        let sought = (request.user(), Bytes32::hash_of(request.as_bytes()));
-        locked(&self.broadcasts).iter().find(|old| old.requests.contains(&sought)).cloned()
+    pub fn find(&self, is_it: impl Fn(&Transfer) -> bool) -> Option<Arc<Transfer>> {
+        locked(&self.transfers).iter().find(|old| is_it(old)).cloned()
     }
 
-    /// Notes what a user is doing about a broadcast, if that serves the user. The broadcast goes
-    /// when all are done with it.
-    pub fn note(&self, id: &str, user: u32, doing: Collection) -> Option<Arc<StoredBroadcast>> {
-        let mut broadcasts = locked(&self.broadcasts);
-        let index = broadcasts.iter().position(|old| old.announcement.id == id)?;
-        let broadcast = Arc::clone(&broadcasts[index]);
-        let own = broadcast.requests.iter().position(|&(served, _)| served == user)?;
-        broadcast.collection.send_modify(|all| all[own] = doing);
-        if broadcast.collection.borrow().iter().all(|&each| each == Collection::Done) {
-            broadcasts.remove(index);
-            self.freed.notify_one();
+    /// The broadcast that answers requests which were made before, by their hashes.
+    pub fn answer_to(&self, requests: &[Bytes32]) -> Option<Arc<Transfer>> {
+        self.find(|old| requests.iter().all(|request| old.requests.contains(request)))
+    }
+
+    /// Notes what a user is doing about a transfer. A broadcast is only for its own edges. A
+    /// transfer goes when all are done with it.
+    pub fn note(&self, id: &str, user: u32, doing: Collection) -> Option<Arc<Transfer>> {
+        let transfer = self.find(|old| old.announcement.id == id)?;
+        let is_open = transfer.cargo != Cargo::Broadcast;
+        let (mut is_served, mut is_over) = (false, false);
+        transfer.state.send_modify(|state| {
+            is_served = is_open || state.edges.contains_key(&user);
+            if is_served {
+                // An edge that fetches what it could not hear still listens for the rest.
+                let own = state.edges.entry(user).or_insert(doing);
+                *own = if *own < doing || *own == Collection::Done { doing } else { *own };
+                state.last_used = Instant::now();
+            }
+            let is_away = |&each: &Collection| is_open && each == Collection::Expected;
+            let mut edges = state.edges.values();
+            is_over = doing == Collection::Done && edges.all(|it| *it == doing || is_away(it));
+        });
+        if is_served && is_over {
+            self.remove(|old| old.announcement.id == id);
         }
-        Some(broadcast)
+        is_served.then_some(transfer)
+    }
+
+    fn remove(&self, goes: impl Fn(&Transfer) -> bool) {
+        let mut transfers = locked(&self.transfers);
+        transfers.iter().filter(|old| goes(old)).for_each(|old| old.dropped.cancel());
+        transfers.retain(|old| !old.dropped.is_cancelled());
+        self.freed.notify_waiters();
+    }
+
+    pub fn fail(&self, transfer: &Transfer, refusal: Refusal) {
+        transfer.fail(refusal);
+        self.remove(|old| std::ptr::eq(old, transfer));
+    }
+
+    /// A feed is read from the library as it is sent, so it cannot outlast its edition.
+    pub fn withdraw_feeds(&self, refusal: &Refusal) {
+        while let Some(feed) = self.find(|old| old.cargo == Cargo::Feed) {
+            self.fail(&feed, refusal.clone());
+        }
+    }
+
+    /// The transfer of these contents that an edge can still join. Once one has been multicast
+    /// whole, a new one costs no more than its repeat, and other edges can join that.
+    pub fn joinable(&self, contents: Bytes32) -> Option<Arc<Transfer>> {
+        let is_over =
+            |old: &Transfer| old.announcement.multicast.is_some() && old.state.borrow().is_aired;
+        let is_it = |old: &Transfer| old.announcement.contents == contents;
+        self.remove(|old| is_it(old) && is_over(old) && is_unused_for(old, SAFE));
+        self.find(|old| is_it(old) && !is_over(old))
     }
 
     pub fn expire(&self) {
-        locked(&self.broadcasts).retain(|old| !old.was_sent_over(EXPIRY));
+        self.remove(|old| is_unused_for(old, EXPIRY));
     }
 
     /// Waits until `bytes` more fit. A broadcast larger than the budget fits in an empty store.
@@ -112,15 +122,11 @@ impl BroadcastStore {
             if count == 0 || (count < MOST_BROADCASTS && used + bytes <= self.budget) {
                 return;
             }
-            if !self.evict_oldest() {
-                let _ = timeout(Duration::from_millis(250), self.freed.notified()).await;
+            let oldest = self.find(|old| old.cargo == Cargo::Broadcast && is_unused_for(old, SAFE));
+            match oldest {
+                Some(oldest) => self.remove(|old| std::ptr::eq(old, &*oldest)),
+                None => _ = timeout(Duration::from_millis(250), self.freed.notified()).await,
             }
         }
-    }
-
-    fn evict_oldest(&self) -> bool {
-        let mut broadcasts = locked(&self.broadcasts);
-        let oldest = broadcasts.iter().position(|old| old.was_sent_over(SAFE));
-        oldest.and_then(|index| broadcasts.remove(index)).is_some()
     }
 }

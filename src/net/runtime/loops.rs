@@ -39,8 +39,9 @@ pub fn join(thread: JoinHandle<Result<()>>) -> Result<()> {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-/// Spreads connections over the current event loop and further ones, up to one for each core.
-/// Dropping it ends the further loops.
+/// Spreads connections over further event loops, up to one for each core. The current loop takes
+/// them only if no other can be started, so that no client delays a service's own tasks. Dropping
+/// it ends the further loops.
 pub struct EventLoops {
     /// Each connection holds a clone of its loop's handle, which counts them.
     handles: Vec<Arc<Handle>>,
@@ -52,7 +53,7 @@ pub struct EventLoops {
 impl EventLoops {
     pub fn new() -> Self {
         Self {
-            handles: vec![Arc::new(Handle::current())],
+            handles: Vec::new(),
             threads: Vec::new(),
             cores: thread::available_parallelism().map_or(1, usize::from),
             end: CancellationToken::new(),
@@ -66,7 +67,7 @@ impl EventLoops {
             self.try_to_add_one();
         }
         let handle = self.handles.iter().min_by_key(|handle| connections(handle));
-        let handle = handle.expect("the first loop is always there");
+        let Some(handle) = handle else { return drop(tokio::spawn(connection)) };
         let counted = Arc::clone(handle);
         handle.spawn(async move {
             connection.await;

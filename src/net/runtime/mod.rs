@@ -11,4 +11,4 @@ mod work;
 
 pub use loops::EventLoops;
 pub use service::Service;
-pub use work::{blocking, computing, warn_of_fallback};
+pub use work::{blocking, computing, in_background, warn_of_fallback};

@@ -41,6 +41,10 @@ impl Service {
         Ok(service)
     }
 
+    pub fn is_running(&self) -> bool {
+        self.main.as_ref().is_some_and(|main| !main.is_finished())
+    }
+
     pub fn shutdown(self) -> Result<()> {
         self.stop.cancel();
         self.wait()

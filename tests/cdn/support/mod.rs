@@ -16,7 +16,7 @@ pub use tap::Tap;
 use crate::common::{Sandbox, not_run};
 
 /// For anything that must happen. It is long, because the machine may be busy.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(25);
 
 #[track_caller]
 pub fn wait_until(what: &str, mut happened: impl FnMut() -> bool) {

@@ -1,10 +1,13 @@
 //! Writes a library as one public stream, and opens such a stream.
 
+mod reader;
+
 use std::fmt;
 use std::io::Write;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering;
 
+pub use self::reader::FeedReader;
 use super::ordered::{self, Ordered};
 use super::progress::{Monitor, Phase};
 use super::site::reader::SlotReader;
@@ -110,13 +113,10 @@ impl Engine {
                             stripe: index / records,
                             record: (index % records) as usize,
                         };
-                        let slots = bands.slots_of(at.record..at.record + 1);
-                        let band = reader.stripes(&bands.part, bands.stripes_of(at.stripe));
-                        buffer.resize(slots.len() * bands.slot_len(at.stripe), 0);
-                        band.read(slots.clone(), &mut buffer)?;
-                        let record = keep_sent(bands, at.stripe, &subfiles, &mut buffer);
+                        let (record, read) =
+                            read_record(&reader, bands, &subfiles, at, &mut buffer)?;
                         turn.write(&[record, &checksum(record, &sealed.seal, at)])?;
-                        monitor.advance(band.slot_bytes() * slots.len() as u64)?;
+                        monitor.advance(read)?;
                     }
                     Ok(())
                 })?;
@@ -126,6 +126,21 @@ impl Engine {
         let bytes = text.len() as u64 + tiers.feed_bytes(kind);
         Ok(Fed { bytes, kind: feed::kind_of(&parts) })
     }
+}
+
+/// A record's blocks, and how many bytes of the slots were read for them.
+fn read_record<'a>(
+    reader: &SlotReader,
+    bands: &Bands,
+    subfiles: &[Block],
+    at: Address,
+    buffer: &'a mut Vec<u8>,
+) -> Result<(&'a [u8], u64)> {
+    let slots = bands.slots_of(at.record..at.record + 1);
+    let band = reader.stripes(&bands.part, bands.stripes_of(at.stripe));
+    buffer.resize(slots.len() * bands.slot_len(at.stripe), 0);
+    band.read(slots.clone(), buffer)?;
+    Ok((keep_sent(bands, at.stripe, subfiles, buffer), band.slot_bytes() * slots.len() as u64))
 }
 
 /// Moves the blocks that are sent to the front of `slots`, which hold a band each, and returns them.

@@ -1,0 +1,94 @@
+//! Decodes a fetch from its broadcast, while that arrives.
+
+use std::io::{self, Write};
+use std::sync::{Arc, Mutex};
+
+use super::assembly::Reading;
+use super::fetch::{Fetch, Progress};
+use super::haul::Haul;
+use super::held::HeldCache;
+use super::view::offset_of;
+use crate::net::http::mapped::MappedFile;
+use crate::net::runtime::{computing, warn_of_fallback};
+use crate::net::system::locked;
+use crate::reports::CatalogFile;
+use crate::{Broadcast, Engine, Request};
+
+/// Clients are woken when this much more is verified, and at the end of each file.
+const STEP_BYTES: u64 = 512 << 10;
+
+/// Where the cache can verify each stripe, clients get the bytes as they are decoded. Otherwise they
+/// get them at the end, when the files have been found to have their hashes.
+pub async fn decode(
+    held: &Arc<HeldCache>,
+    fetch: &Arc<Fetch>,
+    request: &Request,
+    reading: &Reading,
+) -> crate::Result<()> {
+    let (shared, fetch, request) = (Arc::clone(held), Arc::clone(fetch), request.clone());
+    let source = reading.source("the broadcast");
+    let decode = move |engine: &Engine| {
+        let mut progress = locked(&fetch.progress);
+        if progress.is_decoded {
+            return Ok(());
+        }
+        let unstored = Mutex::new(make_files(&shared, &fetch).err());
+        let streams = shared.is_confirmed();
+        let open = |file: &CatalogFile| {
+            // An empty file comes before the others, wherever it lies, and so must seal nothing.
+            let haul = fetch.haul_of(file).filter(|_| file.size() > 0).map(|haul| &**haul);
+            Ok(HaulWriter { haul, at: offset_of(file), streams, unstored: &unstored })
+        };
+        let broadcast = Broadcast::open(source)?.for_request(&request);
+        warn_of_fallback(&engine.decode_all_files(&shared.cache, broadcast, open)?.work);
+        *progress = Progress { is_decoded: true, unstored: locked(&unstored).take() };
+        if progress.unstored.is_none() {
+            fetch.hauls.iter().for_each(|(_, haul)| haul.release(haul.len));
+        }
+        Ok(())
+    };
+    computing(&held.edge.config.engine, decode).await
+}
+
+fn make_files(held: &HeldCache, fetch: &Fetch) -> io::Result<()> {
+    for (_, haul) in fetch.hauls.iter().filter(|(_, haul)| haul.file.get().is_none()) {
+        let file = held.edge.folder.nameless_file().map_err(|error| match error {
+            crate::net::Error::Io { cause, .. } => cause,
+            error => io::Error::other(error),
+        })?;
+        let _ = haul.file.set(Arc::new(MappedFile::new(file, haul.len)?));
+    }
+    Ok(())
+}
+
+/// A full disk must not fail the decoding: whether the request is sent again would then depend on
+/// the size of the files.
+struct HaulWriter<'a> {
+    /// `None` for a file that is not wanted.
+    haul: Option<&'a Haul>,
+    at: u64,
+    streams: bool,
+    unstored: &'a Mutex<Option<io::Error>>,
+}
+
+impl Write for HaulWriter<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let mut unstored = locked(self.unstored);
+        let file = self.haul.and_then(|haul| haul.file.get());
+        let Some(file) = file.filter(|_| unstored.is_none() && !bytes.is_empty()) else {
+            return Ok(bytes.len());
+        };
+        *unstored = file.write_at(bytes, self.at).err();
+        drop(unstored);
+        self.at += bytes.len() as u64;
+        if self.at >= file.sealed() + STEP_BYTES { self.flush() } else { Ok(()) }
+            .map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        if let Some(haul) = self.haul.filter(|_| self.streams && locked(self.unstored).is_none()) {
+            haul.release(self.at);
+        }
+        Ok(())
+    }
+}

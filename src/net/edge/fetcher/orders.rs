@@ -1,0 +1,186 @@
+//! Turns a tier's fetches into orders, and sees each order through.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{join_all, try_join};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
+use tokio::time::{Instant, timeout_at};
+
+use super::{Fetcher, Queued};
+use crate::net::edge::assembly::Assembly;
+use crate::net::edge::collect::Collection;
+use crate::net::edge::decoding;
+use crate::net::edge::fetch::Fetch;
+use crate::net::edge::haul::Stage;
+use crate::net::edge::held::HeldCache;
+use crate::net::edge::troubles::Concern;
+use crate::net::protocol::{Cargo, most_slots};
+use crate::net::retry::{Attempt, AttemptError, Backoff, Outlook};
+use crate::net::runtime::blocking;
+use crate::net::system::locked;
+use crate::{Demand, Request};
+
+/// How many orders of one tier may be with the origin. Further fetches have spent no key yet.
+const OPEN_ORDERS: usize = 4;
+/// An order leaves when no miss has come for the first time, or after the second.
+const GATHERING: Range<Duration> = Duration::from_millis(3)..Duration::from_millis(30);
+/// How many of an order's requests are decoded at once. Each takes the engine's memory.
+const DECODINGS: usize = 4;
+/// A request that has failed this often is given up for a new one, since its key may be at fault.
+const TRIES_OF_A_KEY: u32 = 3;
+
+struct Order {
+    tier: usize,
+    queued: Vec<Queued>,
+    requests: Vec<Request>,
+    /// It is given back when the broadcast is there. The next order must not wait for a decoding.
+    turn: Option<OwnedSemaphorePermit>,
+    assembly: Option<Arc<Assembly>>,
+}
+
+impl Order {
+    fn set(&self, stage: &Stage) {
+        self.queued.iter().for_each(|queued| queued.fetch.set(stage));
+    }
+}
+
+impl Fetcher {
+    pub(super) async fn place_orders(
+        self: Arc<Self>,
+        tier: usize,
+        mut lane: mpsc::UnboundedReceiver<Queued>,
+    ) {
+        let (turns, mut waiting) =
+            (Arc::new(Semaphore::new(OPEN_ORDERS)), VecDeque::<Queued>::new());
+        let most = most_slots(&self.view.catalog.tiers()[tier]);
+        loop {
+            if waiting.is_empty() {
+                waiting.extend(lane.recv().await);
+            }
+            let (turn, latest) =
+                (Arc::clone(&turns).acquire_owned().await.ok(), Instant::now() + GATHERING.end);
+            while let Ok(Some(next)) =
+                timeout_at(latest.min(Instant::now() + GATHERING.start), lane.recv()).await
+            {
+                waiting.push_back(next);
+            }
+
+            let mut slots = 0;
+            let demands = waiting.iter().map(|it| (it.fetch.demand(), it.fetch.file().slots()));
+            let demands = demands.enumerate().map_while(|(place, demand)| {
+                slots += demand.1;
+                (place == 0 || slots <= most).then_some(demand)
+            });
+            let demands: Vec<_> = demands.collect();
+            match self.keys.spend(tier, &demands).await {
+                Ok(requests) => {
+                    self.held.edge.counts.requests.add(requests.len() as u64);
+                    let queued = waiting.drain(..requests.len()).collect();
+                    let order = Order { tier, queued, requests, turn, assembly: None };
+                    HeldCache::spawn(&self.held.retired, Arc::clone(&self).see_through(order));
+                }
+                Err(error) => {
+                    let error = self.held.examine(&error).await;
+                    tracing::error!("cannot make a request: {error}");
+                    waiting.pop_front().inspect(|it| self.end(&it.fetch, &Stage::Failed(error)));
+                }
+            }
+        }
+    }
+
+    /// Every attempt sends the same bytes, which tells nobody anything new.
+    async fn see_through(self: Arc<Self>, mut order: Order) {
+        let (concern, mut backoff) = (Concern::Delivery(order.tier), Backoff::default());
+        order.set(&Stage::Asked);
+        let failures = loop {
+            match self.attempt(&mut order).await {
+                Ok(failures) => break failures,
+                Err(error) if error.outlook == Outlook::Rejected => {
+                    tracing::error!("an order failed: {error}");
+                    for Queued { fetch, .. } in &order.queued {
+                        self.abandon(fetch.demand()).await;
+                        self.end(fetch, &Stage::Failed(error.clone()));
+                    }
+                    return;
+                }
+                Err(error) => {
+                    order.set(&Stage::Asked);
+                    self.held.edge.troubles.set(concern, Some(&error).filter(|it| it.is_refusal()));
+                    backoff.after(&error).await;
+                }
+            }
+        };
+        order.assembly = None;
+        let first = failures.iter().flatten().next();
+        let error =
+            if let Some(first) = first { Some(self.held.examine(first).await) } else { None };
+        self.held.edge.troubles.set(Concern::Decoding, error.as_ref());
+        let failed =
+            order.queued.into_iter().zip(&failures).filter(|(_, failure)| failure.is_some());
+        let retries =
+            failed.filter_map(|(queued, _)| Some(self.retry(queued, error.clone()?.costly())));
+        join_all(retries.collect::<Vec<_>>()).await;
+    }
+
+    /// Ends the fetches that it could decode, and returns why it could not decode the others.
+    async fn attempt(&self, order: &mut Order) -> Attempt<Vec<Option<crate::Error>>> {
+        let (held, edge) = (&self.held, &*self.held.edge);
+        let announcement = edge.link.about(&held.placement).order(&order.requests).await?;
+        let _arriving = held.arriving.read().await;
+        let collection = Collection::begin(
+            (edge, &held.placement),
+            Cargo::Broadcast,
+            announcement,
+            &mut order.assembly,
+        )?;
+        edge.troubles.set(Concern::Delivery(order.tier), None);
+        order.set(&Stage::Arriving);
+
+        let (reading, turns) = (collection.assembly.reading(), Semaphore::new(DECODINGS));
+        let (collected, is_collected) = watch::channel(false);
+        let collecting = async {
+            collection.run().await?;
+            (order.turn, _) = (None, collected.send(true));
+            Ok(())
+        };
+        let decodings =
+            order.queued.iter().zip(&order.requests).map(|(Queued { fetch, .. }, request)| {
+                let (reading, turns, mut is_collected) = (&reading, &turns, is_collected.clone());
+                async move {
+                    let turn = turns.acquire().await;
+                    let decoded = decoding::decode(held, fetch, request, reading).await;
+                    drop(turn);
+                    // Whatever the decoding made of it, the rest of the broadcast is fetched.
+                    let _ = is_collected.wait_for(|&is_collected| is_collected).await;
+                    decoded.map(|()| self.finish(fetch)).err()
+                }
+            });
+        let decodings: Vec<_> = decodings.collect();
+        let decoding = async { Attempt::Ok(join_all(decodings).await) };
+        Ok(try_join(collecting, decoding).await?.1)
+    }
+
+    fn finish(&self, fetch: &Fetch) {
+        let unstored = locked(&fetch.progress).unstored.take();
+        let error = unstored.map(|cause| AttemptError::about_a_file("store", &cause));
+        error.iter().for_each(|error| tracing::error!("{error}"));
+        self.end(fetch, &error.map_or(Stage::Whole, Stage::Failed));
+    }
+
+    async fn retry(&self, mut queued: Queued, error: AttemptError) {
+        queued.fetch.set(&Stage::Failed(error.clone()));
+        queued.backoff.after(&error).await;
+        if queued.backoff.failures().is_multiple_of(TRIES_OF_A_KEY) {
+            self.abandon(queued.fetch.demand()).await;
+        }
+        let _ = self.lanes[queued.fetch.tier()].send(queued);
+    }
+
+    async fn abandon(&self, demand: Demand) {
+        let held = Arc::clone(&self.held);
+        let _ = blocking(move || held.cache.abandon(&demand)).await;
+    }
+}

@@ -1,0 +1,146 @@
+//! Watches the origin's status, starts serving once the cache is of its edition, and gets the update
+//! when it no longer is.
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::assembly::Assembly;
+use super::collect::Collection;
+use super::fetcher::{Fetcher, Unfinished};
+use super::held::HeldCache;
+use super::link::quoted;
+use super::serving::Serving;
+use super::troubles::Concern;
+use super::view::View;
+use crate::net::protocol::{Cargo, Signature, Status};
+use crate::net::retry::{Attempt, AttemptError, Backoff, Outlook};
+use crate::net::runtime::blocking;
+use crate::net::system::locked;
+
+/// An update that has been collected, and the signature of the catalog that it claims to lead to.
+pub struct Collected {
+    pub assembly: Arc<Assembly>,
+    pub signature: Option<Signature>,
+}
+
+pub struct Follower<'a> {
+    pub held: &'a Arc<HeldCache>,
+    pub serving: &'a watch::Sender<Serving>,
+    pub unfinished: &'a mut Vec<Unfinished>,
+}
+
+impl Follower<'_> {
+    /// Returns when the origin has moved on: with the next update, or with `None` if the cache has
+    /// to be made anew.
+    pub async fn run(&mut self) -> Option<Collected> {
+        let (held, troubles) = (self.held, &self.held.edge.troubles);
+        let (mut seen, mut backoff, mut assembly) = (None, Backoff::default(), None);
+        loop {
+            let view = self.serving.borrow().view.clone();
+            let dates = view.and_then(|view| view.dated_edition_of(held.cache.catalog()));
+            let status = held.edge.link.about(&held.placement).status(seen.take(), dates).await;
+            troubles.set(Concern::Link, status.as_ref().err());
+            let outcome = match status {
+                Ok(status) if status.placement == held.placement => {
+                    seen = Some(status.turn);
+                    let outcome = self.keep_in_step(status).await;
+                    troubles.note(Concern::Cache, &outcome);
+                    outcome
+                }
+                Ok(status) => match self.catch_up(&status, &mut assembly).await {
+                    Ok(step) => return step,
+                    Err(error) => {
+                        troubles.set(Concern::Cache, Some(&error).filter(|it| it.is_refusal()));
+                        Err(error)
+                    }
+                },
+                // Pinned files, and what is asked meanwhile, need not wait for the origin.
+                Err(error) if held.edge.expect_signed(&held.placement, None).is_ok() => {
+                    self.open(None).await.and(Err(error))
+                }
+                Err(error) => Err(error),
+            };
+            match outcome {
+                Ok(()) => backoff = Backoff::default(),
+                Err(error) => backoff.after(&error).await,
+            }
+        }
+    }
+
+    async fn keep_in_step(&mut self, status: Status) -> Attempt {
+        let edge = &self.held.edge;
+        edge.expect_signed(&status.placement, status.signature)?;
+        let fetcher = self.open(Some(&status.dates)).await?;
+        let trouble =
+            status.trouble.map(|it| AttemptError::new(format!("the origin {}", quoted(&it))));
+        edge.troubles.set(Concern::Origin, trouble.as_ref());
+        let offer = status.feed.filter(|_| edge.draws_its_keys() && edge.receiver.is_some());
+        fetcher.keys.offers.send_replace(offer.map(|feed| (feed, Instant::now())));
+        Ok(())
+    }
+
+    /// Starts serving from the cache, unless it is serving already.
+    async fn open(&mut self, dates: Option<&[(usize, u64)]>) -> Attempt<Arc<Fetcher>> {
+        let Serving { view: earlier, fetcher, .. } = self.serving.borrow().clone();
+        if let Some(fetcher) = fetcher {
+            dates.inspect(|dates| fetcher.view.set_dates(dates, None));
+            return Ok(fetcher);
+        }
+        let (held, dates) = (Arc::clone(self.held), dates.map(<[_]>::to_vec));
+        let prepared = blocking(move || {
+            let (catalog, view) = (held.cache.catalog(), View::new(held.cache.catalog().clone()));
+            let earlier = earlier.filter(|earlier| earlier.dated_edition_of(catalog).is_some());
+            dates.inspect(|dates| view.set_dates(dates, earlier.as_deref()));
+            // Pinned files are served straight from the cache, so someone has to vouch for them.
+            let pinned = catalog.files().iter().filter(|file| catalog.tier_of(file).is_pinned());
+            for file in pinned.filter(|_| !held.is_confirmed()) {
+                held.cache.read_pinned(file.name(), io::sink())?;
+            }
+            held.cache.status().map(|status| (Arc::new(view), status))
+        });
+        let (view, status) = match prepared.await {
+            Ok(prepared) => prepared,
+            Err(error) => return Err(self.held.examine(&error).await.costly()),
+        };
+
+        let (edge, edition) = (&self.held.edge, view.catalog.edition());
+        let (user, keys_from) = (edge.config.credentials.user(), edge.config.key_source());
+        tracing::info!(edge = user, edition, %keys_from, "serving from the cache");
+        let fetcher =
+            Fetcher::start(self.held, Arc::clone(&view), &status, &std::mem::take(self.unfinished));
+        let serving =
+            Serving { view: Some(view), fetcher: Some(fetcher.clone()), is_updating: false };
+        self.serving.send_replace(serving);
+        locked(&edge.kept).retain(fetcher.view.catalog.files().iter().map(|file| file.blake3()));
+        Ok(fetcher)
+    }
+
+    async fn catch_up(
+        &self,
+        status: &Status,
+        assembly: &mut Option<Arc<Assembly>>,
+    ) -> Attempt<Option<Collected>> {
+        let (held, edge) = (self.held, &*self.held.edge);
+        let has_publisher = edge.config.publisher.is_some();
+        if has_publisher && held.cache.catalog().edition_of(status.placement.parse()?).is_some() {
+            return Err(AttemptError::refused("the origin has gone back to an earlier edition"));
+        }
+        edge.expect_signed(&status.placement, status.signature)?;
+        let announcement = match edge.link.about(&held.placement).update().await {
+            Err(error) if error.outlook == Outlook::Outdated => return Ok(None),
+            announced => announced?,
+        };
+        let signature = announcement.signature;
+        if has_publisher && signature.is_none() {
+            // The present edition is signed, but one on the way to it is not.
+            return Ok(None);
+        }
+        let collection =
+            Collection::begin((edge, &held.placement), Cargo::Update, announcement, assembly)?;
+        let assembly = Arc::clone(&collection.assembly);
+        collection.run().await.map(|()| Some(Collected { assembly, signature }))
+    }
+}

@@ -1,0 +1,55 @@
+//! The decoded bytes of one group of files, from before they are asked for until they are dropped.
+//!
+//! The decoding writes them to a file, and clients read that at their own pace. So no client can
+//! hold up a fetch, or be told from another by it.
+
+use std::sync::{Arc, OnceLock};
+
+use tokio::sync::watch;
+
+use crate::net::http::mapped::MappedFile;
+use crate::net::retry::AttemptError;
+
+#[derive(Clone, Default)]
+pub enum Stage {
+    /// It waits for a key, or for its turn.
+    #[default]
+    Queued,
+    /// The origin has its request.
+    Asked,
+    Arriving,
+    /// All of it is there, and the origin has been told.
+    Whole,
+    /// The fetch has failed, and may yet be tried again.
+    Failed(AttemptError),
+    /// Its cache has been updated or replaced.
+    Retired,
+}
+
+/// Its file's sealed bytes are verified.
+pub struct Haul {
+    pub len: u64,
+    /// It is made when the decoding starts, so that a fetch that waits takes no descriptor.
+    pub file: OnceLock<Arc<MappedFile>>,
+    /// It is also touched when more bytes are sealed.
+    pub stage: watch::Sender<Stage>,
+}
+
+impl Haul {
+    pub fn new(len: u64) -> Self {
+        Self { len, file: OnceLock::new(), stage: watch::Sender::default() }
+    }
+
+    pub fn verified(&self) -> u64 {
+        self.file.get().map_or(0, |file| file.sealed())
+    }
+
+    pub fn set(&self, stage: Stage) {
+        self.stage.send_replace(stage);
+    }
+
+    pub fn release(&self, up_to: u64) {
+        self.file.get().inspect(|file| file.seal(up_to));
+        self.stage.send_modify(|_| ());
+    }
+}

@@ -1,0 +1,122 @@
+//! What an edge asks for next of one transfer. It knows only of packets, and never of a demand.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use super::code::{most_symbols, source_symbols};
+use crate::net::protocol::{Burst, Lack, Length, REPORT_ENTRIES, Report};
+
+/// After this many answers in a row that brought less than half of what was sent, the edge stops
+/// asking: each repair for it would cost all the others more than HTTP costs it.
+const MOST_STRIKES: u32 = 4;
+/// Until it hears well again, it asks for a few symbols of a few fragments.
+const PROBE_SYMBOLS: u32 = 16;
+const PROBED_FRAGMENTS: usize = 2;
+const PROBE_PAUSE: Duration = Duration::from_millis(25);
+
+/// How an edge has been hearing the group. It outlasts a transfer.
+#[derive(Default)]
+pub struct Quality {
+    strikes: AtomicU32,
+}
+
+#[derive(Clone, Copy)]
+struct Need {
+    sent: u32,
+    received: u32,
+}
+
+pub struct Needs<'a> {
+    length: Length,
+    quality: &'a Quality,
+    seen: usize,
+    /// The fragments that have had a burst, and are still short.
+    short: BTreeMap<usize, Need>,
+    /// Those of them for which nothing is on its way.
+    unasked: BTreeSet<usize>,
+    /// The symbols that were sent and heard since the last report, and in all that were sound.
+    latest: (u64, u64),
+    overall: (u64, u64),
+}
+
+pub struct Next {
+    /// How long to wait before reporting, since an outage may need time to end.
+    pub pause: Duration,
+    pub report: Report,
+    /// The fragments to fetch over HTTP, in order.
+    pub given_up: Vec<usize>,
+}
+
+impl<'a> Needs<'a> {
+    pub fn new(length: Length, quality: &'a Quality) -> Self {
+        let (short, unasked, latest, overall) = Default::default();
+        Self { length, quality, seen: 0, short, unasked, latest, overall }
+    }
+
+    /// Takes the origin's answer, and returns the last burst of each fragment in it.
+    pub fn hear(&mut self, bursts: &[Burst]) -> impl Iterator<Item = Burst> + use<> {
+        self.seen += bursts.len();
+        let real = bursts.iter().filter(|burst| burst.fragment < self.length.fragments());
+        real.map(|&burst| (burst.fragment, burst)).collect::<BTreeMap<_, _>>().into_values()
+    }
+
+    /// After a burst, the edge has `received` symbols of its fragment, which may be `enough`.
+    pub fn note(&mut self, burst: &Burst, received: u32, is_enough: bool) {
+        let before = self.short.remove(&burst.fragment);
+        let (sent, had) = before.map_or((0, 0), |need| (need.sent, need.received));
+        let sent = burst.sent.saturating_sub(sent);
+        let heard = received.saturating_sub(had).min(sent);
+        // Symbols beyond what a fragment needs are not counted, so they are not lost either.
+        self.latest.0 += u64::from(if is_enough { heard } else { sent });
+        self.latest.1 += u64::from(heard);
+        self.unasked.remove(&burst.fragment);
+        if !is_enough {
+            self.short.insert(burst.fragment, Need { sent: burst.sent, received });
+            self.unasked.insert(burst.fragment);
+        }
+    }
+
+    pub fn next(&mut self) -> Next {
+        let strikes = self.judge_the_latest();
+        let (sent, heard) = self.overall;
+        let loss = (100 * (sent - heard)).div_ceil(sent.max(1)) as u8;
+        let mut next = Next {
+            pause: Duration::ZERO,
+            report: Report { seen: self.seen, loss, lacks: Vec::new() },
+            given_up: Vec::new(),
+        };
+        let most = if strikes == 0 { REPORT_ENTRIES } else { PROBED_FRAGMENTS };
+        while next.report.lacks.len() < most
+            && let Some(fragment) = self.unasked.pop_first()
+        {
+            let (Need { sent, received }, len) =
+                (self.short[&fragment], self.length.fragment_len(fragment));
+            if strikes >= MOST_STRIKES || sent >= most_symbols(len) {
+                self.short.remove(&fragment);
+                next.given_up.push(fragment);
+                continue;
+            }
+            let mut symbols = source_symbols(len).saturating_sub(received).max(1);
+            if strikes > 0 {
+                symbols = (PROBE_SYMBOLS << strikes).min(2 * source_symbols(len) + 8);
+                next.pause = PROBE_PAUSE * (1 << (2 * strikes - 2));
+            }
+            next.report.lacks.push(Lack { fragment, sent, symbols });
+        }
+        next
+    }
+
+    /// Returns the strikes.
+    fn judge_the_latest(&mut self) -> u32 {
+        let ((sent, heard), strikes) = (std::mem::take(&mut self.latest), &self.quality.strikes);
+        if 2 * heard < sent {
+            strikes
+                .store((strikes.load(Ordering::Relaxed) + 1).min(MOST_STRIKES), Ordering::Relaxed);
+        } else if sent > 0 {
+            strikes.store(0, Ordering::Relaxed);
+            self.overall = (self.overall.0 + sent, self.overall.1 + heard);
+        }
+        strikes.load(Ordering::Relaxed)
+    }
+}

@@ -1,0 +1,79 @@
+//! What the origin sends next of one transfer.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::code::{most_symbols, source_symbols};
+use crate::net::protocol::{Lack, Length, Report};
+
+/// A short fragment needs more than its percentage to be as safe, and a decoder may need one or two
+/// symbols more than the fragment has.
+const SPARE_SYMBOLS: u32 = 4;
+/// Repairs allow for no greater share of losses. An edge that has more asks again.
+const MOST_LOSS: f64 = 0.5;
+
+pub struct Schedule {
+    length: Length,
+    /// Repair symbols for each hundred that the first pass sends unasked.
+    repair_percent: u8,
+    /// For each fragment that has had its first pass, how many symbols have been given out.
+    given: Vec<u32>,
+    /// How many some edge wants in all, by fragment.
+    repairs: BTreeMap<usize, u32>,
+    /// The same, for edges that have missed most of a fragment. They wait for the end of the first
+    /// pass, so that they hold up nobody, and so that all who came late share one repeat.
+    repeats: BTreeMap<usize, u32>,
+}
+
+impl Schedule {
+    pub fn new(length: Length, repair_percent: u8) -> Self {
+        let (given, repairs, repeats) = Default::default();
+        Self { length, repair_percent, given, repairs, repeats }
+    }
+
+    pub fn note(&mut self, report: &Report) {
+        let loss = (f64::from(report.loss) / 100.0).min(MOST_LOSS);
+        for &Lack { fragment, sent, symbols } in &report.lacks {
+            let Some(&given) = self.given.get(fragment) else { continue };
+            let len = self.length.fragment_len(fragment);
+            let is_most = symbols > source_symbols(len) / 2 && symbols > 256;
+            // What survives the losses on average, and two standard deviations.
+            let symbols = f64::from(symbols);
+            let enough = (symbols + 2.0 * (symbols * loss).sqrt()) / (1.0 - loss);
+            let more = (enough as u32).min(2 * source_symbols(len) + 128) + SPARE_SYMBOLS / 2;
+            let list = if is_most { &mut self.repeats } else { &mut self.repairs };
+            let wanted = list.entry(fragment).or_default();
+            *wanted = (sent.min(given) + more).min(most_symbols(len)).max(*wanted);
+        }
+    }
+
+    /// Whether every fragment has been given out once.
+    pub fn has_passed(&self) -> bool {
+        self.given.len() == self.length.fragments()
+    }
+
+    /// A fragment and symbols of it, when the transfer's first `made` bytes exist.
+    pub fn next(&mut self, made: u64) -> Option<(usize, Range<u32>)> {
+        loop {
+            let has_passed = self.has_passed();
+            let repair = self.repairs.pop_first();
+            let repair = repair.or_else(|| has_passed.then(|| self.repeats.pop_first()).flatten());
+            let Some((fragment, wanted)) = repair else { break };
+            let given = &mut self.given[fragment];
+            if *given < wanted {
+                return Some((fragment, std::mem::replace(given, wanted)..wanted));
+            }
+        }
+        let fragment = self.given.len();
+        if self.has_passed() || self.length.span(fragment).end > made {
+            return None;
+        }
+        let sources = source_symbols(self.length.fragment_len(fragment));
+        let spare = match self.repair_percent {
+            0 => 0,
+            percent => (sources * u32::from(percent)).div_ceil(100) + SPARE_SYMBOLS,
+        };
+        self.given.push(sources + spare);
+        Some((fragment, 0..sources + spare))
+    }
+}

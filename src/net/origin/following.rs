@@ -1,0 +1,84 @@
+//! Takes up the site's new editions and signatures, as they appear in its folder.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::context::Context;
+use super::edition::Edition;
+use super::failure::{outdated, redacted};
+use crate::Site;
+use crate::net::publisher::stored_signature;
+use crate::net::retry::{Attempt, Reminder};
+use crate::net::runtime::{blocking, computing};
+use crate::net::system::locked;
+
+const POLL: Duration = Duration::from_millis(100);
+/// An edition is signed just after it is made. Where the last one was signed, the next waits this
+/// long for its signature, so that no edge refuses it meanwhile.
+const SIGNING: Duration = Duration::from_secs(2);
+
+pub async fn run(origin: &Arc<Context>) {
+    let (mut latest, failing) = (Arc::clone(&origin.edition().site), Reminder::default());
+    loop {
+        let started = Instant::now();
+        let outcome = look(origin, &mut latest).await;
+        locked(&origin.update_seen).get_or_insert_with(Instant::now);
+        if let Err(error) = outcome {
+            failing.warn(format_args!("cannot follow the site's folder: {error}"));
+            // Finding that out may have taken the hashing of large files.
+            sleep(4 * (started.elapsed() + POLL)).await;
+        }
+        sleep(POLL).await;
+    }
+}
+
+/// `latest` is what the folder was last found to hold. Until the library matches that too, the
+/// origin goes on with the edition that it has.
+async fn look(origin: &Arc<Context>, latest: &mut Arc<Site>) -> Attempt {
+    let site = Arc::clone(latest);
+    let (is_busy, reopened) = blocking(move || (site.is_busy(), site.reopen())).await;
+    if let Some(site) = reopened? {
+        (*latest, *locked(&origin.update_seen)) = (Arc::new(site), None);
+    } else if is_busy {
+        *locked(&origin.update_seen) = Some(Instant::now());
+    }
+    if latest.catalog().id().to_string() != origin.edition().id {
+        take_up(origin, Arc::clone(latest)).await?;
+    }
+    if read_signature(&origin.edition()).await? {
+        origin.tell_the_edges();
+    }
+    Ok(())
+}
+
+async fn take_up(origin: &Arc<Context>, site: Arc<Site>) -> Attempt {
+    let (before, started) = (origin.edition(), Instant::now());
+    let was_signed = locked(&before.signature).is_some();
+    let opened =
+        computing(&origin.engine, move |engine| Edition::open(engine, site, Some(&before)));
+    let edition = Arc::new(opened.await.map_err(redacted)?);
+    while was_signed && locked(&edition.signature).is_none() && started.elapsed() < SIGNING {
+        sleep(POLL / 4).await;
+        read_signature(&edition).await?;
+    }
+
+    let before = origin.editions.send_replace(Arc::clone(&edition));
+    origin.store.withdraw_feeds(&outdated());
+    origin.health.clear();
+    origin.tell_the_edges();
+    tracing::info!(edition = edition.site.catalog().edition(), "serves a new catalog");
+    let resident = origin.resident_bytes;
+    let retaining = computing(&origin.engine, move |engine| {
+        before.retain(engine, 0).and_then(|()| edition.retain(engine, resident))
+    });
+    retaining.await.map_err(redacted)
+}
+
+/// Says whether it has changed.
+async fn read_signature(edition: &Arc<Edition>) -> Attempt<bool> {
+    let shared = Arc::clone(edition);
+    let signature = blocking(move || stored_signature(&shared.site, &shared.id)).await?;
+    Ok(std::mem::replace(&mut *locked(&edition.signature), signature) != signature)
+}

@@ -1,0 +1,120 @@
+//! Feeds and updates, which are the same for all edges. Whoever asks while one is under way joins it.
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::airing;
+use super::context::Context;
+use super::edition::Edition;
+use super::failure::{self, Fault, outdated, redacted};
+use super::health::Job;
+use super::transfer::{Content, Transfer};
+use crate::net::http::response::Refusal;
+use crate::net::protocol::{Announcement, Bytes32, Cargo, Signature};
+use crate::net::publisher::stored_signature;
+use crate::net::retry::{Attempt, AttemptError};
+use crate::net::runtime::{blocking, computing};
+use crate::reports::{PlacementId, verify};
+use crate::running::FeedKind;
+use crate::storage::Source;
+use crate::{Site, Update};
+
+fn feed_contents(edition: &Edition, kind: FeedKind) -> Bytes32 {
+    Bytes32::hash_of(format!("feed {kind:?} {}", edition.id).as_bytes())
+}
+
+fn is_gathering(transfer: &Transfer) -> bool {
+    transfer.announcement.multicast.is_some() && !transfer.state.borrow().has_begun
+}
+
+/// A feed that has yet to begin. Any feed gives keys, so every edge may as well listen.
+pub fn gathering_feed(origin: &Context) -> Option<Announcement> {
+    let feed = origin.store.find(|old| old.cargo == Cargo::Feed && is_gathering(old));
+    feed.map(|feed| feed.announcement.clone())
+}
+
+pub async fn feed(
+    origin: &Arc<Context>,
+    edition: &Arc<Edition>,
+    kind: FeedKind,
+) -> Result<Announcement, Refusal> {
+    let (_one_at_a_time, contents) = (edition.offering.lock().await, feed_contents(edition, kind));
+    let whole = origin.store.joinable(feed_contents(edition, FeedKind::Whole));
+    let whole = whole.filter(|whole| is_gathering(whole));
+    if let Some(feed) = origin.store.joinable(contents).or(whole) {
+        return Ok(feed.announcement.clone());
+    }
+
+    // The reader outlives this call, and so must not have an engine that is cancelled with it.
+    let (site, engine) = (Arc::clone(&edition.site), origin.engine.with_own_threads());
+    let opened = computing(&origin.engine, move |_| engine.feed_reader(site, kind)).await;
+    let announced = opened.map_err(Fault::from).and_then(|reader| {
+        Ok((airing::announcement(origin, reader.size(), contents)?, Box::new(reader)))
+    });
+    let (announcement, reader) = match announced {
+        Ok(announced) => announced,
+        Err(fault) => return Err(failure::refuse(origin, edition, Job::Feed, fault).await),
+    };
+    if origin.edition().id != edition.id {
+        return Err(outdated());
+    }
+    let edges = if kind == FeedKind::Whole { origin.enrolled() } else { origin.presence.present() };
+    let transfer = Transfer::new(Cargo::Feed, announcement.clone(), Content::Feed(reader), &edges);
+    airing::launch(origin, edition, &Arc::new(transfer));
+    failure::succeed(origin, edition, Job::Feed);
+    tracing::info!(bytes = announcement.bytes.0, "offers a feed");
+    origin.tell_the_edges();
+    Ok(announcement)
+}
+
+/// The update that follows an earlier edition. Without one, the edge has to start again.
+pub async fn update(
+    origin: &Arc<Context>,
+    edition: &Arc<Edition>,
+    follows: &str,
+) -> Result<Announcement, Refusal> {
+    let follows: PlacementId = follows.parse().map_err(|_| outdated())?;
+    edition.site.catalog().edition_of(follows).ok_or_else(outdated)?;
+    let _one_at_a_time = edition.offering.lock().await;
+    let lost = |error: AttemptError| {
+        tracing::warn!("{error}; edges that lack that update have to fill their caches anew");
+        outdated()
+    };
+    let site = Arc::clone(&edition.site);
+    let Stored { path, file, bytes, contents, signature } =
+        blocking(move || open_update(&site, follows)).await.map_err(lost)?;
+    if let Some(update) = origin.store.joinable(contents) {
+        return Ok(Announcement { signature, ..update.announcement.clone() });
+    }
+
+    blocking(move || verify(path)).await.map_err(|error| lost(redacted(error)))?;
+    let announcement = airing::announcement(origin, bytes, contents).map_err(Refusal::failed)?;
+    let edges = origin.presence.present();
+    let transfer = Transfer::new(Cargo::Update, announcement.clone(), Content::File(file), &edges);
+    airing::launch(origin, edition, &Arc::new(transfer));
+    failure::succeed(origin, edition, Job::Update);
+    tracing::info!(bytes, "offers an update");
+    Ok(Announcement { signature, ..announcement })
+}
+
+struct Stored {
+    path: PathBuf,
+    file: File,
+    bytes: u64,
+    contents: Bytes32,
+    signature: Option<Signature>,
+}
+
+fn open_update(site: &Site, follows: PlacementId) -> Attempt<Stored> {
+    let gone = || AttemptError::new("the site has no copy of an earlier update");
+    let path = site.update_after(follows).ok_or_else(gone)?;
+    let update = Update::open(Source::open(&path)?)?;
+    update.expect_catalog(site.catalog())?;
+    let opened = File::open(&path).and_then(|file| Ok((file.metadata()?.len(), file)));
+    let (bytes, file) = opened.map_err(AttemptError::cannot("read an update"))?;
+    let leads_to = update.placement().to_string();
+    let contents = Bytes32::hash_of(format!("update {follows} {leads_to} {bytes}").as_bytes());
+    let signature = stored_signature(site, &leads_to).ok().flatten();
+    Ok(Stored { path, file, bytes, contents, signature })
+}

@@ -1,0 +1,35 @@
+//! Tells an edge what the origin serves, as soon as that changes.
+
+use axum::http::HeaderMap;
+use tokio::time::timeout;
+
+use super::context::Context;
+use super::health::Job;
+use super::offers;
+use crate::net::protocol::{DATES, LONG_POLL, NO_PLACEMENT, Status, WATCH};
+use crate::net::system::locked;
+
+fn number(headers: &HeaderMap, name: &str) -> Option<u32> {
+    headers.get(name)?.to_str().ok()?.parse().ok()
+}
+
+/// It waits while the status is the one that the edge has seen, for a long poll at most.
+pub async fn watch(origin: &Context, user: u32, placement: &str, headers: &HeaderMap) -> Status {
+    let _present = (placement != NO_PLACEMENT).then(|| origin.presence.watching(user));
+    let (mut turns, seen) = (origin.turn.subscribe(), number(headers, WATCH));
+    let _ = timeout(LONG_POLL, turns.wait_for(|&turn| Some(turn) != seen)).await;
+
+    // The turn is read first, so that the edge misses no change.
+    let turn = *turns.borrow();
+    let edition = origin.edition();
+    let is_current = placement == edition.id;
+    let signature = *locked(&edition.signature);
+    Status {
+        turn,
+        placement: edition.id.clone(),
+        signature,
+        trouble: origin.health.trouble_with(Job::Broadcast),
+        feed: offers::gathering_feed(origin).filter(|_| is_current),
+        dates: if is_current { edition.dates_after(number(headers, DATES)) } else { Vec::new() },
+    }
+}

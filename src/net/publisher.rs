@@ -1,0 +1,172 @@
+//! Signatures by which an edge knows a catalog to be its publisher's, whatever the origin says.
+//!
+//! A catalog's identifier is the hash of all that it states, its earlier editions included. So one
+//! short signature covers the catalog, and with it every feed and update that is checked against it.
+
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::{fmt, fs, io};
+
+use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroize;
+
+use super::error::{Error, Result};
+use super::protocol::{Bytes32, Signature};
+use super::secret_file::{self, Kind};
+use super::system::random;
+use crate::format::json::Json;
+use crate::limits::Limit;
+use crate::storage::{OutputFile, Source};
+use crate::{Catalog, Site};
+
+const FOLDER: &str = "signatures";
+const FORMAT: &str = "veilcast signature";
+const VERSION: u32 = 1;
+const FILE_BYTES: Limit = Limit { most: 64 << 10, what: "bytes of a signature" };
+
+const KEY: Kind = Kind {
+    noun: "a publisher's key",
+    telltale: "signing_key",
+    mismatch: |path| Error::NotPublisherKey { path },
+};
+
+/// The secret key with which a publisher signs its catalogs. The origin does not need it.
+pub struct PublisherKey(KeyFields);
+
+#[derive(Serialize, Deserialize)]
+struct KeyFields {
+    /// An Ed25519 seed.
+    signing_key: Bytes32,
+}
+
+/// A publisher's public Ed25519 key. As text it is 64 hexadecimal digits.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub struct Publisher([u8; 32]);
+
+#[derive(Serialize, Deserialize)]
+struct SignatureFile {
+    format: String,
+    version: u32,
+    publisher: Bytes32,
+    signature: Signature,
+}
+
+fn message(placement: &str) -> Vec<u8> {
+    format!("{FORMAT} {VERSION} {placement}").into_bytes()
+}
+
+fn signature_path(site: &Path, placement: &str) -> PathBuf {
+    site.join(FOLDER).join(format!("{placement}.json"))
+}
+
+impl PublisherKey {
+    /// Draws a new key.
+    pub fn generate() -> Result<Self> {
+        Ok(Self(KeyFields { signing_key: Bytes32(random()?) }))
+    }
+
+    /// Reads what [`save`](Self::save) wrote. A file that others have access to is refused.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        secret_file::read(path.as_ref(), &KEY).map(Self)
+    }
+
+    /// Writes a file that only its owner can read, and that appears whole or not at all.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        secret_file::write(path.as_ref(), &self.0)
+    }
+
+    /// What to give the edges, as [`EdgeConfig::publisher`](crate::net::EdgeConfig::publisher).
+    pub fn publisher(&self) -> Publisher {
+        Publisher(self.pair().public_key().as_ref().try_into().expect("Ed25519 fixes its length"))
+    }
+
+    /// Signs a catalog, and stores the signature in its site's folder, where an origin finds it.
+    /// Each edition needs its own.
+    pub fn sign(&self, catalog: &Catalog, site: impl AsRef<Path>) -> Result<()> {
+        let (folder, placement) = (site.as_ref(), catalog.id().to_string());
+        let signed = SignatureFile {
+            format: FORMAT.to_owned(),
+            version: VERSION,
+            publisher: Bytes32(self.publisher().0),
+            signature: self.signature_of(&placement),
+        };
+        let path = signature_path(folder, &placement);
+        let failed = || Error::cannot(format!("write {}", path.display()));
+        fs::create_dir_all(folder.join(FOLDER)).map_err(failed())?;
+        let mut file = OutputFile::create(&path)?;
+        serde_json::to_writer_pretty(&mut file, &signed)
+            .map_err(io::Error::from)
+            .map_err(failed())?;
+        Ok(file.commit()?)
+    }
+
+    fn signature_of(&self, placement: &str) -> Signature {
+        let signature = self.pair().sign(&message(placement));
+        Signature(signature.as_ref().try_into().expect("Ed25519 fixes its length"))
+    }
+
+    fn pair(&self) -> Ed25519KeyPair {
+        Ed25519KeyPair::from_seed_unchecked(&self.0.signing_key.0).expect("any seed will do")
+    }
+}
+
+impl Drop for KeyFields {
+    fn drop(&mut self) {
+        self.signing_key.0.zeroize();
+    }
+}
+
+impl fmt::Debug for PublisherKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PublisherKey").finish_non_exhaustive()
+    }
+}
+
+impl Publisher {
+    pub(super) fn has_signed(&self, placement: &str, signature: Option<Signature>) -> bool {
+        let key = UnparsedPublicKey::new(&ED25519, self.0);
+        signature.is_some_and(|signature| key.verify(&message(placement), &signature.0).is_ok())
+    }
+}
+
+impl FromStr for Publisher {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let mut key = [0; 32];
+        let sound = hex::decode_to_slice(text.trim(), &mut key).is_ok();
+        Error::unless(sound, "publisher", "64 hexadecimal digits").map(|()| Self(key))
+    }
+}
+
+impl fmt::Display for Publisher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&hex::encode(self.0))
+    }
+}
+
+/// The signature that a site's folder has for one of its editions, if any.
+pub(super) fn stored_signature(site: &Site, placement: &str) -> Result<Option<Signature>> {
+    let path = site.folder().map(|folder| signature_path(folder, placement));
+    let Some(path) = path.filter(|path| path.is_file()) else { return Ok(None) };
+    let source = Source::open(path)?;
+    let json = Json::read(&source, "a publisher's signature", &FILE_BYTES)?;
+    json.expect_format(FORMAT, VERSION)?;
+    Ok(Some(json.parse::<SignatureFile>()?.signature))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_signature_holds_for_one_publisher_and_one_catalog() {
+        let [key, other] = [0; 2].map(|_| PublisherKey::generate().unwrap());
+        let publisher: Publisher = key.publisher().to_string().parse().unwrap();
+        assert!(publisher.has_signed("a", Some(key.signature_of("a"))));
+        assert!(!publisher.has_signed("b", Some(key.signature_of("a"))));
+        assert!(!publisher.has_signed("a", Some(other.signature_of("a"))));
+        assert!(!publisher.has_signed("a", None));
+    }
+}
