@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use serde_json::json;
 
 use crate::common::{Sandbox, assert_mentions};
-use crate::support::{Cdn, Host};
+use crate::support::{Cdn, Host, requires};
 
 #[test]
 fn credentials_are_private_and_enrolling_again_keeps_them() {
@@ -38,6 +38,7 @@ fn multicast_needs_both_a_group_and_an_interface() {
         "--rate 10",
         "--multicast 127.0.0.1:7400 --interface 127.0.0.1",
         "--multicast 239.255.0.1:7400 --interface 0.0.0.0",
+        "--multicast [ff15::1]:7400 --interface 127.0.0.1",
     ] {
         sandbox.fails(2, &format!("serve lib --site s --credentials c {flags}"));
     }
@@ -67,11 +68,34 @@ fn an_edge_keeps_to_loopback_and_to_a_folder_of_its_own() {
 #[test]
 fn the_demo_verifies_its_files_and_owns_up_to_http() {
     let sandbox = Sandbox::with_library(&[200_000; 24]);
-    let report = sandbox.json("demo --cdn lib --users 6 --active 4 --t 2");
+    let report = sandbox.json("demo --cdn --no-multicast lib --users 6 --active 4 --t 2");
     let figure = |name: &str| report[name].as_u64().unwrap();
     assert_eq!(report["verified"].as_array().unwrap().len(), 4);
     assert_eq!(figure("sent_http_bytes"), 4 * figure("broadcast_bytes"));
     assert!(figure("broadcast_bytes") < figure("unicast_with_cache_bytes"));
-    let text = sandbox.ok("demo --cdn --size 2MiB");
+    let text = sandbox.ok("demo --cdn --no-multicast --size 2MiB");
     assert_mentions(&text, &["8 edges", "HTTP alone sends it to each edge", "verified"]);
+}
+
+#[test]
+fn the_demo_multicasts_in_a_network_of_its_own_and_shows_the_saving() {
+    let Some(()) = requires("network namespaces", &["unshare", "--net", "true"]) else { return };
+    let report = Sandbox::new().json("demo --cdn --size 16MiB");
+    let figure = |name: &str| report[name].as_u64().unwrap();
+    assert_eq!(
+        (&report["transport"], report["verified"].as_array().unwrap().len()),
+        (&json!("multicast"), 8)
+    );
+    assert_eq!(["sent_http_bytes", "sent_key_bytes", "sent_cache_bytes"].map(figure), [0; 3]);
+    assert!(figure("broadcast_bytes") < figure("sent_multicast_bytes"));
+    assert!(2 * figure("sent_multicast_bytes") < figure("unicast_with_cache_bytes"), "{report}");
+}
+
+#[test]
+fn the_demo_says_why_it_falls_back_to_http() {
+    let Some(()) = requires("strace", &["strace", "-o", "/dev/null", "true"]) else { return };
+    let host = Host::under("strace -f -o /dev/null -e trace=unshare -e inject=unshare:error=EPERM");
+    let output = host.veilcast().args(["demo", "--cdn", "--size", "2MiB", "--tiers", "2"]).output();
+    let text = String::from_utf8(crate::common::succeeded(output.unwrap()).stdout).unwrap();
+    assert_mentions(&text, &["HTTP alone", "cannot make a network namespace", "verified"]);
 }

@@ -5,17 +5,35 @@
 
 #![cfg(all(feature = "cdn", target_os = "linux"))]
 
+#[allow(dead_code, reason = "shared with the golden tests")]
+#[path = "../golden/spec/catalog.rs"]
+mod catalog;
 #[path = "../common/mod.rs"]
 mod common;
+#[allow(dead_code, reason = "shared with the golden tests")]
+#[path = "../golden/spec/container.rs"]
+mod container;
+#[allow(dead_code, reason = "only resealing is needed here")]
+#[path = "../real/forge.rs"]
+mod forge;
 
 mod access;
+mod clients;
 mod commands;
 mod credentials;
 mod files;
+mod first_release;
+mod forgery;
 mod library;
 mod machines;
 mod multicast;
+mod operating;
 mod recovery;
 mod resident;
 mod rounds;
+mod slots;
+mod streaming;
 mod support;
+mod traffic;
+mod updates;
+mod web;

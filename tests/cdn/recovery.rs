@@ -90,7 +90,7 @@ fn an_edge_that_was_offline_rejoins_and_settles_what_was_abandoned() {
     }
     assert!(edge.metric("keys_left") >= 4, "only so many requests are made ahead of the origin");
     tap.connect(Some(&origin));
-    edge.wait_for("broadcasts_total", |received| received == 12);
+    edge.wait_for("kept_files", |kept| kept == 12);
     for name in (0..12).map(|index| format!("f{index}")) {
         wait_until("it is decoded", || edge.download(&name).response().status == 200);
         cdn.expect(edge.download(&name), &name);
@@ -137,8 +137,9 @@ fn a_changed_library_is_refused_until_it_is_placed_again() {
     cdn.expect(edge.download("f3"), "f3");
 
     cdn.sandbox.write("lib/f3", &random_bytes(77, 6000));
-    let download = edge.download("f4");
-    wait_until("the origin is unhealthy", || origin.get("/health", &[]).status == 503);
+    let refusal = edge.download("f4").response();
+    assert_eq!((refusal.status, refusal.text().contains("library changed")), (502, true));
+    assert_eq!([&origin, &edge].map(|daemon| daemon.get("/health", &[]).status), [503; 2]);
     assert!(origin.log().contains("library changed") && !origin.log().contains("f3"));
     origin.stop();
     let again = "serve lib --site site --credentials credentials/origin.json --port 0";
@@ -148,6 +149,7 @@ fn a_changed_library_is_refused_until_it_is_placed_again() {
     place(&cdn.sandbox, "--users 2 --active 2 --t 1");
     let origin = cdn.origin("--deadline 0");
     tap.connect(Some(&origin));
-    cdn.expect(download, "f4");
+    let edge = edge.ready();
+    cdn.expect(edge.download("f4"), "f4");
     cdn.expect(edge.download("f3"), "f3");
 }

@@ -36,6 +36,7 @@ fn one_edge_alone_is_served_at_the_deadline() {
     let sandbox = Sandbox::with_library(&[40_000; 6]);
     let Some(cdn) = Cdn::new(sandbox, 8, "--active 4 --t 1") else { return };
     let origin = cdn.origin("--deadline 1.5");
+    let _could_join = cdn.edge(6, &origin.address, "");
     let (edge, start) = (cdn.edge(5, &origin.address, ""), Instant::now());
     cdn.expect(edge.download("f2"), "f2");
     assert!(start.elapsed() >= Duration::from_millis(1500));
@@ -82,8 +83,9 @@ fn every_kind_of_placement_is_served() {
         let sandbox = Sandbox::with_library(&[45_000, 20_000, 0, 45_000, 45_000, 45_000]);
         let Some(cdn) = Cdn::new(sandbox, 3, &format!("--active 2 {placement}")) else { return };
         let origin = cdn.origin("--deadline 1000");
-        // A file of five slots needs more keys than the edge stocks.
-        let edges = [1, 3].map(|user| cdn.edge(user, &origin.address, "--keys 1"));
+        // A file of five slots needs more keys than the edge stocks. The empty file would be kept
+        // with its slot, and leave the other edge waiting.
+        let edges = [1, 3].map(|user| cdn.edge(user, &origin.address, "--keys 1 --keep 0"));
         [0, 2].into_iter().for_each(|first| cdn.fetch_together(files_from(first, &edges)));
     }
 }

@@ -1,6 +1,7 @@
 //! The ordinary HTTP client.
 
 use std::io::{Read, Seek};
+use std::os::unix::fs::FileExt;
 use std::process::{Child, Command};
 
 use super::{Host, PATIENCE};
@@ -32,6 +33,13 @@ impl Curl {
         Self { child, output }
     }
 
+    /// What has come so far, with the head.
+    pub fn received(&self) -> Vec<u8> {
+        let mut bytes = vec![0; self.output.metadata().unwrap().len() as usize];
+        self.output.read_exact_at(&mut bytes, 0).unwrap();
+        bytes
+    }
+
     pub fn response(mut self) -> Response {
         let (succeeded, mut bytes) = (self.child.wait().unwrap().success(), Vec::new());
         self.output.rewind().and_then(|()| self.output.read_to_end(&mut bytes)).unwrap();
@@ -50,9 +58,9 @@ impl Drop for Curl {
 }
 
 impl Response {
-    /// `name` is in lower case.
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+        let mut fields = self.head.lines().filter_map(|line| line.split_once(": "));
+        fields.find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
     pub fn text(&self) -> String {

@@ -73,7 +73,9 @@ impl Daemon {
     /// By its name after `veilcast_origin_` or `veilcast_edge_`.
     #[track_caller]
     pub fn metric(&self, name: &str) -> u64 {
-        let page = self.get("/metrics", &[]).text();
+        let is_of_clients = name.starts_with("client_") || name.starts_with("kept_");
+        let page =
+            self.get(if is_of_clients { "/metrics/clients" } else { "/metrics" }, &[]).text();
         let value = page.lines().find_map(|line| {
             let (_role, rest) = line.strip_prefix("veilcast_")?.split_once('_')?;
             rest.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()
@@ -84,6 +86,10 @@ impl Daemon {
     #[track_caller]
     pub fn wait_for(&self, metric: &str, reached: impl Fn(u64) -> bool) {
         wait_until(&format!("{metric} changes"), || reached(self.metric(metric)));
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
     pub fn log(&self) -> String {
@@ -137,14 +143,14 @@ impl Daemon {
     /// Asks it to stop, and checks that it does so cleanly and never panicked.
     #[track_caller]
     pub fn stop(mut self) {
-        self.ask_to_stop();
+        self.signal(Signal::TERM);
         assert_eq!(self.exit_code(), Some(0));
     }
 
     /// For one that may have given up by itself, with an error.
     #[track_caller]
     pub fn stop_or_fail(mut self) {
-        self.ask_to_stop();
+        self.signal(Signal::TERM);
         assert!(matches!(self.exit_code(), Some(0 | 1)));
     }
 
@@ -153,10 +159,6 @@ impl Daemon {
     pub fn failure(mut self) -> String {
         assert_eq!(self.exit_code(), Some(1));
         self.log()
-    }
-
-    fn ask_to_stop(&self) {
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
     }
 
     #[track_caller]

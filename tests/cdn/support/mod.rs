@@ -2,21 +2,25 @@
 
 mod curl;
 mod daemon;
+mod deployment;
 mod network;
+mod nginx;
 mod tap;
 
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-pub use curl::Curl;
+pub use curl::{Curl, Response};
 pub use daemon::Daemon;
+pub use deployment::{Deployment, MIB};
 pub use network::{Host, Network};
+pub use nginx::Nginx;
 pub use tap::Tap;
 
 use crate::common::{Sandbox, not_run};
 
 /// For anything that must happen. It is long, because the machine may be busy.
-pub const PATIENCE: Duration = Duration::from_secs(25);
+pub const PATIENCE: Duration = Duration::from_secs(90);
 
 #[track_caller]
 pub fn wait_until(what: &str, mut happened: impl FnMut() -> bool) {
@@ -87,6 +91,26 @@ impl Cdn {
     /// A path of the protocol, below the placement's.
     pub fn path(&self, rest: &str) -> String {
         format!("/v1/placements/{}{rest}", self.placed["placement"].as_str().unwrap())
+    }
+
+    /// Replaces or removes files of the library as a publisher would, and updates the site.
+    pub fn publish(&self, changes: &[(&str, Option<&[u8]>)], flags: &str) -> serde_json::Value {
+        let sandbox = &self.sandbox;
+        std::fs::create_dir_all(sandbox.path("old")).unwrap();
+        for &(name, bytes) in changes {
+            let [file, old] = ["lib", "old"].map(|folder| sandbox.path(format!("{folder}/{name}")));
+            if file.exists() {
+                std::fs::copy(&file, old).unwrap();
+            }
+            match bytes {
+                Some(bytes) => {
+                    sandbox.write("next", bytes);
+                    std::fs::rename(sandbox.path("next"), file).unwrap();
+                }
+                None => std::fs::remove_file(file).unwrap(),
+            }
+        }
+        sandbox.json(&format!("update lib --site site --out update {flags}"))
     }
 
     /// Checks that a download gave the library's file.

@@ -45,6 +45,8 @@ pub struct Host {
     pub environment: Vec<(&'static str, &'static str)>,
     /// A program, with its arguments, that runs those origins and edges in its own process.
     wrapper: Vec<String>,
+    /// The veilcast that it runs.
+    pub binary: String,
 }
 
 impl Host {
@@ -56,7 +58,23 @@ impl Host {
     /// This machine, with veilcast run by a command such as `prlimit --nofile=8`.
     pub fn under(wrapper: &str) -> Self {
         let wrapper = wrapper.split_whitespace().map(str::to_owned).collect();
-        Self { namespace: None, address: Ipv4Addr::LOCALHOST, environment: Vec::new(), wrapper }
+        let (address, binary) = (Ipv4Addr::LOCALHOST, env!("CARGO_BIN_EXE_veilcast").to_owned());
+        Self { namespace: None, address, environment: Vec::new(), wrapper, binary }
+    }
+
+    /// The same host, with veilcast run by such a command.
+    #[allow(dead_code, reason = "the benchmark uses it")]
+    pub fn running(&self, wrapper: &str) -> Self {
+        Self { wrapper: Self::under(wrapper).wrapper, ..self.clone() }
+    }
+
+    /// A host that has only loopback, or `None` without the tools or the privilege.
+    pub fn alone() -> Option<Self> {
+        let probe = ["unshare", "--net", "sh", "-c", "ip link set lo up && nsenter --version"];
+        requires("root, unshare, nsenter and ip", &probe)?;
+        let host = Self::isolated(Ipv4Addr::LOCALHOST);
+        host.configure("ip", "link set lo up");
+        Some(host)
     }
 
     fn isolated(address: Ipv4Addr) -> Self {
@@ -75,7 +93,7 @@ impl Host {
     }
 
     pub fn veilcast(&self) -> Command {
-        let mut words = self.wrapper.iter().map(|w| &**w).chain([env!("CARGO_BIN_EXE_veilcast")]);
+        let mut words = self.wrapper.iter().map(|w| &**w).chain([&*self.binary]);
         let mut command = self.command(words.next().unwrap());
         command.args(words).envs(self.environment.iter().copied());
         command
@@ -94,17 +112,28 @@ impl Host {
         format!("--multicast {} --interface {}", Network::GROUP, self.address)
     }
 
+    /// The same for an IPv6 group. It gives the host an address for that.
+    pub fn ipv6_multicast_flags(&self) -> String {
+        let address = format!("2001:db8::{}", self.address.octets()[3]);
+        self.configure("ip", &format!("address replace {address}/64 dev eth0 nodad"));
+        format!("--multicast [ff15::7401]:7400 --interface {address}")
+    }
+
+    pub fn stop_dropping(&self) {
+        self.configure("nft", "flush ruleset");
+    }
+
     /// Drops the incoming UDP packets that match an nftables expression.
     pub fn drop_packets(&self, matching: &str) {
-        self.configure("nft", "add table ip faults");
-        self.configure("nft", "add chain ip faults in { type filter hook input priority 0 ; }");
-        let rule = format!("add rule ip faults in meta l4proto udp {matching} counter drop");
+        self.configure("nft", "add table inet faults");
+        self.configure("nft", "add chain inet faults in { type filter hook input priority 0 ; }");
+        let rule = format!("add rule inet faults in meta l4proto udp {matching} counter drop");
         self.configure("nft", &rule);
     }
 
     /// How many packets the last such rule has dropped.
     pub fn dropped_packets(&self) -> u64 {
-        let rules = self.configure("nft", "list table ip faults");
+        let rules = self.configure("nft", "list table inet faults");
         rules.rsplit_once("packets ").unwrap().1.split(' ').next().unwrap().parse().unwrap()
     }
 

@@ -86,6 +86,23 @@ impl Tap {
         self.shared.heard.lock().unwrap().concat()
     }
 
+    /// The edges' calls, without what differs from run to run: the requests' own bytes, the random
+    /// names of transfers, and the heartbeats. They are in order for each connection.
+    pub fn calls(&self) -> Vec<String> {
+        let heard = String::from_utf8_lossy(&self.heard()).into_owned();
+        let head = |(at, _): (usize, &str)| {
+            let start = heard[..at].trim_end_matches(|it: char| it.is_ascii_uppercase()).len();
+            let method =
+                ["GET", "POST", "DELETE"].into_iter().find(|it| heard[start..at].ends_with(it));
+            let mut head = heard[at..].split_once("\r\n\r\n")?.0.replace(&self.address, "");
+            if let Some(at) = head.find("/broadcasts/").map(|at| at + "/broadcasts/".len()) {
+                head.replace_range(at..at + 32, "");
+            }
+            (!head.contains("veilcast-watch")).then(|| format!("{}{head}", method.unwrap()))
+        };
+        heard.match_indices(" /v1/").filter_map(head).collect()
+    }
+
     /// Checks that no key served two different queries, and returns how many keys were used.
     #[track_caller]
     pub fn keys_used_once(&self) -> usize {
