@@ -86,8 +86,10 @@ pub fn filling(host: &Host) -> Option<()> {
             meanwhile / alone,
             worst / alone
         );
-        drop(other);
-        std::fs::remove_dir_all(cdn.sandbox.path("edge-2")).unwrap();
+        drop((edge, other));
+        for state in ["edge-1", "edge-2"] {
+            std::fs::remove_dir_all(cdn.sandbox.path(state)).unwrap();
+        }
     }
     Some(())
 }

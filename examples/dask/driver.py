@@ -1,7 +1,8 @@
-"""Runs veilcast's placement and delivery on Dask, over a file system that all workers share.
+"""Runs veilcast's placement, delivery and updates on Dask, over a file system that all workers share.
 
     driver.py place LIBRARY --site SITE --users 30 -- --active 8 --t 2
     driver.py deliver LIBRARY REQUEST... --site SITE --out FOLDER --shards 8
+    driver.py apply UPDATE... --site SITE
 
 Arguments after `--` go to veilcast. Each task is one veilcast command whose output appears whole
 or not at all, and which is safe to run twice, so Dask may rerun the tasks of a worker that dies.
@@ -48,6 +49,14 @@ def delivery(args: argparse.Namespace) -> list[Command]:
     ]
 
 
+def application(args: argparse.Namespace) -> list[Command]:
+    """One command for each cache in the site. It skips the updates that it has had."""
+    caches = sorted(cache for cache in args.site.glob("user-*") if cache.is_dir())
+    if not caches:
+        raise CommandFailed(f"error: {args.site} has no caches")
+    return [["apply", str(cache), *map(str, args.updates)] for cache in caches]
+
+
 @contextmanager
 def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
     if scheduler is not None:
@@ -86,7 +95,6 @@ def positive(text: str) -> int:
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     common = argparse.ArgumentParser(add_help=False)
-    common.add_argument("library", type=shared_path)
     common.add_argument("--site", type=shared_path, required=True)
     common.add_argument("--scheduler", help="a Dask scheduler's address (default: start locally)")
     common.add_argument("--workers", type=positive, default=2, help="of a local cluster")
@@ -96,14 +104,19 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
     jobs = parser.add_subparsers(required=True)
     place = jobs.add_parser("place", parents=[common], help="fill every user's cache")
+    place.add_argument("library", type=shared_path)
     place.add_argument("--users", type=positive, required=True)
     place.add_argument("--group", type=positive, default=16, help="users for each task")
     place.set_defaults(commands=placement)
     deliver = jobs.add_parser("deliver", parents=[common], help="make a broadcast, in shards")
+    deliver.add_argument("library", type=shared_path)
     deliver.add_argument("requests", type=shared_path, nargs="+")
     deliver.add_argument("--out", type=shared_path, required=True, help="a folder for the shards")
     deliver.add_argument("--shards", type=positive, default=8)
     deliver.set_defaults(commands=delivery)
+    apply = jobs.add_parser("apply", parents=[common], help="bring the site's caches up to date")
+    apply.add_argument("updates", type=shared_path, nargs="+")
+    apply.set_defaults(commands=application)
     return parser.parse_args(arguments)
 
 

@@ -1,7 +1,9 @@
 """The Dask driver on a real local cluster. VEILCAST names the binary."""
 
+import json
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -69,12 +71,45 @@ def cycle(run):
         assert Path("got").read_bytes() == Path(f"lib/f{user}").read_bytes()
 
 
-def test_the_default_local_cluster():
-    def run(line):
-        status, errors = finish(driver(line))
-        assert status == 0, errors
+def run_locally(line):
+    status, errors = finish(driver(line))
+    assert status == 0, errors
 
-    cycle(run)
+
+def test_the_default_local_cluster():
+    cycle(run_locally)
+
+
+def test_a_site_with_tiers_through_an_update():
+    def fetch(wanted, parts):
+        for user, name in wanted.items():
+            veilcast(f"request site/user-{user} {name} --out r{user}")
+        requests = " ".join(f"r{user}" for user in wanted)
+        run_locally(f"deliver lib {requests} --site site --out {parts} --shards 5")
+        shards = " ".join(str(path) for path in Path(parts).glob("shard-*"))
+        for user, name in wanted.items():
+            veilcast(f"decode site/user-{user} {shards} --out got")
+            assert Path("got").read_bytes() == Path(f"lib/{name}").read_bytes()
+
+    for index in range(9):
+        Path(f"lib/small{index}").write_bytes(random.Random(100 + index).randbytes(2000 + index))
+    model = "--active 4 --t 2 --keys 2 --tiers 2 --min-crowd 4 --pin small8"
+    run_locally(f"place lib --site site --users 8 --group 3 -- {model}")
+    catalog = json.loads(Path("site/catalog.json").read_text())
+    assert len(catalog["tiers"]) == 3, "two tiers, and the pinned files"
+    fetch({1: "f1", 2: "small0", 3: "small8", 4: "f4"}, "before")
+
+    Path("old").mkdir()
+    Path("lib/f6").rename("old/f6")
+    Path("lib/small1").rename("old/small1")
+    for name, size in [("f6", 2_500_000), ("new", 3_000_000), ("small9", 1500)]:
+        Path(f"lib/{name}").write_bytes(random.Random(name).randbytes(size))
+    veilcast("update lib --site site --old old --out update")
+    shutil.rmtree("site/user-8")
+    run_locally("apply update --site site")
+    run_locally(f"place lib --site site --users 8 --group 3 -- {model}")
+    fetch({1: "f6", 2: "new", 5: "small9", 8: "f6"}, "after")
+    veilcast("verify site")
 
 
 def test_a_worker_killed_in_each_job(tmp_path):
