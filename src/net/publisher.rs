@@ -169,4 +169,17 @@ mod tests {
         assert!(!publisher.has_signed("a", Some(other.signature_of("a"))));
         assert!(!publisher.has_signed("a", None));
     }
+
+    /// The key is that of the first test of RFC 8032, and the signature is OpenSSL's.
+    #[test]
+    fn a_stored_signature_stays_good() {
+        let seed = "9d61b19deffd5a60ba844af492ec2cc44449c5697b326919703bac031cae7f60";
+        let key =
+            PublisherKey(serde_json::from_str(&format!(r#"{{"signing_key":"{seed}"}}"#)).unwrap());
+        let public = "d75a980182b10ab7d54bfed3c964073a0ee172f3daa62325af021a68f707511a";
+        assert_eq!(key.publisher().to_string(), public);
+        let expected = "90b9dd69d7d0e33183952f7a31ff1d4407d88dcb74fdc901af32e3f52a33a46f\
+                        5893fda8dd7a8adc8bfb1bf08301533eb4fd7dcf09b8f0352c15fc74548afa08";
+        assert_eq!(hex::encode(key.signature_of(&"0".repeat(64)).0), expected);
+    }
 }

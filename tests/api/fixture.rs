@@ -65,6 +65,7 @@ impl Fixture {
         let mut broadcast = Vec::new();
         let delivered = self.engine.deliver(&self.site, requests, &mut broadcast).unwrap();
         assert_eq!(delivered.bytes, broadcast.len() as u64);
+        assert_eq!(self.site.catalog().broadcast_bytes(requests).unwrap(), delivered.bytes);
         broadcast
     }
 

@@ -19,6 +19,7 @@ mod feeds;
 mod fixture;
 mod histories;
 mod rounds;
+mod serving;
 mod shards;
 mod tiers;
 mod updates;

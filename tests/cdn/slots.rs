@@ -130,3 +130,21 @@ fn the_origin_waits_for_no_edge_that_is_not_there() {
     cdn.expect(waiting, "f3");
     cdn.expect(first.download("f4"), "f4");
 }
+
+#[test]
+fn an_edge_draws_its_keys_under_every_kind_of_placement() {
+    for placement in [
+        "--t 1 --slot-size 10000",
+        "--t 1 --no-privacy",
+        "--t 1 --scheme mds",
+        "--t 1 --scheme virtual-users --demands files",
+        "--cache 50% --scheme uncoded",
+        "--cache 40%",
+    ] {
+        let sandbox = Sandbox::with_library(&[45_000, 20_000, 0, 45_000, 45_000, 45_000]);
+        let Some(cdn) = Cdn::new(sandbox, 3, &format!("--active 2 {placement}")) else { return };
+        let origin = cdn.origin("--deadline 0");
+        let edge = cdn.edge(3, &origin.address, "--keys 1 --keys-from feed");
+        fetch_at_once(&cdn, &edge, (0..6).map(|index| format!("f{index}")));
+    }
+}

@@ -62,7 +62,8 @@ fn repairs_cost_little_more_than_the_losses() {
     let in_bursts =
         |edge: usize| format!("numgen inc mod 1500 {}-{}", 300 * edge, 300 * edge + 149);
     let at_the_start = |_| "numgen inc mod 1000000 < 5".to_owned();
-    let losses: [(&str, f64, &dyn Fn(usize) -> String); 5] = [
+    type Rule<'a> = &'a dyn Fn(usize) -> String;
+    let losses: [(&str, f64, Rule); 5] = [
         ("2% lost", 0.02, &at_random(2)),
         ("10% lost", 0.1, &at_random(10)),
         ("20% lost", 0.2, &at_random(20)),
@@ -166,4 +167,31 @@ fn reports_and_repairs_do_not_depend_on_the_demand() {
     assert_eq!(["f1", "f2"].map(observe), [expected; 2]);
     // The control: a file of two slots is a demand that does show.
     assert_ne!(observe("f3"), expected);
+}
+
+#[test]
+fn a_broadcast_goes_before_a_feed_that_is_on_the_air() {
+    let Some(mut network) = Network::new() else { return };
+    let sandbox = Sandbox::with_library(&[4 * MIB as usize; 12]);
+    let Some(cdn) = Cdn::new(sandbox, 2, "--active 2 --t 0") else { return };
+    let ours = Deployment::of(cdn, &mut network, 2, "--rate 20", "");
+    let flags = format!("--keys-from origin {}", ours.hosts[1].multicast_flags());
+    let (edge, _filling) = (ours.start_edge_with(1, &flags).ready(), ours.start_edge(2));
+    let sent =
+        || ["multicast_bytes_total", "feed_multicast_bytes_total"].map(|it| ours.origin.metric(it));
+    ours.origin.wait_for("feed_multicast_bytes_total", |sent| sent > 0);
+
+    let download = edge.download("f0");
+    let mut during = Vec::new();
+    crate::support::wait_until("the broadcast is out", || {
+        during.push(sent());
+        during.last().unwrap()[0] > 4 * MIB
+    });
+    during.retain(|[broadcast, _]| (1..3 * MIB).contains(broadcast));
+    let [broadcast, feed] = [0, 1].map(|which| during.last().unwrap()[which] - during[0][which]);
+    assert!(
+        feed > 0 && feed < broadcast / 4,
+        "{feed} bytes of the feed, {broadcast} of the broadcast"
+    );
+    ours.cdn.expect(download, "f0");
 }

@@ -12,7 +12,7 @@ use veilcast::net::{
 use veilcast::planning::Plan;
 use veilcast::reports::{CatalogFile, Placed};
 use veilcast::running::Cancel;
-use veilcast::{Catalog, Engine, Site};
+use veilcast::{Catalog, Engine, Library, Site};
 
 use super::fetch::{self, PATIENCE};
 use super::{daemon, isolation};
@@ -24,6 +24,7 @@ use crate::cli::{costs, progress, sample};
 
 const GENERATED_FILES: u64 = 24;
 const GENERATED_BYTES: u64 = 128 << 20;
+const USUAL_KEYS: u32 = 8;
 /// Slow enough that all the edges keep up, on the few cores that they may have to share.
 const MEGABITS_PER_SECOND: u32 = 400;
 
@@ -46,11 +47,18 @@ pub fn run(args: &DemoArgs) -> Outcome {
         placing.place_folder(&library, scratch.path().join("site"), &settings, [])?;
     costs::warn(&skipped, &plan, &settings);
 
+    // An edge's usual stock shows what one feed can serve. It may not fit within a `--cache`.
+    let mut stocked = settings.clone();
+    stocked.keys = USUAL_KEYS;
+    let stocked = Library::open(&library).and_then(|library| library.plan(&stocked)).ok();
+    let totals =
+        Totals::in_bytes(stocked.as_ref().filter(|it| it.tiers == plan.tiers).unwrap_or(&plan));
+
     let catalog = site.catalog().clone();
     let demo = Demo { engine, library, scratch: scratch.path(), catalog, multicast, cancel };
     match demo.run(site) {
         _ if demo.cancel.is_cancelled() => Err(veilcast::Error::Cancelled.into()),
-        traffic => demo.report(args, &plan, &traffic?),
+        traffic => demo.report(args, (&plan, &totals), &traffic?),
     }
 }
 
@@ -125,7 +133,12 @@ impl Demo<'_> {
         Ok([off_peak, traffic])
     }
 
-    fn report(&self, args: &DemoArgs, plan: &Plan, [off_peak, traffic]: &[Traffic; 2]) -> Outcome {
+    fn report(
+        &self,
+        args: &DemoArgs,
+        (plan, totals): (&Plan, &Totals),
+        [off_peak, traffic]: &[Traffic; 2],
+    ) -> Outcome {
         let (demands, survey) = (self.demands(), &plan.survey);
         let unicast: u64 = demands.iter().map(|(_, file)| file.size()).sum();
         let keys =
@@ -206,8 +219,9 @@ impl Demo<'_> {
                 format!("the saving needs multicast, and this run sent none: {reason}"),
             );
         }
-        let (mut paragraphs, totals) = (vec![facts.to_string()], Totals::in_bytes(plan));
+        let mut paragraphs = vec![facts.to_string()];
         if plan.tiers.needs_keys() {
+            paragraphs.push("What follows is computed, for a site that stays busy.".to_owned());
             paragraphs.extend(totals.paragraphs());
         }
 

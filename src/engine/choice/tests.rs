@@ -84,7 +84,7 @@ fn auto(card_read: f64, stripes_until_lost: u64) -> Engine {
     };
     let mut engine = Engine::new();
     Arc::get_mut(&mut engine.core).unwrap().choice =
-        Choice::Auto(Auto { card: Some(card).into(), ..Auto::default() });
+        Choice::Auto(Auto { card: Some(card).into(), ..Auto::default() }).into();
     engine
 }
 

@@ -17,7 +17,8 @@ pub enum Concern {
     /// A tier whose requests wait for keys that do not come.
     Keys(usize),
     Refill,
-    Decoding,
+    /// The latest order, if it came to nothing.
+    Fetch,
     /// What the origin says of itself.
     Origin,
 }

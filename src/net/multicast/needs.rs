@@ -35,7 +35,8 @@ pub struct Needs<'a> {
     short: BTreeMap<usize, Need>,
     /// Those of them for which nothing is on its way.
     unasked: BTreeSet<usize>,
-    /// The symbols that were sent and heard since the last report, and in all that were sound.
+    /// The symbols that were sent and heard since the last report, and in all the bursts that the
+    /// edge was there for.
     latest: (u64, u64),
     overall: (u64, u64),
 }
@@ -68,8 +69,11 @@ impl<'a> Needs<'a> {
         let sent = burst.sent.saturating_sub(sent);
         let heard = received.saturating_sub(had).min(sent);
         // Symbols beyond what a fragment needs are not counted, so they are not lost either.
-        self.latest.0 += u64::from(if is_enough { heard } else { sent });
-        self.latest.1 += u64::from(heard);
+        let (sent, heard) = (u64::from(if is_enough { heard } else { sent }), u64::from(heard));
+        self.latest = (self.latest.0 + sent, self.latest.1 + heard);
+        if 2 * heard >= sent {
+            self.overall = (self.overall.0 + sent, self.overall.1 + heard);
+        }
         self.unasked.remove(&burst.fragment);
         if !is_enough {
             self.short.insert(burst.fragment, Need { sent: burst.sent, received });
@@ -115,7 +119,6 @@ impl<'a> Needs<'a> {
                 .store((strikes.load(Ordering::Relaxed) + 1).min(MOST_STRIKES), Ordering::Relaxed);
         } else if sent > 0 {
             strikes.store(0, Ordering::Relaxed);
-            self.overall = (self.overall.0 + sent, self.overall.1 + heard);
         }
         strikes.load(Ordering::Relaxed)
     }

@@ -32,11 +32,12 @@ impl Schedule {
     }
 
     pub fn note(&mut self, report: &Report) {
-        let loss = (f64::from(report.loss) / 100.0).min(MOST_LOSS);
         for &Lack { fragment, sent, symbols } in &report.lacks {
             let Some(&given) = self.given.get(fragment) else { continue };
             let len = self.length.fragment_len(fragment);
             let is_most = symbols > source_symbols(len) / 2 && symbols > 256;
+            // An edge that came late has missed packets, which says little of how many it loses.
+            let loss = if is_most { 0.0 } else { (f64::from(report.loss) / 100.0).min(MOST_LOSS) };
             // What survives the losses on average, and two standard deviations.
             let symbols = f64::from(symbols);
             let enough = (symbols + 2.0 * (symbols * loss).sqrt()) / (1.0 - loss);

@@ -111,6 +111,9 @@ fn open_update(site: &Site, follows: PlacementId) -> Attempt<Stored> {
     let path = site.update_after(follows).ok_or_else(gone)?;
     let update = Update::open(Source::open(&path)?)?;
     update.expect_catalog(site.catalog())?;
+    if site.catalog().edition_of(follows).map(|edition| edition + 1) != Some(update.edition()) {
+        return Err(gone());
+    }
     let opened = File::open(&path).and_then(|file| Ok((file.metadata()?.len(), file)));
     let (bytes, file) = opened.map_err(AttemptError::cannot("read an update"))?;
     let leads_to = update.placement().to_string();

@@ -95,16 +95,18 @@ impl Fetcher {
     async fn see_through(self: Arc<Self>, mut order: Order) {
         let (concern, mut backoff) = (Concern::Delivery(order.tier), Backoff::default());
         order.set(&Stage::Asked);
-        let failures = loop {
+        let (failed, error): (Vec<bool>, _) = loop {
             match self.attempt(&mut order).await {
-                Ok(failures) => break failures,
+                Ok(failures) => {
+                    let error = match failures.iter().flatten().next() {
+                        Some(first) => Some(self.held.examine(first).await),
+                        None => None,
+                    };
+                    break (failures.iter().map(Option::is_some).collect(), error);
+                }
+                // Only this order is at fault, so it must not stand in the way of the next ones.
                 Err(error) if error.outlook == Outlook::Rejected => {
-                    tracing::error!("an order failed: {error}");
-                    for Queued { fetch, .. } in &order.queued {
-                        self.abandon(fetch.demand()).await;
-                        self.end(fetch, &Stage::Failed(error.clone()));
-                    }
-                    return;
+                    break (vec![true; order.queued.len()], Some(error));
                 }
                 Err(error) => {
                     order.set(&Stage::Asked);
@@ -113,16 +115,13 @@ impl Fetcher {
                 }
             }
         };
-        order.assembly = None;
-        let first = failures.iter().flatten().next();
-        let error =
-            if let Some(first) = first { Some(self.held.examine(first).await) } else { None };
-        self.held.edge.troubles.set(Concern::Decoding, error.as_ref());
-        let failed =
-            order.queued.into_iter().zip(&failures).filter(|(_, failure)| failure.is_some());
-        let retries =
-            failed.filter_map(|(queued, _)| Some(self.retry(queued, error.clone()?.costly())));
-        join_all(retries.collect::<Vec<_>>()).await;
+        (order.turn, order.assembly) = (None, None);
+        self.held.edge.troubles.set(concern, None);
+        self.held.edge.troubles.set(Concern::Fetch, error.as_ref());
+        let Some(error) = error.map(AttemptError::costly) else { return };
+        let failed = order.queued.into_iter().zip(failed).filter(|&(_, failed)| failed);
+        let retries: Vec<_> = failed.map(|(queued, _)| self.retry(queued, error.clone())).collect();
+        join_all(retries).await;
     }
 
     /// Ends the fetches that it could decode, and returns why it could not decode the others.
