@@ -71,7 +71,7 @@ fn a_download_of_a_cache_resumes_after_a_broken_link_and_after_restarts() {
     };
     let edge = tap.stall_after(7 << 19, || cdn.start_edge(&Host::local(), 1, &tap.address, ""));
     wait_until("the edge has stored the start", || has(3 << 20));
-    tap.stall_after(0, || tap.connect(Some(&origin)));
+    tap.connect(Some(&origin));
     let edge = edge.ready();
     assert_mentions(&tap.calls().concat(), &["range: bytes=0-", "range: bytes=3145728-"]);
     assert_eq!(origin.log().matches("made a cache").count(), 1);

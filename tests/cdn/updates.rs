@@ -80,6 +80,49 @@ fn an_edge_catches_up_by_updates_or_else_starts_again() {
     assert_mentions(&origin.log(), &["fill their caches anew"]);
 }
 
+#[test]
+fn the_origin_serves_the_old_edition_until_the_library_is_the_new_one() {
+    let Some(cdn) = with_small_files() else { return };
+    let sandbox = &cdn.sandbox;
+    std::fs::rename(sandbox.path("lib"), sandbox.path("first")).unwrap();
+    let turn_to = |folder: &str| {
+        std::os::unix::fs::symlink(folder, sandbox.path("link")).unwrap();
+        std::fs::rename(sandbox.path("link"), sandbox.path("lib")).unwrap();
+    };
+    turn_to("first");
+    let origin = cdn.origin("--deadline 0");
+    let edge = cdn.edge(1, &origin.address, "--keep 0");
+    for index in 0..12 {
+        let seed = if index == 1 { 50 } else { index };
+        sandbox.write(format!("second/f{index}"), &random_bytes(seed, 30_000));
+    }
+    sandbox.ok("update second --site site --old first --out update");
+    wait_until("the origin has looked", || origin.log().contains("cannot follow"));
+    cdn.expect(edge.download("f1"), "f1");
+
+    turn_to("second");
+    cdn.expect(edge.download("f1"), "f1");
+    assert_eq!((edge.metric("edition"), origin.metric("failures_total")), (1, 0));
+}
+
+#[test]
+fn a_response_that_has_begun_outlasts_an_update_of_its_file() {
+    let sandbox = Sandbox::with_library(&[21 << 20, 10, 10, 10]);
+    let Some(cdn) = Cdn::new(sandbox, 2, "--active 2 --t 0 --one-per-slot") else { return };
+    let origin = cdn.origin("--deadline 0");
+    let tap = Tap::new(&cdn, &origin);
+    let (edge, old) = (cdn.edge(1, &tap.address, "--keys 3"), cdn.sandbox.read("lib/f0"));
+    let download = tap.stall_after(9 << 20, || edge.download("f0"));
+    wait_until("the response has begun", || download.received().len() > 1 << 20);
+
+    cdn.publish(&[("f0", Some(b"new"))], KEEPING_KEYS);
+    origin.wait_for("edition", |edition| edition == 1);
+    tap.go_on();
+    assert!(download.response().body == old);
+    reach(1, &edge);
+    cdn.expect(edge.download("f0"), "f0");
+}
+
 /// Were it otherwise, removing a file would tell the origin who was asking for it.
 #[test]
 fn a_request_that_an_update_overtakes_is_made_again_even_if_its_file_is_gone() {

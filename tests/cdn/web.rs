@@ -204,6 +204,9 @@ fn the_routes_stay_beside_the_root_and_names_stay_text() {
     let missing = edge.get("/%3Cscript%3E", &[]);
     assert!(!missing.text().contains("script") && missing.header("cache-control").is_none());
     assert_eq!(edge.get("/a", &[]).header("cache-control"), Some("public, max-age=5"));
+    let unchanged = edge.get("/a", &["-HIf-None-Match: *"]);
+    let headers = ["cache-control", "content-length"].map(|name| unchanged.header(name));
+    assert_eq!((unchanged.status, headers), (304, [Some("public, max-age=5"), None]));
     assert_eq!(cdn.edge(2, &origin.address, "").get("/a", &[]).status, 404);
 }
 

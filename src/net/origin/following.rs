@@ -27,8 +27,13 @@ pub async fn run(origin: &Arc<Context>) {
         locked(&origin.update_seen).get_or_insert_with(Instant::now);
         if let Err(error) = outcome {
             failing.warn(format_args!("cannot follow the site's folder: {error}"));
-            // Finding that out may have taken the hashing of large files.
-            sleep(4 * (started.elapsed() + POLL)).await;
+            // Finding that out may have taken the hashing of large files. So the next look waits,
+            // unless a delivery finds that the library has changed since.
+            let (next, edition) =
+                (Instant::now() + 4 * (started.elapsed() + POLL), origin.edition());
+            while Instant::now() < next && *locked(&edition.differs_since) < Some(started) {
+                sleep(POLL).await;
+            }
         }
         sleep(POLL).await;
     }

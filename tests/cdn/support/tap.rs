@@ -69,6 +69,11 @@ impl Tap {
     pub fn connect(&self, origin: Option<&Daemon>) {
         *self.shared.origin.lock().unwrap() = origin.map(|o| o.address.clone()).unwrap_or_default();
         self.shared.cut.notify_waiters();
+        self.go_on();
+    }
+
+    /// Ends a stall.
+    pub fn go_on(&self) {
         self.shared.allowed.store(usize::MAX, Ordering::SeqCst);
     }
 
