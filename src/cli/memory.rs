@@ -80,6 +80,25 @@ pub fn wipe_when_freed() {
     WIPING.store(true, Ordering::Relaxed);
 }
 
+/// For a server. Left to itself, glibc learns from large blocks to keep up to 64 MiB of freed memory
+/// in each of its many heaps, and short-lived threads visit them all.
+#[cfg(feature = "cdn")]
+pub fn return_when_freed() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if std::env::var_os("MALLOC_MMAP_THRESHOLD_").is_none() {
+        use std::ffi::c_int;
+
+        const TRIM_THRESHOLD: c_int = -1;
+        const MMAP_THRESHOLD: c_int = -3;
+        // SAFETY: this is glibc's signature, and it checks both arguments itself.
+        unsafe extern "C" {
+            safe fn mallopt(parameter: c_int, value: c_int) -> c_int;
+        }
+        mallopt(MMAP_THRESHOLD, 2 << 20);
+        mallopt(TRIM_THRESHOLD, 4 << 20);
+    }
+}
+
 pub fn exit_when_exhausted() {
     let stderr = std::io::stderr();
     let on_abort = move || {

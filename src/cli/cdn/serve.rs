@@ -10,6 +10,7 @@ use veilcast::net::{Error, Origin, OriginConfig, OriginCredentials};
 use super::options::{SendArgs, byte_count, host};
 use super::{credentials, daemon};
 use crate::cli::failure::{Failure, Outcome};
+use crate::cli::memory;
 use crate::cli::number::seconds;
 use crate::cli::options::{Compute, Residency};
 use crate::cli::report::Format;
@@ -51,6 +52,7 @@ pub struct ServeArgs {
 }
 
 pub fn run(args: &ServeArgs) -> Outcome {
+    memory::return_when_freed();
     let (multicast, hangups) = (args.multicast.config()?, daemon::Hangups::watch()?);
     let file = credentials::file(&args.credentials, "origin.json")?;
     let credentials = OriginCredentials::open(file)?;
