@@ -60,6 +60,21 @@ fn clients_that_wait_for_keys_are_told_when_none_will_come() {
 }
 
 #[test]
+fn a_top_up_that_was_refused_shows_until_one_succeeds() {
+    let Some(cdn) = with_small_files() else { return };
+    let origin = cdn.origin("--deadline 0");
+    let edge = cdn.edge(1, &origin.address, "");
+    cdn.expect(edge.download("f0"), "f0");
+    let original = cdn.sandbox.read("lib/f3");
+    cdn.sandbox.write("lib/f3", b"changed");
+    edge.stop();
+    let edge = cdn.start_edge(&Host::local(), 1, &origin.address, "--quiet 0.2");
+    wait_until("the top-up is refused", || edge.get("/health", &[]).text().contains("make keys"));
+    cdn.sandbox.write("lib/f3", &original);
+    assert_eq!(edge.ready().metric("keys_left"), 8);
+}
+
+#[test]
 fn a_download_of_a_cache_resumes_after_a_broken_link_and_after_restarts() {
     let sandbox = Sandbox::with_library(&[8 << 20; 8]);
     let Some(cdn) = Cdn::new(sandbox, 2, "--active 2 --t 1") else { return };

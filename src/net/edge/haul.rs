@@ -44,8 +44,13 @@ impl Haul {
         self.file.get().map_or(0, |file| file.sealed())
     }
 
+    /// A haul stays retired, though its cancelled tasks may take one more step.
     pub fn set(&self, stage: Stage) {
-        self.stage.send_replace(stage);
+        self.stage.send_modify(|old| {
+            if !matches!(old, Stage::Retired) {
+                *old = stage;
+            }
+        });
     }
 
     pub fn release(&self, up_to: u64) {

@@ -132,7 +132,9 @@ impl KeyStock {
             let is_full = !is_low && missing.iter().all(|&missing| missing == 0);
             let offer =
                 offers.borrow_and_update().clone().filter(|it| it.1.elapsed() < OFFER_LASTS);
-            if is_full || (!is_low && offer.is_none()) {
+            // A refill that has failed is owed, since the edge is not healthy until one succeeds.
+            let is_due = is_low || backoff.failures() > 0;
+            if !is_due && (is_full || offer.is_none()) {
                 let quiet = sleep(if is_full { Duration::MAX } else { edge.config.quiet_spell() });
                 let changed =
                     async { _ = select(pin!(levels.changed()), pin!(offers.changed())).await };
@@ -141,10 +143,14 @@ impl KeyStock {
                 }
             }
             self.offers.send_replace(None);
+            let is_optional = !is_due && offer.is_some();
             let outcome = match edge.draws_its_keys() {
                 true => self.draw(offer.map(|offer| offer.0)).await,
                 false => self.import(&missing).await,
             };
+            if is_optional && outcome.is_err() {
+                continue;
+            }
             edge.troubles.note(Concern::Refill, &outcome);
             self.note_shortages();
             match outcome {

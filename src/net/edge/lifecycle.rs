@@ -71,22 +71,21 @@ async fn serve(
         // Broadcasts that are arriving are seen through, so that no response has to be broken off.
         (update, held.arriving.write().await)
     };
-    let update = match select(pin!(following), pin!(held.unusable.cancelled())).await {
-        Either::Left(((update, _arrived), _)) => {
-            held.retired.cancel();
-            update
-        }
-        Either::Right(_) => None,
+    let (update, no_arrivals) = match select(pin!(following), pin!(held.unusable.cancelled())).await
+    {
+        Either::Left(((update, no_arrivals), _)) => (update, Some(no_arrivals)),
+        Either::Right(_) => (None, None),
     };
     held.retired.cancel();
+    drop(no_arrivals);
     let mut fetcher = None;
     serving.send_modify(|it| (fetcher, it.is_updating) = (it.fetcher.take(), update.is_some()));
-    edge.troubles.forget_the_cache();
     unfinished.extend(fetcher.into_iter().flat_map(|fetcher| fetcher.close()));
     drop(held);
     // NFS cannot remove a folder while a file in it is open. And a late import must not find the
     // next cache under this one's name.
     closed.cancelled().await;
+    edge.troubles.forget_the_cache();
     update
 }
 
