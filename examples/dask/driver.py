@@ -1,4 +1,4 @@
-"""Runs veilcast's placement, delivery and updates on Dask, over a file system that all workers share.
+"""Runs veilcast's placement, delivery and updates on Dask, over a file system that workers share.
 
     driver.py place LIBRARY --site SITE --users 30 -- --active 8 --t 2
     driver.py deliver LIBRARY REQUEST... --site SITE --out FOLDER --shards 8
