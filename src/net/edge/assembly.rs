@@ -48,6 +48,16 @@ impl Assembly {
         Some(present.leading..end).filter(|gap| !gap.is_empty())
     }
 
+    /// Keeps a fragment if it has this hash, and says whether it had.
+    pub fn offer(&self, fragment: usize, bytes: &[u8], hash: Bytes32) -> io::Result<bool> {
+        if Bytes32::hash_of(bytes) != hash {
+            return Ok(false);
+        }
+        self.write(bytes, self.length.span(fragment).start)?;
+        self.add(fragment);
+        Ok(true)
+    }
+
     /// Writes bytes of a fragment that is missing. They count once it is [added](Self::add).
     pub fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         self.file.write_all_at(bytes, offset)
@@ -170,12 +180,30 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn a_read_waits_for_its_fragments_in_whatever_order_they_come() {
+    /// Its last fragment has four bytes.
+    fn of_three_fragments() -> Assembly {
         let json =
             format!(r#"{{"id":"","bytes":{},"contents":"{:064}"}}"#, 2 * FRAGMENT_BYTES + 4, 0);
-        let announcement = serde_json::from_str(&json).unwrap();
-        let assembly = Arc::new(Assembly::new(&announcement, tempfile::tempfile().unwrap()));
+        Assembly::new(&serde_json::from_str(&json).unwrap(), tempfile::tempfile().unwrap())
+    }
+
+    #[test]
+    fn a_wrong_fragment_stays_missing_until_the_right_one_comes() {
+        let (full, last) = (vec![1; FRAGMENT_BYTES as usize], b"last");
+        let (hashes, assembly) =
+            ([&full[..], &full, last].map(Bytes32::hash_of), of_three_fragments());
+        let offer = |fragment, bytes| assembly.offer(fragment, bytes, hashes[fragment]).unwrap();
+        assert!(!offer(2, b"lost"));
+        assert_eq!(assembly.first_gap(), Some(0..3));
+        assert!(offer(1, &full));
+        assert_eq!(assembly.first_gap(), Some(0..1));
+        assert!(offer(0, &full) && offer(2, last));
+        assert_eq!(assembly.first_gap(), None);
+    }
+
+    #[test]
+    fn a_read_waits_for_its_fragments_in_whatever_order_they_come() {
+        let assembly = Arc::new(of_three_fragments());
         let [kept, ended] = [0; 2].map(|_| assembly.reading());
         let [kept_read, ended_read] = [&kept, &ended].map(|reading| {
             let (reader, mut last) = (Arc::clone(&reading.0), [0; 4]);

@@ -10,7 +10,7 @@ use super::assembly::Assembly;
 use super::context::Context;
 use super::link::{PlacementLink, broken};
 use crate::net::multicast::{Needs, Next, Receiver, Reception};
-use crate::net::protocol::{Announcement, Burst, Bytes32, Cargo, Report, Session};
+use crate::net::protocol::{Announcement, Burst, Cargo, Report, Session};
 use crate::net::retry::{Attempt, AttemptError, Outlook};
 use crate::net::runtime::blocking;
 use crate::net::system::locked;
@@ -127,28 +127,20 @@ impl<'a> Collection<'a> {
     /// How many symbols of the burst's fragment there are, and whether the fragment now is.
     async fn take(&self, reception: &Arc<Reception>, burst: Burst) -> Attempt<(u32, bool)> {
         let (reception, assembly) = (Arc::clone(reception), Arc::clone(&self.assembly));
-        let (fragment, span) = (burst.fragment, assembly.length.span(burst.fragment));
-        let (received, stored) = blocking(move || {
+        let Burst { fragment, hash, .. } = burst;
+        let (received, offered) = blocking(move || {
             let (received, bytes) = reception.decode(fragment);
-            let store = |bytes: Vec<u8>| {
-                (Bytes32::hash_of(&bytes) == burst.hash).then(|| assembly.write(&bytes, span.start))
-            };
-            (received, bytes.map(store))
+            (received, bytes.map(|bytes| assembly.offer(fragment, &bytes, hash)))
         })
         .await;
-        match stored {
-            None => return Ok((received, false)),
-            Some(None) => {
-                self.edge.counts.bad_fragments.add(1);
-                self.lose_the_saving("a multicast piece does not have its hash");
-                self.download(fragment..fragment + 1).await?;
-            }
-            Some(Some(written)) => {
-                written.map_err(cannot_store)?;
-                self.assembly.add(fragment);
-                let counts = self.edge.counts.transfers.of(self.cargo);
-                counts.multicast_bytes.add(span.end - span.start);
-            }
+        let Some(is_kept) = offered else { return Ok((received, false)) };
+        if is_kept.map_err(cannot_store)? {
+            let len = self.assembly.length.fragment_len(fragment);
+            self.edge.counts.transfers.of(self.cargo).multicast_bytes.add(len as u64);
+        } else {
+            self.edge.counts.bad_fragments.add(1);
+            self.lose_the_saving("a multicast piece does not have its hash");
+            self.download(fragment..fragment + 1).await?;
         }
         Ok((received, true))
     }
