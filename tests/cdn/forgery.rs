@@ -12,19 +12,24 @@ use crate::support::{Cdn, Daemon, Host, PATIENCE, Tap, wait_until};
 const FILE_BYTES: usize = 9 << 20;
 const FORGED_BYTE: usize = 8 << 20;
 
-/// The small file lies at the end of a slot, and the last file has two slots.
-fn signed_site() -> Option<(Cdn, String)> {
+/// The small file lies at the end of a slot, and the last file has two slots. Edge 1 has been filled,
+/// with the flags that this returns.
+fn signed_site() -> Option<(Cdn, Daemon, String)> {
     let sandbox =
         Sandbox::with_library(&[FILE_BYTES, FILE_BYTES, FILE_BYTES - 10, 10, 2 * FILE_BYTES]);
     let cdn = Cdn::new(sandbox, 2, &format!("--active 2 --t 1 --slot-size {FILE_BYTES}"))?;
     let publisher = cdn.sandbox.ok("publisher --out key");
     cdn.sandbox.ok("sign site --key key");
-    Some((cdn, format!("--keys-from feed --publisher {publisher}")))
+    let flags = format!("--keys-from feed --publisher {publisher}");
+    let origin = cdn.origin("--deadline 0");
+    cdn.edge(1, &origin.address, &flags).stop();
+    Some((cdn, origin, flags))
 }
 
-/// Changes some bytes late in each large file, and has the site's stamps vouch for them as they are now. The
-/// origin then takes them for the catalog's.
-fn forge_the_library(sandbox: &Sandbox) {
+/// Changes some bytes late in each large file, and has the site's stamps vouch for them as they are
+/// now. The origin then takes them for the catalog's. Returns the true files.
+fn forge_the_library(sandbox: &Sandbox) -> Vec<Vec<u8>> {
+    let truths = (0..5).map(|index| sandbox.read(format!("lib/f{index}"))).collect();
     let mut stamps = sandbox.read("site/stamps");
     for index in [0, 1, 2, 4] {
         let name = format!("lib/f{index}");
@@ -48,6 +53,7 @@ fn forge_the_library(sandbox: &Sandbox) {
     }
     reseal(&mut stamps);
     sandbox.write("site/stamps", &stamps);
+    truths
 }
 
 /// Asks three times, as a stubborn client does. Whatever it gets of a body must be the true file's.
@@ -79,11 +85,8 @@ fn two_attempts(tap: &Tap, last: &str) -> BTreeSet<String> {
 
 #[test]
 fn a_forged_broadcast_gives_no_wrong_byte_and_the_same_calls_whichever_file_was_wanted() {
-    let Some((cdn, flags)) = signed_site() else { return };
-    let origin = cdn.origin("--deadline 0");
-    cdn.edge(1, &origin.address, &flags).stop();
-    let truths: Vec<_> = (0..5).map(|index| cdn.sandbox.read(format!("lib/f{index}"))).collect();
-    forge_the_library(&cdn.sandbox);
+    let Some((cdn, origin, flags)) = signed_site() else { return };
+    let truths = forge_the_library(&cdn.sandbox);
 
     let observe = |index: usize, len: usize| {
         let tap = Tap::new(&cdn, &origin);
@@ -109,11 +112,8 @@ fn a_forged_broadcast_gives_no_wrong_byte_and_the_same_calls_whichever_file_was_
 
 #[test]
 fn a_forged_feed_gives_neither_a_cache_nor_a_key() {
-    let Some((cdn, flags)) = signed_site() else { return };
-    let origin = cdn.origin("--deadline 0");
-    cdn.edge(1, &origin.address, &flags).stop();
-    let truths: Vec<_> = (0..5).map(|index| cdn.sandbox.read(format!("lib/f{index}"))).collect();
-    forge_the_library(&cdn.sandbox);
+    let Some((cdn, origin, flags)) = signed_site() else { return };
+    let truths = forge_the_library(&cdn.sandbox);
 
     // The first edge lacks only keys, and the second has nothing.
     for user in [1, 2] {
@@ -139,9 +139,7 @@ fn a_forged_feed_gives_neither_a_cache_nor_a_key() {
 
 #[test]
 fn a_forged_update_changes_nothing_and_shows_no_demand() {
-    let Some((cdn, flags)) = signed_site() else { return };
-    let origin = cdn.origin("--deadline 0");
-    cdn.edge(1, &origin.address, &flags).stop();
+    let Some((cdn, origin, flags)) = signed_site() else { return };
     drop(origin);
     let new = random_bytes(50, 5000);
     cdn.publish(&[("f1", Some(&new))], "--old old --sign key");

@@ -12,7 +12,8 @@ use crate::{Error, Result, Source, limits};
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct Imported {
-    /// The keys added to each tier, or the most to any if they differ. It is 0 for a pack that was imported before.
+    /// The keys added to each tier, or the most to any if they differ. It is 0 for a pack that was
+    /// imported before.
     pub added: usize,
     /// The spent keys that were deleted, because their requests have been decoded.
     pub freed: usize,

@@ -45,7 +45,8 @@ pub struct CacheStatus {
     pub keys_left: Option<usize>,
     /// The unspent keys of each tier, or `None` for one that needs no keys.
     pub keys_by_tier: Vec<Option<KeyStock>>,
-    /// Whether it has digests, as it does once it has read a feed, and so verifies each stripe that it decodes.
+    /// Whether it has digests, as it does once it has read a feed, and so verifies each stripe that
+    /// it decodes.
     pub has_digests: bool,
     /// The requests that have not been decoded yet, oldest first.
     pub pending: Vec<OpenRequest>,

@@ -31,7 +31,8 @@ use crate::{Advice, Error, ReadAt, Result, Source, WriteAt, limits};
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct Filled {
-    /// The keys that were drawn for each tier, or the most for any if they differ. It is 0 in a placement that needs no keys.
+    /// The keys that were drawn for each tier, or the most for any if they differ. It is 0 in a
+    /// placement that needs no keys.
     pub added: usize,
     /// The spent keys that were deleted, because their requests have been decoded.
     pub freed: usize,

@@ -11,11 +11,13 @@ use super::folder::StateFolder;
 use super::kept::KeptFiles;
 use super::link::Link;
 use super::troubles::Troubles;
+use crate::Cache;
 use crate::net::error::Result;
 use crate::net::metrics::{Counter, Transfers};
 use crate::net::multicast::Receiver;
 use crate::net::protocol::Signature;
 use crate::net::retry::{Attempt, AttemptError, Reminder};
+use crate::net::runtime::blocking;
 use crate::net::system::locked;
 
 pub struct Context {
@@ -59,6 +61,11 @@ impl Context {
             signed: Mutex::default(),
             config,
         })
+    }
+
+    pub async fn existing_cache(self: &Arc<Self>) -> Result<Option<Cache>> {
+        let edge = Arc::clone(self);
+        blocking(move || edge.folder.existing_cache()).await
     }
 
     pub fn draws_its_keys(&self) -> bool {

@@ -47,13 +47,13 @@ impl Follower<'_> {
                 Ok(status) if status.placement == held.placement => {
                     seen = Some(status.turn);
                     let outcome = self.keep_in_step(status).await;
-                    troubles.note(Concern::Cache, &outcome);
+                    troubles.note(Concern::Cache, outcome.as_ref().err());
                     outcome
                 }
                 Ok(status) => match self.catch_up(&status, &mut assembly).await {
                     Ok(step) => return step,
                     Err(error) => {
-                        troubles.set(Concern::Cache, Some(&error).filter(|it| it.is_refusal()));
+                        troubles.note(Concern::Cache, Some(&error));
                         Err(error)
                     }
                 },

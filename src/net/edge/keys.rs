@@ -35,7 +35,7 @@ pub struct KeyStock {
     counting: Mutex<()>,
 }
 
-#[derive(Clone, Copy, PartialEq, Default)]
+#[derive(Clone, Copy)]
 struct Level {
     left: usize,
     /// What the request whose turn it is needs, if that is more than is left.
@@ -151,7 +151,7 @@ impl KeyStock {
             if is_optional && outcome.is_err() {
                 continue;
             }
-            edge.troubles.note(Concern::Refill, &outcome);
+            edge.troubles.note(Concern::Refill, outcome.as_ref().err());
             self.note_shortages();
             match outcome {
                 Ok(()) => backoff = Backoff::default(),

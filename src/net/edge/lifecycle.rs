@@ -27,11 +27,7 @@ pub async fn hold_caches(edge: &Arc<Context>, serving: &watch::Sender<Serving>) 
         }
         false => tracing::info!("takes its keys from the origin, and so must trust it"),
     }
-    let existing_cache = || {
-        let edge = Arc::clone(edge);
-        blocking(move || edge.folder.existing_cache())
-    };
-    let (mut found, mut unfinished) = (existing_cache().await?, Vec::new());
+    let (mut found, mut unfinished) = (edge.existing_cache().await?, Vec::new());
     let (mut replacing, mut applying) = (Backoff::default(), Backoff::default());
     loop {
         let cache =
@@ -48,7 +44,7 @@ pub async fn hold_caches(edge: &Arc<Context>, serving: &watch::Sender<Serving>) 
                 edge.troubles.set(Concern::Cache, Some(&error));
                 applying.after(&error.costly()).await;
                 // The cache is as it was, unless it is damaged, which this finds out.
-                found = existing_cache().await?;
+                found = edge.existing_cache().await?;
             }
         }
     }

@@ -30,6 +30,7 @@ const JSON_BYTES: usize = 128 << 20;
 const REASON_BYTES: usize = 300;
 /// More than a pack's own header takes.
 const PACK_HEADER_BYTES: u64 = 4096;
+const OLD_ORIGIN: &str = "the origin is of an earlier release; upgrade it first";
 
 pub struct Link {
     client: Client,
@@ -120,7 +121,7 @@ impl PlacementLink<'_> {
             let (status, bytes) = (reply.status, reply.finish(JSON_BYTES).await.map_err(broken)?);
             let reason = match status {
                 StatusCode::ACCEPTED => continue,
-                StatusCode::NO_CONTENT => "the origin is of an earlier release; upgrade it first",
+                StatusCode::NO_CONTENT => OLD_ORIGIN,
                 _ => "the origin's answer is malformed",
             };
             return serde_json::from_slice(&bytes).map_err(|_| AttemptError::refused(reason));
@@ -150,8 +151,7 @@ impl PlacementLink<'_> {
         let reply =
             self.link.call(head.header(RANGE, format!("bytes={from}-")), Bytes::new(), MAKING);
         let is_part = |reply: &Reply| reply.status == StatusCode::PARTIAL_CONTENT;
-        let ignored =
-            || AttemptError::refused("the origin is of an earlier release; upgrade it first");
+        let ignored = || AttemptError::refused(OLD_ORIGIN);
         Some(reply.await?).filter(is_part).ok_or_else(ignored)
     }
 

@@ -27,14 +27,13 @@ pub async fn new_cache(edge: &Arc<Context>) -> Cache {
     let mut backoff = Backoff::default();
     loop {
         let cache = if edge.draws_its_keys() { fill(edge).await } else { download(edge).await };
-        edge.troubles.note(Concern::Cache, &cache);
+        edge.troubles.note(Concern::Cache, cache.as_ref().err());
         match cache {
             Ok(cache) => return cache,
             Err(error) => backoff.after(&error).await,
         }
         // An attempt that was given up at its very end may have left a whole cache.
-        let shared = Arc::clone(edge);
-        if let Ok(Some(cache)) = blocking(move || shared.folder.existing_cache()).await {
+        if let Ok(Some(cache)) = edge.existing_cache().await {
             return cache;
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use tokio::sync::watch;
 
-use crate::net::retry::{Attempt, AttemptError};
+use crate::net::retry::AttemptError;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Concern {
@@ -34,9 +34,9 @@ impl Troubles {
         });
     }
 
-    /// Notes how an attempt went. Trouble that is likely to pass is none.
-    pub fn note<T>(&self, concern: Concern, outcome: &Attempt<T>) {
-        self.set(concern, outcome.as_ref().err().filter(|error| error.is_refusal()));
+    /// Notes how an attempt failed, if it did. Trouble that is likely to pass is none.
+    pub fn note(&self, concern: Concern, failure: Option<&AttemptError>) {
+        self.set(concern, failure.filter(|error| error.is_refusal()));
     }
 
     /// Forgets all that concerned one cache's requests and keys.

@@ -7,6 +7,8 @@ use axum::http::header::{CONTENT_RANGE, RANGE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 
+use super::response::{Chunks, send};
+
 /// What a request selects of a representation.
 #[derive(PartialEq, Debug)]
 pub enum Selection {
@@ -47,6 +49,11 @@ impl Selection {
             Self::Part(bytes) => Some(bytes.clone()),
             Self::Unsatisfiable => None,
         }
+    }
+
+    /// Responds with those bytes of `chunks`.
+    pub fn send(&self, size: u64, chunks: impl Chunks) -> Response {
+        self.respond(size, self.bytes(size).map(|bytes| send(bytes, Box::new(chunks))))
     }
 
     /// `body` is the response for those bytes.

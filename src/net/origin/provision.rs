@@ -44,9 +44,9 @@ pub async fn cache(
     };
     let making = spool((Arc::clone(&origin), Arc::clone(&edition), user), Job::Cache, write);
     let spooled = edition.caches.get(user, has_digests, making).await?;
-    let (len, selection) = (spooled.len, Selection::of(headers, spooled.len));
+    let len = spooled.len;
     let chunks = Sending { origin, spooled, cache_of: Some((edition, user)) };
-    Ok(selection.respond(len, selection.bytes(len).map(|bytes| send(bytes, Box::new(chunks)))))
+    Ok(Selection::of(headers, len).send(len, chunks))
 }
 
 /// The pack may have fewer keys than `wanted`. Only the response holds it: it is gone when that has

@@ -27,10 +27,8 @@ pub struct TransferStore {
 }
 
 fn is_unused_for(transfer: &Transfer, time: Duration) -> bool {
-    let state = transfer.state.borrow();
-    state.made == transfer.announcement.bytes.0
-        && state.is_aired
-        && state.last_used.elapsed() > time
+    let (is_made, state) = (transfer.is_made(), transfer.state.borrow());
+    is_made && state.is_aired && state.last_used.elapsed() > time
 }
 
 impl TransferStore {

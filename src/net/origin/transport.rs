@@ -16,7 +16,7 @@ use super::context::Context;
 use super::precedence::Claim;
 use super::transfer::{Collection, Transfer};
 use crate::net::http::range::Selection;
-use crate::net::http::response::{Chunks, Refusal, send};
+use crate::net::http::response::{Chunks, Refusal};
 use crate::net::protocol::{Burst, Cargo, FRAGMENT_BYTES, REPORT_ENTRIES, Report};
 use crate::net::runtime::blocking;
 
@@ -77,9 +77,7 @@ pub async fn download(
     }
     let _first = (transfer.cargo != Cargo::Feed).then(|| origin.precedence.claim());
     let size = transfer.announcement.bytes.0;
-    let (selection, chunks) =
-        (Selection::of(headers, size), Download { origin, transfer, _permit, _first });
-    Ok(selection.respond(size, selection.bytes(size).map(|bytes| send(bytes, Box::new(chunks)))))
+    Ok(Selection::of(headers, size).send(size, Download { origin, transfer, _permit, _first }))
 }
 
 struct Download {

@@ -110,7 +110,7 @@ impl Fetcher {
                 }
                 Err(error) => {
                     order.set(&Stage::Asked);
-                    self.held.edge.troubles.set(concern, Some(&error).filter(|it| it.is_refusal()));
+                    self.held.edge.troubles.note(concern, Some(&error));
                     backoff.after(&error).await;
                 }
             }

@@ -17,7 +17,6 @@ use tokio::time::timeout;
 use super::reader::{self, Reader, Stop};
 use super::target::{Path, Target};
 use super::{Web, media};
-use crate::net::edge::view::View;
 use crate::net::http::conditions::Validators;
 use crate::net::http::range::Selection;
 use crate::net::http::response::{Refusal, send};
@@ -33,8 +32,7 @@ pub async fn answer(web: &Arc<Web>, request: &Parts, peer: &Peer) -> Result<Resp
     // An update may overtake a request before its first byte. It is then answered anew.
     let answering = async {
         loop {
-            let view = reader::view(web).await;
-            match async { answer_from(web, view?, &path, request, peer).await }.await {
+            match answer_from(web, &path, request, peer).await {
                 Ok(response) => return Ok(response),
                 Err(Stop::Changed) => {}
                 Err(Stop::Refused(refusal)) => return Err(refusal),
@@ -50,12 +48,11 @@ pub async fn answer(web: &Arc<Web>, request: &Parts, peer: &Peer) -> Result<Resp
 
 async fn answer_from(
     web: &Arc<Web>,
-    view: Arc<View>,
     path: &Path,
     request: &Parts,
     peer: &Peer,
 ) -> Result<Response, Stop> {
-    let config = &web.edge.config;
+    let (config, view) = (&web.edge.config, reader::view(web).await?);
     let index = match path.find(&view, config.at_root) {
         Target::File(index) => index,
         Target::Folder(path) => {
