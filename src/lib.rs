@@ -43,39 +43,49 @@ compile_error!("veilcast relies on Unix file locks, permissions and positioned I
 
 mod advice;
 mod backend;
+mod catalog;
+mod check;
 mod engine;
 mod error;
 mod field;
+mod folders;
 mod format;
+mod inspect;
+mod library;
 mod limits;
-#[cfg(feature = "logs")]
-pub mod logs;
 #[cfg(feature = "net")]
 pub mod net;
+mod packing;
+mod plan;
 mod program;
 mod scheme;
+mod server;
 pub mod storage;
 mod sync;
 #[cfg(test)]
 mod testing;
 mod text;
-mod tradeoff;
+mod user;
 
-pub use engine::{Broadcast, Cache, Demand, Engine, Feed, Library, Site, Update};
+pub use catalog::Catalog;
+pub use engine::Engine;
 pub use error::{Error, Result};
-pub use format::catalog::Catalog;
 pub use format::request::Request;
-pub use tradeoff::{Memory, Settings};
+pub use library::Library;
+#[cfg(feature = "logs")]
+pub use plan::logs;
+pub use plan::{Memory, Settings};
+pub use server::Site;
+pub use user::{Broadcast, Cache, Demand, Feed, Update};
 
 /// Choosing a scheme, a cache size and a packing, and what they will cost.
 pub mod planning {
-    pub use crate::format::globs::Globs;
-    pub use crate::format::layout::{Layout, Part};
-    pub use crate::format::tiers::Tiers;
+    pub use crate::catalog::globs::Globs;
+    pub use crate::catalog::layout::{Layout, Part};
+    pub use crate::catalog::tiers::Tiers;
+    pub use crate::packing::{Packing, Size, Survey};
+    pub use crate::plan::{Costs, Plan, Popularity, TierSurvey, Tiering, Traffic, curves};
     pub use crate::scheme::{Demands, Scheme};
-    pub use crate::tradeoff::{
-        Costs, Packing, Plan, Popularity, Size, Survey, TierSurvey, Tiering, Traffic, curves,
-    };
 }
 
 /// How an [`Engine`] runs: its back end and threads, progress, cancellation, shards, and a guard
@@ -83,23 +93,24 @@ pub mod planning {
 pub mod running {
     #[cfg(feature = "gpu")]
     pub use crate::backend::gpu::Adapter;
-    pub use crate::engine::{
-        BackendKind, Cancel, EngineBuilder, FeedReader, Guard, Phase, Progress, Resident,
-    };
+    pub use crate::engine::{BackendKind, Cancel, EngineBuilder, Phase, Progress};
+    pub use crate::folders::Guard;
     pub use crate::format::broadcast::Shard;
     pub use crate::format::feed::FeedKind;
+    pub use crate::server::{FeedReader, Resident};
 }
 
 /// What calls did, what stored files hold, and what would help after an error.
 pub mod reports {
     pub use crate::advice::Advice;
-    pub use crate::engine::{
-        Applied, CacheStatus, Decoded, Delivered, Description, Fed, Filled, Imported, KeyStock,
-        OpenRequest, Placed, Skipped, Updated, Work, inspect, verify,
-    };
-    pub use crate::format::PlacementId;
-    pub use crate::format::catalog::{Bundle, CatalogFile};
-    pub use crate::format::name::Name;
+    pub use crate::catalog::PlacementId;
+    pub use crate::catalog::name::Name;
+    pub use crate::catalog::{Bundle, CatalogFile};
+    pub use crate::engine::Work;
+    pub use crate::inspect::{Description, inspect, verify};
+    pub use crate::library::Skipped;
+    pub use crate::server::{Delivered, Fed, Placed, Updated};
+    pub use crate::user::{Applied, CacheStatus, Decoded, Filled, Imported, KeyStock, OpenRequest};
 }
 
 /// GF(2^8) arithmetic by itself: the SIMD kernels and an MDS erasure code. The paper's bilinear

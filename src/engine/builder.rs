@@ -131,7 +131,7 @@ fn engine(core: Core) -> Engine {
     Engine { core: Arc::new(core), progress: None, cancel: Cancel::new() }
 }
 
-pub(super) fn default_engine() -> Engine {
+pub(crate) fn default_engine() -> Engine {
     let cpu = Cpu { kernel: Kernel::best(), threads: Threads::Ambient };
     let choice = Choice::auto(None).into();
     engine(Core { cpu, choice, verify: 0.0, entropy: Entropy::default() })

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use super::progress::Monitor;
 use super::{Engine, Work};
 use crate::backend::{ContentId, Job, Stripe};
-use crate::format::layout::Part;
+use crate::catalog::layout::Part;
 use crate::program::Program;
 use crate::sync::locked;
 use crate::{Error, Result};
@@ -15,7 +15,7 @@ use crate::{Error, Result};
 /// is finished must say so with [`Monitor::finish_stripe`].
 type Open<'a, S> = &'a (dyn Fn(u64) -> Result<S> + Sync);
 
-pub(super) struct PartJob<'a, S> {
+pub(crate) struct PartJob<'a, S> {
     part: &'a Part,
     stripes: Range<u64>,
     waiting: Mutex<Range<u64>>,
@@ -26,7 +26,7 @@ pub(super) struct PartJob<'a, S> {
 }
 
 impl<'a, S: Stripe> PartJob<'a, S> {
-    pub(super) fn new(
+    pub(crate) fn new(
         part: &'a Part,
         stripes: Range<u64>,
         monitor: &'a Monitor<'a>,
@@ -37,16 +37,16 @@ impl<'a, S: Stripe> PartJob<'a, S> {
     }
 
     /// Lets a back end use the slots that it has retained.
-    pub(super) fn of_content(self, content: ContentId) -> Self {
+    pub(crate) fn of_content(self, content: ContentId) -> Self {
         Self { content: Some(content), ..self }
     }
 
     /// Each open stripe keeps so many blocks of its own.
-    pub(super) fn holding(self, held_blocks: u64) -> Self {
+    pub(crate) fn holding(self, held_blocks: u64) -> Self {
         Self { held_blocks, ..self }
     }
 
-    pub(super) fn run(&self, engine: &Engine, program: &Program, work: &mut Work) -> Result<()> {
+    pub(crate) fn run(&self, engine: &Engine, program: &Program, work: &mut Work) -> Result<()> {
         let blocks = (program.slots() * program.slot_blocks() + program.loaded_blocks()) as u64;
         work.input_bytes += blocks * self.part.striping.columns(&self.stripes);
         let finished_before = self.monitor.finished_stripes();

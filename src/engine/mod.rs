@@ -1,56 +1,21 @@
-//! Streams stripes between files and a back end: place, request, deliver and decode.
+//! How work runs: the choice of a back end, jobs of stripes, progress and cancellation. Users and
+//! servers add their calls to the [`Engine`] in their own folders.
 
 mod algebra;
-mod apply;
-mod broadcast;
 mod builder;
-mod cache;
-mod check;
 mod choice;
-mod decode;
-mod deliver;
-mod demand;
-mod digests;
-mod entropy;
-mod feed;
-mod file_names;
-mod fill;
-mod folders;
-mod guard;
-mod holdings;
-mod inspect;
-mod job;
-mod key_counts;
-mod library;
-mod ordered;
-mod place;
-mod progress;
-mod resident;
-mod shipment;
-mod site;
-mod update;
+pub(crate) mod entropy;
+pub(crate) mod job;
+pub(crate) mod ordered;
+pub(crate) mod progress;
 
 use std::fmt;
 use std::sync::Arc;
 
 pub use algebra::MdsCode;
-pub use apply::{Applied, Update};
-pub use broadcast::Broadcast;
 pub use builder::{BackendKind, EngineBuilder};
-pub use cache::{Cache, CacheStatus, Imported, KeyStock, OpenRequest};
 pub use choice::Work;
-pub use decode::Decoded;
-pub use deliver::Delivered;
-pub use demand::Demand;
-pub use feed::{Fed, Feed, FeedReader};
-pub use fill::Filled;
-pub use guard::Guard;
-pub use inspect::{Description, inspect, verify};
-pub use library::{Library, Skipped};
 pub use progress::{Cancel, Phase, Progress};
-pub use resident::Resident;
-pub use site::{Placed, Site};
-pub use update::Updated;
 
 use self::choice::Choice;
 use self::entropy::Entropy;
@@ -65,17 +30,17 @@ use crate::program::Program;
 /// share its threads and its device. All back ends give the same bytes.
 #[derive(Clone)]
 pub struct Engine {
-    core: Arc<Core>,
+    pub(crate) core: Arc<Core>,
     progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
     cancel: Cancel,
 }
 
-struct Core {
-    cpu: Cpu,
-    choice: Arc<Choice>,
+pub(crate) struct Core {
+    pub(crate) cpu: Cpu,
+    pub(crate) choice: Arc<Choice>,
     /// The share of stripes that a second back end checks.
     verify: f64,
-    entropy: Entropy,
+    pub(crate) entropy: Entropy,
 }
 
 impl Engine {
@@ -127,11 +92,11 @@ impl Engine {
     }
 
     /// Runs a job, with the checks that were asked for, and adds it to `work`.
-    fn run(&self, program: &Program, job: &dyn Job, work: &mut Work) -> Result<()> {
+    pub(crate) fn run(&self, program: &Program, job: &dyn Job, work: &mut Work) -> Result<()> {
         self.core.choice.run((&self.core.cpu, self.core.verify), program, job, work)
     }
 
-    fn no_work(&self) -> Work {
+    pub(crate) fn no_work(&self) -> Work {
         Work { backend: self.backend(), ..Work::default() }
     }
 }

@@ -13,7 +13,7 @@ const BACKLOG_BYTES: usize = 16 << 20;
 /// Takes each stripe's bytes in turn. Slices that had to wait come joined into one.
 type Sink<'a> = &'a mut (dyn FnMut(&[&[u8]]) -> Result<()> + Send);
 
-pub(super) struct Ordered<'a> {
+pub(crate) struct Ordered<'a> {
     sink: Mutex<Sink<'a>>,
     queue: Mutex<Queue>,
     moved: Condvar,
@@ -37,14 +37,14 @@ impl Queue {
 }
 
 /// A stripe's place in the stream. Dropping it unwritten frees the threads that wait behind it.
-pub(super) struct Turn<'a, 'w> {
+pub(crate) struct Turn<'a, 'w> {
     ordered: &'a Ordered<'w>,
     stripe: u64,
     written: bool,
 }
 
 impl Turn<'_, '_> {
-    pub(super) fn write(mut self, slices: &[&[u8]]) -> Result<()> {
+    pub(crate) fn write(mut self, slices: &[&[u8]]) -> Result<()> {
         self.ordered.write(self.stripe, slices).map(|()| self.written = true)
     }
 }
@@ -60,12 +60,12 @@ impl Drop for Turn<'_, '_> {
 }
 
 impl<'a> Ordered<'a> {
-    pub(super) fn new(sink: Sink<'a>, first: u64) -> Self {
+    pub(crate) fn new(sink: Sink<'a>, first: u64) -> Self {
         let queue = Mutex::new(Queue { turn: first, ..Queue::default() });
         Self { sink: Mutex::new(sink), queue, moved: Condvar::new() }
     }
 
-    pub(super) fn turn(&self, stripe: u64) -> Turn<'_, 'a> {
+    pub(crate) fn turn(&self, stripe: u64) -> Turn<'_, 'a> {
         Turn { ordered: self, stripe, written: false }
     }
 
@@ -118,7 +118,7 @@ impl<'a> Ordered<'a> {
 }
 
 /// A sink for a stream, which errors call `role`.
-pub(super) fn write_all(stream: &mut dyn Write, role: &str, slices: &[&[u8]]) -> Result<()> {
+pub(crate) fn write_all(stream: &mut dyn Write, role: &str, slices: &[&[u8]]) -> Result<()> {
     let mut slices: Vec<IoSlice> = slices.iter().map(|slice| IoSlice::new(slice)).collect();
     let mut rest = &mut slices[..];
     IoSlice::advance_slices(&mut rest, 0);

@@ -72,24 +72,24 @@ impl From<Arc<AtomicBool>> for Cancel {
 }
 
 /// One phase of one call.
-pub(super) struct Monitor<'a> {
+pub(crate) struct Monitor<'a> {
     engine: &'a Engine,
     progress: Mutex<Progress>,
     finished_stripes: AtomicU64,
 }
 
 impl<'a> Monitor<'a> {
-    pub(super) fn start(engine: &'a Engine, phase: Phase, total: u64) -> Result<Self> {
+    pub(crate) fn start(engine: &'a Engine, phase: Phase, total: u64) -> Result<Self> {
         let progress = Mutex::new(Progress { phase, done: 0, total });
         let monitor = Self { engine, progress, finished_stripes: 0.into() };
         monitor.advance(0).map(|()| monitor)
     }
 
-    pub(super) fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         if self.engine.cancel.is_cancelled() { Err(Error::Cancelled) } else { Ok(()) }
     }
 
-    pub(super) fn advance(&self, bytes: u64) -> Result<()> {
+    pub(crate) fn advance(&self, bytes: u64) -> Result<()> {
         let mut progress = locked(&self.progress);
         progress.done = progress.done.saturating_add(bytes);
         if let Some(callback) = &self.engine.progress {
@@ -99,12 +99,12 @@ impl<'a> Monitor<'a> {
     }
 
     /// Counts a stripe, and the bytes of progress that it stands for.
-    pub(super) fn finish_stripe(&self, bytes: u64) -> Result<()> {
+    pub(crate) fn finish_stripe(&self, bytes: u64) -> Result<()> {
         self.finished_stripes.fetch_add(1, Ordering::Relaxed);
         self.advance(bytes)
     }
 
-    pub(super) fn finished_stripes(&self) -> u64 {
+    pub(crate) fn finished_stripes(&self) -> u64 {
         self.finished_stripes.load(Ordering::Relaxed)
     }
 }

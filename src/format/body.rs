@@ -5,41 +5,15 @@
 
 use std::ops::Range;
 
-use super::envelope::{Reader, Writer};
+use super::envelope::Reader;
+use crate::catalog::layout::{Layout, Part};
+use crate::catalog::striping::Striping;
+use crate::catalog::tiers::Tiers;
+use crate::scheme::Dimensions;
+use crate::storage::fields::Writer;
 use crate::{Result, limits};
 
 pub(crate) const CHECKSUM_BYTES: u64 = 8;
-
-/// How one part of each slot is cut into stripes of `subfiles` blocks.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub(crate) struct Striping {
-    pub(crate) bytes: u64,
-    pub(crate) subfiles: u32,
-    pub(crate) block: u32,
-}
-
-impl Striping {
-    pub(crate) fn stripe_bytes(&self) -> u64 {
-        u64::from(self.subfiles) * u64::from(self.block)
-    }
-
-    pub(crate) fn stripes(&self) -> u64 {
-        self.bytes.div_ceil(self.stripe_bytes())
-    }
-
-    /// The last stripe has the shortest blocks that hold what is left, so a part is padded by less
-    /// than one byte for each subfile.
-    pub(crate) fn block_len(&self, stripe: u64) -> usize {
-        self.columns(&(stripe..stripe + 1)) as usize
-    }
-
-    /// The sum of these stripes' block lengths.
-    pub(crate) fn columns(&self, stripes: &Range<u64>) -> u64 {
-        let all = self.bytes.div_ceil(self.subfiles.into());
-        let before = |stripe| all.min(stripe * u64::from(self.block));
-        before(stripes.end) - before(stripes.start)
-    }
-}
 
 #[derive(Clone, PartialEq, Eq, Debug)]
 pub(crate) struct Section {
@@ -169,6 +143,26 @@ impl Body {
         let body = Self::new(reader.list(&limits::SECTIONS, Section::read)?);
         reader.require(body.len() < 1 << 62, "describes more bytes than a file can hold")?;
         Ok(body)
+    }
+}
+
+impl Part {
+    pub(crate) fn section(&self, records: Vec<u64>) -> Section {
+        Section { striping: self.striping, stripes: 0..self.striping.stripes(), records }
+    }
+}
+
+impl Layout {
+    /// A body with one record for each stripe of each part.
+    pub(crate) fn body(&self, blocks: impl Fn(&Dimensions) -> u64) -> Body {
+        Body::new(self.parts().iter().map(|part| part.section(vec![blocks(&part.size)])).collect())
+    }
+}
+
+impl Tiers {
+    /// A body with one record for each stripe of each part.
+    pub(crate) fn body(&self, blocks: impl Fn(&Dimensions) -> u64) -> Body {
+        Body::new(self.parts().map(|part| part.section(vec![blocks(&part.size)])).collect())
     }
 }
 

@@ -4,13 +4,14 @@ use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
-use super::PlacementId;
 use super::body::Body;
-use super::envelope::{Envelope, Kind, Reader, Sealed, Writer};
-use super::layout::Layout;
+use super::envelope::{Envelope, Kind, Reader, Sealed};
 use super::records::BodyReader;
 use super::request::{read_query, vector_bytes, version_of, write_query};
+use crate::catalog::PlacementId;
+use crate::catalog::layout::Layout;
 use crate::scheme::{Dimensions, Query, Ticket};
+use crate::storage::fields::Writer;
 use crate::text::escape;
 use crate::{Error, Result, limits};
 

@@ -2,13 +2,14 @@
 
 use super::Owner;
 use super::body::Body;
-use super::catalog::Catalog;
-use super::envelope::{Envelope, Kind, Writer};
+use super::envelope::{Envelope, Kind};
 use super::records::{BodyReader, BodyWriter};
-use super::tiers::Tiers;
 use crate::Result;
+use crate::catalog::Catalog;
+use crate::catalog::tiers::Tiers;
 use crate::scheme::Dimensions;
 use crate::storage::WriteAt;
+use crate::storage::fields::Writer;
 
 pub(crate) const ROLE: &str = "the cache";
 

@@ -5,13 +5,12 @@ use std::marker::PhantomData;
 use serde::de::{Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::PlacementId;
-use super::catalog::{self, Catalog, CatalogFile, Extent, Grouping};
-use super::fingerprint::Fingerprint;
 use super::json::Json;
-use super::layout::Layout;
-use super::name::Name;
-use super::tiers::Tiers;
+use crate::catalog::fingerprint::Fingerprint;
+use crate::catalog::layout::Layout;
+use crate::catalog::name::Name;
+use crate::catalog::tiers::Tiers;
+use crate::catalog::{self, Catalog, CatalogFile, Extent, Grouping, PlacementId};
 use crate::scheme::{Demands, Dimensions, Scheme, System};
 use crate::storage::Source;
 use crate::{Error, Result, limits};
@@ -185,7 +184,7 @@ impl Catalog {
 fn write(catalog: &Catalog) -> String {
     let (id, layout) = (catalog.id(), catalog.layout());
     let System { users, active, demands, private, .. } = layout.system;
-    let version = catalog::version(catalog.earlier(), catalog.tiers());
+    let version = catalog::id::version(catalog.earlier(), catalog.tiers());
     let mut text = format!(
         "{{\n  \"format\": \"{FORMAT}\",\n  \"version\": {version},\n  \"placement\": \"{id}\",\n  \
          \"users\": {users},\n  \"active\": {active},\n  \"demands\": \"{demands}\",\n  \

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use super::Owner;
 use super::body::{Address, Section};
 use super::cache::CacheData;
 use super::envelope::Envelope;
-use super::layout::Part;
 use super::patch::{Patch, Runs};
 use super::records::{BodyReader, BodyWriter, RecordReader};
-use super::{Owner, PlacementId};
+use crate::catalog::PlacementId;
+use crate::catalog::layout::Part;
 use crate::storage::Source;
 use crate::{Catalog, Result};
 

@@ -1,21 +1,19 @@
 //! A cache's digests of the library, and the seed of their secret key.
 
-use zeroize::Zeroizing;
-
 use super::Owner;
-use super::body::{Body, Section, Striping};
-use super::envelope::{Envelope, Kind, Writer};
-use super::layout::Part;
+use super::body::{Body, Section};
+use super::envelope::{Envelope, Kind};
 use super::records::{BodyReader, BodyWriter};
-use super::tiers::Tiers;
 use crate::Result;
+use crate::catalog::layout::Part;
+use crate::catalog::striping::Striping;
+use crate::catalog::tiers::Tiers;
+use crate::check::digest::{DIGEST_BYTES, Seed};
 use crate::scheme::Holder;
 use crate::storage::WriteAt;
+use crate::storage::fields::Writer;
 
 pub(crate) const ROLE: &str = "the digests";
-pub(crate) const DIGEST_BYTES: usize = 8;
-
-pub(crate) type Seed = Zeroizing<[u8; 32]>;
 
 /// How many digests a stripe of one slot has, each of an equal share of its blocks.
 ///

@@ -6,6 +6,7 @@ use zeroize::Zeroizing;
 
 use crate::limits::{self, Limit};
 use crate::storage::Source;
+use crate::storage::fields::Writer;
 use crate::{Error, Result};
 
 pub(crate) const MAGIC: &[u8; 8] = b"VEILCAST";
@@ -66,52 +67,10 @@ impl Kind {
     }
 }
 
-/// Builds a header from little-endian fields. It is wiped when dropped, as is each smaller buffer
-/// that it outgrows, since some headers hold secrets.
-#[derive(Default)]
-pub(crate) struct Writer(Zeroizing<Vec<u8>>);
-
 impl Writer {
-    pub(crate) fn array(&mut self, bytes: &[u8]) -> &mut Self {
-        crate::field::extend_wiping(&mut self.0, bytes);
-        self
-    }
-
-    pub(crate) fn u8(&mut self, value: u8) -> &mut Self {
-        self.array(&[value])
-    }
-
-    pub(crate) fn u32(&mut self, value: u32) -> &mut Self {
-        self.array(&value.to_le_bytes())
-    }
-
-    pub(crate) fn u64(&mut self, value: u64) -> &mut Self {
-        self.array(&value.to_le_bytes())
-    }
-
-    /// A length, and then the bytes.
-    pub(crate) fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
-        self.u32(bytes.len() as u32).array(bytes)
-    }
-
-    /// A count, and then each item.
-    pub(crate) fn list<T>(
-        &mut self,
-        items: &[T],
-        mut write: impl FnMut(&mut Self, &T),
-    ) -> &mut Self {
-        self.u32(items.len() as u32);
-        items.iter().for_each(|item| write(self, item));
-        self
-    }
-
-    pub(crate) fn as_bytes(&self) -> &[u8] {
-        &self.0
-    }
-
     /// The size of the envelope around this header.
     pub(crate) fn sealed_len(&self) -> u64 {
-        (PREAMBLE + self.0.len() + size_of::<Seal>()) as u64
+        (PREAMBLE + self.as_bytes().len() + size_of::<Seal>()) as u64
     }
 
     /// Wraps the header in its envelope. One that no reader would accept is refused here.
@@ -122,12 +81,12 @@ impl Writer {
     /// Seals a header that needs a later version than its kind's first.
     pub(crate) fn seal_version(&self, kind: Kind, version: u32) -> Result<Sealed> {
         let remedy = "ask for fewer slots at a time, or place with larger slots";
-        limits::HEADER_BYTES.check(self.0.len() as u64, remedy)?;
+        limits::HEADER_BYTES.check(self.as_bytes().len() as u64, remedy)?;
         let mut file = Self::default();
-        file.array(MAGIC).array(Kind::TABLE[kind as usize].1).u32(version).bytes(&self.0);
-        let seal = *blake3::hash(&file.0).as_bytes();
+        file.array(MAGIC).array(Kind::TABLE[kind as usize].1).u32(version).bytes(self.as_bytes());
+        let seal = *blake3::hash(file.as_bytes()).as_bytes();
         file.array(&seal);
-        Ok(Sealed { bytes: file.0, seal })
+        Ok(Sealed { bytes: file.into_bytes(), seal })
     }
 }
 

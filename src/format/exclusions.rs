@@ -3,8 +3,8 @@
 use serde::Deserialize;
 use serde_json::json;
 
-use super::globs::Globs;
 use super::json::Json;
+use crate::catalog::globs::Globs;
 use crate::storage::Source;
 use crate::{Result, limits};
 

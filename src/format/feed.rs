@@ -6,14 +6,15 @@
 
 use std::ops::Range;
 
-use super::PlacementId;
-use super::body::{Body, Section, Striping};
-use super::catalog::Catalog;
-use super::envelope::{Envelope, Kind, Reader, Writer};
-use super::layout::Part;
+use super::body::{Body, Section};
+use super::envelope::{Envelope, Kind, Reader};
 use super::records::BodyReader;
-use super::tiers::Tiers;
+use crate::catalog::layout::Part;
+use crate::catalog::striping::Striping;
+use crate::catalog::tiers::Tiers;
+use crate::catalog::{Catalog, PlacementId};
 use crate::storage::Source;
+use crate::storage::fields::Writer;
 use crate::{Result, limits};
 
 /// A band of all the slots aims at this size, so that a reader has work for all its threads.

@@ -4,11 +4,12 @@ use zeroize::Zeroizing;
 
 use super::Owner;
 use super::body::Body;
-use super::envelope::{Envelope, Kind, Writer};
-use super::layout::Layout;
+use super::envelope::{Envelope, Kind};
 use super::records::{BodyReader, BodyWriter};
-use super::tiers::Tiers;
+use crate::catalog::layout::Layout;
+use crate::catalog::tiers::Tiers;
 use crate::scheme::{Dimensions, Secret, Ticket};
+use crate::storage::fields::Writer;
 use crate::storage::{Source, WriteAt};
 use crate::{Error, Result, limits};
 

@@ -8,9 +8,10 @@ use std::collections::BTreeSet;
 use zeroize::Zeroize;
 
 use super::Owner;
-use super::envelope::{Envelope, Kind, Reader, Sealed, Writer};
+use super::envelope::{Envelope, Kind, Reader, Sealed};
 use super::keys::PackId;
 use crate::scheme::Ticket;
+use crate::storage::fields::Writer;
 use crate::{Result, limits};
 
 /// A demand, with files and bundles as their places in the catalog.

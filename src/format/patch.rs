@@ -3,12 +3,14 @@
 
 use std::ops::Range;
 
+use super::Owner;
 use super::body::{Address, Body, Section};
-use super::envelope::{Envelope, Kind, Reader, Writer};
+use super::envelope::{Envelope, Kind, Reader};
 use super::records::{BodyReader, BodyWriter};
-use super::tiers::Tiers;
-use super::{Owner, PlacementId};
+use crate::catalog::PlacementId;
+use crate::catalog::tiers::Tiers;
 use crate::storage::WriteAt;
+use crate::storage::fields::Writer;
 use crate::{Result, limits};
 
 pub(crate) const ROLE: &str = "the cache's patch";

@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
-use super::envelope::{Envelope, Kind, Reader, Writer};
-use super::tiers::Tiers;
-use super::{Owner, PlacementId};
+use super::Owner;
+use super::envelope::{Envelope, Kind, Reader};
+use crate::catalog::PlacementId;
+use crate::catalog::tiers::Tiers;
 use crate::scheme::{Query, QueryForm};
 use crate::storage::Source;
-use crate::{Error, Result, limits};
+use crate::storage::fields::Writer;
+use crate::{Advice, Catalog, Error, Result, limits};
 
 /// One user's request for a file or a combination. In a private placement it is safe to send in
 /// the clear: it shows who asks, in which tier, and for how many slots, but not for which.
@@ -143,4 +145,23 @@ pub(super) fn read_query(reader: &mut Reader, user: u32) -> Result<Query> {
         reader.require(!vector.split_off(len).contains(&1), "has bits beyond a query's end")?;
     }
     Ok(Query { user, ticket, vector, shift: reader.u32()?, form })
+}
+
+impl Catalog {
+    /// Checks that a request is well formed for this placement. A server that gathers requests
+    /// can so turn a bad one away at once, where it would otherwise fail the whole delivery.
+    pub fn check_request(&self, request: &Request) -> Result<()> {
+        self.expect_current(request.placement(), &request.label).map_err(|error| {
+            let Some(made) = self.edition_of(request.placement()) else { return error };
+            error.advising(Advice::ApplyUpdates { first: made + 1, last: self.edition() })
+        })?;
+        request.expect(self.id(), self.tiers())?;
+        // Each query costs the server a round, so a short request could order thousands.
+        let (slots, most) = (request.slots(), self.most_extents(request.tier()));
+        if slots > most {
+            let reason = format!("it asks for {slots} slots, and no file lies in more than {most}");
+            return Err(Error::damaged(&request.label, reason));
+        }
+        Ok(())
+    }
 }

@@ -4,9 +4,9 @@ use serde::Serialize;
 
 use super::body::Body;
 use super::feed::{self, FeedKind};
-use super::layout::{Layout, Part};
-use super::tiers::Tiers;
 use super::{broadcast, cache, digests, keys};
+use crate::catalog::layout::{Layout, Part};
+use crate::catalog::tiers::Tiers;
 
 impl Layout {
     /// The size of a cache's coded data for this tier, without its keys.

@@ -6,8 +6,9 @@
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 
-use super::PlacementId;
-use super::envelope::{Envelope, Kind, Sealed, Writer};
+use super::envelope::{Envelope, Kind, Sealed};
+use crate::catalog::PlacementId;
+use crate::storage::fields::Writer;
 use crate::{Result, limits};
 
 const ANY_INODE: u64 = u64::MAX;

@@ -5,14 +5,15 @@
 
 use std::io::Write;
 
-use super::PlacementId;
-use super::body::{Address, Body, Section, Striping};
-use super::catalog::{Catalog, CatalogFile, Extent, Grouping};
-use super::envelope::{Envelope, Kind, Reader, Seal, Writer};
-use super::fingerprint::Fingerprint;
-use super::name::Name;
+use super::body::{Address, Body, Section};
+use super::envelope::{Envelope, Kind, Reader, Seal};
 use super::records::{BodyReader, checksum};
-use super::tiers::TierSize;
+use crate::catalog::fingerprint::Fingerprint;
+use crate::catalog::name::Name;
+use crate::catalog::striping::Striping;
+use crate::catalog::tiers::TierSize;
+use crate::catalog::{Catalog, CatalogFile, Extent, Grouping, PlacementId};
+use crate::storage::fields::Writer;
 use crate::{Error, Result, limits};
 
 const ROLE: &str = "the update";

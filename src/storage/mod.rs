@@ -4,6 +4,7 @@
 //! [`OutputFile`] is a file that appears whole or not at all.
 
 mod durable;
+pub(crate) mod fields;
 pub(crate) mod links;
 pub(crate) mod lock;
 mod output;

@@ -40,7 +40,7 @@ pub struct Work {
     pub fallback: Option<String>,
 }
 
-pub(super) enum Choice {
+pub(crate) enum Choice {
     Reference,
     Cpu,
     #[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only an adapter makes one"))]
@@ -49,7 +49,7 @@ pub(super) enum Choice {
 }
 
 #[derive(Default)]
-pub(super) struct Auto {
+pub(crate) struct Auto {
     adapter: Option<String>,
     /// Those of all the jobs so far.
     multiply_adds: Mutex<f64>,
@@ -67,22 +67,22 @@ struct Card {
 }
 
 impl Choice {
-    pub(super) fn auto(adapter: Option<String>) -> Self {
+    pub(crate) fn auto(adapter: Option<String>) -> Self {
         Self::Auto(Auto { adapter, ..Auto::default() })
     }
 
     #[cfg(feature = "gpu")]
-    pub(super) fn gpu(adapter: Option<&str>, cpu: &Cpu) -> Result<Self> {
+    pub(crate) fn gpu(adapter: Option<&str>, cpu: &Cpu) -> Result<Self> {
         Ok(Self::Gpu(Box::new(Gpu::open(adapter, cpu)?)))
     }
 
     #[cfg(not(feature = "gpu"))]
-    pub(super) fn gpu(_adapter: Option<&str>, _cpu: &Cpu) -> Result<Self> {
+    pub(crate) fn gpu(_adapter: Option<&str>, _cpu: &Cpu) -> Result<Self> {
         Err(crate::Error::backend("this build has no GPU back end; build with the `gpu` feature"))
     }
 
     /// The back end of the latest job.
-    pub(super) fn current<'a>(&'a self, cpu: &'a Cpu) -> &'a dyn Backend {
+    pub(crate) fn current<'a>(&'a self, cpu: &'a Cpu) -> &'a dyn Backend {
         match self {
             Self::Reference => &Reference,
             Self::Auto(auto) if !auto.on_card.load(Ordering::Relaxed) => cpu,
@@ -90,7 +90,7 @@ impl Choice {
         }
     }
 
-    pub(super) fn opened_card(&self) -> Option<&dyn Backend> {
+    pub(crate) fn opened_card(&self) -> Option<&dyn Backend> {
         match self {
             Self::Reference | Self::Cpu => None,
             Self::Gpu(card) => Some(&**card),
@@ -100,14 +100,14 @@ impl Choice {
 
     /// The adapter to keep a library on. Under `auto` any working card will do, since it may win
     /// with the library even if it loses without.
-    pub(super) fn card_to_retain_on(&self, cpu: &Cpu) -> Option<&dyn Backend> {
+    pub(crate) fn card_to_retain_on(&self, cpu: &Cpu) -> Option<&dyn Backend> {
         let Self::Auto(auto) = self else { return self.opened_card() };
         auto.look_for_card(cpu);
         self.opened_card().filter(|card| !card.is_lost())
     }
 
     /// Runs a job, has a second back end check a share of its stripes, and adds it to `work`.
-    pub(super) fn run(
+    pub(crate) fn run(
         &self,
         (cpu, share): (&Cpu, f64),
         program: &Program,

@@ -1,0 +1,139 @@
+//! Quick estimates of what a tier costs at each corner point, for comparing thousands of tiers.
+//!
+//! They only steer choices. The ceiling on a cache and the figures in a plan go by exact sizes.
+
+use std::collections::HashMap;
+use std::iter;
+
+use crate::plan::hull::{self, Place};
+use crate::plan::rank::{Ranks, most_seats};
+use crate::plan::{Memory, Settings, budget};
+use crate::scheme::{Demands, Dimensions, QueryKind};
+use crate::{Result, limits};
+
+/// A broadcast's header, without its queries.
+const HEADER_BYTES: f64 = 150.0;
+/// A query in that header, without its vector.
+const QUERY_BYTES: f64 = 40.0;
+/// A slot's fingerprint in the catalog, and its digest.
+const SLOT_OVERHEAD: f64 = 80.0;
+/// A key's header, and the unused end of its last block on the disk.
+const KEY_OVERHEAD: f64 = 2500.0;
+
+/// A tier, as far as its costs go.
+#[derive(Clone, Copy)]
+pub(super) struct Outline {
+    pub(super) slots: u32,
+    pub(super) slot_bytes: u64,
+    /// The slots of this tier that the average request asks for.
+    pub(super) demand: f64,
+}
+
+/// A corner point, and the blocks that it sends for a request: the mean of what the request costs
+/// alone and of its share of a full round. How full rounds will be is not known in advance.
+#[derive(Clone, Copy)]
+struct Corner {
+    size: Dimensions,
+    blocks: f64,
+}
+
+pub(super) struct Model<'a> {
+    settings: &'a Settings,
+    /// The keys of each tier that a cache needs room for.
+    keys: u32,
+    /// By the number of slots.
+    corners: HashMap<u32, Vec<Corner>>,
+    /// Those that are worth having, by the number of slots and the most subfiles.
+    useful: HashMap<(u32, u64), Vec<Corner>>,
+}
+
+impl<'a> Model<'a> {
+    pub(super) fn new(settings: &'a Settings, keys: u32) -> Self {
+        Self { settings, keys, corners: HashMap::new(), useful: HashMap::new() }
+    }
+
+    /// The memory and the traffic of the tier's useful points, by rising memory.
+    pub(super) fn points(&self, tier: Outline) -> Result<Vec<(Place, Dimensions)>> {
+        let corners = self.corners(tier.slots)?;
+        let useful = self.useful(&corners, tier).into_iter();
+        Ok(useful.map(|corner| (self.place(&corner, tier), corner.size)).collect())
+    }
+
+    /// As [`points`](Self::points), but from those of a tier of about this outline, which are
+    /// remembered. There are none if the tier cannot run.
+    pub(super) fn rough_points(&mut self, tier: Outline) -> Vec<Place> {
+        let slots = tier.slots.next_multiple_of(1 << tier.slots.ilog2().saturating_sub(3));
+        let slot_bytes = 1 << tier.slot_bytes.min(limits::SUBFILES.most * 4).ilog2();
+        if !self.corners.contains_key(&slots) {
+            self.corners.insert(slots, self.corners(slots).unwrap_or_default());
+        }
+        if !self.useful.contains_key(&(slots, slot_bytes)) {
+            let similar = Outline { slots, slot_bytes, demand: 1.0 };
+            self.useful.insert((slots, slot_bytes), self.useful(&self.corners[&slots], similar));
+        }
+        self.useful[&(slots, slot_bytes)].iter().map(|corner| self.place(corner, tier)).collect()
+    }
+
+    fn corners(&self, slots: u32) -> Result<Vec<Corner>> {
+        let (system, scheme) = (self.settings.checked_system(slots)?, self.settings.scheme);
+        let sizes = match self.settings.memory {
+            Memory::T(t) => vec![Dimensions::new(system, scheme.unwrap_or_default(), t)?],
+            Memory::Cache(_) => budget::corners(system, scheme, u64::MAX)?,
+        };
+        let [alone, full] = [1, most_seats(system)].map(|queries| {
+            let evenly = iter::repeat_n(1.0 / f64::from(slots), slots as usize);
+            let mut ranks = Ranks::new(system, evenly);
+            (0..queries).for_each(|_| ranks.add_query());
+            ranks
+        });
+        let corner = |size: Dimensions| {
+            let [alone, full] = [&alone, &full].map(|ranks| ranks.mean(&size, |sent| sent as f64));
+            Corner { size, blocks: alone.midpoint(full / f64::from(system.active)) }
+        };
+        Ok(sizes.into_iter().map(corner).collect())
+    }
+
+    fn useful(&self, corners: &[Corner], tier: Outline) -> Vec<Corner> {
+        let chosen = matches!(self.settings.memory, Memory::T(_));
+        let coarse = |corner: &&Corner| chosen || corner.size.subfiles as u64 <= tier.slot_bytes;
+        let placed =
+            corners.iter().filter(coarse).map(|corner| (self.place(corner, tier), *corner));
+        hull::descent(placed.collect()).into_iter().map(|(_, corner)| corner).collect()
+    }
+
+    fn place(&self, Corner { size, blocks }: &Corner, tier: Outline) -> Place {
+        let (slots, system) = (f64::from(tier.slots), size.system);
+        let block = tier.slot_bytes.div_ceil(size.subfiles as u64) as f64;
+        let vector = match size.scheme.design().query {
+            QueryKind::Vector if system.demands == Demands::Any => slots,
+            QueryKind::Vector => slots / 8.0,
+            _ => 0.0,
+        };
+        let data = block * size.cache_record() as f64 * slots / f64::from(system.slots);
+        let key = match size.key_record() {
+            0 if vector == 0.0 || !system.private => 0.0,
+            blocks => block * blocks as f64 + vector + KEY_OVERHEAD,
+        };
+        let header = HEADER_BYTES.midpoint(HEADER_BYTES / f64::from(system.active)) + QUERY_BYTES;
+        (
+            data + f64::from(self.keys) * key + slots * SLOT_OVERHEAD,
+            tier.demand * (block * blocks + header + vector),
+        )
+    }
+}
+
+/// The steps from each tier's points to its next, as a tier and the index of the point that the
+/// step reaches. Those that save the most traffic for each byte of memory come first.
+pub(super) fn steps(tiers: &[Vec<Place>]) -> Vec<(usize, usize)> {
+    let mut steps = Vec::new();
+    for (tier, points) in tiers.iter().enumerate() {
+        // A tier's steps must stay in order, even where rounding bends its curve.
+        let mut slope = f64::NEG_INFINITY;
+        for (index, pair) in points.windows(2).enumerate() {
+            slope = slope.max(hull::slope(pair[0], pair[1]));
+            steps.push((slope, tier, index + 1));
+        }
+    }
+    steps.sort_by(|a, b| a.0.total_cmp(&b.0));
+    steps.into_iter().map(|(_, tier, point)| (tier, point)).collect()
+}

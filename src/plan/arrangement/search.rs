@@ -1,0 +1,236 @@
+//! Chooses which units to pin, and where the tiers end.
+//!
+//! With a price on each byte of memory, the tiers' costs simply add up, so dynamic programming finds
+//! the best boundaries for each number of tiers. Bisection moves the price until the cache is full.
+//! A few huge files can make that jump past the cache's size, so every answer met on the way is
+//! judged again, by the traffic that it has within that size.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::ladder::Ladder;
+use super::model::{self, Model};
+use crate::limits;
+use crate::packing::Packing;
+use crate::packing::units::Unit;
+use crate::plan::hull::Place;
+use crate::plan::{Settings, Tiering};
+
+/// `auto` adds a tier only if it saves this share of the traffic. Each further tier makes crowds
+/// smaller and rounds emptier, which the estimates do not count.
+const WORTH_A_TIER: f64 = 0.02;
+/// More would hardly ever be worth that.
+const MOST_AUTOMATIC_TIERS: usize = 24;
+/// Where a number of tiers was asked for, only those that save next to nothing are left out.
+const WORTH_AN_ASKED_TIER: f64 = 0.0005;
+const BISECTIONS: usize = 12;
+/// The shares of the cache that are tried for the most popular units.
+const POPULAR_SHARES: [f64; 9] = [0.02, 0.06, 0.15, 0.3, 0.45, 0.6, 0.75, 0.87, 0.95];
+/// About what a request costs beyond its file.
+const REQUEST_OVERHEAD: f64 = 200.0;
+
+/// The units of each tier, from the smallest sizes up. Every other unit is pinned.
+pub(super) type Division = Vec<Vec<usize>>;
+
+/// Divisions that may be worth working out in full, with estimates of their cost, cheapest first.
+/// `room` is what a cache has for units that the settings do not pin, if it has a ceiling.
+pub(super) fn divisions(
+    units: &[Unit],
+    settings: &Settings,
+    room: Option<u64>,
+) -> Vec<(f64, Division)> {
+    let mut free: Vec<usize> = (0..units.len()).filter(|&unit| !units[unit].pinned).collect();
+    free.sort_by_key(|&unit| units[unit].bytes);
+    if free.is_empty() {
+        return vec![(0.0, Vec::new())];
+    }
+    let crowd = (settings.min_crowd as usize).clamp(1, free.len());
+    let may_pin = settings.tiers == Tiering::Auto || !settings.popularity.is_empty();
+    let pinning_room = room.filter(|_| may_pin);
+
+    // Each start is the units that are left, and the room that is left for them.
+    let mut starts = vec![(free.clone(), room)];
+    if let Some(room) = pinning_room.filter(|_| !settings.popularity.is_empty()) {
+        let order = by_worth(units, &free);
+        starts.extend(POPULAR_SHARES.map(|share| {
+            let (pinned, bytes) = most_popular(units, &order, (share * room as f64) as u64, crowd);
+            let left = free.iter().copied().filter(|&unit| !pinned[unit]);
+            (left.collect(), Some(room - bytes))
+        }));
+        starts.dedup_by_key(|(left, _)| left.len());
+    }
+    if matches!(settings.packing, Packing::SlotSize(_)) {
+        // The estimates do not cover files in several slots, so all of these have to be tried.
+        return starts.into_iter().map(|(left, _)| (0.0, vec![left])).collect();
+    }
+
+    let mut model = Model::new(settings, settings.keys.max(1));
+    // One tier is the last resort, and its refusal is the easiest to understand.
+    let mut divisions = vec![(f64::INFINITY, vec![free])];
+    for (left, room) in starts {
+        let search = Search::new(Ladder::new(units, left), &mut model, settings, crowd, room);
+        divisions.extend(search.best(false));
+        divisions.extend(pinning_room.and_then(|_| search.best(true)));
+    }
+    divisions.sort_by(|a, b| a.0.total_cmp(&b.0));
+    divisions.dedup();
+    divisions
+}
+
+/// How much worse than its traffic a division with so many tiers counts.
+pub(super) fn handicap(tiering: Tiering, tiers: usize) -> f64 {
+    let worth = if tiering == Tiering::Auto { WORTH_A_TIER } else { WORTH_AN_ASKED_TIER };
+    (0..tiers).map(|_| 1.0 + worth).product()
+}
+
+/// Those first that save the most traffic for each byte pinned.
+fn by_worth(units: &[Unit], free: &[usize]) -> Vec<usize> {
+    let worth = |unit: &Unit| unit.chance * (1.0 + REQUEST_OVERHEAD / unit.bytes.max(1) as f64);
+    let mut order = free.to_vec();
+    order.sort_by(|&a, &b| worth(&units[b]).total_cmp(&worth(&units[a])));
+    order
+}
+
+/// Which units to pin within `room`, and their bytes. It leaves at least a crowd of them.
+fn most_popular(units: &[Unit], order: &[usize], room: u64, crowd: usize) -> (Vec<bool>, u64) {
+    let (mut pinned, mut bytes, mut left) = (vec![false; units.len()], 0, order.len());
+    for &unit in order {
+        if left > crowd && bytes + units[unit].bytes <= room {
+            (pinned[unit], bytes, left) = (true, bytes + units[unit].bytes, left - 1);
+        }
+    }
+    (pinned, bytes)
+}
+
+/// Tiers, each as the indices of the cuts at its two ends.
+type Spans = Vec<(usize, usize)>;
+
+/// The cheapest way to deal with the units below a cut, in some number of tiers.
+#[derive(Clone, Copy)]
+struct Way {
+    /// Traffic, and memory at its price.
+    cost: f64,
+    memory: f64,
+    /// The cut before this one, and whether the units between them are a tier and not pinned.
+    last: (usize, bool),
+}
+
+struct Search {
+    ladder: Ladder,
+    cuts: Vec<usize>,
+    /// `points[end][start]` are those of the tier between two cuts; none if it cannot be one.
+    points: Vec<Vec<Vec<Place>>>,
+    tiering: Tiering,
+    room: f64,
+}
+
+impl Search {
+    fn new(
+        ladder: Ladder,
+        model: &mut Model,
+        settings: &Settings,
+        crowd: usize,
+        room: Option<u64>,
+    ) -> Self {
+        let (cuts, shared) = (ladder.cuts(crowd), settings.packing == Packing::Shared);
+        let mut points_of = |run: Range<usize>| match run.len() >= crowd {
+            true => model.rough_points(ladder.outline(&run, shared)),
+            false => Vec::new(),
+        };
+        let ending_at = |end: usize| (0..end).map(|at| points_of(cuts[at]..cuts[end])).collect();
+        let points = (0..cuts.len()).map(ending_at).collect();
+        let room = room.map_or(f64::INFINITY, |room| room as f64);
+        Self { ladder, cuts, points, tiering: settings.tiers, room }
+    }
+
+    /// The cheapest division of the ladder, and its cost.
+    fn best(&self, pinning: bool) -> Option<(f64, Division)> {
+        let mut proposals = BTreeSet::new();
+        if self.room.is_infinite() {
+            self.propose(0.0, pinning, &mut proposals);
+        } else {
+            let (mut low, mut high) = (1e-3 / self.ladder.units.len() as f64, 1e2f64);
+            for _ in 0..BISECTIONS {
+                let price = (low * high).sqrt();
+                let fits = self.propose(price, pinning, &mut proposals) <= self.room;
+                *(if fits { &mut high } else { &mut low }) = price;
+            }
+        }
+        let judged = |spans: Spans| {
+            Some((self.traffic(&spans)? * handicap(self.tiering, spans.len()), spans))
+        };
+        let best = proposals.into_iter().filter_map(judged).min_by(|a, b| a.0.total_cmp(&b.0))?;
+        let tier = |(start, end): (usize, usize)| {
+            self.ladder.units[self.cuts[start]..self.cuts[end]].to_vec()
+        };
+        Some((best.0, best.1.into_iter().map(tier).collect()))
+    }
+
+    /// Adds the best answer for each number of tiers, and returns the memory of the best of those.
+    fn propose(&self, price: f64, pinning: bool, proposals: &mut BTreeSet<Spans>) -> f64 {
+        let most_tiers = match self.tiering {
+            Tiering::One => 1,
+            Tiering::Auto => MOST_AUTOMATIC_TIERS,
+            // The pinned files may take one.
+            Tiering::AtMost(count) => (limits::TIERS.most - 1).min(count.into()) as usize,
+        };
+        let none = Way { cost: f64::INFINITY, memory: f64::INFINITY, last: (0, false) };
+        let mut ways = vec![vec![none; most_tiers + 1]; self.cuts.len()];
+        ways[0][0] = Way { cost: 0.0, memory: 0.0, ..none };
+        for end in 1..self.cuts.len() {
+            let (earlier, later) = ways.split_at_mut(end);
+            let mut extend = |start: usize, (memory, traffic): Place, is_tier: bool| {
+                for (from, to) in earlier[start].iter().zip(&mut later[0][is_tier.into()..]) {
+                    let cost = from.cost + traffic + price * memory;
+                    if cost < to.cost {
+                        *to = Way { cost, memory: from.memory + memory, last: (start, is_tier) };
+                    }
+                }
+            };
+            if pinning {
+                extend(end - 1, (self.bytes((end - 1, end)), 0.0), false);
+            }
+            for (start, points) in self.points[end].iter().enumerate() {
+                let cost = |(memory, traffic): &&Place| traffic + price * memory;
+                if let Some(&point) = points.iter().min_by(|a, b| cost(a).total_cmp(&cost(b))) {
+                    extend(start, point, true);
+                }
+            }
+        }
+        let whole = &ways[self.cuts.len() - 1];
+        for tiers in (0..=most_tiers).filter(|&tiers| whole[tiers].cost.is_finite()) {
+            let (mut spans, mut end) = (Spans::new(), self.cuts.len() - 1);
+            while end > 0 {
+                let (start, is_tier) = ways[end][tiers - spans.len()].last;
+                spans.extend(is_tier.then_some((start, end)));
+                end = start;
+            }
+            spans.reverse();
+            proposals.insert(spans);
+        }
+        whole.iter().min_by(|a, b| a.cost.total_cmp(&b.cost)).unwrap_or(&none).memory
+    }
+
+    fn bytes(&self, (start, end): (usize, usize)) -> f64 {
+        self.ladder.bytes(&(self.cuts[start]..self.cuts[end])) as f64
+    }
+
+    /// The least traffic of these tiers within the room, if they and the pinned units fit.
+    fn traffic(&self, spans: &Spans) -> Option<f64> {
+        let in_tiers: f64 = spans.iter().map(|&span| self.bytes(span)).sum();
+        let pinned = self.bytes((0, self.cuts.len() - 1)) - in_tiers;
+        let tiers: Vec<_> = spans.iter().map(|&(at, end)| self.points[end][at].clone()).collect();
+        let mut room = self.room - pinned - tiers.iter().map(|points| points[0].0).sum::<f64>();
+        let mut traffic: f64 = tiers.iter().map(|points| points[0].1).sum();
+        if room < 0.0 {
+            return None;
+        }
+        for (tier, point) in model::steps(&tiers) {
+            let (from, to) = (tiers[tier][point - 1], tiers[tier][point]);
+            let share = if to.0 - from.0 > room { room / (to.0 - from.0) } else { 1.0 };
+            room = (room - share * (to.0 - from.0)).max(0.0);
+            traffic += share * (to.1 - from.1);
+        }
+        Some(traffic)
+    }
+}

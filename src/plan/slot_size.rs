@@ -1,0 +1,60 @@
+//! Suggests a slot size for a library that would have much padding.
+
+use crate::Result;
+use crate::packing::{Packed, Packing, Survey, best_fit, pack};
+
+/// Above this share of padding, another slot size is worth suggesting.
+const MUCH_PADDING: f64 = 0.10;
+/// A slot size is not suggested if it makes requests dearer by more than this factor.
+const NO_DEARER: f64 = 1.05;
+
+/// Packs, and suggests another slot size if there is much padding.
+pub(crate) fn advised(sizes: &[u64], packing: Packing) -> Result<Packed> {
+    let mut packed = pack(sizes, packing)?;
+    if packed.survey.padding() > MUCH_PADDING {
+        packed.survey.suggested_slot_bytes = suggest(sizes, &packed.survey);
+    }
+    Ok(packed)
+}
+
+/// Prefers sizes that cut no file, since others can count a request's slots. Failing those, it takes
+/// the size at which the average request costs least, unless a larger one costs hardly more.
+fn suggest(sizes: &[u64], current: &Survey) -> Option<u64> {
+    // Each slot of a request brings a query, which has a byte for every slot of the library.
+    let cost = |survey: &Survey| {
+        let queries: u64 = sizes.iter().map(|size| size.div_ceil(survey.slot_bytes).max(1)).sum();
+        queries as f64 * (survey.slot_bytes + u64::from(survey.slots)) as f64
+    };
+    let helpful = |bytes: u64| {
+        // Rounded up to a number of KiB or MiB that is short to type.
+        let bytes = bytes.next_multiple_of(1024u64.pow((bytes / 24).max(1).ilog(1024)));
+        let survey = best_fit(sizes, bytes).ok().filter(|_| bytes <= current.library_bytes)?.survey;
+        let helps = survey.padding() <= MUCH_PADDING / 2.0;
+        Some((bytes, cost(&survey))).filter(|&(_, it)| helps && it <= NO_DEARER * cost(current))
+    };
+    let largest = sizes.iter().copied().max().unwrap_or(0).max(1);
+    let whole = [0, 1, 2, 3, 4].map(|percent| (largest * (100 + percent)).div_ceil(100));
+    let cut = || {
+        let parts = [2, 3, 4, 5, 6, 8, 16, 32, 64].into_iter();
+        let helpful: Vec<_> = parts.filter_map(|parts| helpful(largest.div_ceil(parts))).collect();
+        let least = helpful.iter().map(|&(_, cost)| cost).reduce(f64::min)?;
+        helpful.into_iter().find(|&(_, cost)| cost <= NO_DEARER * least)
+    };
+    whole.into_iter().find_map(helpful).or_else(cut).map(|(bytes, _)| bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::packing::Size;
+
+    #[test]
+    fn a_suggested_slot_size_cuts_the_padding() {
+        for sizes in [vec![100 << 20, 1 << 20], vec![1000, 600, 600, 600, 600, 600]] {
+            let survey = advised(&sizes, Packing::Shared).unwrap().survey;
+            assert!(survey.padding() > 0.3);
+            let suggested = Size::Bytes(survey.suggested_slot_bytes.unwrap());
+            assert!(pack(&sizes, Packing::SlotSize(suggested)).unwrap().survey.padding() <= 0.05);
+        }
+    }
+}

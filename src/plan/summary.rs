@@ -1,0 +1,83 @@
+//! What a placement would make, and what it would cost.
+
+use std::path::Path;
+
+use super::arrangement::Arrangement;
+use super::costs::{self, Costs, TierSurvey};
+use super::{Memory, Settings, Traffic, budget};
+use crate::catalog::layout::Layout;
+use crate::catalog::tiers::Tiers;
+use crate::packing::Survey;
+use crate::{Globs, Name};
+
+/// What placing a library with some settings would make.
+#[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Plan {
+    /// How the files fill the slots, in all tiers together.
+    pub survey: Survey,
+    /// The schemes, and the sizes of caches, keys and broadcasts. It is the first of the tiers.
+    pub layout: Layout,
+    /// A close upper bound on the disk space of one cache's folder, with its keys and its catalog.
+    pub cache_folder_bytes: u64,
+    /// The layout of each tier, from the smallest files up, and then that of any pinned files.
+    pub tiers: Tiers,
+    /// What each of those holds.
+    pub tier_surveys: Vec<TierSurvey>,
+    /// The folders that are bundles, in order of name.
+    pub bundles: Vec<Name>,
+    /// How many keys of each tier a new cache gets, where requests spend any.
+    pub keys: u32,
+    /// What requests cost.
+    pub costs: Costs,
+    /// The patterns of [`Settings::pin`] that match no file.
+    pub idle_pins: Vec<String>,
+    /// The patterns of [`Settings::bundle`] that match no folder.
+    pub idle_bundles: Vec<String>,
+}
+
+impl Plan {
+    pub(crate) fn of(arrangement: &Arrangement, settings: &Settings) -> Self {
+        let Arrangement { files, survey, tiers, grouping, catalog_bytes, .. } = arrangement;
+        let footprint = |keys| budget::footprint(tiers, keys, *catalog_bytes);
+        // A site from an earlier release may have left no room for the largest file's keys.
+        let fits = |keys| match settings.memory {
+            Memory::Cache(size) => footprint(keys) <= size.of(survey.library_bytes),
+            Memory::T(_) => true,
+        };
+        let enough = settings.room_for_keys(survey);
+        let keys = if settings.keys_for_any_file && fits(enough) { enough } else { settings.keys };
+        let (costs, tier_surveys) = costs::of(arrangement, keys);
+
+        let names = || files.iter().map(|file| Path::new(&file.name));
+        let folders = || names().flat_map(|name| name.ancestors().skip(1));
+        let is_bundled = |glob: &Globs| {
+            folders().any(|folder| folder != Path::new("") && glob.matches_entry(folder, true))
+        };
+        Self {
+            survey: survey.clone(),
+            layout: tiers[0].clone(),
+            cache_folder_bytes: footprint(keys),
+            tiers: tiers.clone(),
+            tier_surveys,
+            bundles: grouping.bundles.clone(),
+            keys,
+            costs,
+            idle_pins: idle(&settings.pin, |glob| names().any(|name| glob.matches(name))),
+            idle_bundles: idle(&settings.bundle, is_bundled),
+        }
+    }
+
+    /// All the traffic that requests cause, in bytes.
+    pub fn traffic(&self) -> Traffic {
+        let Costs { in_full_rounds, keys, unicast, key_feed, .. } = self.costs;
+        let [broadcast, key, unicast, key_feed] = [in_full_rounds, keys, unicast, key_feed]
+            .map(|bytes| num_rational::BigRational::from_integer(bytes.into()));
+        Traffic { broadcast, key, unicast, key_feed }
+    }
+}
+
+fn idle(globs: &Globs, matches: impl Fn(&Globs) -> bool) -> Vec<String> {
+    let is_idle = |pattern: &&str| !pattern.parse().is_ok_and(|glob| matches(&glob));
+    globs.patterns().into_iter().filter(is_idle).map(str::to_owned).collect()
+}

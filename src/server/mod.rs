@@ -1,0 +1,16 @@
+//! The server's side: a site, and all that is made from its library. It never sees a demand.
+
+mod deliver;
+mod digests;
+mod feed;
+mod guard;
+mod place;
+mod resident;
+mod site;
+mod update;
+
+pub use deliver::Delivered;
+pub use feed::{Fed, FeedReader};
+pub use resident::Resident;
+pub use site::{Placed, Site};
+pub use update::Updated;

@@ -1,0 +1,342 @@
+//! Places into a site's folder, which several processes may be doing at once.
+//!
+//! The site's lock is held only to agree on the catalog. Each run then builds its caches in a
+//! staging folder of its own, and renames them into place when all are whole.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::{fs, io};
+
+use super::placing::{Order, Placing};
+use super::{Site, expect_listing};
+use crate::catalog::CatalogFile;
+use crate::catalog::tiers::Tiers;
+use crate::folders::names::{CATALOG, EXCLUSIONS, KEYS, SITE_FILES, SITE_LOCK, STAMPS};
+use crate::folders::{self, cache_path, read_exclusions};
+use crate::format::ledger::Ledger;
+use crate::format::{Owner, exclusions};
+use crate::plan::{Arrangement, budget};
+use crate::storage::temporary::{self, StagingFolder};
+use crate::storage::{Lock, failed, parent, sync_folder};
+use crate::text::label;
+use crate::user::cache::folder::{self as cache_folder, NewFolder};
+use crate::user::key_counts::KeyCounts;
+use crate::{
+    Advice, Catalog, Engine, Error, Globs, Layout, Library, Memory, OutputFile, Plan, Result,
+    Scheme, Settings, Skipped, Work,
+};
+
+/// What [`Engine::place_folder`] did.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Placed {
+    /// The site, ready to deliver from.
+    pub site: Site,
+    /// The packing and the sizes.
+    pub plan: Plan,
+    /// What the library's folder holds that is not part of the library.
+    pub skipped: Vec<Skipped>,
+    /// The patterns that were left out: those of the settings, and those that the site remembered.
+    pub excluded: Globs,
+    /// The users whose caches were made.
+    pub placed: Vec<u32>,
+    /// The users who had a cache in the site already. Those were not touched.
+    pub kept: Vec<u32>,
+    /// Whether this call made the catalog, and so hashed the library.
+    pub new_catalog: bool,
+    /// What the back end did.
+    pub work: Work,
+}
+
+impl Engine {
+    /// Makes the folder `site`, with `catalog.json` and a cache `user-J` for each of `users`.
+    ///
+    /// A later call with the same library and settings adds users, and leaves the caches that are
+    /// there as they are. Calls may run at once, in one process or many; they hash the library once
+    /// between them. With no users, this only makes the catalog.
+    ///
+    /// The site remembers [`Settings::exclude`], so a later call need not repeat it.
+    pub fn place_folder(
+        &self,
+        library: impl AsRef<Path>,
+        site: impl AsRef<Path>,
+        settings: &Settings,
+        users: impl IntoIterator<Item = u32>,
+    ) -> Result<Placed> {
+        let folder = site.as_ref();
+        settings.system(1).check()?;
+        let checked = |user| settings.system(1).check_user(user).map(|()| user);
+        let mut users: Vec<u32> = users.into_iter().map(checked).collect::<Result<_>>()?;
+        users.sort_unstable();
+        users.dedup();
+        expect_room_for_a_site(folder)?;
+        let excluded = Globs::from_iter([read_exclusions(folder)?, settings.exclude.clone()]);
+        let library = Library::open_for(library.as_ref(), Some(folder), &excluded)?;
+        // Settings that cannot work are refused before anything is written. A site that is there may
+        // have been updated, and then its library need not suit them any more.
+        let path = folder.join(CATALOG);
+        let draft = match library.draft(settings) {
+            Err(error) if !path.exists() => return Err(error),
+            draft => draft,
+        };
+
+        let (mut rollback, lock) = Rollback::enter(folder)?;
+        let (site, plan, skipped) = if path.try_exists().map_err(failed("read", &path))? {
+            let catalog = folders::read_catalog(folder, folders::is_site)?;
+            let library = library.as_served_by(&catalog);
+            expect_included(&catalog, &excluded, folder)?;
+            expect_listing(&library, &catalog)?;
+            let mut draft = match draft {
+                _ if catalog.edition() > 0 => Arrangement::of_catalog(&catalog, settings)?,
+                Ok(draft) if draft.files.len() != library.files.len() => library.draft(settings)?,
+                draft => draft?,
+            };
+            adopt_layout(&catalog, folder, settings, &mut draft)?;
+            remember(&excluded, folder)?;
+            let site = Site::unchecked(catalog, library.store.clone(), Some(folder));
+            (site, Plan::of(&draft, settings), library.skipped().to_vec())
+        } else {
+            let draft = draft?;
+            let plan = Plan::of(&draft, settings);
+            let site = self.prepare_draft(&library, draft)?;
+            (create_site(site, folder, &excluded, &mut rollback)?, plan, library.skipped().to_vec())
+        };
+        let staging = StagingFolder::create(folder)?;
+        drop(lock);
+
+        let mut kept = Vec::new();
+        for &user in &users {
+            kept.extend(
+                cache_folder::holds_cache(&cache_path(folder, user), &site.catalog, user)?
+                    .then_some(user),
+            );
+        }
+        users.retain(|user| kept.binary_search(user).is_err());
+        let work =
+            site.reading(self, || self.build_caches(&site, staging.path(), &users, plan.keys))?;
+
+        let mut placed = Vec::new();
+        for user in users {
+            let published = cache_folder::publish(
+                &cache_path(staging.path(), user),
+                &cache_path(folder, user),
+            )?;
+            (if published { &mut placed } else { &mut kept }).push(user);
+        }
+        kept.sort_unstable();
+        sync_folder(folder)?;
+        let new_catalog = rollback.dismiss();
+        Ok(Placed { site, plan, skipped, excluded, placed, kept, new_catalog, work })
+    }
+
+    fn build_caches(&self, site: &Site, staging: &Path, users: &[u32], keys: u32) -> Result<Work> {
+        let (catalog, tiers) = (site.catalog.to_json(), site.catalog.tiers());
+        let (mut folders, mut orders) = (HashMap::new(), Vec::new());
+        for &user in users {
+            let mut ledger = Ledger::new(Owner { placement: site.catalog.id(), user }, tiers.len());
+            orders.push(Order { user, key: None });
+            for key @ (tier, ticket) in self.core.entropy.tickets(&KeyCounts::alike(tiers, keys))? {
+                ledger.stocks[tier].add_from_server(ticket);
+                orders.push(Order { user, key: Some(key) });
+            }
+            folders.insert(user, NewFolder::create(cache_path(staging, user), &catalog, &ledger)?);
+        }
+        orders.sort_by_key(|order| order.key.map(|(tier, _)| tier));
+        let mut placing = Placing::start(self, site, &orders)?;
+        for batch in orders.chunks(placing.batch_size) {
+            let files = batch.iter().map(|order| match &order.key {
+                None => folders[&order.user].data_file(),
+                Some((_, ticket)) => folders[&order.user].key_file(ticket),
+            });
+            let files: Vec<OutputFile> = files.collect::<Result<_>>()?;
+            placing.make(batch.iter().zip(&files).map(|(&order, file)| (order, file as _, 0)))?;
+            files.into_iter().try_for_each(OutputFile::commit)?;
+        }
+        Ok(placing.work)
+    }
+}
+
+/// A path that is one level off would put a site among a cache's files.
+fn expect_room_for_a_site(folder: &Path) -> Result<()> {
+    let what = if folders::is_cache(folder) {
+        "a cache"
+    } else if folder.ends_with(KEYS) && folders::is_cache(parent(folder)) {
+        "part of a cache"
+    } else if folder.is_file() {
+        "a file"
+    } else {
+        return Ok(());
+    };
+    let remedy = folders::did_you_mean(folder, folders::is_site);
+    let remedy = remedy.as_deref().unwrap_or("give the site a folder of its own");
+    let reason = format!("it is {what}, not a site; {remedy}");
+    Err(failed("place into", folder)(io::Error::new(io::ErrorKind::AlreadyExists, reason)))
+}
+
+/// Stores a new site. The catalog comes last, since it is what makes the folder a site.
+fn create_site(
+    mut site: Site,
+    folder: &Path,
+    excluded: &Globs,
+    rollback: &mut Rollback,
+) -> Result<Site> {
+    let is_new = |name: &&str| folder.join(name).symlink_metadata().is_err();
+    rollback.made_files = [CATALOG, STAMPS, EXCLUSIONS].into_iter().filter(is_new).collect();
+    site.settle_in(folder)?;
+    remember(excluded, folder)?;
+    OutputFile::replace(&folder.join(CATALOG), 0o666, site.catalog.to_json().as_bytes())?;
+    sync_folder(parent(folder)).map(|()| site)
+}
+
+/// Adds to the patterns that a site leaves out. Only under its lock.
+fn remember(excluded: &Globs, folder: &Path) -> Result<()> {
+    let old = read_exclusions(folder)?;
+    let all = Globs::from_iter([old.clone(), excluded.clone()]);
+    if all == old {
+        return Ok(());
+    }
+    OutputFile::replace(&folder.join(EXCLUSIONS), 0o666, exclusions::write(&all)?.as_bytes())
+}
+
+fn expect_included(catalog: &Catalog, excluded: &Globs, folder: &Path) -> Result<()> {
+    let is_excluded = |file: &&CatalogFile| excluded.matches(Path::new(&file.name));
+    catalog.files().iter().find(is_excluded).map_or(Ok(()), |file| {
+        let reason = format!(
+            "the site serves \"{}\", which is to be excluded; drop that pattern, or place into a new \
+             folder",
+            file.name
+        );
+        Err(Error::foreign(&label(&folder.join(CATALOG)), reason))
+    })
+}
+
+/// Checks that a site's catalog is for these settings. The draft then becomes that of the site as it is.
+fn adopt_layout(
+    catalog: &Catalog,
+    folder: &Path,
+    settings: &Settings,
+    draft: &mut Arrangement,
+) -> Result<()> {
+    let same_extents =
+        draft.files.iter().zip(catalog.files()).all(|(new, old)| new.extents == old.extents);
+    let same_tiers = match catalog.layout().tiered || draft.tiers[0].tiered {
+        _ if catalog.edition() > 0 => has_model_of(catalog, settings),
+        true => *catalog.tiers() == draft.tiers && *catalog.grouping() == draft.grouping,
+        false => meets(catalog.tiers(), settings, draft),
+    };
+    if !same_extents || !same_tiers {
+        let file = label(&folder.join(CATALOG));
+        let error = Error::foreign(&file, "the site was placed with other settings");
+        return Err(error.advising(Advice::RepeatSettings { site: label(folder) }));
+    }
+    draft.tiers = catalog.tiers().clone();
+    Ok(())
+}
+
+/// Whether a site has the users and the scheme that the settings ask for. Updates change all else.
+fn has_model_of(catalog: &Catalog, settings: &Settings) -> bool {
+    let mut parts =
+        catalog.tiers().iter().filter(|tier| !tier.is_pinned()).flat_map(|tier| tier.parts());
+    catalog.layout().system == settings.system(catalog.layout().slots())
+        && parts.all(|part| match settings.memory {
+            Memory::T(t) => (part.scheme(), part.t()) == (settings.scheme.unwrap_or_default(), t),
+            Memory::Cache(_) => {
+                part.scheme() == Scheme::BASELINE
+                    || settings.scheme.is_none_or(|it| it == part.scheme())
+            }
+        })
+}
+
+/// Whether a site's layout is what the settings ask for, given the plan that they lead to today.
+///
+/// A release that prefers other block lengths must still add users, so those are left out. Under a
+/// cache size they also move the boundary between the parts, by the bytes of their checksums. There
+/// it is enough that the site keeps within the size and does about as well as the plan.
+fn meets(tiers: &Tiers, settings: &Settings, draft: &Arrangement) -> bool {
+    let (layout, new) = (&tiers[0], &draft.tiers[0]);
+    let shares =
+        |layout: &Layout| layout.parts().iter().map(|p| (p.size, p.bytes())).collect::<Vec<_>>();
+    if shares(layout) == shares(new) {
+        return true;
+    }
+    let Memory::Cache(size) = settings.memory else { return false };
+    let allowed =
+        |scheme| scheme == Scheme::BASELINE || settings.scheme.is_none_or(|s| s == scheme);
+    let (planned, space) =
+        (new.broadcast_bytes(), budget::footprint(tiers, settings.keys, draft.catalog_bytes));
+    (layout.system, layout.slot_bytes()) == (new.system, new.slot_bytes())
+        && layout.parts().iter().all(|part| allowed(part.scheme()))
+        && space <= size.of(draft.survey.library_bytes)
+        && layout.broadcast_bytes() <= planned.saturating_add(planned / 100)
+}
+
+/// Takes back what a failed run added to a site, unless another run has come to rely on it.
+/// It must outlive the site's lock and the run's staging folder.
+struct Rollback<'a> {
+    folder: &'a Path,
+    /// The folders that the run made, innermost first.
+    made_folders: Vec<&'a Path>,
+    made_lock: bool,
+    /// The site's own files that the run made, which it does only along with the catalog.
+    made_files: Vec<&'static str>,
+    /// How many entries the folder had, apart from the site's own files.
+    others: usize,
+}
+
+impl<'a> Rollback<'a> {
+    fn enter(folder: &'a Path) -> Result<(Self, Lock)> {
+        let missing = |path: &&Path| !path.as_os_str().is_empty() && !path.exists();
+        let (made_folders, made_lock) =
+            (folder.ancestors().take_while(missing).collect(), !folder.join(SITE_LOCK).exists());
+        let mut rollback =
+            Self { folder, made_folders, made_lock, made_files: Vec::new(), others: 0 };
+        loop {
+            fs::create_dir_all(folder).map_err(failed("create", folder))?;
+            match Lock::acquire(&folder.join(SITE_LOCK), 0o666) {
+                Ok(lock) => {
+                    temporary::sweep(folder);
+                    rollback.others = rollback.count_others();
+                    return Ok((rollback, lock));
+                }
+                // Another run has just failed, and taken its folder back.
+                Err(error) if error.kind() == io::ErrorKind::NotFound && !folder.exists() => {}
+                Err(error) => return Err(failed("write in", folder)(error)),
+            }
+        }
+    }
+
+    fn count_others(&self) -> usize {
+        let names = fs::read_dir(self.folder)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.file_name());
+        names.filter(|name| !SITE_FILES.iter().any(|own| name == own)).count()
+    }
+
+    /// The run succeeded. Returns whether it made the catalog.
+    fn dismiss(&mut self) -> bool {
+        (self.made_folders, self.made_lock) = (Vec::new(), false);
+        !std::mem::take(&mut self.made_files).is_empty()
+    }
+}
+
+impl Drop for Rollback<'_> {
+    fn drop(&mut self) {
+        let (path, made_catalog) = (self.folder.join(SITE_LOCK), !self.made_files.is_empty());
+        match (self.made_lock || made_catalog).then(|| Lock::acquire(&path, 0o666)) {
+            Some(Ok(lock)) if self.count_others() <= self.others => {
+                self.made_files.iter().for_each(|name| _ = fs::remove_file(self.folder.join(name)));
+                if self.made_lock && (made_catalog || !self.folder.join(STAMPS).exists()) {
+                    temporary::remove_locked(&path, lock.into_file());
+                }
+            }
+            // Without locks, no other run has got in either.
+            Some(Err(error)) if self.made_lock && error.kind() == io::ErrorKind::Unsupported => {
+                let _ = fs::remove_file(&path);
+            }
+            _ => {}
+        }
+        self.made_folders.iter().for_each(|folder| _ = fs::remove_dir(folder));
+    }
+}

@@ -1,0 +1,87 @@
+//! What a server needs to follow a site's folder while other processes update it.
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use super::Site;
+use crate::folders::names::{CATALOG, SITE_LOCK, UPDATES};
+use crate::format::feed::FeedKind;
+use crate::format::stamps::Stamp;
+use crate::storage::failed;
+use crate::sync::locked;
+use crate::{Catalog, OutputFile, PlacementId, Result};
+
+pub(super) fn catalog_stamp(folder: &Path) -> Option<Stamp> {
+    fs::metadata(folder.join(CATALOG)).ok().map(|file| Stamp::of(&file))
+}
+
+fn update_path(folder: &Path, follows: PlacementId) -> PathBuf {
+    folder.join(UPDATES).join(follows.to_string())
+}
+
+impl Site {
+    /// Opens the site again, if the catalog in its folder has been written since this was opened.
+    /// Otherwise it returns `None`, which takes one `stat`.
+    pub fn reopen(&self) -> Result<Option<Self>> {
+        let is_same = |now: Stamp| self.catalog_stamp.is_some_and(|then| then.has_times_of(&now));
+        let folder = self.folder().filter(|it| catalog_stamp(it).is_some_and(|now| !is_same(now)));
+        folder.map(|folder| Self::read(self.store.clone(), folder)).transpose()
+    }
+
+    /// Whether a call, in any process, is now updating the site's folder or hashing its library.
+    pub fn is_busy(&self) -> bool {
+        let lock = self.folder().and_then(|folder| File::open(folder.join(SITE_LOCK)).ok());
+        lock.is_some_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    }
+
+    /// The site's copy of the update that follows one of its earlier editions.
+    ///
+    /// [`Engine::update_folder`](crate::Engine::update_folder) keeps the latest update, and those
+    /// before it for as long as they come to less than a whole feed.
+    pub fn update_after(&self, edition: PlacementId) -> Option<PathBuf> {
+        let is_earlier = self.catalog.earlier().contains(&edition);
+        let path = self.folder().filter(|_| is_earlier).map(|folder| update_path(folder, edition));
+        path.filter(|path| path.is_file())
+    }
+
+    /// When each of the catalog's files was last written, as of the library's last check. A library
+    /// in memory has no such times.
+    pub fn modified(&self) -> Vec<Option<SystemTime>> {
+        let time = |stamp: &Stamp| {
+            let is_known = (1..=i64::MAX as u64).contains(&stamp.modified);
+            is_known.then(|| SystemTime::UNIX_EPOCH + Duration::from_nanos(stamp.modified))
+        };
+        locked(&self.trusted).iter().map(time).collect()
+    }
+
+    /// Keeps the update that leads from this edition to `next`, and drops those that are not worth
+    /// keeping. A link costs no room for as long as the file itself is kept too.
+    pub(crate) fn keep_update(&self, update: &Path, next: &Catalog) -> Result<()> {
+        let Some(folder) = self.folder() else { return Ok(()) };
+        let kept = update_path(folder, self.catalog.id());
+        let update = update.canonicalize().map_err(failed("read", update))?;
+        fs::create_dir_all(folder.join(UPDATES)).map_err(failed("create", &kept))?;
+        // The user may have given the update that very name.
+        if kept.canonicalize().ok().as_ref() != Some(&update) {
+            let _ = fs::remove_file(&kept);
+            if fs::hard_link(&update, &kept).is_err() {
+                let mut copy = OutputFile::create(&kept)?;
+                let copied =
+                    File::open(&update).and_then(|mut file| io::copy(&mut file, &mut copy));
+                copied.map_err(failed("write", &kept)).and_then(|_| copy.commit())?;
+            }
+        }
+
+        let (worth_keeping, mut bytes) = (next.tiers().feed_bytes(FeedKind::Whole), 0u64);
+        for path in next.earlier().iter().rev().map(|&edition| update_path(folder, edition)) {
+            let Ok(file) = fs::metadata(&path) else { break };
+            bytes = bytes.saturating_add(file.len());
+            if bytes > worth_keeping && path != kept {
+                let _ = fs::remove_file(path);
+            }
+        }
+        Ok(())
+    }
+}

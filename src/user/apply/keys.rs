@@ -1,0 +1,162 @@
+//! Brings unspent keys to the next edition.
+//!
+//! A key holds blocks of the sum of all slots, each times its element of the pad. So it follows by
+//! adding each layer times the same element. A new slot gets a fresh element. Where a pad's elements
+//! must keep their sum, the anchor's element makes up for those, and the key adds the anchor too.
+
+use std::ops::Range;
+
+use zeroize::Zeroizing;
+
+use super::layers::{Coder, segments};
+use crate::catalog::layout::Part;
+use crate::engine::Work;
+use crate::format::body::Address;
+use crate::format::delta::{Delta, Layer};
+use crate::format::keys::{self, Key};
+use crate::format::ledger::Ledger;
+use crate::format::records::BodyWriter;
+use crate::scheme::{self, Secret, Ticket};
+use crate::user::cache::edition::NextEdition;
+use crate::user::holdings::{self, Holding};
+use crate::{Catalog, Layout, Result, field};
+
+/// Each key of a batch is an open file.
+const MOST_IN_A_BATCH: usize = 16;
+
+/// Whether the keys of a tier are written anew. Otherwise they are void, or right as they are.
+fn are_rewritten(layout: &Layout, delta: &Delta, pads_grow: bool) -> bool {
+    let change = &delta.tiers[layout.tier()];
+    layout.needs_keys() && !change.voids_keys && (pads_grow || !change.layers.is_empty())
+}
+
+/// The tiers whose keys are written anew, each with its unspent keys.
+fn rewritten<'a>(
+    ledger: &'a Ledger,
+    [old, new]: [&'a Catalog; 2],
+    delta: &'a Delta,
+) -> impl Iterator<Item = (&'a Layout, &'a [Ticket])> {
+    let tiers = old.tiers().iter().zip(new.tiers().iter()).zip(&ledger.stocks);
+    tiers
+        .filter(|((old, new), _)| are_rewritten(new, delta, new.slots() > old.slots()))
+        .map(|((_, new), stock)| (new, stock.tickets()))
+}
+
+pub(super) fn bytes(ledger: &Ledger, catalogs: [&Catalog; 2], delta: &Delta) -> u64 {
+    let each = rewritten(ledger, catalogs, delta);
+    each.map(|(layout, tickets)| layout.key_bytes().saturating_mul(tickets.len() as u64))
+        .fold(0, u64::saturating_add)
+}
+
+pub(super) fn make(
+    coder: &Coder,
+    ledger: &Ledger,
+    next: &mut NextEdition,
+    work: &mut Work,
+) -> Result<()> {
+    for (tier, change) in coder.delta.tiers.iter().enumerate() {
+        if change.voids_keys {
+            next.void(tier);
+        }
+    }
+    for (layout, tickets) in rewritten(ledger, [coder.cache.catalog(), coder.catalog], coder.delta)
+    {
+        next.renew(layout.tier());
+        let most = layout
+            .parts()
+            .iter()
+            .map(holdings::most_in_a_program)
+            .fold(MOST_IN_A_BATCH, usize::min);
+        for batch in tickets.chunks(most) {
+            make_batch(coder, layout, batch, next, work)?;
+            coder.monitor.advance(layout.key_bytes() * batch.len() as u64)?;
+        }
+    }
+    Ok(())
+}
+
+/// One key on its way.
+struct Renewal<'a> {
+    old: &'a Key,
+    /// What each layer is multiplied by. The anchor comes last.
+    weights: Zeroizing<Vec<u8>>,
+    new: BodyWriter<'a>,
+}
+
+impl Renewal<'_> {
+    /// Writes one of the key's records, with `blocks` added.
+    fn copy(&self, part: &Part, stripe: u64, blocks: &[u8]) -> Result<()> {
+        let at = Address { section: part.place, stripe, record: 0 };
+        let mut record =
+            Zeroizing::new(vec![0; part.size.key_blocks * part.striping.block_len(stripe)]);
+        self.old.reader.record(at).read(&mut record)?;
+        field::add(&mut record, blocks);
+        self.new.record(at).write(&record)
+    }
+}
+
+fn make_batch(
+    coder: &Coder,
+    layout: &Layout,
+    tickets: &[Ticket],
+    next: &mut NextEdition,
+    work: &mut Work,
+) -> Result<()> {
+    let change = &coder.delta.tiers[layout.tier()];
+    let (before, anchor) = (&coder.cache.catalog().tiers()[layout.tier()], change.anchor.as_ref());
+    let mut opened = Vec::new();
+    for ticket in tickets {
+        let old = coder.cache.key(before, ticket)?.expect("the tier has keys");
+        opened.push((old, next.stage_key(ticket, layout.key_bytes())?));
+    }
+    let mut renewals = Vec::new();
+    for (old, (ticket, file)) in &opened {
+        let fill = |bytes: &mut [u8]| coder.engine.core.entropy.fill(bytes);
+        let secret = layout.masking().extend(&old.secret, anchor.map(|layer| layer.slot), fill)?;
+        let (then, now) = (&old.secret.pad, &secret.pad);
+        let mut weights = Zeroizing::new(Vec::with_capacity(change.layers.len() + 1));
+        weights.extend(change.layers.iter().map(|it| then.get(it.slot).unwrap_or(&now[it.slot])));
+        weights.extend(anchor.map(|layer| then[layer.slot] ^ now[layer.slot]));
+        let new = keys::start(&**file, 0, coder.owner(), (ticket, &secret), layout)?;
+        renewals.push(Renewal { old, weights, new });
+    }
+    let layers: Vec<&Layer> = change.layers.iter().chain(anchor).collect();
+    let mut parts = layout.parts().iter().filter(|part| part.size.key_blocks > 0);
+    parts.try_for_each(|part| code_part(coder, part, &layers, &renewals, work))
+}
+
+fn code_part(
+    coder: &Coder,
+    part: &Part,
+    all: &[&Layer],
+    renewals: &[Renewal],
+    work: &mut Work,
+) -> Result<()> {
+    // Keys of format version 1 may have pads of bytes, whatever the demands.
+    let code = scheme::code(&part.size.for_any_demands());
+    for segment in segments(part, all.iter().copied()) {
+        if segment.layers.is_empty() {
+            for stripe in segment.stripes {
+                coder.monitor.check()?;
+                renewals.iter().try_for_each(|key| key.copy(part, stripe, &[]))?;
+            }
+            continue;
+        }
+        let layers: Vec<&Layer> = segment.layers.iter().map(|&layer| all[layer]).collect();
+        let secret = |key: &Renewal| {
+            let pad: Vec<u8> = segment.layers.iter().map(|&layer| key.weights[layer]).collect();
+            Secret { pad: pad.into(), ..Secret::default() }
+        };
+        let (secrets, user): (Vec<Secret>, _) =
+            (renewals.iter().map(secret).collect(), coder.cache.user());
+        let holdings: Vec<_> =
+            secrets.iter().map(|it| Holding { user, secret: Some(it) }).collect();
+        let add = |stripe: u64, _: Range<usize>, output: &[u8]| {
+            let mut each = renewals.iter().zip(output.chunks(output.len() / renewals.len()));
+            each.try_for_each(|(key, blocks)| key.copy(part, stripe, blocks))
+        };
+        let made = holdings::program(part, &*code, &(0..layers.len()), &holdings);
+        coder.run((part, segment.stripes), &layers, &made.program, &add, work)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,199 @@
+//! Brings a cache and its unspent keys to a library's next edition.
+//!
+//! The whole update is checked against the catalogs first (`check.rs`). The new patch, digests and
+//! keys are then made in the cache's intake, while the cache stays in use. They all come to count
+//! in one step, when the ledger is replaced.
+
+mod check;
+mod data;
+mod keys;
+mod layers;
+
+use std::fmt;
+
+use self::layers::Coder;
+use super::Cache;
+use super::cache::edition::NextEdition;
+use crate::engine::progress::{Monitor, Phase};
+use crate::engine::{Engine, Work};
+use crate::format::delta::{self, Delta};
+use crate::format::envelope::Envelope;
+use crate::format::ledger::Ledger;
+use crate::format::update::UpdateFile;
+use crate::{Advice, Catalog, Error, PlacementId, Result, Source};
+
+/// One step from an edition of a library to the next. It is public, and the same for all users.
+pub struct Update(UpdateFile);
+
+impl Update {
+    /// Opens what [`Engine::update`] wrote, and reads its header. The source may be a
+    /// [stream](Source::stream), which [`Engine::apply`] then copies to a temporary file.
+    pub fn open(source: impl Into<Source>) -> Result<Self> {
+        UpdateFile::parse(&Envelope::read(&source.into(), 0)?).map(Self)
+    }
+
+    /// The edition that it leads to. A site's first update leads to edition 1.
+    pub fn edition(&self) -> u32 {
+        self.0.changes.edition
+    }
+
+    /// Fails unless it leads to this catalog, or to one of its earlier editions. An update is
+    /// checked against nothing but the catalog that it makes, so compare that with one from a source
+    /// that you trust.
+    pub fn expect_catalog(&self, trusted: &Catalog) -> Result<()> {
+        match trusted.edition_of(self.placement()) {
+            Some(_) => Ok(()),
+            None => Err(Error::foreign(self.label(), "it does not lead to the trusted catalog")),
+        }
+    }
+
+    /// The identifier of the catalog that it leads to.
+    pub fn placement(&self) -> PlacementId {
+        self.0.changes.leads_to
+    }
+
+    fn label(&self) -> &str {
+        self.0.reader.source().label()
+    }
+
+    /// Whether a cache with this catalog has had it already. It fails unless that is so, or the
+    /// update is the next one.
+    fn is_done_for(&self, catalog: &Catalog) -> Result<bool> {
+        let (changes, edition) = (&self.0.changes, catalog.edition());
+        if changes.follows == catalog.id() {
+            return Ok(changes.leads_to == catalog.id());
+        }
+        if catalog.edition_of(changes.leads_to).is_some() {
+            return Ok(true);
+        }
+        catalog.origin().expect(changes.origin, self.label())?;
+        let follows = changes.edition.saturating_sub((changes.follows != changes.leads_to).into());
+        if follows > edition {
+            let reason =
+                format!("it follows edition {follows}, and the cache is at edition {edition}");
+            let advice = Advice::ApplyUpdates { first: edition + 1, last: follows };
+            return Err(Error::foreign(self.label(), reason).advising(advice));
+        }
+        let reason = "it is from another history of this library than the cache has followed";
+        Err(Error::foreign(self.label(), reason).advising(Advice::StartAgain))
+    }
+}
+
+impl fmt::Debug for Update {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Update").field("edition", &self.edition()).finish_non_exhaustive()
+    }
+}
+
+/// What [`Engine::apply`] did.
+#[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Applied {
+    /// The edition that the cache is at now.
+    pub edition: u32,
+    /// Whether the cache had had the update already, so that nothing was done.
+    pub repeated: bool,
+    /// The unspent keys that were deleted, because the update lacks old bytes that they need.
+    pub void_keys: usize,
+    /// The tiers, from 0, whose unspent keys those were.
+    pub void_tiers: Vec<usize>,
+    /// The requests that were pending. Their keys are retired, and they must be made again.
+    pub retired: usize,
+    /// The unspent keys that the cache now has, in the tier that has the fewest.
+    pub keys_left: Option<usize>,
+    /// What the back end did.
+    pub work: Work,
+}
+
+impl Engine {
+    /// Brings a cache and its unspent keys, whoever drew them, to the edition that an update leads
+    /// to. Pending requests are retired, so decode what you have first.
+    ///
+    /// Every byte of the update is checked against the catalogs before anything changes. After an
+    /// error or a crash, the cache is wholly in one edition or the other. Other handles on the same
+    /// folder must be opened again afterwards.
+    pub fn apply(&self, cache: &mut Cache, mut update: Update) -> Result<Applied> {
+        let mut is_checked = false;
+        loop {
+            cache.refresh()?;
+            let mut applied = Applied {
+                edition: cache.catalog().edition(),
+                repeated: true,
+                void_keys: 0,
+                void_tiers: Vec::new(),
+                retired: 0,
+                keys_left: None,
+                work: self.no_work(),
+            };
+            if update.is_done_for(cache.catalog())? {
+                return Ok(Applied { keys_left: cache.tidy()?, ..applied });
+            }
+            delta::expect_updatable(cache.catalog())?;
+            let (catalog, delta) = unpack(&update.0, cache.catalog())?;
+            if !std::mem::replace(&mut is_checked, true) {
+                update.0.reader = update.0.reader.spooled()?;
+                check::run(self, &update.0, [cache.catalog(), &catalog], &delta)?;
+            }
+
+            let mut ledger = None;
+            let next = cache.snapshot().and_then(|snapshot| {
+                let (ledger, work) = (ledger.insert(snapshot), &mut applied.work);
+                self.make_edition(cache, ledger, (&update.0, &delta), catalog, work)
+            });
+            // Whoever else changes the cache meanwhile may take away a key, or the very edition.
+            match next.and_then(|next| cache.move_on(next)) {
+                Ok(None) => {}
+                Err(_) if cache.has_moved_from(ledger.as_ref()) => {}
+                Err(error) => return Err(error),
+                Ok(Some(moved)) => {
+                    let tiers = delta.tiers.iter().enumerate();
+                    return Ok(Applied {
+                        edition: cache.catalog().edition(),
+                        repeated: false,
+                        void_keys: moved.void_keys,
+                        void_tiers: tiers.filter(|it| it.1.voids_keys).map(|it| it.0).collect(),
+                        retired: moved.retired,
+                        keys_left: moved.keys_left,
+                        ..applied
+                    });
+                }
+            }
+        }
+    }
+
+    fn make_edition(
+        &self,
+        cache: &Cache,
+        ledger: &Ledger,
+        (update, delta): (&UpdateFile, &Delta),
+        catalog: Catalog,
+        work: &mut Work,
+    ) -> Result<NextEdition> {
+        let mut next = cache.next_edition(catalog.clone())?;
+        let runs = data::runs(cache, &catalog, delta);
+        let total = keys::bytes(ledger, [cache.catalog(), &catalog], delta)
+            .saturating_add(data::bytes(&catalog, &runs));
+        let monitor = Monitor::start(self, Phase::Apply, total)?;
+        let coder =
+            Coder { engine: self, update, delta, cache, catalog: &catalog, monitor: &monitor };
+        data::make_digests(&coder, &mut next)?;
+        data::make_patch(&coder, &runs, &mut next, work)?;
+        keys::make(&coder, ledger, &mut next, work)?;
+        Ok(next)
+    }
+}
+
+/// The catalog that the update makes of `old`, and what its body must then hold.
+fn unpack(update: &UpdateFile, old: &Catalog) -> Result<(Catalog, Delta)> {
+    let source = update.reader.source();
+    let as_damage = |error: Error| match error {
+        Error::Invalid { reason, .. } | Error::Limit { reason, .. } => source.damaged(reason),
+        other => other,
+    };
+    let catalog = update.changes.applied_to(old).map_err(as_damage)?;
+    let delta = Delta::new(old, &catalog, &update.changes.terms).map_err(as_damage)?;
+    if delta.bytes != update.bytes {
+        return Err(source.damaged("its body is not as long as its changes need"));
+    }
+    Ok((catalog, delta))
+}

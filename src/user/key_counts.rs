@@ -1,0 +1,46 @@
+//! How many keys a call is to make for each tier.
+
+use crate::catalog::tiers::Tiers;
+use crate::engine::entropy::Entropy;
+use crate::scheme::Ticket;
+use crate::{Advice, Error, Layout, Result, limits};
+
+/// It leaves out the tiers that need no keys.
+pub(crate) struct KeyCounts<'a>(Vec<(&'a Layout, u32)>);
+
+impl<'a> KeyCounts<'a> {
+    pub(crate) fn alike(tiers: &'a Tiers, count: u32) -> Self {
+        Self(tiers.with_keys().map(|layout| (layout, count)).collect())
+    }
+
+    pub(crate) fn by_tier(tiers: &'a Tiers, counts: &[u32]) -> Result<Self> {
+        if counts.len() != tiers.len() {
+            let (given, tiers) = (counts.len(), tiers.len());
+            return Err(Error::invalid(format!("{given} counts of keys do not fit {tiers} tiers")));
+        }
+        Ok(Self(tiers.with_keys().map(|layout| (layout, counts[layout.tier()])).collect()))
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&'a Layout, u32)> {
+        self.0.iter().copied()
+    }
+
+    pub(crate) fn total(&self) -> u64 {
+        self.sum(|_| 1)
+    }
+
+    /// Adds up something that each key has, such as its size.
+    pub(crate) fn sum(&self, each: impl Fn(&Layout) -> u64) -> u64 {
+        let of_tier = |(layout, count): (&Layout, u32)| each(layout).saturating_mul(count.into());
+        self.iter().map(of_tier).fold(0, u64::saturating_add)
+    }
+}
+
+impl Entropy {
+    /// The tiers and tickets of new keys.
+    pub(crate) fn tickets(&self, counts: &KeyCounts) -> Result<Vec<(usize, Ticket)>> {
+        limits::KEYS.check(counts.total(), Advice::FewerKeys)?;
+        let each = counts.iter().flat_map(|(layout, count)| (0..count).map(|_| layout.tier()));
+        each.map(|tier| Ok((tier, self.identifier()?))).collect()
+    }
+}
