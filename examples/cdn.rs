@@ -17,7 +17,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let origin = Origin::start(OriginConfig::new(site, credentials))?;
 
     // Each edge fetches its cache and its keys into a folder of its own.
-    let (folder, mut edges) = (tempfile::tempdir()?, Vec::new());
+    let folder = tempfile::tempdir()?;
+    let mut edges = Vec::new();
     for credentials in enrolled {
         let state = folder.path().join(format!("edge-{}", credentials.user()));
         edges.push(Edge::start(EdgeConfig::new(origin.address(), credentials, state))?);

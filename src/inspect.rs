@@ -159,8 +159,8 @@ fn describe(path: &Path, thorough: bool) -> Result<Description> {
             format!("{reason}{}", question.unwrap_or_default()),
         ));
     }
-    let (catalog, excluded) =
-        (folders::read_catalog(path, folders::is_site)?, read_exclusions(path)?);
+    let catalog = folders::read_catalog(path, folders::is_site)?;
+    let excluded = read_exclusions(path)?;
     let caches = caches_in(path)?;
     if thorough {
         if path.join(STAMPS).exists() {
@@ -213,7 +213,8 @@ fn describe_file(source: &Source, thorough: bool) -> Result<Description> {
         Kind::Broadcast => {
             let (manifest, file) = ShardFile::parse(&envelope)?;
             check_whole(&file.reader)?;
-            let (placement, users) = (manifest.placement, manifest.users());
+            let placement = manifest.placement;
+            let users = manifest.users();
             Description::Broadcast { placement, shard: file.shard, users, bytes: file.reader.end() }
         }
         Kind::Pack => {
@@ -245,8 +246,9 @@ fn describe_file(source: &Source, thorough: bool) -> Result<Description> {
         Kind::Update => {
             let UpdateFile { changes, reader, .. } = UpdateFile::parse(&envelope)?;
             check_whole(&reader)?;
-            let (placement, follows, edition) =
-                (changes.leads_to, changes.follows, changes.edition);
+            let placement = changes.leads_to;
+            let follows = changes.follows;
+            let edition = changes.edition;
             Description::Update { placement, follows, edition, bytes: reader.end() }
         }
         Kind::Patch => {

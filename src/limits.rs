@@ -18,12 +18,18 @@ impl Limit {
 
     /// For a value that the caller chose.
     pub(crate) fn check(&self, value: u64, advice: impl Into<Advice>) -> Result<()> {
-        self.excess(value).map_or(Ok(()), |reason| Err(Error::limit(reason, advice)))
+        match self.excess(value) {
+            Some(reason) => Err(Error::limit(reason, advice)),
+            None => Ok(()),
+        }
     }
 
     /// For a value read from `file`.
     pub(crate) fn check_in(&self, value: u64, file: &str) -> Result<()> {
-        self.excess(value).map_or(Ok(()), |reason| Err(Error::damaged(file, reason)))
+        match self.excess(value) {
+            Some(reason) => Err(Error::damaged(file, reason)),
+            None => Ok(()),
+        }
     }
 }
 

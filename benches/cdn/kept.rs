@@ -33,8 +33,8 @@ pub fn run(host: &Host) -> Option<()> {
             FILES - 1
         );
         cdn.sandbox.write("files.lua", script.as_bytes());
-        let (_nginx, origin) =
-            (Nginx::start(&cdn.sandbox, host)?, cdn.origin_on(host, "--deadline 0"));
+        let _nginx = Nginx::start(&cdn.sandbox, host)?;
+        let origin = cdn.origin_on(host, "--deadline 0");
         let edge = cdn.start_edge(host, 1, &origin.address, "--at-root --keys 100").ready();
         cdn.fetch_together((0..FILES).map(|index| (&edge, format!("f{index}"))));
 

@@ -66,10 +66,8 @@ pub fn filling(host: &Host) -> Option<()> {
         let miss = |run: usize| time(host, &edge, &format!("f{run}"))[1];
         let alone = median((0..2 * RUNS).map(miss).collect());
 
-        let (other_host, flags) = (
-            host.running(&format!("nice -n {niceness}")),
-            format!("--keys {KEYS} --keys-from {source}"),
-        );
+        let other_host = host.running(&format!("nice -n {niceness}"));
+        let flags = format!("--keys {KEYS} --keys-from {source}");
         let other = cdn.start_edge(&other_host, 2, &origin.address, &flags);
         let is_filling = |_: &f64| other.metric("keys_left") < KEYS;
         // Spaced out, so that they meet each part of the filling.
@@ -79,7 +77,8 @@ pub fn filling(host: &Host) -> Option<()> {
         };
         let meanwhile: Vec<f64> = (0..2 * RUNS).map(spaced).take_while(is_filling).collect();
         assert!(meanwhile.len() >= 3, "the other edge was filled too soon");
-        let (worst, meanwhile) = (meanwhile.iter().copied().fold(0.0, f64::max), median(meanwhile));
+        let worst = meanwhile.iter().copied().fold(0.0, f64::max);
+        let meanwhile = median(meanwhile);
         let what = format!("keys from {source}, nice {niceness} {kernel}");
         println!(
             "{what:48} {alone:7.3} s {meanwhile:9.3} s {:7.2}; the worst {:.2}",

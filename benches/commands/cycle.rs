@@ -57,7 +57,8 @@ impl Cycle {
     /// Each of the first K' users asks for so many files.
     pub fn with_rounds(library: PathBuf, settings: &str, rounds: usize) -> Self {
         let active = settings.split(' ').skip_while(|&word| word != "--active").nth(1).unwrap();
-        let (active, folder) = (active.parse().unwrap(), tempfile::tempdir_in("/dev/shm").unwrap());
+        let active = active.parse().unwrap();
+        let folder = tempfile::tempdir_in("/dev/shm").unwrap();
         let mut cycle =
             Self { library, settings: settings.into(), folder, active, requests: vec![] };
         // This release reads an older one's site, and the older one need not read ours.
@@ -75,7 +76,8 @@ impl Cycle {
 
     /// Every request takes a key, so making them costs more than delivering them.
     fn kept_requests(&self, rounds: usize) -> Vec<PathBuf> {
-        let (engine, site) = (Engine::new(), Site::open(&self.library, self.path("site")).unwrap());
+        let engine = Engine::new();
+        let site = Site::open(&self.library, self.path("site")).unwrap();
         let folder = Path::new(KEPT).join(format!("requests-{}", site.catalog().id()));
         fs::create_dir_all(&folder).unwrap();
         let path = |round: usize, user: usize| folder.join(format!("{round}-{user}"));

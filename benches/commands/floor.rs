@@ -40,13 +40,16 @@ fn read_with(files: &[PathBuf], also: impl Fn(&[u8]) + Sync) -> f64 {
 
 /// The seconds that it takes to write a new file. Threads may contend for it, so one alone also tries.
 pub fn write(path: &Path, bytes: u64) -> f64 {
-    let (shares, buffer): (Vec<_>, _) = (shares(bytes).collect(), buffer());
+    let shares: Vec<_> = shares(bytes).collect();
+    let buffer = buffer();
     let attempt = |least_for_a_thread: usize| {
         let _ = fs::remove_file(path);
         seconds(|| {
             let file = File::create(path).unwrap();
             shares.par_iter().with_min_len(least_for_a_thread).for_each(|&share| {
-                calls(share).for_each(|(at, len)| file.write_all_at(&buffer[..len], at).unwrap());
+                for (at, len) in calls(share) {
+                    file.write_all_at(&buffer[..len], at).unwrap();
+                }
             })
         })
     };

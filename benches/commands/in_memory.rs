@@ -17,14 +17,17 @@ pub fn run() {
         .iter()
         .enumerate()
         .map(|(index, file)| (index.to_string(), Source::memory("file", Arc::clone(file))));
-    let (engine, library) = (Engine::new(), Library::from_files(named).unwrap());
+    let engine = Engine::new();
+    let library = Library::from_files(named).unwrap();
     let site = engine.prepare(&library, &Settings::new(30, 8, Memory::T(2))).unwrap();
-    let (mut requests, mut cache) = (Vec::new(), None);
+    let mut requests = Vec::new();
+    let mut cache = None;
     for user in 1..=8 {
         let cache = cache.insert(engine.place(&site, user, 1).unwrap());
         requests.push(cache.request(&Demand::file(user.to_string())).unwrap());
     }
-    let (mut broadcast, mut decoded) = (Vec::new(), Vec::new());
+    let mut broadcast = Vec::new();
+    let mut decoded = Vec::new();
     engine.deliver(&site, &requests, &mut broadcast).unwrap();
     engine.decode(&cache.unwrap(), Broadcast::open(broadcast).unwrap(), &mut decoded).unwrap();
     assert!(decoded == *files[8], "the decoded file differs");
@@ -40,7 +43,8 @@ pub fn run() {
         let deliver = || seconds(|| _ = engine.deliver(&site, &requests, io::sink()).unwrap());
         let [one, several, delivered] =
             alternate(7, [&|| read(sum::<1>), &|| read(sum::<4>), &deliver]);
-        let (read, rate) = (gigabytes / one.min(several), gigabytes / delivered);
+        let read = gigabytes / one.min(several);
+        let rate = gigabytes / delivered;
         println!(
             "{threads} thread(s): read {read:.1} GB/s, deliver {rate:.1} GB/s: {:.0}%",
             100.0 * rate / read
@@ -57,11 +61,14 @@ pub fn run() {
 /// Reads every byte, as `STREAMS` streams side by side. Which number is best depends on the CPU.
 fn sum<const STREAMS: usize>(bytes: &[u8]) -> u64 {
     let (lines, _) = bytes.as_chunks::<64>();
-    let (length, mut sums) = (lines.len() / STREAMS, [0u64; 8]);
+    let length = lines.len() / STREAMS;
+    let mut sums = [0u64; 8];
     for index in 0..length {
         for stream in 0..STREAMS {
             let (words, _) = lines[stream * length + index].as_chunks::<8>();
-            sums.iter_mut().zip(words).for_each(|(sum, word)| *sum ^= u64::from_ne_bytes(*word));
+            for (sum, word) in sums.iter_mut().zip(words) {
+                *sum ^= u64::from_ne_bytes(*word);
+            }
         }
     }
     sums.into_iter().fold(0, |all, sum| all ^ sum)

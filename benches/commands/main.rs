@@ -65,7 +65,8 @@ fn main() {
 
 fn headline() {
     let cycle = Cycle::new(library(32, 128), HEADLINE);
-    let (place, rekey) = (cycle.place("1,5,9"), cycle.rekey(1));
+    let place = cycle.place("1,5,9");
+    let rekey = cycle.rekey(1);
     for step in [place, rekey, cycle.request(), cycle.deliver(), cycle.decode()] {
         step.report_against_floor();
     }

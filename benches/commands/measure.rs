@@ -80,9 +80,11 @@ impl Step {
         let mut command = Command::new("time");
         command.args(["-f", "%M"]).arg(&self.binary).args(&self.arguments);
         command.args(self.takes_out.then_some([Path::new("--out"), output]).into_iter().flatten());
-        let (start, before) = (Instant::now(), children_so_far());
+        let start = Instant::now();
+        let before = children_so_far();
         let result = command.output().expect("GNU time is needed");
-        let (seconds, after) = (start.elapsed().as_secs_f64(), children_so_far());
+        let seconds = start.elapsed().as_secs_f64();
+        let after = children_so_far();
         let stderr = String::from_utf8_lossy(&result.stderr);
         assert!(result.status.success(), "{stderr}");
         let peak_kib: f64 = stderr.lines().last().unwrap().parse().unwrap();

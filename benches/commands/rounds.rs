@@ -88,7 +88,8 @@ fn rate_in_cache() -> f64 {
     let rate = |(columns, rows): (usize, usize)| {
         let mut bytes = vec![0; (columns + rows) * LEN + 64];
         blake3::Hasher::new().finalize_xof().fill(&mut bytes);
-        let (matrix, start) = (bytes[..columns * rows].to_vec(), bytes.as_ptr().align_offset(64));
+        let matrix = bytes[..columns * rows].to_vec();
+        let start = bytes.as_ptr().align_offset(64);
         let (inputs, outputs) = bytes[start..].split_at_mut(columns * LEN);
         let inputs: Vec<_> = inputs.chunks(LEN).collect();
         let mut outputs: Vec<_> = outputs.chunks_exact_mut(LEN).take(rows).collect();
@@ -130,7 +131,8 @@ pub fn against_older(files: usize, kib: u64) {
             let new = cycle.deliver_rounds(rounds);
             let old = new.by(older);
             let [(was, expected), (is, actual)] = [&old, &new].map(|step| {
-                let (sample, mut hasher) = (step.run(), blake3::Hasher::new());
+                let sample = step.run();
+                let mut hasher = blake3::Hasher::new();
                 hasher.update_reader(File::open(cycle.path("broadcast")).unwrap()).unwrap();
                 (sample, hasher.finalize())
             });

@@ -14,7 +14,9 @@ fn size(path: &Path) -> u64 {
 
 pub fn feeds() {
     let cycle = Cycle::new(library(32, 128), HEADLINE);
-    let (site, feed, cache) = (cycle.path("site"), cycle.path("feed"), cycle.path("filled"));
+    let site = cycle.path("site");
+    let feed = cycle.path("feed");
+    let cache = cycle.path("filled");
     let paths = [&cycle.library, Path::new("--site"), &site];
     let write_feed = Step::new("feed", &paths, files_under(&cycle.library)).writing(feed.clone());
     write_feed.report_against_floor();
@@ -22,7 +24,8 @@ pub fn feeds() {
     write_feed.run();
     let fill =
         Step::new("fill", &[&cache, &feed], vec![]).with("--user 8 --keys 8").making(cache.clone());
-    let (peak, written) = (fill.run().peak_mib, size(&cache));
+    let peak = fill.run().peak_mib;
+    let written = size(&cache);
     let floor = || {
         let _ = fs::remove_dir_all(&cache);
         let seconds =
@@ -57,14 +60,18 @@ pub fn updates() {
 
 /// The seconds of `update` and of `apply`.
 fn replace_one_of(files: usize) -> [f64; 2] {
-    let (versions, folder) =
-        (files_under(&library(3, 41)), tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap());
+    let versions = files_under(&library(3, 41));
+    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let [lib, old, site, update] =
         ["lib", "old", "site", "update"].map(|name| folder.path().join(name));
-    [&lib, &old].iter().for_each(|folder| fs::create_dir(folder).unwrap());
-    (1..files)
-        .for_each(|index| fs::hard_link(&versions[0], lib.join(format!("{index:04}"))).unwrap());
-    let (changing, earlier): (PathBuf, _) = (lib.join("0000"), old.join("0000"));
+    for folder in &[&lib, &old] {
+        fs::create_dir(folder).unwrap();
+    }
+    for index in 1..files {
+        fs::hard_link(&versions[0], lib.join(format!("{index:04}"))).unwrap();
+    }
+    let changing: PathBuf = lib.join("0000");
+    let earlier = old.join("0000");
     fs::copy(&versions[1], &changing).unwrap();
 
     let place = Step::new("place", &[&lib], vec![]).with(HEADLINE).with("--only 8");

@@ -28,7 +28,8 @@ pub fn count(gpu: &mut Gpu, cpu: &Cpu) -> Result<Vec<String>> {
     let mut lines = vec!["with the limits of a discrete card:".to_owned()];
     for (slots, stripes, rounds) in DELIVERIES {
         let program = rounds_of_bits(&mut Random::new(0), (slots, SLOT_BLOCKS), rounds, 8);
-        let (blocks, len) = (slots * SLOT_BLOCKS, stripes * BLOCK_LEN);
+        let blocks = slots * SLOT_BLOCKS;
+        let len = stripes * BLOCK_LEN;
         let bytes = Random::new(1).bytes(len + blocks);
         let library: Vec<&[u8]> = bytes.windows(len).take(blocks).collect();
         let job = || MemoryJob::new(&program, &[], &library, len, BLOCK_LEN).like_a_library();
@@ -54,7 +55,9 @@ pub fn count(gpu: &mut Gpu, cpu: &Cpu) -> Result<Vec<String>> {
                 workgroups / dispatches,
             ));
         }
-        job().content().into_iter().for_each(|content| gpu.release(content));
+        if let Some(content) = job().content() {
+            gpu.release(content);
+        }
     }
     Ok(lines)
 }

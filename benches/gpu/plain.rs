@@ -61,13 +61,14 @@ impl Plain {
             drop(dispatch);
             queued.push_back(gpu.context.device.submit(encoder)?);
             if queued.len() == 8 {
-                queued
-                    .drain(..1)
-                    .try_for_each(|it| gpu.context.device.wait(it, gpu.context.limits.deadline))?;
+                for it in queued.drain(..1) {
+                    gpu.context.device.wait(it, gpu.context.limits.deadline)?;
+                }
             }
         }
-        queued
-            .into_iter()
-            .try_for_each(|it| gpu.context.device.wait(it, gpu.context.limits.deadline))
+        for it in queued {
+            gpu.context.device.wait(it, gpu.context.limits.deadline)?;
+        }
+        Ok(())
     }
 }

@@ -34,7 +34,8 @@ impl Problem {
 
     fn probe<'a>(&self, context: &'a Context, program: &Program) -> Result<Probe<'a>> {
         let mut probe = Probe::new(context, program, self.len)?;
-        probe.upload(&self.slots, 1).map(|()| probe)
+        probe.upload(&self.slots, 1)?;
+        Ok(probe)
     }
 
     /// A rate counts the slots once for each round.

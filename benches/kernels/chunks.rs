@@ -23,8 +23,8 @@ pub fn in_best_chunks(peer: impl Fn(&mut [Chunk], u64) -> Duration + 'static) ->
     let best = OnceCell::new();
     Box::new(move |inputs, outputs, iterations| {
         let len = *best.get_or_init(|| {
-            let (block, repeats) =
-                (inputs[0].len(), TRIAL_BYTES / (inputs.len() * inputs[0].len()));
+            let block = inputs[0].len();
+            let repeats = TRIAL_BYTES / (inputs.len() * inputs[0].len());
             let trial = |&len: &usize| {
                 let mut chunks = cut(inputs, outputs, len);
                 let times = (0..if repeats > 0 { 3 } else { 1 })
@@ -44,10 +44,9 @@ fn cut<'a>(inputs: &[&'a [u8]], outputs: &'a mut [&mut [u8]], len: usize) -> Vec
         chunk.inputs = inputs.iter().filter_map(|block| block.chunks(len).nth(index)).collect();
     }
     for block in outputs {
-        chunks
-            .iter_mut()
-            .zip(block.chunks_mut(len))
-            .for_each(|(chunk, part)| chunk.outputs.push(part));
+        for (chunk, part) in chunks.iter_mut().zip(block.chunks_mut(len)) {
+            chunk.outputs.push(part);
+        }
     }
     chunks
 }

@@ -49,7 +49,8 @@ pub fn cases() -> impl Iterator<Item = Case> {
             SIZES.map(|size| Case { layout, inputs, outputs, size })
         })
     });
-    let (layout, size) = (Layout::Engine, Size::Engine);
+    let layout = Layout::Engine;
+    let size = Size::Engine;
     grid.chain(ENGINE_SHAPES.map(|(inputs, outputs)| Case { layout, inputs, outputs, size }))
 }
 
@@ -124,7 +125,9 @@ impl Workload {
         };
         // A linear code's parity for the identity matrix is its own matrix.
         let mut identity = vec![0; case.inputs * case.inputs];
-        identity.iter_mut().step_by(case.inputs + 1).for_each(|one| *one = 1);
+        for one in identity.iter_mut().step_by(case.inputs + 1) {
+            *one = 1;
+        }
         let matrix = encode(&identity.chunks(case.inputs).collect::<Vec<_>>()).concat();
 
         let mut workload = Self { case, matrix, bytes, start, expected: Vec::new() };
@@ -134,7 +137,8 @@ impl Workload {
 
     /// The inputs and the outputs.
     pub fn blocks(&mut self) -> (Vec<&[u8]>, Vec<&mut [u8]>) {
-        let (case, len) = (self.case, self.case.block_len());
+        let case = self.case;
+        let len = self.case.block_len();
         let strides = self.bytes[self.start..].chunks_exact_mut(case.stride());
         let mut blocks = strides.map(|stride| &mut stride[..len]);
         let inputs = blocks.by_ref().take(case.inputs).map(|block| &*block).collect();
@@ -147,7 +151,9 @@ impl Workload {
         let (inputs, mut outputs) = self.blocks();
         // A peer's first use tries several ways, and the one that it keeps must be right by itself.
         product(&inputs, &mut outputs, 0);
-        outputs.iter_mut().for_each(|block| block.fill(0xA5));
+        for block in &mut outputs {
+            block.fill(0xA5);
+        }
         product(&inputs, &mut outputs, 1);
         let solved = outputs == expected;
         self.expected = expected;

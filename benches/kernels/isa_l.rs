@@ -40,7 +40,9 @@ unsafe fn prepare(init: Init, encode: Encode, case: Case, matrix: &[u8]) -> Prod
     unsafe { init(columns, rows, matrix.as_ptr().cast_mut(), tables[start..].as_mut_ptr()) };
 
     in_best_chunks(move |chunks, iterations| {
-        let (mut lens, mut from, mut to) = (Vec::new(), Vec::new(), Vec::new());
+        let mut lens = Vec::new();
+        let mut from = Vec::new();
+        let mut to = Vec::new();
         for Chunk { inputs, outputs } in chunks {
             let len = inputs[0].len();
             assert_eq!((inputs.len(), outputs.len()), (case.inputs, case.outputs));

@@ -66,7 +66,8 @@ fn measure(criterion: &mut Criterion, case: Case) -> Option<Row> {
     group.sampling_mode(SamplingMode::Flat);
     group.throughput(Throughput::BytesDecimal(case.input_bytes() as u64));
 
-    let (mut workload, mut selected) = (None, Vec::new());
+    let mut workload = None;
+    let mut selected = Vec::new();
     for contender in Contender::available() {
         let mut prepared = None;
         group.bench_function(contender.name(), |bencher| {
@@ -113,6 +114,8 @@ fn take_turns(case: Case, workload: &mut Workload, selected: &[(Contender, Produ
 
 fn time(iterations: u64, mut work: impl FnMut()) -> Duration {
     let start = Instant::now();
-    (0..iterations).for_each(|_| work());
+    for _ in 0..iterations {
+        work();
+    }
     start.elapsed()
 }

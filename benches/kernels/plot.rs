@@ -28,7 +28,8 @@ pub fn svg(rows: &[Row]) -> String {
         body += &(bar(x, 49.0, 11.0, 11.0, colour) + &text(x + 16.0, 48.0, "", &label));
     }
 
-    let (mut width, mut height) = (MARGIN, HEADER);
+    let mut width = MARGIN;
+    let mut height = HEADER;
     for layout in rows.chunk_by(|a, b| a.case.layout == b.case.layout) {
         let shape = |row: &Row| (row.case.inputs, row.case.outputs);
         let mut top = HEADER;
@@ -36,7 +37,8 @@ pub fn svg(rows: &[Row]) -> String {
             body += &panel(width, top, rows);
             top += PANEL_HEIGHT;
         }
-        (width, height) = (width + PANEL_WIDTH, height.max(top));
+        width += PANEL_WIDTH;
+        height = height.max(top);
     }
     let width = width.max(560.0);
     format!(
@@ -57,7 +59,8 @@ fn panel(left: f64, top: f64, rows: &[Row]) -> String {
         let left = left + GROUP_WIDTH * f64::from(group);
         for (place, (contender, colour)) in (0..).zip(SERIES) {
             let Some(speed) = row.speed(contender) else { continue };
-            let (x, height) = (left + BAR_WIDTH * f64::from(place), speed * scale);
+            let x = left + BAR_WIDTH * f64::from(place);
+            let height = speed * scale;
             body += &bar(x, floor, BAR_WIDTH - 2.0, height, colour);
             let label = format!("{speed:.*}", usize::from(speed < 99.95));
             let style = "font-size='10' text-anchor='middle'";

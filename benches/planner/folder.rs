@@ -14,10 +14,12 @@ pub fn run(folder: &str) -> Result<()> {
     let library = Library::open(folder)?;
     let mut settings = Settings::new(30, ACTIVE, Memory::Cache(Size::Share(0.25)));
     let untiered = library.plan(&settings).map(|plan| plan.costs.alone);
-    (settings.tiers, settings.demands) = (Tiering::Auto, Demands::Files);
+    settings.tiers = Tiering::Auto;
+    settings.demands = Demands::Files;
     let start = Instant::now();
     let plan = library.plan(&settings)?;
-    let (seconds, costs) = (start.elapsed().as_secs_f64(), &plan.costs);
+    let seconds = start.elapsed().as_secs_f64();
+    let costs = &plan.costs;
     let times = |bytes: f64| bytes / costs.file as f64;
     println!(
         "{folder}: {} files in {} tiers, planned in {seconds:.2} s; in multiples of the mean file:",
@@ -28,7 +30,8 @@ pub fn run(folder: &str) -> Result<()> {
     let [alone, shared] = [costs.alone, costs.in_full_rounds].map(|bytes| times(bytes as f64));
     println!("  planned   {alone:.3} alone, {shared:.3} in full rounds");
 
-    let (engine, scratch) = (Engine::new(), tempfile::tempdir().unwrap());
+    let engine = Engine::new();
+    let scratch = tempfile::tempdir().unwrap();
     let site = engine.place_folder(folder, &scratch, &settings, 1..=ACTIVE)?.site;
     let mut caches = Vec::new();
     for user in 1..=ACTIVE {
@@ -37,7 +40,8 @@ pub fn run(folder: &str) -> Result<()> {
         let cache = Cache::open(scratch.path().join(format!("user-{user}")))?;
         caches.push(cache.import(pack.into_inner().unwrap()).map(|_| cache)?);
     }
-    let (catalog, mut sums) = (site.catalog(), [0.0; 2]);
+    let catalog = site.catalog();
+    let mut sums = [0.0; 2];
     for tier in catalog.tiers().iter().filter(|tier| !tier.is_pinned()) {
         let files: Vec<_> = catalog.files().iter().filter(|f| catalog.tier_of(f) == tier).collect();
         for repeat in 0..REPEATS as usize {

@@ -16,7 +16,9 @@ pub fn run() {
     let even = Dice::new(1).sizes(200, 1e8, 0.05);
     for (name, sizes, edges, keys) in [("mixed", mixed, 32, 1), ("even", even, 256, 12)] {
         let mut settings = Settings::new(edges, 8, Memory::Cache(Size::Share(0.25)));
-        (settings.tiers, settings.demands, settings.keys) = (Tiering::Auto, Demands::Files, keys);
+        settings.tiers = Tiering::Auto;
+        settings.demands = Demands::Files;
+        settings.keys = keys;
         for exponent in [0.6, 0.8, 1.0] {
             for per_second in [1.0, 300.0] {
                 let files = sizes.len();

@@ -43,7 +43,8 @@ impl<'a> MemoryJob<'a> {
             lanes: vec![vec![0; len]; program.slots() * program.lane_blocks()],
             output: vec![vec![0; len]; program.output().len()],
         };
-        let (next, results) = (AtomicUsize::new(0), Mutex::new(results));
+        let next = AtomicUsize::new(0);
+        let results = Mutex::new(results);
         Self { program, loaded, slots, len, block_len, content: None, next, results }
     }
 

@@ -34,7 +34,8 @@ impl Load {
     pub(crate) fn of(program: &Program, job: &dyn Job) -> Self {
         let columns = job.stripes() as f64 * job.block_len() as f64;
         let total = |blocks: usize| blocks as f64 * columns;
-        let (slots, bits) = (program.slots(), program.bit_work());
+        let slots = program.slots();
+        let bits = program.bit_work();
         let multiply_adds = program.cost() as f64 * columns;
         let remaining = multiply_adds - total(slots * bits.terms) + total(bits.mixing);
         Self {
@@ -80,8 +81,10 @@ impl Prices {
         let time = |program: &Program, len| -> Result<f64> {
             Ok(run(program, len)?.0.min(run(program, len)?.0))
         };
-        let (reading, bytes) = (summed_folds(byte_rows, 1), (TRIAL_SLOTS * len) as f64);
-        let (job, base) = (time(&reading, 1)?, time(&reading, len)?);
+        let reading = summed_folds(byte_rows, 1);
+        let bytes = (TRIAL_SLOTS * len) as f64;
+        let job = time(&reading, 1)?;
+        let base = time(&reading, len)?;
 
         // Rows are added until their arithmetic stands out from the reading.
         let price_of = |rows: MakeRows, terms_a_row: usize, mut count: usize| -> Result<f64> {
@@ -143,7 +146,8 @@ fn byte_rows(builder: &mut Builder, slots: usize, count: usize) -> Vec<Row> {
 /// Folds by many rows, but has only one block to write.
 fn summed_folds(rows: MakeRows, count: usize) -> Program {
     let mut builder = Builder::new(TRIAL_SLOTS, 1, 0);
-    let (sum, first) = (builder.allocate(1), builder.allocate(count));
+    let sum = builder.allocate(1);
+    let first = builder.allocate(count);
     for (target, row) in (first..).zip(rows(&mut builder, TRIAL_SLOTS, count)) {
         builder.fold(target, row, 0);
     }
@@ -154,8 +158,11 @@ fn summed_folds(rows: MakeRows, count: usize) -> Program {
 /// Has little to do but write.
 fn copies(count: usize) -> Program {
     let mut builder = Builder::new(1, 1, 0);
-    let (first, row) = (builder.allocate(count), builder.row(&[1]));
-    (first..).take(count).for_each(|target| builder.fold(target, row, 0));
+    let first = builder.allocate(count);
+    let row = builder.row(&[1]);
+    for target in (first..).take(count) {
+        builder.fold(target, row, 0);
+    }
     builder.finish(first, count)
 }
 

@@ -200,7 +200,9 @@ mod tests {
         }
 
         fn run(&self, program: &Program, job: &dyn Job) -> Result<()> {
-            let (checker, share, counts) = (&Reference, self.share, Mutex::default());
+            let checker = &Reference;
+            let share = self.share;
+            let counts = Mutex::default();
             let job = Verified { job, program, checker, share, counts };
             Reference.run(&self.actual, &job)?;
             *self.sampled.lock().unwrap() = job.counts.into_inner().unwrap().1;
@@ -210,7 +212,9 @@ mod tests {
 
     fn program(mapped: u8, folded: u8) -> Program {
         let mut builder = Builder::new(2, 1, 0);
-        let (lane, output, row) = (builder.lane(1), builder.allocate(1), builder.row(&[1, folded]));
+        let lane = builder.lane(1);
+        let output = builder.allocate(1);
+        let row = builder.row(&[1, folded]);
         builder.map(lane, &[0], &[mapped]);
         builder.fold(output, row, 0);
         builder.finish(output, 1)

@@ -57,7 +57,9 @@ impl Catalog {
     /// A file in the same place, by the numbers that its slots have among tiers that have grown.
     pub(crate) fn file_within(&self, file: &CatalogFile, grown: &Tiers) -> CatalogFile {
         let (tier, mut extents) = self.place_of(file);
-        extents.iter_mut().for_each(|extent| extent.slot += grown[tier].first_slot());
+        for extent in &mut extents {
+            extent.slot += grown[tier].first_slot();
+        }
         CatalogFile { name: file.name.clone(), extents, ..*file }
     }
 

@@ -63,12 +63,13 @@ fn divide(bytes: &mut [u8], width: usize) -> &mut [u8] {
         if reaching.iter().all(|(digits, _)| digits.len() == len) {
             // Away from the ends, one pass does all four.
             let [a, b, c, d] = reaching.map(|(digits, _)| &digits[..len]);
-            rest[..len]
-                .iter_mut()
-                .enumerate()
-                .for_each(|(i, byte)| *byte ^= a[i] ^ b[i] ^ c[i] ^ d[i]);
+            for (i, byte) in rest[..len].iter_mut().enumerate() {
+                *byte ^= a[i] ^ b[i] ^ c[i] ^ d[i];
+            }
         } else {
-            reaching.into_iter().for_each(|(digits, at)| field::add(&mut rest[at..], digits));
+            for (digits, at) in reaching {
+                field::add(&mut rest[at..], digits);
+            }
         }
     }
     &mut bytes[quotient_len..]
@@ -100,7 +101,9 @@ mod tests {
         for &byte in bytes {
             let top = std::mem::replace(&mut state[0], byte);
             state.rotate_left(1);
-            [22, 2, 1, 0].iter().for_each(|power| state[31 - power] ^= top);
+            for power in &[22, 2, 1, 0] {
+                state[31 - power] ^= top;
+            }
         }
         state
     }
@@ -122,7 +125,8 @@ mod tests {
     #[test]
     fn it_is_linear() {
         let mut random = Random::new(6);
-        let (mut a, b) = (random.bytes(20_000), random.bytes(9_000));
+        let mut a = random.bytes(20_000);
+        let b = random.bytes(9_000);
         let mut combined = of(&a);
         combined.add_scaled(0x53, &of(&b).followed_by_zeros(11_000));
         field::add_scaled(&mut a, 0x53, &b);

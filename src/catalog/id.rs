@@ -69,7 +69,9 @@ pub(super) fn identify(
     files: &[CatalogFile],
     fingerprints: &[Fingerprint],
 ) -> PlacementId {
-    let (mut hasher, mut fields, first) = (blake3::Hasher::new(), Writer::default(), &tiers[0]);
+    let mut hasher = blake3::Hasher::new();
+    let mut fields = Writer::default();
+    let first = &tiers[0];
     let version = version(earlier, tiers);
     fields.array(format!("veilcast placement {version}").as_bytes());
     fields.u32(first.users()).u32(first.active());

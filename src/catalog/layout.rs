@@ -60,8 +60,9 @@ impl Part {
     /// The stripes that hold any of these bytes of a slot.
     pub(crate) fn stripes_of(&self, bytes: &Range<u64>) -> Range<u64> {
         let within = |at: u64| at.clamp(self.start, self.start + self.bytes()) - self.start;
-        let (start, end, stripe) =
-            (within(bytes.start), within(bytes.end), self.striping.stripe_bytes());
+        let start = within(bytes.start);
+        let end = within(bytes.end);
+        let stripe = self.striping.stripe_bytes();
         if start < end { start / stripe..end.div_ceil(stripe) } else { 0..0 }
     }
 
@@ -73,7 +74,10 @@ impl Part {
 
 impl Serialize for Part {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let (scheme, t, bytes, subfiles) = (self.scheme(), self.t(), self.bytes(), self.subfiles());
+        let scheme = self.scheme();
+        let t = self.t();
+        let bytes = self.bytes();
+        let subfiles = self.subfiles();
         serde_json::json!({ "scheme": scheme, "t": t, "bytes": bytes, "subfiles": subfiles })
             .serialize(serializer)
     }
@@ -137,7 +141,8 @@ impl Layout {
     pub(crate) fn with_blocks(
         shares: impl Iterator<Item = (Dimensions, u64, u64)>,
     ) -> Result<Self> {
-        let (mut parts, mut start) = (Vec::new(), 0u64);
+        let mut parts = Vec::new();
+        let mut start = 0u64;
         for (size, bytes, block) in shares {
             if bytes == 0 || block == 0 {
                 return Err(Error::invalid("a part of a slot has no bytes"));

@@ -312,8 +312,8 @@ fn occupants(tiers: &Tiers, files: &[CatalogFile]) -> Result<Vec<Occupant>> {
     for (index, file) in files.iter().enumerate() {
         limits::EXTENTS.check(file.extents.len() as u64, Advice::LargerSlots)?;
         let layout = tiers.of_slot(file.extents.first().map_or(0, |extent| extent.slot));
-        let (slot_bytes, slots) =
-            (layout.slot_bytes(), layout.first_slot()..layout.first_slot() + layout.slots());
+        let slot_bytes = layout.slot_bytes();
+        let slots = layout.first_slot()..layout.first_slot() + layout.slots();
         if file.extents.len() as u64 != file.size.div_ceil(slot_bytes).max(1) {
             return Err(misplaced(file));
         }

@@ -46,7 +46,8 @@ impl Tiers {
         if others.iter().any(|layout| layout.is_pinned() || !alike(layout)) {
             return Err(Error::invalid("the tiers do not go together"));
         }
-        let (mut slots, mut sections) = (0u64, 0);
+        let mut slots = 0u64;
+        let mut sections = 0;
         for (tier, layout) in layouts.iter_mut().enumerate() {
             layout.number(tier, slots as u32, sections);
             slots += u64::from(layout.slots());
@@ -54,7 +55,8 @@ impl Tiers {
             limits::SLOTS.check(slots, Advice::LargerSlots)?;
         }
         let tiers = Self(layouts);
-        limits::LIBRARY_BYTES.check(tiers.slots_bytes(), "split the library").map(|()| tiers)
+        limits::LIBRARY_BYTES.check(tiers.slots_bytes(), "split the library")?;
+        Ok(tiers)
     }
 
     pub(crate) fn sizes(&self) -> Vec<TierSize> {
@@ -63,7 +65,8 @@ impl Tiers {
 
     /// These tiers with more slots. The pinned one gains bytes instead, and may be new.
     pub(crate) fn grown(&self, sizes: &[TierSize]) -> Result<Self> {
-        let (tiered, system) = (self[0].tiered, self[0].system);
+        let tiered = self[0].tiered;
+        let system = self[0].system;
         let pinned = |size: &TierSize| {
             let whole =
                 Dimensions::new(System { slots: size.slots, ..system }, Scheme::BASELINE, 1)?;

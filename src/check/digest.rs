@@ -82,7 +82,8 @@ mod tests {
     fn it_is_linear_and_the_same_on_every_kernel() {
         let mut random = Random::new(1);
         for len in LENS {
-            let (mut a, b) = (random.bytes(len), random.bytes(len));
+            let mut a = random.bytes(len);
+            let b = random.bytes(len);
             let mut combined = digest(1, Kernel::best(), &a);
             add_scaled(&mut combined, 0x53, &digest(1, Kernel::best(), &b));
             add_scaled(&mut a, 0x53, &b);

@@ -52,7 +52,8 @@ impl<'a> FileCheck<'a> {
 
     /// Takes a slot's next `len` bytes from the start of `blocks`. The rest of those is padding.
     pub(crate) fn absorb(&self, cursor: &mut SlotCursor, blocks: &[u8], len: u64) {
-        let (slot, span) = (cursor.slot, cursor.at..cursor.at + len);
+        let slot = cursor.slot;
+        let span = cursor.at..cursor.at + len;
         let mut checked = 0;
         for occupant in self.catalog.occupants(slot, &span) {
             let [start, end] = [occupant.bytes.start, occupant.bytes.end]
@@ -73,7 +74,8 @@ impl<'a> FileCheck<'a> {
     }
 
     fn add(&self, index: usize, bytes: std::ops::Range<u64>, node: Node) {
-        let (file, mut trees) = (&self.catalog.files()[index], locked(&self.trees));
+        let file = &self.catalog.files()[index];
+        let mut trees = locked(&self.trees);
         if let Some(hash) = trees.entry(index).or_default().add(file.size, bytes, node) {
             trees.remove(&index);
             if hash != file.blake3 {

@@ -50,7 +50,8 @@ impl Subtree {
 /// The fewest subtrees that cover a file, and send each chunk that has any `wanted` byte, and no
 /// other. Those ranges are in ascending order, and do not touch.
 pub(crate) fn outline(file_size: u64, wanted: &[Range<u64>]) -> Vec<Subtree> {
-    let (mut subtrees, mut waiting) = (Vec::new(), Vec::new());
+    let mut subtrees = Vec::new();
+    let mut waiting = Vec::new();
     waiting.push(0..file_size);
     while let Some(node) = waiting.pop() {
         let next = wanted.get(wanted.partition_point(|bytes| bytes.end <= node.start));
@@ -80,10 +81,11 @@ pub(crate) fn hash(
         read(buffer, offset)?;
         hasher.update(buffer);
     }
-    Ok(match *subtree == (0..file_size) {
-        true => Node::Root(hasher.finalize()),
-        false => Node::Subtree(hasher.finalize_non_root()),
-    })
+    if *subtree == (0..file_size) {
+        Ok(Node::Root(hasher.finalize()))
+    } else {
+        Ok(Node::Subtree(hasher.finalize_non_root()))
+    }
 }
 
 /// Hashes one extent of a file, from its first byte to its last.
@@ -207,7 +209,8 @@ mod tests {
                         (bytes, ExtentHasher::new(size as u64, at..at + bytes.len() as u64))
                     })
                     .collect();
-                let (mut tree, mut hashes) = (Tree::default(), Vec::new());
+                let mut tree = Tree::default();
+                let mut hashes = Vec::new();
                 while !rests.is_empty() {
                     let chosen = random.below(rests.len());
                     let (rest, hasher) = &mut rests[chosen];

@@ -34,7 +34,9 @@ pub fn run(args: &ApplyArgs) -> Outcome {
     let trusted = args.catalog.as_deref().map(streams::catalog).transpose()?;
     let open = |path: &PathBuf| -> Outcome<Update> {
         let update = Update::open(streams::input(path)?)?;
-        trusted.iter().try_for_each(|catalog| update.expect_catalog(catalog))?;
+        if let Some(catalog) = &trusted {
+            update.expect_catalog(catalog)?;
+        }
         Ok(update)
     };
     // Files are opened again in their turn, so that there may be any number of them.
@@ -50,7 +52,10 @@ pub fn run(args: &ApplyArgs) -> Outcome {
     queue.sort_by_key(|&(edition, ..)| edition);
 
     let engine = engine.with_cancel(&process::cancel_on_signal());
-    let (mut applied, mut void_keys, mut retired, mut keys_left) = (0, 0, 0, None);
+    let mut applied = 0;
+    let mut void_keys = 0;
+    let mut retired = 0;
+    let mut keys_left = None;
     for (_, path, opened) in queue {
         let done = opened
             .map_or_else(|| open(path), Ok)
@@ -74,14 +79,16 @@ pub fn run(args: &ApplyArgs) -> Outcome {
             ));
         }
         applied += usize::from(!done.repeated);
-        (void_keys, retired) = (void_keys + done.void_keys, retired + done.retired);
+        void_keys += done.void_keys;
+        retired += done.retired;
         keys_left = done.keys_left;
     }
     if retired > 0 {
         report::warn(format_args!("{} must be made again", count(retired, "pending request")));
     }
 
-    let (catalog, repeated) = (cache.catalog(), args.updates.len() - applied);
+    let catalog = cache.catalog();
+    let repeated = args.updates.len() - applied;
     let json = json!({
         "placement": catalog.id(), "edition": catalog.edition(), "applied": applied,
         "repeated": repeated, "void_keys": void_keys, "retired": retired, "keys_left": keys_left,

@@ -71,7 +71,8 @@ struct Measurement {
 }
 
 pub fn run(args: &BenchArgs) -> Outcome {
-    let (cancel, contenders) = (process::cancel_on_signal(), contenders(&args.compute)?);
+    let cancel = process::cancel_on_signal();
+    let contenders = contenders(&args.compute)?;
     let scratch = sample::scratch_folder()?;
     let files = GENERATED_FILES.max(GENERATED_FILES_PER_ROUND * u64::from(args.rounds));
     let sizes = |total| vec![total / files; files as usize];
@@ -80,7 +81,8 @@ pub fn run(args: &BenchArgs) -> Outcome {
     let library = Library::open_excluding(&folder, &settings.exclude)?;
     if args.rounds > 1 {
         let mut for_one_file = settings.clone();
-        (for_one_file.keys, for_one_file.keys_for_any_file) = (1, true);
+        for_one_file.keys = 1;
+        for_one_file.keys_for_any_file = true;
         let keys = library.plan(&for_one_file)?.keys.saturating_mul(args.rounds);
         settings.keys = settings.keys.max(keys);
     }
@@ -98,8 +100,9 @@ pub fn run(args: &BenchArgs) -> Outcome {
         let mut cycles = Vec::new();
         for _ in 0..if *slow { 1 } else { args.runs } {
             let work = scratch.path().join("cycle");
-            let (keys_from, residency, rounds) =
-                (KeySource::Server, args.residency, args.rounds as usize);
+            let keys_from = KeySource::Server;
+            let residency = args.residency;
+            let rounds = args.rounds as usize;
             cycles.push(cycle::run(
                 &engine, &folder, &settings, keys_from, residency, rounds, &work,
             )?);
@@ -219,9 +222,11 @@ fn table(measurements: &[Measurement], read: Timing, users: u32, rounds: u32) ->
         let upload = upload.iter().map(|upload| ("upload", upload));
         let phases = [("place", place)].into_iter().chain(upload);
         for (phase, timing) in phases.chain([("deliver", deliver), ("decode", decode)]) {
-            let (seconds, rate) = (timing.seconds, timing.rate());
+            let seconds = timing.seconds;
+            let rate = timing.rate();
             let who = if phase == "deliver" {
-                let (rounds, rate) = (count(rounds, "round"), 1e3 * files_delivered.rate());
+                let rounds = count(rounds, "round");
+                let rate = 1e3 * files_delivered.rate();
                 format!("in one broadcast of {rounds}: {rate:.0} MB/s of files")
             } else if phase == "upload" {
                 format!("of the {} that deliver finds resident", report::bytes(timing.bytes))

@@ -38,15 +38,19 @@ impl Facts {
     /// The library, and how it is laid out.
     pub fn contents(&mut self, plan: &Plan) -> &mut Self {
         if has_tiers(plan) {
-            let (survey, tiers) = (&plan.survey, tiers(plan).filter(|(it, _)| !it.is_pinned()));
-            let (files, total) = (count(survey.files, "file"), bytes(survey.library_bytes));
-            let (tiers, padding) = (count(tiers.count(), "tier"), 100.0 * survey.padding());
+            let survey = &plan.survey;
+            let tiers = tiers(plan).filter(|(it, _)| !it.is_pinned());
+            let files = count(survey.files, "file");
+            let total = bytes(survey.library_bytes);
+            let tiers = count(tiers.count(), "tier");
+            let padding = 100.0 * survey.padding();
             self.add("library", format!("{files}, {total}, in {tiers} ({padding:.1}% padding)"));
         } else {
             self.survey(&plan.survey);
         }
         if let Some((_, pinned)) = tiers(plan).find(|(layout, _)| layout.is_pinned()) {
-            let (files, total) = (count(pinned.files, "file"), bytes(pinned.bytes));
+            let files = count(pinned.files, "file");
+            let total = bytes(pinned.bytes);
             let share = 100.0 * pinned.share;
             self.add("pinned", format!("{files}, {total}, for {share:.1}% of requests"));
         }
@@ -190,13 +194,16 @@ pub fn warn(skipped: &[Skipped], plan: &Plan, settings: &Settings) {
     }
 
     let crowds = || tiers(plan).filter(|(it, _)| !it.is_pinned()).map(|(_, survey)| survey.crowd);
-    let (made, things, least) = (crowds().count(), crowds().sum::<usize>(), settings.min_crowd);
+    let made = crowds().count();
+    let things = crowds().sum::<usize>();
+    let least = settings.min_crowd;
     if let Tiering::AtMost(asked) = settings.tiers
         && made < asked as usize
     {
-        let why = match things / least as usize <= made {
-            true => format!("each needs {least} files; a lower --min-crowd allows more"),
-            false => "more would save nothing".to_owned(),
+        let why = if things / least as usize <= made {
+            format!("each needs {least} files; a lower --min-crowd allows more")
+        } else {
+            "more would save nothing".to_owned()
         };
         report::warn(format_args!("there will be {}, not {asked}: {why}", count(made, "tier")));
     }
@@ -234,7 +241,8 @@ pub fn warn(skipped: &[Skipped], plan: &Plan, settings: &Settings) {
 
 /// Says so if a new cache has too few keys for some file.
 pub fn shortage_of_keys(plan: &Plan) -> Option<String> {
-    let (needed, keys) = (plan.survey.largest_file_slots, plan.keys);
+    let needed = plan.survey.largest_file_slots;
+    let keys = plan.keys;
     (plan.tiers.needs_keys() && needed > keys.max(1)).then(|| {
         format!(
             "The largest file spans {needed} slots, and a request for it spends as many keys. A new\n\

@@ -101,7 +101,8 @@ pub fn run(
 ) -> Outcome<Cycle> {
     let mut settings = settings.clone();
     settings.keys_for_any_file = true;
-    let (folder, users) = (scratch.join("site"), online(settings.users, settings.active));
+    let folder = scratch.join("site");
+    let users = online(settings.users, settings.active);
     let (placed, mut place) = Timing::of(0, || {
         engine.place_folder(
             library,
@@ -150,7 +151,9 @@ pub fn run(
 
     [&placed.work, &delivered.work].into_iter().for_each(report::warn_of_fallback);
 
-    let (mut served, mut decode, copy) = (Vec::new(), Timing::default(), scratch.join("decoded"));
+    let mut served = Vec::new();
+    let mut decode = Timing::default();
+    let copy = scratch.join("decoded");
     for (user, file) in wanted_in(0) {
         let (decoded, timing) = Timing::of(0, || {
             let mut output = OutputFile::create(&copy)?;
@@ -178,7 +181,8 @@ pub fn run(
     }
 
     let cache_bytes = plan.costs.cache;
-    let (broadcast_bytes, backend) = (delivered.bytes, delivered.work.backend);
+    let broadcast_bytes = delivered.bytes;
+    let backend = delivered.work.backend;
     Ok(Cycle {
         placed,
         served,
@@ -219,9 +223,11 @@ fn feed_and_fill(
 /// A check that owes nothing to the engine's own hashes.
 fn same_bytes(a: &Path, b: &Path) -> io::Result<bool> {
     let open = |path| File::open(path).map(|file| BufReader::with_capacity(256 << 10, file));
-    let (mut a, mut b) = (open(a)?, open(b)?);
+    let mut a = open(a)?;
+    let mut b = open(b)?;
     loop {
-        let (left, right) = (a.fill_buf()?, b.fill_buf()?);
+        let left = a.fill_buf()?;
+        let right = b.fill_buf()?;
         let len = left.len().min(right.len());
         if len == 0 || left[..len] != right[..len] {
             return Ok(left.is_empty() && right.is_empty());

@@ -112,7 +112,9 @@ fn open_folder(path: &Path, guard: &Guard) -> Outcome<OutputFolder> {
             "a bundle is a folder; give --out a new folder, or choose one of its files with --name",
         ));
     }
-    [path, STANDARD_OUTPUT.as_ref()].into_iter().try_for_each(|path| guard.check(path))?;
+    for path in [path, STANDARD_OUTPUT.as_ref()] {
+        guard.check(path)?;
+    }
     Ok(OutputFolder::create(path)?)
 }
 
@@ -127,7 +129,8 @@ fn copy_pinned(args: &DecodeArgs, cache: &Cache, name: &OsStr, guard: &Guard) ->
         let (json, text) = report(read.map_err(|error| Failure::from(error).of_arguments())?);
         return output.finish(args.format, &json, &text);
     };
-    let (folder, mut size) = (open_folder(&args.out, guard)?, 0);
+    let folder = open_folder(&args.out, guard)?;
+    let mut size = 0;
     for file in bundle.files {
         let within =
             Path::new(file.name()).strip_prefix(Path::new(bundle.name)).unwrap_or("".as_ref());

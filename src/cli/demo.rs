@@ -92,7 +92,8 @@ pub fn uncached_share(bytes: u64, cache_bytes: u64, library_bytes: u64) -> u64 {
 pub fn run(args: &DemoArgs) -> Outcome {
     let cancel = process::cancel_on_signal();
     let engine = progress::with_bars(&args.compute.engine()?).with_cancel(&cancel);
-    let (scratch, generated) = (sample::scratch_folder()?, args.trial.library.is_none());
+    let scratch = sample::scratch_folder()?;
+    let generated = args.trial.library.is_none();
     if generated && !args.format.json {
         report::print("No folder was given, so this demo generates a library of random files.\n")?;
     }
@@ -121,7 +122,9 @@ pub fn run(args: &DemoArgs) -> Outcome {
     )?;
 
     let plan = &placed.plan;
-    let (survey, layout, keyed) = (&plan.survey, &plan.layout, plan.tiers.needs_keys());
+    let survey = &plan.survey;
+    let layout = &plan.layout;
+    let keyed = plan.tiers.needs_keys();
     costs::warn(&placed.skipped, plan, &settings);
     let unicast: u64 = served.iter().map(|served| served.bytes).sum();
     let unicast_with_cache = uncached_share(unicast, cache_bytes, survey.library_bytes);
@@ -214,7 +217,8 @@ pub fn run(args: &DemoArgs) -> Outcome {
     });
     costs::add_json(plan, &mut json);
     if let Some(Feeding { feed, fill }) = feeding {
-        (json["phases"]["feed"], json["phases"]["fill"]) = (json!(feed), json!(fill));
+        json["phases"]["feed"] = json!(feed);
+        json["phases"]["fill"] = json!(fill);
     }
     args.format.report(&json, &paragraphs.join("\n\n"))
 }

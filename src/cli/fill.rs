@@ -49,7 +49,8 @@ pub fn run(args: &FillArgs) -> Outcome {
         (!is_vacant(&args.cache)).then(|| secrets::open_cache(&args.cache)).transpose()?;
     let user = match (&old, args.user) {
         (Some(cache), Some(user)) if user != cache.user() => {
-            let (path, own) = (report::quoted(&args.cache, "CACHE"), cache.user());
+            let path = report::quoted(&args.cache, "CACHE");
+            let own = cache.user();
             return Err(Failure::new(format!(
                 "{path} is the cache of user {own}, not of user {user}; drop --user, or name a new folder"
             )));
@@ -68,7 +69,9 @@ pub fn run(args: &FillArgs) -> Outcome {
 
     let trusted = args.catalog.as_deref().map(streams::catalog).transpose()?;
     let feed = Feed::open(streams::input(&args.feed)?)?;
-    trusted.iter().try_for_each(|catalog| feed.expect_catalog(catalog))?;
+    if let Some(catalog) = &trusted {
+        feed.expect_catalog(catalog)?;
+    }
     let placement = feed.catalog().id();
     let engine = engine.with_cancel(&process::cancel_on_signal());
     let behind = old.as_ref().map(|cache| cache.catalog()).filter(|own| own.id() != placement);
@@ -105,7 +108,8 @@ pub fn run(args: &FillArgs) -> Outcome {
         }
     };
     let mut json = json!(filled);
-    (json["user"], json["placement"]) = (user.into(), json!(placement));
+    json["user"] = user.into();
+    json["placement"] = json!(placement);
     json["new_cache"] = old.is_none().into();
     streams::report_on_done_work(args.format, &json, &format!("{done}, on {}", report::work(work)));
     Ok(())

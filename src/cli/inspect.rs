@@ -132,25 +132,30 @@ fn summarize(description: &Description) -> Outcome<(&'static str, Value, Facts)>
             return Ok(("list of patterns", json, facts));
         }
         Description::Component { kind, placement, user, .. } => {
-            user.iter().for_each(|user| _ = facts.add("user", user));
+            if let Some(user) = user {
+                let _ = facts.add("user", user);
+            }
             (*kind, *placement, json!({ "user": user }))
         }
         _ => return Err(Failure::new("this command cannot show that kind of file")),
     };
     if let Some(catalog) = catalog_of(description) {
-        (json["layout"], json["tiers"]) = (json!(catalog.layout()), json!(catalog.tiers()));
+        json["layout"] = json!(catalog.layout());
+        json["tiers"] = json!(catalog.tiers());
         json["edition"] = catalog.edition().into();
         if catalog.edition() > 0 {
             facts.add("edition", catalog.edition());
         }
     }
     facts.add("placement", placement);
-    (json["kind"], json["placement"]) = (kind.into(), json!(placement));
+    json["kind"] = kind.into();
+    json["placement"] = json!(placement);
     Ok((kind, json, facts))
 }
 
 fn add_catalog<'a>(catalog: &Catalog, facts: &'a mut Facts) -> &'a mut Facts {
-    let (files, tiers) = (catalog.files(), catalog.tiers());
+    let files = catalog.files();
+    let tiers = catalog.tiers();
     let total = bytes(files.iter().map(CatalogFile::size).sum());
     let library = format!("{}, {total}", count(files.len(), "file"));
     if let [only] = &tiers[..] {
@@ -159,11 +164,10 @@ fn add_catalog<'a>(catalog: &Catalog, facts: &'a mut Facts) -> &'a mut Facts {
     let sent = tiers.iter().filter(|tier| !tier.is_pinned()).count();
     facts.add("library", format!("{library}, in {}", count(sent, "tier")));
     for tier in tiers.iter() {
-        match tier.is_pinned() {
-            true => facts.add("pinned", bytes(tier.cache_bytes())),
-            false => {
-                facts.add("tier", format!("{}: {}", tier.tier() + 1, slots(tier))).layout(tier)
-            }
+        if tier.is_pinned() {
+            facts.add("pinned", bytes(tier.cache_bytes()))
+        } else {
+            facts.add("tier", format!("{}: {}", tier.tier() + 1, slots(tier))).layout(tier)
         };
     }
     facts
@@ -177,7 +181,9 @@ fn list_requests(status: &CacheStatus, json: &mut Value, facts: &mut Facts) {
     let mut list = |label, requests: &[OpenRequest]| {
         json[label] = json!(requests);
         facts.add(label, count(requests.len(), "request"));
-        requests.iter().for_each(|request| _ = facts.add("", &request.demand));
+        for request in requests {
+            let _ = facts.add("", &request.demand);
+        }
     };
     list("pending", &status.pending);
     list("decoded", &status.decoded);

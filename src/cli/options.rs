@@ -188,9 +188,12 @@ impl Model {
 
     pub fn settings(&self, users: u32, active: u32, memory: Memory) -> Settings {
         let mut settings = Settings::new(users, active, memory);
-        (settings.keys, settings.keys_for_any_file) = (self.keys.unwrap_or(1), self.keys.is_none());
-        (settings.scheme, settings.private) = (self.scheme, !self.no_privacy);
-        (settings.packing, settings.tiers) = (self.packing(), self.tiers.unwrap_or_default());
+        settings.keys = self.keys.unwrap_or(1);
+        settings.keys_for_any_file = self.keys.is_none();
+        settings.scheme = self.scheme;
+        settings.private = !self.no_privacy;
+        settings.packing = self.packing();
+        settings.tiers = self.tiers.unwrap_or_default();
         settings.demands = self.demands.unwrap_or(default_demands(settings.tiers));
         settings.min_crowd = self.min_crowd.unwrap_or(settings.min_crowd);
         [settings.exclude, settings.pin, settings.bundle] =

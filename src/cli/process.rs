@@ -52,7 +52,8 @@ pub fn in_parallel<T: Sync>(
     items: &[T],
     work: impl Fn(&T, &mut Vec<u8>) -> io::Result<()> + Sync,
 ) -> io::Result<()> {
-    let (next, failure) = (AtomicUsize::new(0), OnceLock::new());
+    let next = AtomicUsize::new(0);
+    let failure = OnceLock::new();
     let worker = || {
         let mut buffer = Vec::new();
         while failure.get().is_none()
@@ -62,7 +63,9 @@ pub fn in_parallel<T: Sync>(
         }
     };
     thread::scope(|scope| {
-        (1..threads).for_each(|_| _ = thread::Builder::new().spawn_scoped(scope, worker));
+        for _ in 1..threads {
+            let _ = thread::Builder::new().spawn_scoped(scope, worker);
+        }
         worker();
     });
     failure.into_inner().map_or(Ok(()), Err)

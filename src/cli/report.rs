@@ -59,7 +59,9 @@ impl Facts {
 
     pub fn users(&mut self, layout: &Layout) -> &mut Self {
         let privacy = if layout.private() { "private" } else { "NOT private" };
-        let (users, active, demands) = (layout.users(), layout.active(), layout.demands());
+        let users = layout.users();
+        let active = layout.active();
+        let demands = layout.demands();
         self.add(
             "users",
             format!("{users}, served {active} at a time; demands: {demands}, {privacy}"),
@@ -92,9 +94,11 @@ impl Facts {
     /// How a library fills its slots.
     pub fn survey(&mut self, survey: &Survey) -> &mut Self {
         let Survey { files, library_bytes, slots, slot_bytes, .. } = *survey;
-        let (files, slots) = (count(files, "file"), count(slots, "slot"));
-        let (total, each, padding) =
-            (bytes(library_bytes), bytes(slot_bytes), 100.0 * survey.padding());
+        let files = count(files, "file");
+        let slots = count(slots, "slot");
+        let total = bytes(library_bytes);
+        let each = bytes(slot_bytes);
+        let padding = 100.0 * survey.padding();
         self.add(
             "library",
             format!("{files}, {total}, in {slots} of {each} ({padding:.1}% padding)"),

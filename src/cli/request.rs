@@ -64,9 +64,11 @@ pub fn run(args: &RequestArgs) -> Outcome {
         ))
     })?;
 
-    let (user, slots) = (request.user(), request.slots());
+    let user = request.user();
+    let slots = request.slots();
     let CacheStatus { keys_by_tier, has_digests, .. } = cache.status()?;
-    let (tiers, stock) = (cache.catalog().tiers(), keys_by_tier[request.tier()]);
+    let tiers = cache.catalog().tiers();
+    let stock = keys_by_tier[request.tier()];
     let keys_left = stock.map(|stock| stock.left);
     if !cache.catalog().layout().private() {
         report::warn(

@@ -23,7 +23,8 @@ impl Totals {
     }
 
     pub fn in_bytes(plan: &Plan) -> Self {
-        let (keys, requests) = (plan.keys.max(1), plan.costs.requests_per_feed);
+        let keys = plan.keys.max(1);
+        let requests = plan.costs.requests_per_feed;
         Self { traffic: plan.traffic(), in_bytes: true, keys, requests }
     }
 
@@ -49,7 +50,8 @@ impl Totals {
     }
 
     pub fn paragraphs(&self) -> [String; 3] {
-        let (requests, keys) = (count(self.requests, "request"), count(self.keys, "key"));
+        let requests = count(self.requests, "request");
+        let keys = count(self.keys, "key");
         let heading =
             format!("Total traffic for {requests} in full rounds, with {keys} for each user:");
         let [packs, feed, unicast] = self.amounts();

@@ -130,10 +130,13 @@ fn shrunk_tier(catalog: &Catalog, before: &Catalog) -> Option<(usize, usize)> {
     let crowds = |catalog: &Catalog| {
         let mut crowds = vec![0; catalog.tiers().iter().filter(|tier| !tier.is_pinned()).count()];
         let tiers = catalog.files().iter().map(|file| catalog.tier_of(file));
-        tiers.filter(|tier| !tier.is_pinned()).for_each(|tier| crowds[tier.tier()] += 1);
+        for tier in tiers.filter(|tier| !tier.is_pinned()) {
+            crowds[tier.tier()] += 1;
+        }
         crowds
     };
-    let (now, then) = (crowds(catalog), crowds(before));
+    let now = crowds(catalog);
+    let then = crowds(before);
     let shrunk = now
         .iter()
         .copied()
@@ -145,7 +148,8 @@ fn shrunk_tier(catalog: &Catalog, before: &Catalog) -> Option<(usize, usize)> {
 fn describe(updated: &Updated, before: &Catalog) -> (serde_json::Value, String) {
     let Updated { added, changed, removed, renamed, new_slots, bytes: size, .. } = updated;
     let catalog = updated.site.catalog();
-    let (edition, cache_bytes) = (catalog.edition(), catalog.tiers().cache_bytes());
+    let edition = catalog.edition();
+    let cache_bytes = catalog.tiers().cache_bytes();
     let json = json!({
         "placement": catalog.id(), "edition": edition, "bytes": size,
         "added": added, "changed": changed, "removed": removed, "renamed": renamed,

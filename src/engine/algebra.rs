@@ -75,7 +75,9 @@ impl MdsCode {
             &inputs,
             &mut outputs,
         )?;
-        lost.into_iter().zip(recovered).for_each(|(row, block)| blocks[row] = Some(block));
+        for (row, block) in lost.into_iter().zip(recovered) {
+            blocks[row] = Some(block);
+        }
         Ok(())
     }
 
@@ -135,11 +137,15 @@ impl Engine {
             )));
         }
         let mut builder = Builder::new(a.len(), b.len(), 0);
-        let (row, folded, result) =
-            (builder.row(a), builder.allocate(b.len()), builder.allocate(1));
-        (0..b.len() as Block).for_each(|subfile| builder.fold(folded + subfile, row, subfile));
+        let row = builder.row(a);
+        let folded = builder.allocate(b.len());
+        let result = builder.allocate(1);
+        for subfile in 0..b.len() as Block {
+            builder.fold(folded + subfile, row, subfile);
+        }
         builder.sum(result, b.iter().copied().zip(folded..));
-        let (program, len) = (builder.finish(result, 1), file_len / b.len());
+        let program = builder.finish(result, 1);
+        let len = file_len / b.len();
         let subfiles: Vec<&[u8]> = files.iter().flat_map(|file| file.chunks(len.max(1))).collect();
         let block_len = ((128 << 10) / b.len()).next_multiple_of(64);
         let job = MemoryJob::new(&program, &[], &subfiles, len, block_len);

@@ -45,7 +45,9 @@ pub(crate) struct Turn<'a, 'w> {
 
 impl Turn<'_, '_> {
     pub(crate) fn write(mut self, slices: &[&[u8]]) -> Result<()> {
-        self.ordered.write(self.stripe, slices).map(|()| self.written = true)
+        self.ordered.write(self.stripe, slices)?;
+        let _: () = self.written = true;
+        Ok(())
     }
 }
 
@@ -95,7 +97,9 @@ impl<'a> Ordered<'a> {
             drop(queue);
             copy.clear();
             copy.reserve_exact(len);
-            slices.iter().for_each(|slice| copy.extend_from_slice(slice));
+            for slice in slices {
+                copy.extend_from_slice(slice);
+            }
             queue = locked(&self.queue);
             queue.early.insert(stripe, copy);
         }

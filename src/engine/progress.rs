@@ -82,7 +82,8 @@ impl<'a> Monitor<'a> {
     pub(crate) fn start(engine: &'a Engine, phase: Phase, total: u64) -> Result<Self> {
         let progress = Mutex::new(Progress { phase, done: 0, total });
         let monitor = Self { engine, progress, finished_stripes: 0.into() };
-        monitor.advance(0).map(|()| monitor)
+        monitor.advance(0)?;
+        Ok(monitor)
     }
 
     pub(crate) fn check(&self) -> Result<()> {

@@ -61,7 +61,9 @@ mod tests {
     fn a_window_holds_the_bits_that_were_pushed() {
         let bits: Vec<u8> = Random::new(0).bytes(2 * 70).iter().map(|byte| byte & 1).collect();
         let mut matrix = BitMatrix::new(70);
-        bits.chunks(70).for_each(|row| matrix.push_row(row));
+        for row in bits.chunks(70) {
+            matrix.push_row(row);
+        }
         for start in 0..=70 {
             for end in start..=70.min(start + 32) {
                 let expected: u32 =

@@ -21,7 +21,9 @@ impl Matrix {
         rows: impl IntoIterator<Item = R>,
     ) -> Self {
         let mut matrix = Self::zero(0, columns);
-        rows.into_iter().for_each(|row| matrix.push_row(row.as_ref()));
+        for row in rows {
+            matrix.push_row(row.as_ref());
+        }
         matrix
     }
 
@@ -145,7 +147,8 @@ impl Echelon {
         };
         recipe.push(1);
         let scale = inverse(rest[pivot]);
-        let (vector, recipe) = (scaled(scale, &rest), scaled(scale, &recipe));
+        let vector = scaled(scale, &rest);
+        let recipe = scaled(scale, &recipe);
         self.basis.push(Reduced { pivot, vector, recipe });
         None
     }

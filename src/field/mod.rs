@@ -15,7 +15,8 @@ pub(crate) const POLYNOMIAL: u16 = 0x11D;
 /// The powers of x, twice over, so that a sum of two logarithms needs no reduction.
 const EXP: [u8; 510] = {
     let mut table = [0; 510];
-    let (mut power, mut i) = (1u16, 0);
+    let mut power = 1u16;
+    let mut i = 0;
     while i < table.len() {
         table[i] = power as u8;
         power <<= 1;
@@ -56,7 +57,9 @@ pub(crate) fn powers(a: u8) -> impl Iterator<Item = u8> {
 /// Adds `term` to `sum`, as far as both reach.
 #[inline]
 pub(crate) fn add(sum: &mut [u8], term: &[u8]) {
-    sum.iter_mut().zip(term).for_each(|(sum, term)| *sum ^= term);
+    for (sum, term) in sum.iter_mut().zip(term) {
+        *sum ^= term;
+    }
 }
 
 /// `sum += factor * term`, element by element.

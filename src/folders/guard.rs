@@ -89,11 +89,14 @@ impl<'a> Guard<'a> {
         self.check(&path)?;
         let Some(target) = Target::of(path.as_ref()) else { return Ok(()) };
         let serves = |library: &&Listing| reach::would_reach(library.root, &target.places);
-        self.libraries.iter().find(serves).map_or(Ok(()), |library| {
-            let root = label(library.root);
-            let reason = format!("it is secret, and would be served with the library {root}");
-            Err(target.refusal(&reason, "write it outside the library"))
-        })
+        match self.libraries.iter().find(serves) {
+            Some(library) => {
+                let root = label(library.root);
+                let reason = format!("it is secret, and would be served with the library {root}");
+                Err(target.refusal(&reason, "write it outside the library"))
+            }
+            None => Ok(()),
+        }
     }
 
     fn role_of(&self, target: &Target) -> Option<&'static str> {
@@ -157,7 +160,8 @@ fn name_within<'p>(root: &Path, place: &'p Path) -> Option<&'p [u8]> {
 
 /// What a site or a cache keeps under this name, whether or not it is there now.
 fn role_by_place(place: &Path) -> Option<&'static str> {
-    let (folder, name) = (parent(place), place.file_name()?);
+    let folder = parent(place);
+    let name = place.file_name()?;
     // Some file systems ignore case.
     let among = |names: &[&str]| names.iter().any(|own| name.eq_ignore_ascii_case(own));
     if (among(CACHE_FILES) && folders::is_cache(folder))

@@ -47,11 +47,12 @@ pub(crate) fn read_catalog(folder: &Path, fits: fn(&Path) -> bool) -> Result<Cat
 }
 
 pub(crate) fn expect_library(root: &Path) -> Result<()> {
-    let explained = |cause: io::Error| match root.is_file() {
-        true => {
+    let explained = |cause: io::Error| {
+        if root.is_file() {
             io::Error::new(cause.kind(), format!("{cause}; give the folder that holds the files"))
+        } else {
+            cause
         }
-        false => cause,
     };
     fs::read_dir(root).map(drop).map_err(explained).map_err(failed("read the library", root))
 }

@@ -111,7 +111,8 @@ impl Body {
 
     /// The record's blocks within the body. Its checksum follows them.
     pub(crate) fn locate(&self, at: Address) -> Range<u64> {
-        let (section, tallies) = (&self.sections[at.section], &self.tallies[at.section]);
+        let section = &self.sections[at.section];
+        let tallies = &self.tallies[at.section];
         let start = self.offsets[at.section]
             + section.bytes(section.stripes.start..at.stripe, tallies[section.records.len()])
             + section.bytes(at.stripe..at.stripe + 1, tallies[at.record]);

@@ -32,7 +32,8 @@ impl Shard {
             let reason = format!("there is no shard {index}/{count}: I goes from 1 to COUNT");
             return Err(Error::invalid(reason));
         }
-        limits::SHARDS.check(count.into(), "use fewer").map(|()| Self { index, count })
+        limits::SHARDS.check(count.into(), "use fewer")?;
+        Ok(Self { index, count })
     }
 
     /// Which shard this is, from 1.
@@ -141,7 +142,8 @@ pub(crate) fn header_bound(layout: &Layout, queries: u64, slots: u64) -> u64 {
 
 /// The size of the envelope without its entries, and that of an entry for so many slots.
 pub(crate) fn header_bytes(layout: &Layout, body: &Body, slots: u64) -> (u64, u64) {
-    let (masking, seats) = (layout.masking(), vec![Seat::default(); layout.parts().len()]);
+    let masking = layout.masking();
+    let seats = vec![Seat::default(); layout.parts().len()];
     let form = masking.form;
     let query = Query { user: 0, ticket: Ticket::default(), vector: Vec::new(), shift: 0, form };
     let entry = Entry { query, seats };
@@ -184,7 +186,8 @@ impl ShardFile {
             Ok((Manifest { placement, entries }, shard, body))
         })?;
         let reader = BodyReader::new(envelope, body);
-        reader.expect_size().map(|()| (manifest, Self { shard, reader }))
+        reader.expect_size()?;
+        Ok((manifest, Self { shard, reader }))
     }
 
     pub(crate) fn label(&self) -> &str {

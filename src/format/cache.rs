@@ -14,7 +14,8 @@ use crate::storage::fields::Writer;
 pub(crate) const ROLE: &str = "the cache";
 
 fn header(owner: Owner, tiers: &Tiers) -> (Writer, Body) {
-    let (mut header, body) = (Writer::default(), tiers.body(Dimensions::cache_record));
+    let mut header = Writer::default();
+    let body = tiers.body(Dimensions::cache_record);
     owner.write(&mut header);
     body.write(&mut header);
     (header, body)
@@ -44,7 +45,8 @@ impl CacheData {
         let (owner, body) = envelope
             .parse(Kind::Cache, |reader| Ok((Owner::read(reader)?, Body::read(reader)?)))?;
         let reader = BodyReader::new(envelope, body);
-        reader.expect_size().map(|()| Self { owner, reader })
+        reader.expect_size()?;
+        Ok(Self { owner, reader })
     }
 
     pub(crate) fn expect(&self, catalog: &Catalog) -> Result<()> {

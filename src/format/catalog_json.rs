@@ -182,7 +182,8 @@ impl Catalog {
 }
 
 fn write(catalog: &Catalog) -> String {
-    let (id, layout) = (catalog.id(), catalog.layout());
+    let id = catalog.id();
+    let layout = catalog.layout();
     let System { users, active, demands, private, .. } = layout.system;
     let version = catalog::id::version(catalog.earlier(), catalog.tiers());
     let mut text = format!(
@@ -236,13 +237,15 @@ pub(crate) fn size_bound(files: &[CatalogFile], slots: u32) -> u64 {
 pub(crate) fn tiers_size_bound(tiers: usize, grouping: &Grouping) -> u64 {
     let bundles = grouping.bundles.iter().map(|name| line_bytes(&NameEntry::from(name)));
     let patterns = grouping.pin_patterns.iter().chain(&grouping.bundle_patterns).map(line_bytes);
-    let (each_tier, headings) = (224, 192);
+    let each_tier = 224;
+    let headings = 192;
     bundles.chain(patterns).sum::<u64>() + tiers as u64 * each_tier + headings
 }
 
 fn read_text(source: &Source) -> Result<Json<'_>> {
     let json = Json::read(source, "a whole veilcast catalog", &limits::CATALOG_BYTES)?;
-    json.expect_format(FORMAT, NEWEST_VERSION).map(|()| json)
+    json.expect_format(FORMAT, NEWEST_VERSION)?;
+    Ok(json)
 }
 
 /// Whether it says that it is a catalog, of any version.

@@ -35,13 +35,16 @@ impl CodedData {
 
     /// For data of an earlier edition, and the patch that brings it to the catalog's.
     pub(crate) fn patched(catalog: &Catalog, base: Arc<CacheData>, patch: &Source) -> Result<Self> {
-        let (source, patch) = (patch, Patch::parse(&Envelope::read(patch, 0)?)?);
+        let source = patch;
+        let patch = Patch::parse(&Envelope::read(patch, 0)?)?;
         let owner = Owner { placement: catalog.id(), ..base.owner };
         owner.expect(patch.owner, source.label())?;
         patch.base.expect(base.owner.placement, base.reader.source().label())?;
         let parts: Vec<Part> = catalog.tiers().parts().copied().collect();
         let grew_into = |(section, part): (&Section, &Part)| {
-            let (then, now, held) = (section.striping, part.striping, part.size.held as u64);
+            let then = section.striping;
+            let now = part.striping;
+            let held = part.size.held as u64;
             let is_pinned = catalog.tiers()[part.tier].is_pinned();
             (then.subfiles, then.block) == (now.subfiles, now.block)
                 && (then.bytes == now.bytes || (is_pinned && then.bytes < now.bytes))
@@ -79,7 +82,10 @@ impl CodedData {
 
     pub(crate) fn verify(&self) -> Result<()> {
         self.base.reader.verify()?;
-        self.patch.as_ref().map_or(Ok(()), |patch| patch.reader.verify())
+        match self.patch.as_ref() {
+            Some(patch) => patch.reader.verify(),
+            None => Ok(()),
+        }
     }
 
     pub(crate) fn record(&self, at: Address) -> DataRecord<'_> {
@@ -105,13 +111,16 @@ impl CodedData {
         for part in self.parts.iter().filter(|part| part.size.held > 0) {
             for stripe in 0..part.striping.stripes() {
                 let at = Address { section: part.section, stripe, record: 0 };
-                let (mut from, mut to) = (self.record(at), target.record(at));
-                let (share, slots) = (self.share_len(at), part.size.slots());
+                let mut from = self.record(at);
+                let mut to = target.record(at);
+                let share = self.share_len(at);
+                let slots = part.size.slots();
                 let step = (COPY_BYTES / share).max(1);
                 for first in (0..slots).step_by(step) {
                     buffer.resize(step.min(slots - first) * share, 0);
                     from.read(&mut buffer)?;
-                    to.write(&buffer).and_then(|()| done())?;
+                    to.write(&buffer)?;
+                    done()?;
                 }
             }
         }

@@ -18,13 +18,14 @@ use crate::{Catalog, Demands, Error, Layout, Result, field};
 /// Refuses a placement whose keys cannot follow an update.
 pub(crate) fn expect_updatable(catalog: &Catalog) -> Result<()> {
     let fixed = catalog.tiers().parts().find(|part| part.size.holder() == Holder::Key);
-    fixed.map_or(Ok(()), |part| {
-        Err(Error::invalid(format!(
+    match fixed {
+        Some(part) => Err(Error::invalid(format!(
             "a site under {} cannot be updated, because its subfiles and its keys' positions are \
              numbered by the slots that it was placed with; place the library anew",
             part.scheme()
-        )))
-    })
+        ))),
+        None => Ok(()),
+    }
 }
 
 /// Whether the tier's pads have a fixed sum, and grow.
@@ -37,7 +38,8 @@ pub(crate) fn strangers(catalog: &Catalog, other: &Catalog) -> Vec<usize> {
     let is_in_other = |file: &CatalogFile| {
         let place @ (tier, extents) = &catalog.place_of(file);
         let Some(layout) = other.tiers().get(*tier) else { return false };
-        let (slot, offset) = (layout.first_slot() + extents[0].slot, extents[0].offset);
+        let slot = layout.first_slot() + extents[0].slot;
+        let offset = extents[0].offset;
         other.occupants(slot, &(offset..offset + 1)).iter().any(|occupant| {
             let twin = &other.files()[occupant.file];
             twin.contents() == file.contents() && other.place_of(twin) == *place
@@ -199,7 +201,8 @@ impl Needs {
     }
 
     fn add_share(&mut self, side: Side, layout: &Layout, occupant: &Occupant, of: &Range<u64>) {
-        let (bytes, slot) = (overlap(&occupant.bytes, of), occupant.slot - layout.first_slot());
+        let bytes = overlap(&occupant.bytes, of);
+        let slot = occupant.slot - layout.first_slot();
         let file_offset = occupant.file_offset + (bytes.start - occupant.bytes.start);
         let need = Need { side, tier: layout.tier(), slot: slot as usize, bytes, file_offset };
         self.0.entry((true, occupant.file)).or_default().push(need);
@@ -210,7 +213,8 @@ impl Delta {
     /// `terms` has an entry for each of the new tiers.
     pub(crate) fn new(old: &Catalog, new: &Catalog, terms: &[Terms]) -> Result<Self> {
         let mut tiers: Vec<TierChange> = terms.iter().map(|_| TierChange::default()).collect();
-        let (mut needs, mut layers) = (Needs::default(), BTreeMap::<_, Layer>::new());
+        let mut needs = Needs::default();
+        let mut layers = BTreeMap::<_, Layer>::new();
         let mut replace = |tier: usize, slot: u32, bytes: Range<u64>| {
             let parts = new.tiers()[tier].parts().iter();
             let stripes = parts.map(|part| part.span(part.stripes_of(&bytes)));
@@ -225,8 +229,9 @@ impl Delta {
                 continue;
             }
             tiers[tier].voids_keys = layout.needs_keys();
-            spans(&extents, file.size, layout.slot_bytes())
-                .for_each(|(slot, bytes, _)| replace(tier, slot, bytes));
+            for (slot, bytes, _) in spans(&extents, file.size, layout.slot_bytes()) {
+                replace(tier, slot, bytes);
+            }
         }
         // The pinned slot's last stripe changes its length as the slot grows.
         let pinned_bytes = old.tiers().pinned_bytes();
@@ -235,7 +240,9 @@ impl Delta {
         }
 
         let added = strangers(new, old);
-        added.iter().for_each(|&index| needs.add_file(Side::New, new, index));
+        for &index in &added {
+            needs.add_file(Side::New, new, index);
+        }
         for (&(tier, slot), layer) in &mut layers {
             let layout = &new.tiers()[tier];
             layer.replaced = merged(std::mem::take(&mut layer.replaced));
@@ -247,7 +254,8 @@ impl Delta {
             }
         }
         for (index, layout) in new.tiers().iter().enumerate() {
-            let (tier, before) = (&mut tiers[index], old.tiers().get(index));
+            let tier = &mut tiers[index];
+            let before = old.tiers().get(index);
             let before = before.filter(|old| needs_anchor(old, layout) && !tier.voids_keys);
             let slot = match (before, terms[index].anchor) {
                 _ if terms[index].old_bytes && !layout.needs_keys() => {

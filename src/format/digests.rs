@@ -26,7 +26,8 @@ pub(crate) fn per_stripe(part: &Part) -> usize {
 /// A record for each stripe, with the digests of all the slots.
 fn body(tiers: &Tiers) -> Body {
     let section = |part: &Part| {
-        let (stripes, block) = (part.striping.stripes(), DIGEST_BYTES as u32);
+        let stripes = part.striping.stripes();
+        let block = DIGEST_BYTES as u32;
         Section {
             striping: Striping { bytes: stripes * u64::from(block), subfiles: 1, block },
             stripes: 0..stripes,
@@ -37,7 +38,8 @@ fn body(tiers: &Tiers) -> Body {
 }
 
 fn header(owner: Owner, seed: &Seed, tiers: &Tiers) -> (Writer, Body) {
-    let (mut header, body) = (Writer::default(), body(tiers));
+    let mut header = Writer::default();
+    let body = body(tiers);
     owner.write(&mut header);
     body.write(header.array(&seed[..]));
     (header, body)
@@ -67,11 +69,13 @@ pub(crate) struct DigestFile {
 impl DigestFile {
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         let file = envelope.parse(Kind::Digests, |reader| {
-            let (owner, seed) = (Owner::read(reader)?, Seed::new(reader.array()?));
+            let owner = Owner::read(reader)?;
+            let seed = Seed::new(reader.array()?);
             let body = Body::read(reader)?;
             Ok(Self { owner, seed, reader: BodyReader::new(envelope, body) })
         })?;
-        file.reader.expect_size().map(|()| file)
+        file.reader.expect_size()?;
+        Ok(file)
     }
 
     pub(crate) fn expect(&self, owner: Owner, tiers: &Tiers) -> Result<()> {

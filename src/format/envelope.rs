@@ -115,7 +115,9 @@ impl Envelope {
         if fields.array()? != *MAGIC {
             return Err(source.damaged("it is not a veilcast file, or its start is damaged"));
         }
-        let (_tag, version, len) = (fields.array::<4>()?, fields.u32()?, fields.u32()?);
+        let _tag = fields.array::<4>()?;
+        let version = fields.u32()?;
+        let len = fields.u32()?;
         let Some(kind) = Kind::of(&preamble) else {
             return Err(
                 source.damaged("it is of an unknown kind: damaged, or from a newer veilcast")
@@ -146,7 +148,8 @@ impl Envelope {
         kind: Kind,
         parse: impl FnOnce(&mut Reader) -> Result<T>,
     ) -> Result<T> {
-        let (source, bytes) = (&self.source, &self.sealed.bytes);
+        let source = &self.source;
+        let bytes = &self.sealed.bytes;
         if kind != self.kind {
             return Err(Error::damaged(
                 source.label(),
@@ -219,7 +222,8 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn flag(&mut self) -> Result<bool> {
         let byte = self.u8()?;
-        self.require(byte <= 1, "has a flag that is neither 0 nor 1").map(|()| byte == 1)
+        self.require(byte <= 1, "has a flag that is neither 0 nor 1")?;
+        Ok(byte == 1)
     }
 
     pub(crate) fn u32(&mut self) -> Result<u32> {
@@ -232,7 +236,8 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn count(&mut self, limit: &Limit) -> Result<u32> {
         let count = self.u32()?;
-        limit.check_in(count.into(), self.source.label()).map(|()| count)
+        limit.check_in(count.into(), self.source.label())?;
+        Ok(count)
     }
 
     pub(crate) fn bytes(&mut self, limit: &Limit) -> Result<&'a [u8]> {

@@ -19,7 +19,8 @@ struct Document {
 pub(crate) fn write(globs: &Globs) -> Result<String> {
     let document = json!({ "format": FORMAT, "version": VERSION, "patterns": globs.patterns() });
     let text = format!("{document:#}\n");
-    limits::EXCLUSION_BYTES.check(text.len() as u64, "exclude with fewer patterns").map(|()| text)
+    limits::EXCLUSION_BYTES.check(text.len() as u64, "exclude with fewer patterns")?;
+    Ok(text)
 }
 
 pub(crate) fn read(source: &Source) -> Result<Globs> {

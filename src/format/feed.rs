@@ -180,7 +180,8 @@ impl FeedFile {
             return Err(source.damaged("its header disagrees with its catalog"));
         }
         let reader = BodyReader::new(envelope, body(&parts)).after(len);
-        reader.expect_size().map(|()| Self { catalog, parts, reader })
+        reader.expect_size()?;
+        Ok(Self { catalog, parts, reader })
     }
 
     pub(crate) fn kind(&self) -> FeedKind {

@@ -38,7 +38,8 @@ impl<'a> Json<'a> {
         let mut narrow = Self { text: Vec::with_capacity(self.text.len() / 2 * 3), ..self };
         for character in encoding.characters(&self.text) {
             let Some(character) = character else {
-                let (bits, line) = (8 * encoding.unit_bytes, last_line(&narrow.text));
+                let bits = 8 * encoding.unit_bytes;
+                let line = last_line(&narrow.text);
                 return Err(self.refuse(&format!("line {line} is not UTF-{bits}")));
             };
             narrow.text.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes());
@@ -54,7 +55,8 @@ impl<'a> Json<'a> {
             format: String,
             version: u32,
         }
-        let (heading, file) = (self.parse::<Heading>()?, self.source.label());
+        let heading = self.parse::<Heading>()?;
+        let file = self.source.label();
         if heading.format != format {
             return Err(Error::damaged(file, format!("it is not {}", self.noun)));
         }
@@ -76,8 +78,8 @@ impl<'a> Json<'a> {
         {
             return format!("line {line} is not UTF-8; save the file as UTF-8");
         }
-        let (mut full, place) =
-            (error.to_string(), format!(" at line {} column {}", error.line(), error.column()));
+        let mut full = error.to_string();
+        let place = format!(" at line {} column {}", error.line(), error.column());
         let fault = full.strip_suffix(&place).unwrap_or(&full);
         // Only these messages quote what the parser met, which can be long, hostile or secret.
         let quotes = error.is_data() && !fault.starts_with("missing field");

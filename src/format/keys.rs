@@ -19,7 +19,8 @@ pub(crate) const ROLE: &str = "the keys";
 pub(crate) type PackId = [u8; 16];
 
 fn header(owner: Owner, ticket: &Ticket, secret: &Secret, layout: &Layout) -> (Writer, Body) {
-    let (mut header, body) = (Writer::default(), layout.body(Dimensions::key_record));
+    let mut header = Writer::default();
+    let body = layout.body(Dimensions::key_record);
     owner.write(&mut header);
     header.array(ticket).bytes(&secret.pad).u32(*secret.position);
     if layout.tiered {
@@ -64,7 +65,8 @@ impl Key {
     /// More keys may follow this one, so the caller checks where the file ends.
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         envelope.parse(Kind::Key, |reader| {
-            let (owner, ticket) = (Owner::read(reader)?, reader.array()?);
+            let owner = Owner::read(reader)?;
+            let ticket = reader.array()?;
             let pad = Zeroizing::new(reader.bytes(&limits::SLOTS)?.to_vec());
             let secret = Secret { pad, position: Zeroizing::new(reader.u32()?) };
             let tier = (reader.version > 1).then(|| reader.u32());
@@ -114,7 +116,8 @@ impl Pack {
 
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         envelope.parse(Kind::Pack, |reader| {
-            let (owner, id) = (Owner::read(reader)?, reader.array()?);
+            let owner = Owner::read(reader)?;
+            let id = reader.array()?;
             let count = reader.count(&limits::KEYS)?;
             reader.require(count > 0, "announces no keys").map(|()| Self { owner, id, count })
         })

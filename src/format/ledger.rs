@@ -146,8 +146,8 @@ impl Ledger {
 
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         envelope.parse_whole(Kind::Ledger, |reader| {
-            let (owner, packs) =
-                (Owner::read(reader)?, reader.list(&limits::PACKS, Reader::array)?);
+            let owner = Owner::read(reader)?;
+            let packs = reader.list(&limits::PACKS, Reader::array)?;
             let (has_digests, stocks) = if reader.version == 1 {
                 (false, vec![Stock { own: 0, tickets: reader.list(&limits::KEYS, Reader::array)? }])
             } else {
@@ -184,7 +184,8 @@ fn write_issued(writer: &mut Writer, issued: &Issued) {
 }
 
 fn read_issued(reader: &mut Reader) -> Result<Issued> {
-    let (decoded, tickets) = (reader.u8()?, reader.list(&limits::EXTENTS, Reader::array)?);
+    let decoded = reader.u8()?;
+    let tickets = reader.list(&limits::EXTENTS, Reader::array)?;
     reader.require(decoded <= 1, "has a request in an unknown state")?;
     let term = |reader: &mut Reader| Ok((reader.u32()?, reader.u8()?));
     let resolved = match reader.u8()? {

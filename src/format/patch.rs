@@ -111,7 +111,8 @@ pub(crate) struct Patch {
 impl Patch {
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
         let patch = envelope.parse(Kind::Patch, |reader| {
-            let (owner, base) = (Owner::read(reader)?, PlacementId(reader.array()?));
+            let owner = Owner::read(reader)?;
+            let base = PlacementId(reader.array()?);
             let shares = Body::read(reader)?;
             let runs = Runs(reader.list(&limits::RUNS, |reader| read_run(reader, &shares))?);
             let in_order = runs.0.is_sorted_by(|a, b| {
@@ -122,7 +123,8 @@ impl Patch {
             reader.require(body.len() < 1 << 62, "describes more bytes than a file can hold")?;
             Ok(Self { owner, base, shares, runs, reader: BodyReader::new(envelope, body) })
         })?;
-        patch.reader.expect_size().map(|()| patch)
+        patch.reader.expect_size()?;
+        Ok(patch)
     }
 
     pub(super) fn fits(&self, tiers: &Tiers) -> bool {
@@ -132,10 +134,12 @@ impl Patch {
 }
 
 fn read_run(reader: &mut Reader, shares: &Body) -> Result<Run> {
-    let (section, slot) = (reader.u32()? as usize, reader.u32()? as usize);
+    let section = reader.u32()? as usize;
+    let slot = reader.u32()? as usize;
     let stripes = reader.u64()?..reader.u64()?;
     let sound = shares.sections().get(section).is_some_and(|share| {
         share.records.len() == 1 && !stripes.is_empty() && stripes.end <= share.striping.stripes()
     });
-    reader.require(sound, "describes impossible stripes").map(|()| Run { section, slot, stripes })
+    reader.require(sound, "describes impossible stripes")?;
+    Ok(Run { section, slot, stripes })
 }

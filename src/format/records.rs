@@ -113,7 +113,8 @@ impl BodyReader {
     pub(crate) fn spooled(self) -> Result<Self> {
         let end = self.end();
         let spooled = Self { source: self.source.spooled(end)?, ..self };
-        spooled.expect_end().map(|()| spooled)
+        spooled.expect_end()?;
+        Ok(spooled)
     }
 
     pub(crate) fn record(&self, at: Address) -> RecordReader<'_> {
@@ -139,7 +140,9 @@ impl BodyReader {
                 let len = (end - start).min(buffer.len() as u64) as usize;
                 let checksum = record.read(&mut buffer[..len])?;
                 copy(&buffer[..len], start)?;
-                checksum.map_or(Ok(()), |checksum| copy(&checksum, end))?;
+                if let Some(checksum) = checksum {
+                    copy(&checksum, end)?;
+                }
             }
         }
         Ok(())
@@ -180,7 +183,8 @@ impl RecordReader<'_> {
         }
         source.read(bytes, self.cursor.rest.start)?;
         let Some(computed) = self.cursor.advance(bytes, &located.seal) else { return Ok(None) };
-        let (mut stated, end) = (Checksum::default(), self.cursor.rest.end);
+        let mut stated = Checksum::default();
+        let end = self.cursor.rest.end;
         source.read(&mut stated, end)?;
         if computed != stated {
             let fault = format!("the record that ends at byte {end} fails its checksum");
@@ -210,7 +214,8 @@ impl<'a> BodyWriter<'a> {
         let located =
             Located { body, seal: sealed.seal, start: offset + sealed.bytes.len() as u64 };
         let writer = Self { target, role, located };
-        writer.write(&sealed.bytes, offset).map(|()| writer)
+        writer.write(&sealed.bytes, offset)?;
+        Ok(writer)
     }
 
     fn write(&self, bytes: &[u8], offset: u64) -> Result<()> {
@@ -246,6 +251,9 @@ impl RecordWriter<'_> {
         let offset = self.cursor.rest.start;
         let checksum = self.cursor.advance(bytes, &self.file.located.seal);
         self.file.write(bytes, offset)?;
-        checksum.map_or(Ok(()), |checksum| self.file.write(&checksum, self.cursor.rest.end))
+        match checksum {
+            Some(checksum) => self.file.write(&checksum, self.cursor.rest.end),
+            None => Ok(()),
+        }
     }
 }

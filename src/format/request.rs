@@ -50,8 +50,8 @@ impl Request {
             )?;
             let tickets: BTreeSet<_> = queries.iter().map(|query| query.ticket).collect();
             reader.require(tickets.len() == queries.len(), "uses one key twice")?;
-            let (label, bytes) =
-                (envelope.source.label().to_owned(), envelope.sealed.bytes.to_vec());
+            let label = envelope.source.label().to_owned();
+            let bytes = envelope.sealed.bytes.to_vec();
             Ok(Self { owner, queries, label, bytes })
         })
     }
@@ -134,7 +134,8 @@ pub(super) fn write_query(writer: &mut Writer, query: &Query) {
 }
 
 pub(super) fn read_query(reader: &mut Reader, user: u32) -> Result<Query> {
-    let (ticket, mut form) = (reader.array()?, QueryForm::default());
+    let ticket = reader.array()?;
+    let mut form = QueryForm::default();
     if reader.version > 1 {
         form = QueryForm { tier: Some(reader.count(&limits::TIERS)?), bits: reader.flag()? };
     }
@@ -157,7 +158,8 @@ impl Catalog {
         })?;
         request.expect(self.id(), self.tiers())?;
         // Each query costs the server a round, so a short request could order thousands.
-        let (slots, most) = (request.slots(), self.most_extents(request.tier()));
+        let slots = request.slots();
+        let most = self.most_extents(request.tier());
         if slots > most {
             let reason = format!("it asks for {slots} slots, and no file lies in more than {most}");
             return Err(Error::damaged(&request.label, reason));

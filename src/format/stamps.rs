@@ -62,7 +62,8 @@ pub(crate) fn parse(envelope: &Envelope) -> Result<(PlacementId, Vec<Stamp>)> {
     envelope.parse_whole(Kind::Stamps, |reader| {
         let placement = PlacementId(reader.array()?);
         let stamps = reader.list(&limits::FILES, |reader| {
-            let (size, modified) = (reader.u64()?, reader.u64()?);
+            let size = reader.u64()?;
+            let modified = reader.u64()?;
             Ok(Stamp { size, modified, changed: reader.u64()?, inode: reader.u64()? })
         })?;
         Ok((placement, stamps))

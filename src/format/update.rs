@@ -144,15 +144,21 @@ impl Changes {
 
     fn read(reader: &mut Reader) -> Result<Self> {
         let mut id = || reader.array().map(PlacementId);
-        let (leads_to, follows, origin) = (id()?, id()?, id()?);
-        let (edition, one_per_slot) = (reader.count(&limits::EDITIONS)?, reader.flag()?);
+        let leads_to = id()?;
+        let follows = id()?;
+        let origin = id()?;
+        let edition = reader.count(&limits::EDITIONS)?;
+        let one_per_slot = reader.flag()?;
         let tiers = reader.list(&limits::TIERS, |reader| {
-            let (slots, slot_bytes, block_bytes) = (reader.u32()?, reader.u64()?, reader.u32()?);
+            let slots = reader.u32()?;
+            let slot_bytes = reader.u64()?;
+            let block_bytes = reader.u32()?;
             let terms = Terms { old_bytes: reader.flag()?, anchor: reader.u32()?.checked_sub(1) };
             Ok((TierSize { slots, slot_bytes, block_bytes }, terms))
         })?;
         let (sizes, terms) = tiers.into_iter().unzip();
-        let (files, bundles) = (Edit::read(reader, read_file)?, Edit::read(reader, read_name)?);
+        let files = Edit::read(reader, read_file)?;
+        let bundles = Edit::read(reader, read_name)?;
         let fingerprints = reader
             .list(&limits::SLOTS, |reader| Ok((reader.u32()?, Fingerprint(reader.array()?))))?;
         Ok(Self {
@@ -176,7 +182,9 @@ fn read_name(reader: &mut Reader) -> Result<Name> {
 }
 
 fn read_file(reader: &mut Reader) -> Result<CatalogFile> {
-    let (name, size, blake3) = (read_name(reader)?, reader.u64()?, reader.array()?);
+    let name = read_name(reader)?;
+    let size = reader.u64()?;
+    let blake3 = reader.array()?;
     let extent = |reader: &mut Reader| Ok(Extent { slot: reader.u32()?, offset: reader.u64()? });
     Ok(CatalogFile { name, size, blake3, extents: reader.list(&limits::EXTENTS, extent)? })
 }
@@ -239,8 +247,8 @@ impl<'a> UpdateWriter<'a> {
         let checksum = checksum(&self.record, &self.seal, address(self.records_done));
         self.record.extend(checksum);
         self.output.write_all(&self.record).map_err(|cause| Error::io("write", ROLE, cause))?;
-        (self.records_done, self.written) =
-            (self.records_done + 1, self.written + self.record.len() as u64);
+        self.records_done += 1;
+        self.written += self.record.len() as u64;
         self.record.clear();
         Ok(())
     }
@@ -260,7 +268,8 @@ impl UpdateFile {
             envelope.parse(Kind::Update, |reader| Ok((Changes::read(reader)?, reader.u64()?)))?;
         limits::LIBRARY_BYTES.check_in(bytes / 2, envelope.source.label())?;
         let reader = BodyReader::new(envelope, body(bytes));
-        reader.expect_size().map(|()| Self { changes, bytes, reader })
+        reader.expect_size()?;
+        Ok(Self { changes, bytes, reader })
     }
 
     /// Reads from the body, once its checksums have been verified.
@@ -271,7 +280,8 @@ impl UpdateFile {
             let (head, rest) =
                 bytes.split_at_mut(bytes.len().min((record_bytes - within) as usize));
             self.reader.read_unchecked(address(offset / record_bytes), within, head)?;
-            (offset, bytes) = (offset + head.len() as u64, rest);
+            offset += head.len() as u64;
+            bytes = rest;
         }
         Ok(())
     }

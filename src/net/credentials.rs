@@ -77,7 +77,8 @@ impl OriginCredentials {
     /// Gives a user a new token, in place of any that it had. Users are numbered from 1.
     pub fn enroll(&mut self, user: u32) -> Result<EdgeCredentials> {
         Error::unless(user > 0, "user", "at least 1")?;
-        let (token, origin_pin) = (Bytes32(random()?), Bytes32::hash_of(&self.0.certificate));
+        let token = Bytes32(random()?);
+        let origin_pin = Bytes32::hash_of(&self.0.certificate);
         self.0.token_hashes.insert(user, Bytes32::hash_of(&token.0));
         Ok(EdgeCredentials(EdgeFields { user, token, origin_pin }))
     }
@@ -118,7 +119,8 @@ impl OriginCredentials {
         let (_, secret) =
             authorization.split_once(' ').filter(|it| it.0.eq_ignore_ascii_case("bearer"))?;
         let (user, digits) = secret.trim().split_once('.')?;
-        let (user, mut token) = (user.parse().ok()?, [0; 32]);
+        let user = user.parse().ok()?;
+        let mut token = [0; 32];
         hex::decode_to_slice(digits, &mut token).ok()?;
         (Some(&Bytes32::hash_of(&token)) == self.0.token_hashes.get(&user)).then_some(user)
     }

@@ -84,7 +84,8 @@ impl PublisherKey {
     /// Signs a catalog, and stores the signature in its site's folder, where an origin finds it.
     /// Each edition needs its own.
     pub fn sign(&self, catalog: &Catalog, site: impl AsRef<Path>) -> Result<()> {
-        let (folder, placement) = (site.as_ref(), catalog.id().to_string());
+        let folder = site.as_ref();
+        let placement = catalog.id().to_string();
         let signed = SignatureFile {
             format: FORMAT.to_owned(),
             version: VERSION,
@@ -136,7 +137,8 @@ impl FromStr for Publisher {
     fn from_str(text: &str) -> Result<Self> {
         let mut key = [0; 32];
         let sound = hex::decode_to_slice(text.trim(), &mut key).is_ok();
-        Error::unless(sound, "publisher", "64 hexadecimal digits").map(|()| Self(key))
+        Error::unless(sound, "publisher", "64 hexadecimal digits")?;
+        Ok(Self(key))
     }
 }
 

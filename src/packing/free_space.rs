@@ -22,8 +22,13 @@ impl FreeSpace {
         (slots, slot_bytes): (u32, u64),
         one_per_slot: bool,
     ) -> Self {
-        let (by_length, by_slot) = Default::default();
-        let mut room = Self { slot_bytes, slots, one_per_slot, by_length, by_slot };
+        let mut room = Self {
+            slot_bytes,
+            slots,
+            one_per_slot,
+            by_length: Default::default(),
+            by_slot: Default::default(),
+        };
         taken.retain(|(_, bytes)| !bytes.is_empty());
         taken.sort_unstable_by_key(|(slot, bytes)| (*slot, bytes.start));
         let mut taken = taken.into_iter().peekable();

@@ -69,7 +69,8 @@ pub(crate) struct Packed {
 /// The bytes of a library, if they are within the limit.
 pub(crate) fn total(sizes: impl Iterator<Item = u64>) -> Result<u64> {
     let total = sizes.fold(0, u64::saturating_add);
-    limits::LIBRARY_BYTES.check(total, "split the library").map(|()| total)
+    limits::LIBRARY_BYTES.check(total, "split the library")?;
+    Ok(total)
 }
 
 pub(crate) fn pack(sizes: &[u64], packing: Packing) -> Result<Packed> {

@@ -40,7 +40,9 @@ pub(crate) fn rearrange(old: &Catalog, files: &mut [CatalogFile]) -> Result<Rear
     let repacked_bytes = mover.repacked_bytes(&places, &tiers);
 
     for (file, (tier, mut extents)) in files.iter_mut().zip(places) {
-        extents.iter_mut().for_each(|extent| extent.slot += tiers[tier].first_slot());
+        for extent in &mut extents {
+            extent.slot += tiers[tier].first_slot();
+        }
         file.extents = extents;
     }
     let bundles: BTreeSet<_> = units.into_iter().filter_map(|unit| unit.bundle).collect();
@@ -86,7 +88,9 @@ impl Mover<'_> {
             .map(|file| self.namesake(file).filter(|&at| old[at].contents() == file.contents()))
             .collect();
         let mut unclaimed: Vec<bool> = vec![true; old.len()];
-        heirs.iter().flatten().for_each(|&at| unclaimed[at] = false);
+        for &at in heirs.iter().flatten() {
+            unclaimed[at] = false;
+        }
         let mut by_contents: HashMap<_, Vec<usize>> = HashMap::new();
         for at in (0..old.len()).rev().filter(|&at| unclaimed[at]) {
             by_contents.entry(old[at].contents()).or_default().push(at);
@@ -111,7 +115,8 @@ impl Mover<'_> {
         }
         // A bundle that has outgrown its slot leaves it, and that makes room for others.
         let (mut places, mut rooms) = loop {
-            let (mut places, mut rooms) = (staying.clone(), self.rooms(&staying));
+            let mut places = staying.clone();
+            let mut rooms = self.rooms(&staying);
             let mut outgrown = self.units.iter().filter(|unit| {
                 self.pin(unit, &mut places, &mut rooms);
                 !self.join(unit, &mut places, &mut rooms)
@@ -125,7 +130,9 @@ impl Mover<'_> {
                 staying[file].take_if(|(tier, _)| *tier != self.pinned_tier());
             }
         };
-        self.units.iter().try_for_each(|unit| self.settle(unit, &mut places, &mut rooms))?;
+        for unit in self.units {
+            self.settle(unit, &mut places, &mut rooms)?;
+        }
         Ok((places.into_iter().flatten().collect(), rooms))
     }
 
@@ -222,8 +229,11 @@ impl Mover<'_> {
     }
 
     fn sizes(&self, places: &[Place], rooms: &[FreeSpace]) -> Result<Vec<TierSize>> {
-        let (mut sizes, pinned) = (self.old.tiers().sizes(), self.pinned_tier());
-        sizes.iter_mut().zip(rooms).for_each(|(size, room)| size.slots = room.slots);
+        let mut sizes = self.old.tiers().sizes();
+        let pinned = self.pinned_tier();
+        for (size, room) in sizes.iter_mut().zip(rooms) {
+            size.slots = room.slots;
+        }
         let ends = self.files.iter().zip(places).filter(|(_, (tier, _))| *tier == pinned);
         if let Some(end) = ends.map(|(file, (_, at))| at[0].offset.saturating_add(file.size)).max()
         {
@@ -242,18 +252,23 @@ impl Mover<'_> {
             for &file in &unit.files {
                 *by_tier.entry(places[file].0).or_default() += self.files[file].size;
             }
-            by_tier.into_iter().for_each(|(tier, bytes)| loads[tier].push(bytes));
+            for (tier, bytes) in by_tier {
+                loads[tier].push(bytes);
+            }
         }
         let packed = |(layout, loads): (&Layout, Vec<u64>)| {
             let in_slots_of = |slot_bytes: u64| {
                 let mut room = FreeSpace::around(Vec::new(), (0, slot_bytes), self.one_per_slot);
-                loads.iter().for_each(|&bytes| _ = room.take(bytes));
+                for &bytes in &loads {
+                    let _ = room.take(bytes);
+                }
                 u64::from(room.slots) * slot_bytes
             };
             let largest = loads.iter().copied().max().unwrap_or(0).clamp(1, layout.slot_bytes());
-            match layout.is_pinned() {
-                true => loads.iter().sum(),
-                false => in_slots_of(largest).min(in_slots_of(layout.slot_bytes())),
+            if layout.is_pinned() {
+                loads.iter().sum()
+            } else {
+                in_slots_of(largest).min(in_slots_of(layout.slot_bytes()))
             }
         };
         tiers.iter().zip(loads).map(packed).sum()

@@ -34,15 +34,16 @@ pub(crate) fn check(layout: &Layout, survey: &Survey) -> Result<()> {
 
 /// For a library that has changed, and whose slots are given.
 pub(crate) fn check_catalog(catalog: &Catalog) -> Result<()> {
-    catalog.files().iter().filter(|file| file.slots() > 1).try_for_each(|file| {
+    for file in catalog.files().iter().filter(|file| file.slots() > 1) {
         let layout = catalog.tier_of(file);
         let header = broadcast::header_bound(layout, file.slots() as u64, layout.slots().into());
         limits::HEADER_BYTES.excess(header).map_or(Ok(()), |excess| {
             let reason =
                 format!("\"{}\" could never be fetched: for its request {excess}", file.name);
             Err(Error::limit(reason, "place the library anew, in larger slots"))
-        })
-    })
+        })?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -53,7 +54,8 @@ mod tests {
 
     #[test]
     fn the_bound_is_close_above_a_real_header_and_its_request() {
-        let (engine, mut random) = (Engine::new(), Random::new(1));
+        let engine = Engine::new();
+        let mut random = Random::new(1);
         let files = [("a", random.bytes(900_000)), ("b", random.bytes(700_000))];
         let library = Library::from_files(files).unwrap();
         for (scheme, memory, parts) in [

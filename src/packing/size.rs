@@ -44,7 +44,8 @@ impl FromStr for Size {
 
 fn parse(text: &str) -> Option<Size> {
     let end = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
-    let (number, unit) = (&text[..end], text[end..].trim_start().to_ascii_lowercase());
+    let number = &text[..end];
+    let unit = text[end..].trim_start().to_ascii_lowercase();
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
     let digits: u128 = [whole, fraction].concat().parse().ok()?;
     let divisor = 10u128.checked_pow(fraction.len().try_into().ok()?)?;

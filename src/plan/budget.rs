@@ -27,17 +27,16 @@ pub(super) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -
             search.best_within(&corners, size.of(survey.library_bytes))
         }
     }?;
-    servable::check(&layout, survey).map(|()| layout)
+    servable::check(&layout, survey)?;
+    Ok(layout)
 }
 
 /// A bound on the disk space of a cache's folder, with so many keys of each tier.
 pub(crate) fn footprint(tiers: &Tiers, keys: u32, catalog_bytes: u64) -> u64 {
     let blocks = |bytes: u64| bytes.div_ceil(DISK_BLOCK);
     let all_keys = u64::from(keys) * tiers.with_keys().count() as u64;
-    let (ledger, key_folder) = (
-        1 + all_keys * BOOKKEEPING_PER_KEY / DISK_BLOCK,
-        1 + all_keys * 2 * BOOKKEEPING_PER_KEY / DISK_BLOCK,
-    );
+    let ledger = 1 + all_keys * BOOKKEEPING_PER_KEY / DISK_BLOCK;
+    let key_folder = 1 + all_keys * 2 * BOOKKEEPING_PER_KEY / DISK_BLOCK;
     // Sites of the first version were sized without the digests, and must come out the same today.
     let digests = if tiers[0].tiered { blocks(tiers.digest_bytes()) } else { 0 };
     let data = blocks(tiers.cache_bytes()) + digests;
@@ -48,7 +47,8 @@ pub(crate) fn footprint(tiers: &Tiers, keys: u32, catalog_bytes: u64) -> u64 {
 
 /// The largest number up to `most` that fits, given that 0 does and that larger ones fit less well.
 pub(super) fn most_that_fits(most: u64, mut fits: impl FnMut(u64) -> Result<bool>) -> Result<u64> {
-    let (mut enough, mut too_much) = (if fits(most)? { most } else { 0 }, most);
+    let mut enough = if fits(most)? { most } else { 0 };
+    let mut too_much = most;
     while too_much - enough > 1 {
         let middle = enough.midpoint(too_much);
         *(if fits(middle)? { &mut enough } else { &mut too_much }) = middle;

@@ -80,22 +80,26 @@ type Classes = BTreeMap<(usize, usize), Class>;
 /// `keys` is how many of each tier a cache holds.
 pub(crate) fn of(arrangement: &Arrangement, keys: u32) -> (Costs, Vec<TierSurvey>) {
     let Arrangement { tiers, units, .. } = arrangement;
-    let (round_costs, active) = (RoundCost::of_tiers(arrangement), tiers[0].active() as usize);
+    let round_costs = RoundCost::of_tiers(arrangement);
+    let active = tiers[0].active() as usize;
     let empty = |round_cost: &RoundCost| TierSurvey {
         alone: whole(round_cost.broadcast(1, 1)),
         full_round: whole(round_cost.broadcast(active, 1)),
         ..TierSurvey::default()
     };
-    let (mut surveys, mut classes) =
-        (Vec::from_iter(round_costs.iter().map(empty)), Classes::new());
+    let mut surveys = Vec::from_iter(round_costs.iter().map(empty));
+    let mut classes = Classes::new();
     for unit in units {
         let (tier, slots) = arrangement.place_of(unit);
         let survey = &mut surveys[tier];
-        (survey.files, survey.crowd) = (survey.files + unit.files.len(), survey.crowd + 1);
-        (survey.bytes, survey.share) = (survey.bytes + unit.bytes, survey.share + unit.chance);
+        survey.files += unit.files.len();
+        survey.crowd += 1;
+        survey.bytes += unit.bytes;
+        survey.share += unit.chance;
         if !tiers[tier].is_pinned() {
             let class = classes.entry((tier, slots.len())).or_default();
-            (class.units, class.chance) = (class.units + 1, class.chance + unit.chance);
+            class.units += 1;
+            class.chance += unit.chance;
         }
     }
 
@@ -142,12 +146,14 @@ fn together(classes: &Classes, round_costs: &[RoundCost], users: usize) -> f64 {
     let mut bytes = round_costs[0].frame * any_of(classes.values().map(|class| class.chance).sum());
     for (tier, round_cost) in round_costs.iter().enumerate() {
         let own = || classes.range((tier, 0)..(tier + 1, 0));
-        let (mut asking, mut rounds) = (own().map(|(_, class)| class.chance).sum::<f64>(), 0);
+        let mut asking = own().map(|(_, class)| class.chance).sum::<f64>();
+        let mut rounds = 0;
         bytes += round_cost.opening * any_of(asking);
         for (&(_, slots), class) in own() {
             let round: f64 = binomial(users, asking).map(|(n, p)| p * round_cost.round(n)).sum();
             bytes += (slots - rounds) as f64 * round;
-            (asking, rounds) = (asking - class.chance, slots);
+            asking -= class.chance;
+            rounds = slots;
         }
     }
     bytes
@@ -156,7 +162,8 @@ fn together(classes: &Classes, round_costs: &[RoundCost], users: usize) -> f64 {
 /// Each number of successes, and its chance. Logarithms keep a thousand trials from underflowing.
 fn binomial(trials: usize, chance: f64) -> impl Iterator<Item = (usize, f64)> {
     let chance = chance.clamp(1e-300, 1.0 - f64::EPSILON);
-    let (odds, mut log) = ((chance / (1.0 - chance)).ln(), trials as f64 * (-chance).ln_1p());
+    let odds = (chance / (1.0 - chance)).ln();
+    let mut log = trials as f64 * (-chance).ln_1p();
     (0..=trials).map(move |successes| {
         let now = log.exp();
         log += odds + ((trials - successes) as f64 / (successes + 1) as f64).ln();

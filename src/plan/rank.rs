@@ -34,7 +34,8 @@ impl Ranks {
     }
 
     pub(super) fn add_query(&mut self) {
-        let (mut repeats, top) = (1.0, self.chances.len() - 1);
+        let mut repeats = 1.0;
+        let top = self.chances.len() - 1;
         let highest = match &mut self.joining {
             Joining::Padded(dependent) => dependent.len() - 1,
             Joining::Plain(slots) => {

@@ -38,7 +38,9 @@ impl RoundCost {
         let mut chances: Vec<_> = arrangement.tiers.iter().map(|t| vec![0.0; slots(t)]).collect();
         for unit in arrangement.units.iter().filter(|_| !arrangement.tiers[0].private()) {
             let (tier, slots) = arrangement.place_of(unit);
-            slots.for_each(|slot| chances[tier][slot as usize] += unit.chance);
+            for slot in slots {
+                chances[tier][slot as usize] += unit.chance;
+            }
         }
         arrangement.tiers.iter().zip(chances).map(|(tier, slots)| Self::new(tier, &slots)).collect()
     }
@@ -85,7 +87,8 @@ impl RoundCost {
         let mut bytes = self.frame + self.opening + queries.len() as f64 * self.query;
         let mut most_rounds = 1;
         for coded in &self.coded {
-            let (size, rounds) = (&coded.part.size, coded.seating.arrange(&users));
+            let size = &coded.part.size;
+            let rounds = coded.seating.arrange(&users);
             most_rounds = most_rounds.max(rounds.len());
             for members in rounds {
                 bytes += if size.system.private {

@@ -75,7 +75,6 @@ pub struct Settings {
 impl Settings {
     /// Settings for `users` users, of whom `active` are served at a time.
     pub fn new(users: u32, active: u32, memory: Memory) -> Self {
-        let (demands, packing, exclude, tiers, pin, bundle, popularity) = Default::default();
         Self {
             users,
             active,
@@ -83,15 +82,15 @@ impl Settings {
             scheme: None,
             keys: 1,
             keys_for_any_file: false,
-            demands,
+            demands: Default::default(),
             private: true,
-            packing,
-            exclude,
-            tiers,
+            packing: Default::default(),
+            exclude: Default::default(),
+            tiers: Default::default(),
             min_crowd: 16,
-            pin,
-            bundle,
-            popularity,
+            pin: Default::default(),
+            bundle: Default::default(),
+            popularity: Default::default(),
         }
     }
 
@@ -133,8 +132,8 @@ impl Settings {
 
     /// These settings with the patterns that a site was placed with.
     pub(super) fn grouped_as(&self, grouping: &Grouping) -> Result<Self> {
-        let (pin, bundle) =
-            (Globs::new(&grouping.pin_patterns)?, Globs::new(&grouping.bundle_patterns)?);
+        let pin = Globs::new(&grouping.pin_patterns)?;
+        let bundle = Globs::new(&grouping.bundle_patterns)?;
         Ok(Self { pin, bundle, ..self.clone() })
     }
 }

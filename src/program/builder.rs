@@ -76,7 +76,8 @@ impl Builder {
 
     /// The public rows of `weights * bits`, where `bits` holds only zeros and ones.
     pub(crate) fn mixed_rows(&mut self, weights: &Matrix, bits: &Matrix) -> Vec<Row> {
-        let (product, bits) = (weights.times(bits), self.rows.push_bits(bits.rows()));
+        let product = weights.times(bits);
+        let bits = self.rows.push_bits(bits.rows());
         let row = |(coefficients, weights)| {
             let recipe = Recipe { bits: bits.clone(), weights };
             Row(is_nonzero(coefficients).then(|| self.rows.push(coefficients, Some(recipe))))
@@ -173,7 +174,9 @@ impl Builder {
             let matrix: Vec<u8> = product.rows().flat_map(pick).flatten().copied().collect();
             kept.push(&inputs, product.outputs, &matrix);
             if !inputs.is_empty() {
-                product.outputs.iter().for_each(|&output| written[output as usize] = true);
+                for &output in product.outputs {
+                    written[output as usize] = true;
+                }
             }
         }
         kept
@@ -188,7 +191,8 @@ fn is_nonzero(coefficients: &[u8]) -> bool {
 fn without_unneeded_outputs(products: &Products, needed: &mut [bool]) -> Products {
     let mut kept = Products::default();
     for product in products.iter().rev() {
-        let (mut outputs, mut matrix) = (Vec::new(), Vec::new());
+        let mut outputs = Vec::new();
+        let mut matrix = Vec::new();
         for (&output, row) in product.outputs.iter().zip(product.rows()) {
             if needed[output as usize] && is_nonzero(row) {
                 outputs.push(output);
@@ -197,7 +201,9 @@ fn without_unneeded_outputs(products: &Products, needed: &mut [bool]) -> Product
         }
         kept.push(product.inputs, &outputs, &matrix);
         if !outputs.is_empty() {
-            product.inputs.iter().for_each(|&input| needed[input as usize] = true);
+            for &input in product.inputs {
+                needed[input as usize] = true;
+            }
         }
     }
     kept.reverse();
@@ -221,7 +227,9 @@ fn check(program: &Program) {
     let mut writes = vec![0; program.lane_blocks()];
     for Product { inputs, outputs, .. } in program.maps.iter() {
         assert!(inputs.iter().all(|&input| (input as usize) < program.slot_blocks));
-        outputs.iter().for_each(|&output| writes[output as usize] += 1);
+        for &output in outputs {
+            writes[output as usize] += 1;
+        }
     }
     assert!(writes.iter().all(|&count| count == 1), "each lane block needs exactly one map");
 }
@@ -234,7 +242,8 @@ mod tests {
     fn work_that_cannot_reach_the_output_is_dropped() {
         let mut builder = Builder::new(2, 2, 1);
         let [never_written, unused, result] = [(); 3].map(|()| builder.allocate(1));
-        let (zero, row) = (builder.row(&[0, 0]), builder.row(&[1, 2]));
+        let zero = builder.row(&[0, 0]);
+        let row = builder.row(&[1, 2]);
         builder.fold(result, zero, 0);
         builder.fold(unused, row, 1);
         builder.sum(result, [(5, never_written), (7, 0)]);
@@ -247,7 +256,8 @@ mod tests {
     fn a_secret_row_costs_the_same_when_it_is_zero() {
         for add_row in [Builder::secret_row, Builder::bit_row] {
             let mut builder = Builder::new(2, 1, 0);
-            let (result, row) = (builder.allocate(1), add_row(&mut builder, &[0, 0]));
+            let result = builder.allocate(1);
+            let row = add_row(&mut builder, &[0, 0]);
             builder.fold(result, row, 0);
             assert_eq!(builder.finish(result, 1).cost(), 2);
         }

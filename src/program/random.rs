@@ -6,7 +6,8 @@ use crate::testing::Random;
 
 /// A program with every kind of step, and up to `size` of each thing.
 pub(crate) fn program(random: &mut Random, size: usize) -> Program {
-    let (slots, slot_blocks) = (1 + random.below(size), 1 + random.below(size));
+    let slots = 1 + random.below(size);
+    let slot_blocks = 1 + random.below(size);
     let loaded = random.below(size);
     let mut builder = Builder::new(slots, slot_blocks, loaded);
     let fresh = 2 + random.below(size);
@@ -65,7 +66,8 @@ pub(crate) fn rounds_of_bits(
 
 /// A row of bytes, a row of bits, or a few rows that are mixed from bits.
 fn some_rows(random: &mut Random, builder: &mut Builder, slots: usize) -> Vec<Row> {
-    let (height, width) = (1 + random.below(4), 1 + random.below(4));
+    let height = 1 + random.below(4);
+    let width = 1 + random.below(4);
     match random.below(3) {
         0 => vec![builder.row(&random.bytes(slots))],
         1 => vec![builder.bit_row(&bits(random, slots))],

@@ -68,7 +68,8 @@ pub(super) struct Rows {
 
 impl Rows {
     pub(super) fn new(slots: usize) -> Self {
-        let (coefficients, bits) = (Matrix::zero(0, slots), BitMatrix::new(slots));
+        let coefficients = Matrix::zero(0, slots);
+        let bits = BitMatrix::new(slots);
         Self { coefficients, bits, recipes: Vec::new(), weights: Vec::new() }
     }
 
@@ -83,7 +84,9 @@ impl Rows {
 
     pub(super) fn push_bits<'a>(&mut self, rows: impl Iterator<Item = &'a [u8]>) -> Range<usize> {
         let first = self.bits.height();
-        rows.for_each(|row| self.bits.push_row(row));
+        for row in rows {
+            self.bits.push_row(row);
+        }
         first..self.bits.height()
     }
 
@@ -98,7 +101,8 @@ impl Rows {
         let mut end = 0;
         fold.rows.chunk_by(move |&a, &b| bits(a) == bits(b)).filter_map(move |rows| {
             end += rows.len();
-            let (recipe, targets) = (self.recipe(rows[0])?, &fold.targets[end - rows.len()..end]);
+            let recipe = self.recipe(rows[0])?;
+            let targets = &fold.targets[end - rows.len()..end];
             let plain = rows.len() == 1 && recipe.is_plain();
             Some(Run { bits: recipe.bits, plain, rows, targets })
         })

@@ -66,7 +66,8 @@ impl Products {
 
     pub(crate) fn iter(&self) -> impl DoubleEndedIterator<Item = Product<'_>> {
         self.spans.iter().map(|span| {
-            let (width, height) = (span.inputs as usize, span.outputs as usize);
+            let width = span.inputs as usize;
+            let height = span.outputs as usize;
             let (inputs, rest) = self.blocks[span.first_block as usize..].split_at(width);
             let matrix = &self.coefficients[span.first_coefficient as usize..][..width * height];
             Product { inputs, outputs: &rest[..height], matrix }

@@ -30,7 +30,8 @@ fn base(system: &System) -> usize {
 /// as numbers with slot 0 as the lowest digit.
 pub(crate) fn demand(system: &System, index: usize) -> Vec<u8> {
     let base = base(system);
-    let (mut last, mut rest) = (0, index);
+    let mut last = 0;
+    let mut rest = index;
     while rest >= base.pow(last) {
         rest -= base.pow(last);
         last += 1;
@@ -38,7 +39,8 @@ pub(crate) fn demand(system: &System, index: usize) -> Vec<u8> {
     let mut vector = vec![0; system.slots as usize];
     vector[last as usize] = 1;
     for digit in &mut vector[..last as usize] {
-        (*digit, rest) = ((rest % base) as u8, rest / base);
+        *digit = (rest % base) as u8;
+        rest /= base;
     }
     vector
 }

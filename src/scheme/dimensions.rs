@@ -84,7 +84,8 @@ impl Dimensions {
             key_record: formulas.key.at(t),
             full_round_record: formulas.full_round.at(t),
         };
-        size.check_round().map(|()| size)
+        size.check_round()?;
+        Ok(size)
     }
 
     /// The limits on the programs that deliver and decode one round.
@@ -166,7 +167,8 @@ impl Dimensions {
 
     /// The blocks of a round's record in each stripe, when its requests have this rank.
     pub(crate) fn round_record(&self, rank: usize) -> u64 {
-        let (design, system) = (self.scheme.design(), &self.system);
+        let design = self.scheme.design();
+        let system = &self.system;
         (design.round)(system, (design.positions)(system), rank as u32).at(self.t as u64)
     }
 
@@ -178,7 +180,8 @@ impl Dimensions {
     /// Bounds on the workspace blocks and the terms that deliver a round of this rank.
     pub(crate) fn delivery_load(&self, rank: usize) -> (u64, u64) {
         let design = self.scheme.design();
-        let (messages, subfiles) = (self.round_record(rank), self.subfiles as u64);
+        let messages = self.round_record(rank);
+        let subfiles = self.subfiles as u64;
         let scratch = (design.scratch_slots)(self.positions as u64, rank as u64) * subfiles;
         (messages + scratch, messages * (design.message_terms)(self.t as u64, subfiles))
     }

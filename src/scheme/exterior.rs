@@ -150,7 +150,9 @@ impl Exterior {
         rows[v.pivot] = builder.secret_row(decoder.demand);
         self.for_each_cached(v.pivot, |rank, q| {
             let source = (decoder.cached)(rank, q);
-            outside(q, self.n).for_each(|k| builder.fold(result(q, k), rows[k], source));
+            for k in outside(q, self.n) {
+                builder.fold(result(q, k), rows[k], source);
+            }
         });
 
         let mut sent = loaded;

@@ -71,7 +71,9 @@ impl Mds {
     /// Combines the first `count` blocks of every slot by `row`, into new workspace blocks.
     fn combine(builder: &mut Builder, row: Row, count: usize) -> Vec<Block> {
         let targets = blocks(builder.allocate(count), count);
-        targets.iter().zip(0..).for_each(|(&target, source)| builder.fold(target, row, source));
+        for (&target, source) in targets.iter().zip(0..) {
+            builder.fold(target, row, source);
+        }
         targets
     }
 
@@ -140,7 +142,8 @@ impl Mds {
 
 impl Code for Mds {
     fn place_cache(&self, builder: &mut Builder, user: u32) {
-        let (first, subfiles) = (builder.lane(self.size.held), blocks(0, self.size.subfiles));
+        let first = builder.lane(self.size.held);
+        let subfiles = blocks(0, self.size.subfiles);
         for (row, output) in self.cached_rows(user as usize - 1).into_iter().zip(first..) {
             match subfiles.get(row) {
                 Some(&systematic) => builder.map(output, &[systematic], &[1]),
@@ -209,7 +212,8 @@ impl Code for Mds {
         demand: &[u8],
     ) {
         let Dimensions { held, key_blocks, subfiles, positions, .. } = self.size;
-        let (user, messages) = (user as usize - 1, self.size.round_record(round.rank()) as Block);
+        let user = user as usize - 1;
+        let messages = self.size.round_record(round.rank()) as Block;
         let plain = blocks(at.output, subfiles);
         let cached_rows = self.cached_rows(user);
 

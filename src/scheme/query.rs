@@ -158,7 +158,9 @@ impl Masking {
     fn draw_elements(&self, pad: &mut [u8], fill: impl Fn(&mut [u8]) -> Result<()>) -> Result<()> {
         fill(pad)?;
         if self.system.demands != Demands::Any {
-            pad.iter_mut().for_each(|element| *element &= 1);
+            for element in pad.iter_mut() {
+                *element &= 1;
+            }
         }
         Ok(())
     }

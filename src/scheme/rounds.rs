@@ -57,7 +57,8 @@ mod tests {
     fn everyone_is_seated_in_the_fewest_rounds() {
         let mut random = Random::new(1);
         for _ in 0..300 {
-            let (seats, period) = (1 + random.below(5), 1 + random.below(9) as u32);
+            let seats = 1 + random.below(5);
+            let period = 1 + random.below(9) as u32;
             let users: Vec<u32> = (0..=random.below(30)).map(|_| random.below(20) as u32).collect();
             let seating = Seating::Distinct { seats, period };
             let rounds = seating.arrange(&users);

@@ -56,7 +56,8 @@ fn random_demand(system: &System, random: &mut Random) -> Vec<u8> {
 
 /// Serves `users` in one round, and checks every record's size and every user's result.
 fn serve(size: &Dimensions, users: &[u32], random: &mut Random) {
-    let (code, library) = (code(size), random_library(size, random));
+    let code = code(size);
+    let library = random_library(size, random);
     let masking = Masking::new(size.system, None, [*size].into_iter());
     let demands: Vec<_> = users.iter().map(|_| random_demand(&size.system, random)).collect();
     let random = RefCell::new(random);
@@ -166,7 +167,8 @@ fn virtual_users_decode_any_combination_of_two_slots() {
 
 /// Rounds of 4 users with pads of bits, except that the first user of `older` rounds has one of bytes.
 fn delivery(size: &Dimensions, rounds: usize, older: usize, recipes: bool) -> Program {
-    let (code, mut random) = (code(size), Random::new(5));
+    let code = code(size);
+    let mut random = Random::new(5);
     let mut builder = Builder::new(size.slots(), size.subfiles, 0);
     let record = size.round_record(4) as usize;
     let first = builder.allocate(rounds * record);

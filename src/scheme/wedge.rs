@@ -68,7 +68,8 @@ impl Wedge {
     }
 
     fn vector(&self, user: u32, secret: &Secret) -> Vector {
-        let (index, positions) = (user as usize - 1, self.size.positions);
+        let index = user as usize - 1;
+        let positions = self.size.positions;
         match self.vectors {
             Vectors::Powers => {
                 Vector { pivot: 0, elements: field::powers(point(user)).take(positions).collect() }
@@ -85,8 +86,9 @@ impl Wedge {
         let points = queries.iter().map(|query| point(query.user));
         let solver = Matrix::vandermonde(points, queries.len()).inverse();
         let mut weights = solver.expect("the seating keeps points distinct");
-        (queries.len()..self.size.positions)
-            .for_each(|_| weights.push_row(&vec![0; queries.len()]));
+        for _ in queries.len()..self.size.positions {
+            weights.push_row(&vec![0; queries.len()]);
+        }
         let vectors =
             Matrix::from_rows(self.size.slots(), queries.iter().map(|query| &query.vector));
         let round = Round::new(weights.times(&vectors), Vec::new());

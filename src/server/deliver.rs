@@ -141,7 +141,9 @@ fn manifest(catalog: &Catalog, requests: &[Request]) -> Result<Manifest> {
     if requests.is_empty() {
         return Err(Error::invalid("a broadcast needs at least one request"));
     }
-    requests.iter().try_for_each(|request| catalog.check_request(request))?;
+    for request in requests {
+        catalog.check_request(request)?;
+    }
     let labelled =
         requests.iter().flat_map(|r| r.queries.iter().map(|query| (query, r.label.as_str())));
     let mut queries: Vec<(&Query, &str)> = labelled.collect();
@@ -192,7 +194,9 @@ fn schedule<'a>(parts: &'a [(&Part, Box<dyn Code>)], entries: &mut [Entry]) -> V
                 passes.push(std::mem::replace(&mut pass, empty()));
             }
             let seat = Seat { section: passes.len() as u32, record: pass.rounds.len() as u32 };
-            members.iter().for_each(|&member| entries[member].seats.push(seat));
+            for &member in &members {
+                entries[member].seats.push(seat);
+            }
             pass.rounds.push((members, part.size.round_record(rank)));
             pass.work_blocks += work_blocks;
             pass.terms += terms;
@@ -264,7 +268,8 @@ impl Stripe for DeliveryStripe<'_, '_> {
 
     fn finish(self: Box<Self>, output: &[u8]) -> Result<()> {
         let Self { seal, section: (index, section), .. } = *self;
-        let (stripe, block_len) = (self.slots.index, self.slots.block_len);
+        let stripe = self.slots.index;
+        let block_len = self.slots.block_len;
         let mut rest = if self.lane.is_empty() { output } else { &self.lane };
         let mut records = Vec::with_capacity(section.records.len());
         for (record, &blocks) in

@@ -21,7 +21,8 @@ impl Engine {
     /// bytes are the same each time, and are no secret. So unlike the digests that a user makes
     /// from a feed, they catch faults but not forgery.
     pub fn write_digests(&self, site: &Site, user: u32, target: &dyn WriteAt) -> Result<()> {
-        let (placement, tiers) = (site.catalog().id(), site.catalog().tiers());
+        let placement = site.catalog().id();
+        let tiers = site.catalog().tiers();
         tiers[0].system.check_user(user)?;
         let seed = Seed::new(placement.0);
         let key = DigestKey::new(&seed, self.core.cpu.kernel);
@@ -34,12 +35,13 @@ impl Engine {
                 .flat_map(|part| (0..part.striping.stripes()).map(move |stripe| (part, stripe)));
             let waiting = Mutex::new(stripes);
             self.core.cpu.threads.run(MOST_THREADS, |failed| {
-                let (mut blocks, mut record) = (Vec::new(), Vec::new());
+                let mut blocks = Vec::new();
+                let mut record = Vec::new();
                 while !failed.load(Ordering::Relaxed)
                     && let Some((part, stripe)) = { locked(&waiting).next() }
                 {
-                    let (slots, each) =
-                        (reader.stripe(part, stripe), digests::per_stripe(part) * DIGEST_BYTES);
+                    let slots = reader.stripe(part, stripe);
+                    let each = digests::per_stripe(part) * DIGEST_BYTES;
                     blocks.resize(part.size.subfiles * slots.block_len, 0);
                     record.resize(part.size.slots() * each, 0);
                     for (slot, digest) in record.chunks_mut(each).enumerate() {
@@ -47,7 +49,8 @@ impl Engine {
                         key.digest(&blocks, digest)?;
                     }
                     let at = Address { section: part.section, stripe, record: 0 };
-                    writer.record(at).write(&record).and_then(|()| slots.finish())?;
+                    writer.record(at).write(&record)?;
+                    slots.finish()?;
                 }
                 Ok(())
             })

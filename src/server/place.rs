@@ -68,8 +68,8 @@ impl Engine {
         limits::KEYS.check(counts.total(), "make several packs")?;
         limits::LIBRARY_BYTES.check(counts.sum(Layout::key_bytes), "make fewer keys")?;
         site.reading(self, || {
-            let (entropy, owner) =
-                (&self.core.entropy, Owner { placement: site.catalog().id(), user });
+            let entropy = &self.core.entropy;
+            let owner = Owner { placement: site.catalog().id(), user };
             let id = entropy.identifier()?;
             let keys = entropy.tickets(&counts)?;
             Pack { owner, id, count: keys.len() as u32 }.start(target)?;
@@ -87,8 +87,9 @@ impl Engine {
                 .map(|(&order, offset)| (order, target, offset))
                 .collect();
             let mut placing = Placing::start(self, site, &orders)?;
-            all.chunks(placing.batch_size)
-                .try_for_each(|batch| placing.make(batch.iter().copied()))?;
+            for batch in all.chunks(placing.batch_size) {
+                placing.make(batch.iter().copied())?;
+            }
             Ok(placing.work)
         })
     }

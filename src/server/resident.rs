@@ -29,7 +29,9 @@ impl Resident {
 impl Drop for Resident {
     fn drop(&mut self) {
         if let Some(card) = self.engine.core.choice.opened_card() {
-            self.contents.iter().for_each(|&content| card.release(content));
+            for &content in &self.contents {
+                card.release(content);
+            }
         }
     }
 }

@@ -37,7 +37,9 @@ impl Writer {
         mut write: impl FnMut(&mut Self, &T),
     ) -> &mut Self {
         self.u32(items.len() as u32);
-        items.iter().for_each(|item| write(self, item));
+        for item in items {
+            write(self, item);
+        }
         self
     }
 

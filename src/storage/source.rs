@@ -248,7 +248,8 @@ impl Source {
             let mut start = vec![0; self.size()?.unwrap_or_default().min(len) as usize];
             return self.read(&mut start, 0).map(|()| start);
         };
-        let (stream, mut start) = (&mut locked(stream).stream, Vec::new());
+        let stream = &mut locked(stream).stream;
+        let mut start = Vec::new();
         let read = stream.take(len).read_to_end(&mut start);
         read.map_err(|cause| Error::io("read", &self.label, cause))?;
         let rest = std::mem::replace(stream, Box::new(io::empty()));
@@ -274,7 +275,8 @@ impl Source {
         if self.size()?.is_some_and(|size| size < offset + len as u64) {
             return Err(self.cut_short());
         }
-        let (start, total) = (bytes.len(), bytes.len() + len);
+        let start = bytes.len();
+        let total = bytes.len() + len;
         while bytes.len() < total {
             let read = bytes.len();
             let len = if self.is_stream() { total.min(FIRST_READ.max(4 * read)) } else { total };
@@ -297,7 +299,8 @@ impl Source {
         let size = self.size()?.unwrap_or_default();
         limit.check_in(size, &self.label)?;
         bytes.resize(size as usize, 0);
-        self.read(&mut bytes, 0).map(|()| bytes)
+        self.read(&mut bytes, 0)?;
+        Ok(bytes)
     }
 
     pub(crate) fn damaged(&self, fault: impl std::fmt::Display) -> Error {
@@ -332,7 +335,8 @@ impl Source {
     pub(crate) fn spooled(self, len: u64) -> Result<Self> {
         let Reader::Stream(stream) = &self.reader else { return Ok(self) };
         let spool = || {
-            let (mut file, mut forward) = (tempfile::tempfile()?, locked(stream));
+            let mut file = tempfile::tempfile()?;
+            let mut forward = locked(stream);
             let rest = (len + 1).saturating_sub(forward.offset);
             file.set_len(forward.offset)?;
             file.seek(SeekFrom::End(0))?;

@@ -25,7 +25,8 @@ pub(crate) struct SecretBuffer(Mutex<Zeroizing<Vec<u8>>>);
 impl SecretBuffer {
     /// `role` is what an error calls it.
     pub(crate) fn new(role: &str, len: u64) -> Result<Self> {
-        let (mut bytes, len) = (Vec::new(), len.try_into().unwrap_or(usize::MAX));
+        let mut bytes = Vec::new();
+        let len = len.try_into().unwrap_or(usize::MAX);
         bytes
             .try_reserve_exact(len)
             .map_err(|error| Error::io("make room for", role, error.into()))?;

@@ -35,7 +35,8 @@ impl Broadcast {
             parsed.next().ok_or_else(|| Error::invalid("there is no broadcast to decode"))??;
         let mut shards = vec![first];
         for next in parsed {
-            let ((other, file), first) = (next?, &shards[0]);
+            let (other, file) = next?;
+            let first = &shards[0];
             let reason = if other.placement != manifest.placement {
                 format!("it is from another placement than {}", first.label())
             } else if other != manifest {

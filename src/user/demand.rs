@@ -170,7 +170,8 @@ impl Goal {
         match resolved {
             ResolvedDemand::File(index) => {
                 let file = file(*index)?;
-                let (layout, index) = (catalog.tier_of(file), *index as usize);
+                let layout = catalog.tier_of(file);
+                let index = *index as usize;
                 let spans = spans(&file.extents, file.size, layout.slot_bytes());
                 let targets =
                     spans.map(|(slot, bytes, _)| Target { weights: vec![(slot, 1)], bytes });
@@ -249,9 +250,9 @@ impl Goal {
         if self.files.is_none() {
             return Err(Error::invalid("the request is for a combination, which holds no file"));
         }
-        self.targets
-            .iter_mut()
-            .for_each(|target| target.bytes = 0..catalog.tiers()[self.tier].slot_bytes());
+        for target in &mut self.targets {
+            target.bytes = 0..catalog.tiers()[self.tier].slot_bytes();
+        }
         Ok(self.targets.iter().map(|target| target.weights[0].0).collect())
     }
 

@@ -26,11 +26,13 @@ impl Feed {
 
     /// Fails unless the feed carries this catalog.
     pub fn expect_catalog(&self, trusted: &Catalog) -> Result<()> {
-        let (own, file) = (self.catalog(), self.0.reader.source().label());
+        let own = self.catalog();
+        let file = self.0.reader.source().label();
         match own.edition_of(trusted.id()).filter(|&edition| edition < own.edition()) {
             None => trusted.expect_current(own.id(), file),
             Some(edition) => {
-                let (first, last) = (edition + 1, own.edition());
+                let first = edition + 1;
+                let last = own.edition();
                 let reason =
                     format!("it is from edition {last} of the library, not edition {edition}");
                 Err(Error::foreign(file, reason).advising(Advice::ApplyUpdates { first, last }))

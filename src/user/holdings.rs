@@ -52,7 +52,8 @@ pub(crate) fn program(
     let mut builder = Builder::new(slots.len(), size.subfiles, 0);
     let output_blocks = holdings.iter().filter(|it| it.secret.is_some()).count() * size.key_blocks;
     let first = builder.allocate(output_blocks);
-    let (mut lanes, mut keys) = (Vec::new(), Vec::new());
+    let mut lanes = Vec::new();
+    let mut keys = Vec::new();
     for (index, &Holding { user, secret }) in holdings.iter().enumerate() {
         let holder = match secret {
             None => {

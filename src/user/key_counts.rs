@@ -15,7 +15,8 @@ impl<'a> KeyCounts<'a> {
 
     pub(crate) fn by_tier(tiers: &'a Tiers, counts: &[u32]) -> Result<Self> {
         if counts.len() != tiers.len() {
-            let (given, tiers) = (counts.len(), tiers.len());
+            let given = counts.len();
+            let tiers = tiers.len();
             return Err(Error::invalid(format!("{given} counts of keys do not fit {tiers} tiers")));
         }
         Ok(Self(tiers.with_keys().map(|layout| (layout, counts[layout.tier()])).collect()))

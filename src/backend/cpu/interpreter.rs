@@ -27,8 +27,17 @@ pub(super) struct Interpreter<'a> {
 
 impl<'a> Interpreter<'a> {
     pub(super) fn new(kernel: Kernel, program: &'a Program, strategy: Strategy) -> Self {
-        let (picks, rows, bit_rows, inputs, outputs, upcoming) = Default::default();
-        Self { kernel, program, strategy, picks, rows, bit_rows, inputs, outputs, upcoming }
+        Self {
+            kernel,
+            program,
+            strategy,
+            picks: Default::default(),
+            rows: Default::default(),
+            bit_rows: Default::default(),
+            inputs: Default::default(),
+            outputs: Default::default(),
+            upcoming: Default::default(),
+        }
     }
 
     /// `buffers` have the sizes that [`Strategy::buffer_lens`] gives.
@@ -37,7 +46,9 @@ impl<'a> Interpreter<'a> {
         buffers: &mut Buffers,
         mut stripe: Box<dyn Stripe + '_>,
     ) -> Result<()> {
-        let (program, strategy, len) = (self.program, self.strategy, stripe.block_len());
+        let program = self.program;
+        let strategy = self.strategy;
+        let len = stripe.block_len();
         let slot_len = program.slot_blocks() * len;
 
         let workspace = buffers.work.bytes(program.work_blocks() * len);
@@ -95,7 +106,8 @@ impl<'a> Interpreter<'a> {
 
     /// Adds the terms that are not left to XOR.
     fn fold_by_multiplying(&mut self, fold: &Fold, work: &Blocks, group: &Group) {
-        let (program, all) = (self.program, self.strategy.xor.is_none());
+        let program = self.program;
+        let all = self.strategy.xor.is_none();
         let terms = fold.rows.iter().zip(&fold.targets);
         let terms = terms.filter(|&(&row, _)| all || program.recipe(row).is_none());
         let row = |(&row, _)| &program.rows().row(row as usize)[group.numbers.clone()];
@@ -141,7 +153,8 @@ impl<'a> Interpreter<'a> {
 
     /// Adds the sums of some runs, one for each of their rows of bits, to these columns of their targets.
     fn mix(&mut self, runs: &[Run], sums: &Blocks, work: &Blocks, columns: &Range<usize>) {
-        let (program, mut first) = (self.program, 0);
+        let program = self.program;
+        let mut first = 0;
         let sum = |index| sums.part(index, &(0..columns.len())).cast_const();
         for Run { bits, rows, targets, .. } in runs {
             let rows = rows.iter().filter_map(|&row| Some(program.recipe(row)?.weights));
@@ -156,7 +169,8 @@ impl<'a> Interpreter<'a> {
 
     /// Fills `lanes` lane by lane, and each lane slot by slot, as [`Stripe::write_lane`] takes them.
     fn map(&mut self, lanes: &mut [u8], slots: &[&[u8]], len: usize) {
-        let (program, lanes) = (self.program, Blocks::new(lanes, len));
+        let program = self.program;
+        let lanes = Blocks::new(lanes, len);
         for (n, slot) in slots.iter().enumerate() {
             let place = |&output: &Block| {
                 let output = output as usize;

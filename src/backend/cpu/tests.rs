@@ -21,14 +21,18 @@ impl Backend for AlwaysXor {
     fn run(&self, program: &Program, job: &dyn Job) -> Result<()> {
         let shape = Shape::of(program, job.stripes(), job.block_len());
         let mut xor = shape.xor(self.group);
-        xor.iter_mut().for_each(|xor| xor.width = self.width);
+        if let Some(xor) = &mut xor {
+            xor.width = self.width;
+        }
         self.cpu.run_with(Strategy { workers: 2, group: self.group, xor }, &shape, program, job)
     }
 }
 
 fn check(program: &Program, random: &mut Random, most_len: usize, seed: u64) {
-    let (len, block_len) = (random.below(most_len), 1 + random.below(300));
-    let (group, width) = (1 + random.below(program.slots() + 1), 1 + random.below(300));
+    let len = random.below(most_len);
+    let block_len = 1 + random.below(300);
+    let group = 1 + random.below(program.slots() + 1);
+    let width = 1 + random.below(300);
     let expected = run_on_random_bytes(&Reference, program, len, block_len).unwrap();
     for kernel in Kernel::available() {
         let cpu = Cpu { kernel, threads: Threads::Ambient };

@@ -61,7 +61,8 @@ impl Threads {
         most: usize,
         worker: impl Fn(&AtomicBool) -> Result<()> + Sync,
     ) -> Result<()> {
-        let (failed, first_error) = (AtomicBool::new(false), OnceLock::new());
+        let failed = AtomicBool::new(false);
+        let first_error = OnceLock::new();
         let work = || {
             if let Err(error) = worker(&failed) {
                 failed.store(true, Ordering::Relaxed);
@@ -76,7 +77,9 @@ impl Threads {
             Self::Ambient | Self::Caller => work(),
             Self::Fresh(_) => thread::scope(|scope| {
                 // The others do the share of a thread that cannot be started.
-                (1..count).for_each(|_| _ = thread::Builder::new().spawn_scoped(scope, work));
+                for _ in 1..count {
+                    let _ = thread::Builder::new().spawn_scoped(scope, work);
+                }
                 work();
             }),
         }
@@ -98,7 +101,8 @@ fn affordable() -> usize {
 /// Returns a stand-in if the pool cannot start. Left to start by itself, it would panic instead.
 fn start_global_pool() -> Option<Threads> {
     let mut started = Started::default();
-    let (cores, most) = (thread::available_parallelism().map_or(1, usize::from), affordable());
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let most = affordable();
     // Zero leaves the number to rayon.
     let builder = ThreadPoolBuilder::new().num_threads(if most < cores { most } else { 0 });
     match builder.spawn_handler(|worker| started.add(worker)).build_global() {

@@ -97,7 +97,8 @@ fn usable() -> Vec<(Adapter, wgpu::Adapter)> {
     });
     let describe = |handle: wgpu::Adapter| {
         let info = handle.get_info();
-        let (software, api) = (info.device_type == DeviceType::Cpu, info.backend.to_string());
+        let software = info.device_type == DeviceType::Cpu;
+        let api = info.backend.to_string();
         (Adapter { name: info.name, software, api }, handle)
     };
     handles.into_iter().map(describe).collect()
@@ -159,7 +160,8 @@ mod tests {
     #[test]
     fn the_environment_sets_flags_and_leaves_the_memory_threshold() {
         const VARIABLE: &str = "WGPU_ALLOW_UNDERLYING_NONCOMPLIANT_ADAPTER";
-        let (descriptor, set) = (instance_descriptor(), std::env::var(VARIABLE).ok());
+        let descriptor = instance_descriptor();
+        let set = std::env::var(VARIABLE).ok();
         let flag = wgpu::InstanceFlags::ALLOW_UNDERLYING_NONCOMPLIANT_ADAPTER;
         assert_eq!(descriptor.flags.contains(flag), set.as_ref().is_some_and(|it| it != "0"));
         assert!(descriptor.memory_budget_thresholds.for_resource_creation.is_some());

@@ -44,7 +44,8 @@ impl<'a> Batches<'a> {
         most: usize,
         belongs: impl Fn(&dyn Stripe) -> bool,
     ) -> Result<Vec<Shared<'a>>> {
-        let (mut batch, mut expected) = (Vec::new(), None);
+        let mut batch = Vec::new();
+        let mut expected = None;
         while batch.len() < most
             && let Some(stripe) = self.peek()?
             && belongs(stripe)

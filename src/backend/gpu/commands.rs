@@ -57,9 +57,9 @@ impl<'a> Commands<'a> {
         runs: impl Iterator<Item = [u64; 3]>,
     ) -> Result<()> {
         self.stamped(|encoder| {
-            runs.for_each(|[from, to, len]| {
+            for [from, to, len] in runs {
                 encoder.copy_buffer_to_buffer(source, from, target, to, len);
-            });
+            }
         })
     }
 
@@ -126,7 +126,8 @@ impl<'a> Commands<'a> {
         self.wait_until(IN_FLIGHT - 1)?;
         let device = &self.context.device;
         let encoder = self.encoder.take().unwrap_or_else(|| device.encoder());
-        (self.cost, self.stamps) = (0, 0);
+        self.cost = 0;
+        self.stamps = 0;
         let submission =
             self.tally.submit(device, encoder, &self.blank_receipts[0], &self.receipts)?;
         self.blank_receipts.rotate_left(1);

@@ -66,7 +66,8 @@ impl Compiled {
             slot_blocks: program.slot_blocks(),
             sets: plan.sets,
         };
-        uploads.wipe(commands.context).map(|()| compiled)
+        uploads.wipe(commands.context)?;
+        Ok(compiled)
     }
 
     pub(super) fn buffers(&self) -> impl Iterator<Item = &Buffer> {
@@ -87,11 +88,13 @@ impl Compiled {
         group: &Group,
         sink: Region,
     ) -> Result<()> {
-        let (region, slots) = (group.region, group.slots.len());
+        let region = group.region;
+        let slots = group.slots.len();
         for (slice, bytes) in batch.slices().enumerate() {
-            let (source, pitch, first_column) = match group.unsliced {
-                true => (&region.buffers[0], vectors(batch.len), vectors(bytes.start)),
-                false => (&region.buffers[slice], vectors(bytes.len()), 0),
+            let (source, pitch, first_column) = if group.unsliced {
+                (&region.buffers[0], vectors(batch.len), vectors(bytes.start))
+            } else {
+                (&region.buffers[slice], vectors(bytes.len()), 0)
             };
             let mut arguments = Dispatch {
                 slots: slots as u32,
@@ -110,8 +113,8 @@ impl Compiled {
             }
             for (panels, by_xor) in [(&self.rows, false), (&self.bits, true)] {
                 let Some((panel, first_slot)) = panels.locate(group.slots.start) else { continue };
-                (arguments.first_slot, arguments.row_words) =
-                    (first_slot as u32, panels.row_words as u32);
+                arguments.first_slot = first_slot as u32;
+                arguments.row_words = panels.row_words as u32;
                 let uses_panel = |shader: Shader| {
                     shader.step() == step && matches!(shader, Shader::Xor(_)) == by_xor
                 };
@@ -161,8 +164,10 @@ impl Compiled {
 }
 
 fn arguments_for(batch: Batch, slice_len: usize, sink: Region) -> Dispatch {
-    let (columns, stripes) = (vectors(slice_len), batch.stripes as u32);
-    let (places, sink_stripe) = (columns * stripes, sink.stride as u32 * columns);
+    let columns = vectors(slice_len);
+    let stripes = batch.stripes as u32;
+    let places = columns * stripes;
+    let sink_stripe = sink.stride as u32 * columns;
     Dispatch { chunks: 1, places, columns, stripes, sink_stripe, ..Dispatch::default() }
 }
 

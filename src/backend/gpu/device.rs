@@ -72,7 +72,8 @@ impl Device {
             .map_err(|cause| failure("could not be opened", cause))?;
 
         let fault = Arc::new(Fault::default());
-        let (on_error, on_loss) = (Arc::clone(&fault), Arc::clone(&fault));
+        let on_error = Arc::clone(&fault);
+        let on_loss = Arc::clone(&fault);
         raw.on_uncaptured_error(Arc::new(move |error: wgpu::Error| {
             on_error.first(error);
         }));
@@ -91,7 +92,10 @@ impl Device {
 
     /// Fails if the device has ever failed.
     pub(crate) fn check(&self) -> Result<()> {
-        locked(&self.fault.0).as_ref().map_or(Ok(()), |cause| Err(failure("failed", cause)))
+        match locked(&self.fault.0).as_ref() {
+            Some(cause) => Err(failure("failed", cause)),
+            None => Ok(()),
+        }
     }
 
     /// Records that the device is not to be trusted, and returns the first reason for that.
@@ -143,7 +147,8 @@ impl Device {
     pub(crate) fn wait(&self, submission: Submission, deadline: Duration) -> Result<()> {
         self.check()?;
         let core = self.raw.as_core().ok_or_else(|| self.fail("it is not a native device"))?;
-        let (submission_index, timeout) = (Some(submission.0), Some(deadline));
+        let submission_index = Some(submission.0);
+        let timeout = Some(deadline);
         match core.poll(wgpu::wgt::PollType::Wait { submission_index, timeout }) {
             Ok(_) => self.check(),
             Err(wgpu::wgc::device::WaitIdleError::Timeout) => Err(self.stall(deadline)),

@@ -49,8 +49,10 @@ impl<'a> Downloads<'a> {
         capacity: usize,
         requests: impl FnOnce(&mut Commands, &mut Self) -> Result<()>,
     ) -> Result<()> {
-        let (context, receipts) = (commands.context, Arc::clone(&commands.receipts));
-        let ((requested, queue), (returned, emptied)) = (mpsc::channel(), mpsc::channel());
+        let context = commands.context;
+        let receipts = Arc::clone(&commands.receipts);
+        let (requested, queue) = mpsc::channel();
+        let (returned, emptied) = mpsc::channel();
         let receive_all = move || {
             let mut scratch = Scratch::default();
             queue.into_iter().try_for_each(|download: Download| {
@@ -128,7 +130,8 @@ impl Download<'_> {
         context.device.wait_mapped(&self.mapping, context.limits.deadline)?;
         let view = self.staging.get_mapped_range(..).map_err(|it| context.device.fail(it))?;
 
-        let (transfer, bytes) = (&self.transfer, self.transfer.staged_bytes());
+        let transfer = &self.transfer;
+        let bytes = self.transfer.staged_bytes();
         let staged = (0..transfer.stripes.len()).map(|stripe| &view[stripe * bytes..][..bytes]);
         let mut stripes: Vec<&[u8]> = staged.collect();
         if !transfer.is_packed() {
@@ -141,6 +144,9 @@ impl Download<'_> {
                 *stripe = packed;
             }
         }
-        self.receiver.take().map_or(Ok(()), |receiver| receiver(stripes))
+        match self.receiver.take() {
+            Some(receiver) => receiver(stripes),
+            None => Ok(()),
+        }
     }
 }

@@ -102,7 +102,8 @@ impl<'a> Layout<'a> {
         limits: &Limits,
         any_resident: bool,
     ) -> Result<Self> {
-        let (slot_blocks, lane_blocks) = (slot_blocks(program), program.lane_blocks());
+        let slot_blocks = slot_blocks(program);
+        let lane_blocks = program.lane_blocks();
         let pitch = padded(job.block_len().max(1));
         let blocks = program.work_blocks().max(slot_blocks).max(lane_blocks).max(1);
         let width = pitch.min(limits.buffer / blocks / VECTOR * VECTOR);
@@ -115,10 +116,8 @@ impl<'a> Layout<'a> {
 
         let fitting =
             |bytes: usize, blocks| bytes.checked_div(blocks * pitch).unwrap_or(usize::MAX);
-        let smallest = match plan.bits.rows.is_empty() {
-            true => SMALLEST_GROUP_SLOTS,
-            false => SMALLEST_XOR_GROUP_SLOTS,
-        };
+        let smallest =
+            if plan.bits.rows.is_empty() { SMALLEST_GROUP_SLOTS } else { SMALLEST_XOR_GROUP_SLOTS };
         let [usual, smallest] = [GROUP_SLOTS, smallest].map(|slots| slots.min(program.slots()));
         let most = (job.stripes().min(BATCH_STRIPES as u64) as usize)
             .min(HELD_BYTES / job.held_bytes().max(1))

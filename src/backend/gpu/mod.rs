@@ -95,7 +95,8 @@ impl Gpu {
     }
 
     fn untried(adapter: Adapter, handle: &wgpu::Adapter, cpu: &Cpu) -> Result<Self> {
-        let (device, kind) = (Device::open(handle)?, handle.get_info().device_type);
+        let device = Device::open(handle)?;
+        let kind = handle.get_info().device_type;
         let context = Context {
             limits: Limits::new(&device.raw.limits(), kind, adapter::memory(handle)),
             methods: Methods::all(Method::Masks),

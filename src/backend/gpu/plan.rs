@@ -46,8 +46,12 @@ pub(super) struct Plan {
 
 impl Plan {
     pub(super) fn new(program: &Program, methods: Methods) -> Self {
-        let (code, sets, rows, bits) = Default::default();
-        let plan = Self { code, sets, rows, bits };
+        let plan = Self {
+            code: Default::default(),
+            sets: Default::default(),
+            rows: Default::default(),
+            bits: Default::default(),
+        };
         let mut planner = Planner { plan, methods, headers: BTreeMap::new() };
         planner.folds(program);
         planner.maps(program);
@@ -106,8 +110,12 @@ impl Planner {
     fn folds(&mut self, program: &Program) {
         for fold in program.folds() {
             let (by_xor, terms) = recipes::split(program, fold);
-            by_xor.chunks(TEAM).for_each(|team| self.xor_team(fold.source, team));
-            terms.chunks(TASK_OUTPUTS).for_each(|terms| self.multiplied_fold(fold.source, terms));
+            for team in by_xor.chunks(TEAM) {
+                self.xor_team(fold.source, team);
+            }
+            for terms in terms.chunks(TASK_OUTPUTS) {
+                self.multiplied_fold(fold.source, terms);
+            }
         }
         self.close();
     }
@@ -174,7 +182,8 @@ impl Planner {
     }
 
     fn task(&mut self, step: Step, submatrix: &Submatrix, outputs: u32, level: u32) {
-        let (width, height) = (submatrix.inputs.len(), submatrix.outputs.len());
+        let width = submatrix.inputs.len();
+        let height = submatrix.outputs.len();
         let inputs = self.append(submatrix.inputs.iter().copied());
         let rows = submatrix.product.rows().skip(submatrix.first_output).take(height);
         let fours = rows.flat_map(|row| row[submatrix.first_input..][..width].chunks(4));
@@ -205,7 +214,9 @@ impl Planner {
     /// Returns the offset of the words.
     fn append(&mut self, words: impl IntoIterator<Item = u32>) -> u32 {
         let offset = self.plan.code.len() as u32;
-        words.into_iter().for_each(|word| extend_wiping(&mut self.plan.code, &[word]));
+        for word in words {
+            extend_wiping(&mut self.plan.code, &[word]);
+        }
         offset
     }
 }

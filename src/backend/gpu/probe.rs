@@ -18,7 +18,8 @@ use crate::sync::locked;
 
 /// Folds one block of each slot into an output for each row of `matrix`, as a delivery does.
 pub(crate) fn program(matrix: &[u8], inputs: usize) -> Program {
-    let (mut builder, outputs) = (Builder::new(inputs, 1, 0), matrix.len() / inputs);
+    let mut builder = Builder::new(inputs, 1, 0);
+    let outputs = matrix.len() / inputs;
     let first = builder.allocate(outputs);
     for (target, row) in (first..).zip(matrix.chunks(inputs)) {
         let row = builder.row(row);
@@ -42,8 +43,11 @@ pub(crate) struct Probe<'a> {
 impl<'a> Probe<'a> {
     /// All the slots must fit one buffer, and so must the workspace.
     pub(crate) fn new(context: &'a Context, program: &Program, len: usize) -> Result<Self> {
-        let (slots, width, mut commands) = (program.slots(), padded(len), Commands::new(context)?);
-        let (input_blocks, output_blocks) = (slots * program.slot_blocks(), program.work_blocks());
+        let slots = program.slots();
+        let width = padded(len);
+        let mut commands = Commands::new(context)?;
+        let input_blocks = slots * program.slot_blocks();
+        let output_blocks = program.work_blocks();
         Ok(Self {
             compiled: Compiled::new(&mut commands, program, Plan::new(program, context.methods))?,
             commands,
@@ -83,7 +87,8 @@ impl<'a> Probe<'a> {
     /// Returns the workspace.
     pub(crate) fn download(&mut self, times: u64) -> Result<Vec<u8>> {
         let source = (self.batch, Region::packed(&self.sink, self.output_blocks));
-        let (capacity, bytes) = (self.output_blocks * self.batch.width, Mutex::new(Vec::new()));
+        let capacity = self.output_blocks * self.batch.width;
+        let bytes = Mutex::new(Vec::new());
         let keep = |blocks: Vec<&[u8]>| {
             blocks[0].clone_into(&mut locked(&bytes));
             Ok(())

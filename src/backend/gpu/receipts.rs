@@ -50,8 +50,10 @@ impl Tally {
 
     /// Marks the copies just recorded. No dispatch lies between, so they share a command buffer.
     pub(super) fn stamp(&mut self, encoder: &mut CommandEncoder) {
-        let (serial, place) = (self.stamped % SERIALS, 1 + self.stamped % STAMPS);
-        let (from, to) = (4 * serial as u64, 4 * place as u64);
+        let serial = self.stamped % SERIALS;
+        let place = 1 + self.stamped % STAMPS;
+        let from = 4 * serial as u64;
+        let to = 4 * place as u64;
         encoder.copy_buffer_to_buffer(&self.serials, from, &self.buffer, to, 4);
         self.expected[place] = serial as u32 + 1;
         self.stamped += 1;
@@ -92,7 +94,8 @@ pub(super) struct Receipts(Mutex<VecDeque<Receipt>>);
 impl Receipts {
     /// Waits for a submission. Succeeds only if it and all before it were done in full.
     pub(super) fn confirm(&self, context: &Context, submission: Submission) -> Result<()> {
-        let (device, deadline) = (&context.device, context.limits.deadline);
+        let device = &context.device;
+        let deadline = context.limits.deadline;
         device.wait(submission, deadline)?;
         // Held throughout, so that no thread goes on while another has yet to find a fault.
         let mut unchecked = locked(&self.0);

@@ -23,7 +23,9 @@ pub(super) type Term = (u32, Block);
 
 /// The tasks for the terms whose recipes pay, and the other terms. No bit's value has a say.
 pub(super) fn split(program: &Program, fold: &Fold) -> (Vec<XorTask>, Vec<Term>) {
-    let (mut plain, mut mixed, mut others) = (Vec::new(), BTreeMap::<_, Vec<_>>::new(), Vec::new());
+    let mut plain = Vec::new();
+    let mut mixed = BTreeMap::<_, Vec<_>>::new();
+    let mut others = Vec::new();
     for term in fold.rows.iter().copied().zip(fold.targets.iter().copied()) {
         match program.recipe(term.0) {
             Some(recipe) if recipe.is_plain() => plain.push((term, recipe)),

@@ -38,7 +38,8 @@ impl KeptStripes {
 
     /// Slots of one page, for a batch that starts with stripe `index`.
     pub(super) fn region(&self, index: u64, slots: &Range<usize>) -> Region<'_> {
-        let (page, slot_blocks) = (slots.start / self.page_slots, self.shape.slot_blocks);
+        let page = slots.start / self.page_slots;
+        let slot_blocks = self.shape.slot_blocks;
         let stride = self.page_slots.min(self.shape.slots - page * self.page_slots) * slot_blocks;
         let stripe = (index - self.stripes.start) as usize;
         Region {
@@ -99,7 +100,8 @@ impl KeptLibrary {
         job: &dyn Job,
         budget: u64,
     ) -> Result<()> {
-        let (limits, pitch) = (context.limits, padded(job.block_len()));
+        let limits = context.limits;
+        let pitch = padded(job.block_len());
         if stripe_bytes(shape, pitch) == 0 || shape.slot_blocks * pitch > limits.buffer {
             return Ok(());
         }
@@ -108,9 +110,11 @@ impl KeptLibrary {
 
         let capacity = room.min(limits.transfer as u64) as usize;
         let mut uploads = Uploads::new(padded(capacity).max(shape.slot_blocks * pitch));
-        let (mut commands, mut stripes) = (Commands::new(context)?, Batches::new(job));
+        let mut commands = Commands::new(context)?;
+        let mut stripes = Batches::new(job);
         while let Some(first) = stripes.peek()? {
-            let (index, len) = (first.index(), first.block_len());
+            let index = first.index();
+            let len = first.block_len();
             let bytes = stripe_bytes(shape, padded(len));
             if index < first_new {
                 stripes.take(1, |_| true)?;
@@ -145,10 +149,11 @@ impl KeptStripes {
         stripes: &[Shared],
     ) -> Result<()> {
         let batch = Batch { stripes: stripes.len(), len: self.len, width: padded(self.len) };
-        parts(0..self.shape.slots, self.page_slots).try_for_each(|slots| {
+        for slots in parts(0..self.shape.slots, self.page_slots) {
             let target = (batch, self.region(self.stripes.start, &slots));
-            uploads.slots(commands, target, (stripes, slots), Reader::OnlyWrites)
-        })
+            uploads.slots(commands, target, (stripes, slots), Reader::OnlyWrites)?;
+        }
+        Ok(())
     }
 }
 

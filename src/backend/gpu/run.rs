@@ -69,7 +69,9 @@ impl<'a> Run<'a> {
     ) -> Result<()> {
         let mut batches = Batches::new(self.job);
         while let Some(first) = batches.peek()? {
-            let (kept, index, len) = (library.holding(first), first.index(), first.block_len());
+            let kept = library.holding(first);
+            let index = first.index();
+            let len = first.block_len();
             let stripes = match kept {
                 Some(kept) => batches.take(self.layout.resident_stripes, |it| kept.holds(it)),
                 None => {
@@ -80,7 +82,8 @@ impl<'a> Run<'a> {
             self.load(commands, batch, &stripes)?;
             self.consume_slots(commands, downloads, batch, &stripes, kept.map(|it| (it, index)))?;
 
-            let (work, output) = (self.workspaces(), self.program.output());
+            let work = self.workspaces();
+            let output = self.program.output();
             self.compiled.multiply(commands, batch, work)?;
             let output = Region { first: output.start, blocks: output.len(), ..work };
             downloads.request(commands, (batch, output), |some| finisher(&stripes[some]))?;
@@ -117,7 +120,8 @@ impl<'a> Run<'a> {
         stripes: &[Shared<'a>],
         kept: Option<(&KeptStripes, u64)>,
     ) -> Result<()> {
-        let (program, context) = (self.program, commands.context);
+        let program = self.program;
+        let context = commands.context;
         if kept.is_none() && self.slots.is_empty() {
             self.slots = sliced(context, self.layout, self.layout.slot_bytes())?;
         }
@@ -158,7 +162,9 @@ impl<'a> Run<'a> {
     /// memory that it takes back. Waiting also lets wgpu free the job's buffers at once.
     fn wipe(mut self, commands: &mut Commands) -> Result<()> {
         let blocks = self.work.iter().chain(&self.lanes).chain(&self.slots);
-        self.compiled.buffers().chain(blocks).try_for_each(|it| commands.clear(it, None))?;
+        for it in self.compiled.buffers().chain(blocks) {
+            commands.clear(it, None)?;
+        }
         commands.flush()?;
         self.uploads.wipe(commands.context)?;
         commands.finish()
@@ -178,7 +184,8 @@ fn lane_writer<'a>(
     let stripes = stripes.to_vec();
     Box::new(move |blocks| {
         // Not the engine's pool, whose threads may all be waiting for this one.
-        let (threads, shares) = (Threads::Fresh(threads), stripes.iter().zip(blocks).collect());
+        let threads = Threads::Fresh(threads);
+        let shares = stripes.iter().zip(blocks).collect();
         in_parallel(&threads, shares, |(stripe, blocks)| {
             let unit = blocks.len() / program.lane_blocks();
             program.lanes().iter().enumerate().try_for_each(|(lane, range)| {

@@ -120,7 +120,8 @@ pub(super) fn in_parallel<T: Send>(
     items: Vec<T>,
     work: impl Fn(T) -> Result<()> + Sync,
 ) -> Result<()> {
-    let (count, items) = (items.len(), Mutex::new(items.into_iter()));
+    let count = items.len();
+    let items = Mutex::new(items.into_iter());
     let next = || locked(&items).next();
     threads.run(count, |failed| {
         while !failed.load(Ordering::Relaxed)

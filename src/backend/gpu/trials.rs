@@ -20,7 +20,8 @@ pub(super) fn choose_methods(context: &Context, adapter: &Adapter) -> Result<Met
     let bytes = if adapter.software { 256 << 10 } else { 16 << 20 };
     let one_round = probe::program(&noise(32 * 8), 32);
 
-    let (slots, rounds) = (256, 32);
+    let slots = 256;
+    let rounds = 32;
     let mut builder = Builder::new(slots, 1, 0);
     let first = builder.allocate(rounds);
     for (target, row) in (first..).zip(mixed_rows(&mut builder, slots, rounds)) {
@@ -49,13 +50,15 @@ fn faster_method(
         let answer = probe.download(1)?;
         time_of(|times| probe.compute(times.into())).map(|time| ((time, method), answer))
     });
-    let ((first, answer), (second, other_answer)) = (first?, second?);
+    let (first, answer) = first?;
+    let (second, other_answer) = second?;
     if answer == other_answer { Ok(first.min(second).1) } else { Err(wrong_answer(adapter)) }
 }
 
 /// Repeats `work` until the time of a submission no longer hides it.
 fn time_of(mut work: impl FnMut(u32) -> Result<()>) -> Result<Duration> {
-    let (mut times, mut best) = (1, Duration::MAX);
+    let mut times = 1;
+    let mut best = Duration::MAX;
     for _ in 0..3 {
         let start = Instant::now();
         work(times)?;
@@ -71,7 +74,9 @@ fn time_of(mut work: impl FnMut(u32) -> Result<()>) -> Result<Duration> {
 /// Runs every shader that a job can use, and compares with the reference.
 pub(super) fn known_answer_test(backend: &dyn Backend, adapter: &Adapter) -> Result<()> {
     // The first stripe fills a workgroup, as tables need. The second does not, and ends mid-word.
-    let (program, block_len, len) = (every_shader(), 4096, 4096 + 37);
+    let program = every_shader();
+    let block_len = 4096;
+    let len = 4096 + 37;
     let bytes = noise((program.loaded_blocks() + program.slots() * program.slot_blocks()) * len);
     let blocks: Vec<&[u8]> = bytes.chunks(len).collect();
     let (loaded, slots) = blocks.split_at(program.loaded_blocks());
@@ -87,7 +92,8 @@ pub(super) fn every_shader() -> Program {
     let mut builder = Builder::new(WIDTH, WIDTH + 2, WIDTH);
     let loaded: Vec<Block> = (0..WIDTH as Block).collect();
     for (source, height) in (0..).zip([1, 4, 8]) {
-        let (first_lane, first_target) = (builder.lane(height), builder.allocate(height));
+        let first_lane = builder.lane(height);
+        let first_target = builder.allocate(height);
         let slot_blocks: Vec<Block> = loaded.iter().map(|block| block + source).collect();
         let targets: Vec<Block> = (first_target..).take(height).collect();
         for (output, &target) in (first_lane..).zip(&targets) {

@@ -59,7 +59,8 @@ impl Uploads {
             let batch = Batch { stripes: some.len(), ..batch };
             for part in parts(slots.clone(), room / some.len()) {
                 let skipped = some.start * region.stride + (part.start - slots.start) * slot_blocks;
-                let (first, blocks) = (region.first + skipped, part.len() * slot_blocks);
+                let first = region.first + skipped;
+                let blocks = part.len() * slot_blocks;
                 let target = (batch, Region { first, blocks, ..region });
                 self.blocks(commands, target, reader, |stripe, blocks| {
                     stripes[some.start + stripe].with(|it| it.read_slots(part.clone(), blocks))

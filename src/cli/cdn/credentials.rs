@@ -13,7 +13,8 @@ pub fn file<'a>(argument: &'a Path, usual_name: &str) -> Outcome<&'a Path> {
         return Ok(Path::new("/dev/stdin"));
     }
     if argument.is_dir() {
-        let (folder, file) = (argument.display(), argument.join(usual_name));
+        let folder = argument.display();
+        let file = argument.join(usual_name);
         let advice = format!("name a file, such as {}", file.display());
         return Err(Failure::new(format!("cannot read {folder}: it is a folder; {advice}")));
     }

@@ -29,11 +29,13 @@ const USUAL_KEYS: u32 = 8;
 const MEGABITS_PER_SECOND: u32 = 400;
 
 pub fn run(args: &DemoArgs) -> Outcome {
-    let multicast = match args.no_multicast {
-        true => Err("--no-multicast was given".to_owned()),
-        false => isolation::enter()?,
+    let multicast = if args.no_multicast {
+        Err("--no-multicast was given".to_owned())
+    } else {
+        isolation::enter()?
     };
-    let (engine, scratch) = (args.compute.engine()?, sample::scratch_folder()?);
+    let engine = args.compute.engine()?;
+    let scratch = sample::scratch_folder()?;
     if args.trial.library.is_none() && !args.format.json {
         report::print("No folder was given, so this demo generates a library of random files.\n")?;
     }
@@ -41,8 +43,8 @@ pub fn run(args: &DemoArgs) -> Outcome {
     let cancel = daemon::shutdown_on_signal()?;
     let sizes = |total| sample::unequal_sizes(GENERATED_FILES, total);
     let library = args.trial.library(scratch.path(), GENERATED_BYTES, sizes, &cancel)?;
-    let (placing, settings) =
-        (progress::with_bars(&engine).with_cancel(&cancel), args.trial.settings(30, 8, 2));
+    let placing = progress::with_bars(&engine).with_cancel(&cancel);
+    let settings = args.trial.settings(30, 8, 2);
     let Placed { site, plan, skipped, .. } =
         placing.place_folder(&library, scratch.path().join("site"), &settings, [])?;
     costs::warn(&skipped, &plan, &settings);
@@ -85,23 +87,31 @@ impl Demo<'_> {
 
     /// Returns the traffic before the requests, and after them.
     fn run(&self, site: Site) -> Outcome<[Traffic; 2]> {
-        let (demands, mut credentials) = (self.demands(), OriginCredentials::generate()?);
+        let demands = self.demands();
+        let mut credentials = OriginCredentials::generate()?;
         let enrolled = demands.iter().map(|&(user, _)| credentials.enroll(user));
         let enrolled = enrolled.collect::<Result<Vec<_>, _>>()?;
         let mut config = OriginConfig::new(site, credentials);
-        (config.engine, config.cancel) = (self.engine.clone(), self.cancel.clone());
-        (config.deadline, config.store_bytes) = (PATIENCE, u64::MAX);
+        config.engine = self.engine.clone();
+        config.cancel = self.cancel.clone();
+        config.deadline = PATIENCE;
+        config.store_bytes = u64::MAX;
         config.spool = self.scratch.to_owned();
         config.multicast = self.multicast.clone().ok();
-        config.multicast.iter_mut().for_each(|it| it.megabits_per_second = MEGABITS_PER_SECOND);
+        if let Some(it) = &mut config.multicast {
+            it.megabits_per_second = MEGABITS_PER_SECOND;
+        }
         let origin = Origin::start(config)?;
 
         let mut edges = Vec::new();
         for (credentials, (user, file)) in enrolled.into_iter().zip(&demands) {
             let state = self.scratch.join(format!("edge-{user}"));
             let mut config = EdgeConfig::new(origin.address(), credentials, state);
-            (config.engine, config.cancel) = (self.engine.clone(), self.cancel.clone());
-            (config.quiet, config.timeout, config.keep_bytes) = (Some(PATIENCE), PATIENCE, 0);
+            config.engine = self.engine.clone();
+            config.cancel = self.cancel.clone();
+            config.quiet = Some(PATIENCE);
+            config.timeout = PATIENCE;
+            config.keep_bytes = 0;
             config.multicast = self.multicast.clone().ok();
             // Enough that no refill falls within the peak.
             config.keys = 2 * file.slots() as u32;
@@ -117,7 +127,8 @@ impl Demo<'_> {
             // The edges move in here, so that a failure ends them, and with them the clients' waits.
             let edges = edges;
             for (edge, (user, file)) in edges.iter().zip(&demands) {
-                let (address, name) = (edge.address(), file.name());
+                let address = edge.address();
+                let name = file.name();
                 let failed = Failure::cannot(format!("fetch {name} from edge {user}"));
                 let client = move || fetch::compare(address, name, &self.library).map_err(failed);
                 let client = thread::Builder::new().spawn_scoped(scope, client);
@@ -139,7 +150,8 @@ impl Demo<'_> {
         (plan, totals): (&Plan, &Totals),
         [off_peak, traffic]: &[Traffic; 2],
     ) -> Outcome {
-        let (demands, survey) = (self.demands(), &plan.survey);
+        let demands = self.demands();
+        let survey = &plan.survey;
         let unicast: u64 = demands.iter().map(|(_, file)| file.size()).sum();
         let keys =
             |file: &CatalogFile| file.slots() as u64 * self.catalog.tier_of(file).key_bytes();
@@ -149,7 +161,8 @@ impl Demo<'_> {
         let multicast = traffic.multicast_wire_bytes - off_peak.multicast_wire_bytes;
         let peak = multicast + traffic.http_bytes;
 
-        let (mut facts, edges) = (Facts::default(), count(demands.len(), "edge"));
+        let mut facts = Facts::default();
+        let edges = count(demands.len(), "edge");
         let line = |size: u64, what: &str| format!("{:>9}  {what}", bytes(size));
         let against = |size: u64, what: &str| {
             line(

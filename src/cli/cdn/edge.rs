@@ -104,7 +104,8 @@ pub fn run(args: &EdgeArgs) -> Outcome {
     // Keys arrive through buffers of rustls and hyper, which neither wipe them nor let us do so.
     memory::wipe_when_freed();
     memory::return_when_freed();
-    let (multicast, hangups) = (args.multicast.config()?, daemon::Hangups::watch()?);
+    let multicast = args.multicast.config()?;
+    let hangups = daemon::Hangups::watch()?;
     let file = credentials::file(&args.credentials, "edge-1.json")?;
     let credentials = EdgeCredentials::open(file)?;
     credentials::check_not_in_cache(file, &args.state)?;

@@ -38,12 +38,13 @@ fn user() -> impl clap::builder::TypedValueParser<Value = u32> {
 }
 
 pub fn run(args: &EnrollArgs) -> Outcome {
-    let (origin_path, certificate_path) =
-        (args.out.join("origin.json"), args.out.join("origin.crt"));
+    let origin_path = args.out.join("origin.json");
+    let certificate_path = args.out.join("origin.crt");
     let edge_path = |user: u32| args.out.join(format!("edge-{user}.json"));
     let _lock = lock(&args.out)?;
 
-    let (is_new, hosts) = (!origin_path.exists(), Vec::from_iter(args.host.iter().map(|it| &**it)));
+    let is_new = !origin_path.exists();
+    let hosts = Vec::from_iter(args.host.iter().map(|it| &**it));
     let mut origin = if is_new {
         OriginCredentials::generate_for(&hosts).map_err(|error| match error {
             Error::Invalid { .. } => Failure::usage(format!("--host: {error}")),

@@ -33,7 +33,8 @@ pub fn enter() -> Outcome<Result<Multicast, String>> {
 pub fn probe() -> Outcome {
     isolate()?;
     let echo = || {
-        let (receiver, own) = (UdpSocket::bind(GROUP)?, Ipv4Addr::LOCALHOST);
+        let receiver = UdpSocket::bind(GROUP)?;
+        let own = Ipv4Addr::LOCALHOST;
         receiver.join_multicast_v4(GROUP.ip(), &own)?;
         receiver.set_read_timeout(Some(Duration::from_secs(2)))?;
         UdpSocket::bind((own, 0))?.send_to(&[0], GROUP)?;
@@ -64,7 +65,8 @@ mod linux {
     /// Anyone but root needs a user namespace around it, in which it stays who it is.
     #[allow(unsafe_code, reason = "the call is unsafe for flags that are not used here")]
     pub fn unshare() -> io::Result<()> {
-        let (user, group) = (geteuid().as_raw(), getegid().as_raw());
+        let user = geteuid().as_raw();
+        let group = getegid().as_raw();
         // SAFETY: only `FILES` could part a descriptor from its owner, and it is not among the flags.
         let unshare = |flags| unsafe { unshare_unsafe(UnshareFlags::NEWNET | flags) };
         if unshare(UnshareFlags::empty()).is_ok() {

@@ -68,7 +68,8 @@ pub struct SendArgs {
 impl SendArgs {
     pub fn config(&self) -> Outcome<Option<Multicast>> {
         let Some(mut config) = self.group.config()? else { return Ok(None) };
-        (config.megabits_per_second, config.repair_percent) = (self.rate, self.fec);
+        config.megabits_per_second = self.rate;
+        config.repair_percent = self.fec;
         config.ttl = self.ttl;
         Ok(Some(config))
     }

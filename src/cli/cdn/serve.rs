@@ -53,7 +53,8 @@ pub struct ServeArgs {
 
 pub fn run(args: &ServeArgs) -> Outcome {
     memory::return_when_freed();
-    let (multicast, hangups) = (args.multicast.config()?, daemon::Hangups::watch()?);
+    let multicast = args.multicast.config()?;
+    let hangups = daemon::Hangups::watch()?;
     let file = credentials::file(&args.credentials, "origin.json")?;
     let credentials = OriginCredentials::open(file)?;
     let mut config = OriginConfig::new(Site::open(&args.library, &args.site)?, credentials);

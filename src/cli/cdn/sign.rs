@@ -49,7 +49,8 @@ pub fn sign(args: &SignArgs) -> Outcome {
     let key = open_key(&args.key)?;
     let catalog = Catalog::read(Source::open(args.site.join("catalog.json"))?)?;
     key.sign(&catalog, &args.site)?;
-    let (edition, publisher) = (catalog.edition(), key.publisher().to_string());
+    let edition = catalog.edition();
+    let publisher = key.publisher().to_string();
     let json = json!({ "placement": catalog.id(), "edition": edition, "publisher": publisher });
     args.format.report(&json, &format_args!("signed edition {edition} as {publisher}"))
 }

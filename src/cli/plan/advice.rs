@@ -80,7 +80,8 @@ impl<'a> Advice<'a> {
     }
 
     pub fn json(&self) -> Value {
-        let (Choice { parts, memory, load, key, .. }, subject) = (&self.choice, self.subject);
+        let Choice { parts, memory, load, key, .. } = &self.choice;
+        let subject = self.subject;
         let active = subject.settings.active;
         let sizes = subject.plan().map(|plan| {
             let one_round = !subject.has_tiers() && plan.survey.largest_file_slots == 1;
@@ -125,7 +126,8 @@ impl<'a> Advice<'a> {
     }
 
     pub fn text(&self) -> String {
-        let (subject, plan) = (self.subject, self.subject.plan());
+        let subject = self.subject;
+        let plan = self.subject.plan();
         let heading = match (&subject.assumption, subject.settings.memory) {
             (Some(assumption), _) => format!("Recommended, {assumption}:"),
             (None, Memory::Cache(size)) => format!("Recommended for a cache of {size}:"),
@@ -162,7 +164,8 @@ impl<'a> Advice<'a> {
     }
 
     fn facts_in_slots(&self) -> Facts {
-        let (Choice { memory, load, key, .. }, mut facts) = (&self.choice, Facts::default());
+        let Choice { memory, load, key, .. } = &self.choice;
+        let mut facts = Facts::default();
         let [unicast, converse] = [self.unicast, self.converse].map(|v| count(decimal(v), "slot"));
         let requests = count(self.subject.settings.active, "request");
         self.add_schemes(&mut facts);
@@ -188,7 +191,8 @@ impl<'a> Advice<'a> {
         } else {
             self.add_schemes(&mut facts);
         }
-        let (cache, folder) = (bytes(plan.costs.cache), bytes(plan.cache_folder_bytes));
+        let cache = bytes(plan.costs.cache);
+        let folder = bytes(plan.cache_folder_bytes);
         let share = percent(plan.costs.cache, plan.survey.library_bytes);
         facts.add("cache", format!("{cache}, {share} of the library; at most {folder} on disk"));
         facts.crowd(plan).requests(plan);
@@ -197,7 +201,8 @@ impl<'a> Advice<'a> {
             facts.add("converse", format!("{converse}; no scheme sends less for {slots}"));
         }
         if self.spends_keys() {
-            let (key, spent) = (bytes(plan.tiers.key_bytes()), bytes(plan.costs.keys));
+            let key = bytes(plan.tiers.key_bytes());
+            let spent = bytes(plan.costs.keys);
             let each = if self.subject.has_tiers() { " for all tiers together" } else { "" };
             facts.add("one more key", format!("{key}{each}; a request spends {spent} on average"));
         }
@@ -252,7 +257,8 @@ fn with_tiers(subject: &Subject) -> Option<(Settings, Plan)> {
         subject.settings.tiers == Tiering::One && plan.costs.alone / 2 > plan.costs.file
     })?;
     let mut settings = subject.settings.clone();
-    (settings.tiers, settings.demands) = (Tiering::Auto, Demands::Files);
+    settings.tiers = Tiering::Auto;
+    settings.demands = Demands::Files;
     let tiered = library.plan(&settings).ok().filter(costs::has_tiers)?;
     (tiered.costs.alone as f64 <= WORTH_TIERS * plan.costs.alone as f64)
         .then_some((settings, tiered))

@@ -34,9 +34,12 @@ pub fn place(library: &Path, settings: &Settings, log: &LogSource) -> String {
             _ => None,
         },
         (min_crowd != defaults.min_crowd).then(|| format!("--min-crowd {min_crowd}")),
-        log.log.as_ref().map(|log| match is_standard(log) {
-            true => "--log -".to_owned(),
-            false => format!("--log {}", quoted(log, "FILE")),
+        log.log.as_ref().map(|log| {
+            if is_standard(log) {
+                "--log -".to_owned()
+            } else {
+                format!("--log {}", quoted(log, "FILE"))
+            }
         }),
         log.log_prefix.as_ref().map(|prefix| format!("--log-prefix={}", word(prefix, "PATH"))),
     ];

@@ -100,12 +100,14 @@ impl<'b> Figure<'_, 'b> {
 
     fn load(&self) -> Drawn {
         let Subject { tradeoff, slots, settings, .. } = self.subject;
-        let (active, all) = (f64::from(settings.active), f64::from(*slots));
+        let active = f64::from(settings.active);
+        let all = f64::from(*slots);
         let logarithmic = settings.active.min(*slots) > MOST_LINEAR;
         let scale = |load: f64| if logarithmic { load.max(1e-9).log10() } else { load };
         let title = if logarithmic { "load R, in slots (log scale)" } else { "load R, in slots" };
         // With many slots, only caches of less than one slot need a load far above K'.
-        let (from, to) = (if logarithmic { -2.0 } else { 0.0 }, scale(all.min(2.0 * active)));
+        let from = if logarithmic { -2.0 } else { 0.0 };
+        let to = scale(all.min(2.0 * active));
         let panel = self.panel(100, 860, Axis { title, from, to, logarithmic })?;
 
         let draw = |envelope: Envelope, pen| {
@@ -121,9 +123,14 @@ impl<'b> Figure<'_, 'b> {
         for series in &self.series {
             series.mark(&panel, |point| scale(point.load.to_f64()))?;
         }
-        self.choice.map_or(Ok(()), |choice| {
-            panel.mark((choice.memory.to_f64(), scale(choice.load.to_f64())), Mark::Ring, CONVERSE)
-        })
+        match self.choice {
+            Some(choice) => panel.mark(
+                (choice.memory.to_f64(), scale(choice.load.to_f64())),
+                Mark::Ring,
+                CONVERSE,
+            ),
+            None => Ok(()),
+        }
     }
 
     fn subpacketization(&self) -> Drawn {
@@ -153,9 +160,10 @@ impl<'b> Figure<'_, 'b> {
             self.canvas.draw_text(&note, &style, (1550, y))?;
             y += 26;
         }
-        shown
-            .iter()
-            .try_for_each(|series| series.mark(&panel, |point| point.subpacketization.log10()))
+        for series in &shown {
+            series.mark(&panel, |point| point.subpacketization.log10())?;
+        }
+        Ok(())
     }
 
     fn panel(&self, left: i32, right: i32, y: Axis<'static>) -> Drawn<Panel<'_, 'b>> {
@@ -168,17 +176,20 @@ impl<'b> Figure<'_, 'b> {
             x,
             y,
         };
-        panel.draw_axes().map(|()| panel)
+        panel.draw_axes()?;
+        Ok(panel)
     }
 
     fn legend(&self) -> Drawn {
-        let (mut x, y) = (100, BOTTOM + 120);
+        let mut x = 100;
+        let y = BOTTOM + 120;
         let lines = self.series.iter().map(|series| (series.label(), series.pen));
         for (text, pen) in lines.chain([("converse".to_owned(), CONVERSE)]) {
             plot::stroke(&self.canvas, vec![(x, y), (x + 44, y)], pen)?;
             plot::label(&self.canvas, &text, &mut x, y)?;
         }
-        let (mut x, y) = (100, y + 42);
+        let mut x = 100;
+        let y = y + 42;
         let marks = [("runs", Mark::Solid), ("cannot run", Mark::Hollow)];
         for (text, kind) in marks.into_iter().chain(self.choice.map(|_| ("chosen", Mark::Ring))) {
             plot::mark(&self.canvas, (x + 22, y), kind, CONVERSE)?;

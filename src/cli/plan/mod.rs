@@ -79,7 +79,10 @@ impl Subject {
         // Wrong numbers are refused before a large folder is listed.
         let slots = args.slots.unwrap_or(1);
         let tradeoff = Tradeoff::new(&settings, slots, None)?;
-        let (sized, assumption, files, replayed) = (memory.is_some(), None, None, None);
+        let sized = memory.is_some();
+        let assumption = None;
+        let files = None;
+        let replayed = None;
         let mut subject = Self { settings, sized, assumption, slots, tradeoff, files, replayed };
         let library = match (&args.library, args.model.slot_size) {
             (Some(folder), _) => Library::open_excluding(folder, &subject.settings.exclude)?,
@@ -103,7 +106,8 @@ impl Subject {
         };
         let (plan, replayed) = if sized { make(&subject.settings) } else { subject.assume(make) }?;
         costs::warn(library.skipped(), &plan, &subject.settings);
-        (subject.settings.keys, subject.slots) = (plan.keys, plan.layout.slots());
+        subject.settings.keys = plan.keys;
+        subject.slots = plan.layout.slots();
         subject.tradeoff =
             Tradeoff::new(&subject.settings, subject.slots, Some(plan.layout.slot_bytes()))?;
         Ok(Self { sized: true, files: Some((library, plan)), replayed, ..subject })
@@ -142,7 +146,8 @@ impl Subject {
             (false, _) => "NOT private".to_owned(),
             (true, keys) => format!("private, with {} in a cache", count(keys.max(1), "key")),
         };
-        let (users, slots) = (count(users, "user"), count(self.slots, "slot"));
+        let users = count(users, "user");
+        let slots = count(self.slots, "slot");
         let slots = if self.has_tiers() { format!("{slots} in the first tier") } else { slots };
         format!("{users}, {active} active, {slots}; demands: {demands}, {privacy}")
     }

@@ -86,8 +86,9 @@ pub struct Panel<'a, 'b> {
 
 impl Panel<'_, '_> {
     pub fn draw_axes(&self) -> Drawn {
-        let ((left, bottom), (right, top), canvas) =
-            (self.bottom_left, self.top_right, self.canvas);
+        let (left, bottom) = self.bottom_left;
+        let (right, top) = self.top_right;
+        let canvas = self.canvas;
         let text = |h, v| font(24).pos(Pos::new(h, v));
         for (value, label) in self.x.ticks() {
             let (x, _) = self.pixel((self.x.along(value), 0.0));
@@ -135,7 +136,8 @@ impl Panel<'_, '_> {
     fn pixel(&self, (x, y): Place) -> (i32, i32) {
         let between =
             |from: i32, to: i32, share: f64| from + (f64::from(to - from) * share).round() as i32;
-        let ((left, bottom), (right, top)) = (self.bottom_left, self.top_right);
+        let (left, bottom) = self.bottom_left;
+        let (right, top) = self.top_right;
         (between(left, right, x), between(bottom, top, y))
     }
 }
@@ -148,7 +150,8 @@ fn within(&(x, y): &Place) -> bool {
 /// Pixels are whole numbers, so a line through all of them would be a staircase.
 fn simplify(places: &[Place], corners: &mut Vec<Place>) {
     let [from, between @ .., to] = places else { return };
-    let (dx, dy) = (to.0 - from.0, to.1 - from.1);
+    let dx = to.0 - from.0;
+    let dy = to.1 - from.1;
     let off = |place: &Place| ((place.0 - from.0) * dy - (place.1 - from.1) * dx).abs();
     match between.iter().map(off).enumerate().max_by(|a, b| a.1.total_cmp(&b.1)) {
         Some((index, area)) if area > TOLERANCE * dx.hypot(dy) => {
@@ -177,7 +180,8 @@ pub fn label(canvas: &Area, text: &str, x: &mut i32, y: i32) -> Drawn {
 }
 
 pub fn mark(canvas: &Area, pixel: (i32, i32), kind: Mark, pen: Pen) -> Drawn {
-    let (colour, radius) = (pen.colour, 4 + pen.width * 2 / 3);
+    let colour = pen.colour;
+    let radius = 4 + pen.width * 2 / 3;
     if kind == Mark::Ring {
         return canvas.draw(&Circle::new(pixel, 2 * radius + 2, colour.stroke_width(pen.width)));
     }

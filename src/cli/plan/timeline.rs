@@ -31,7 +31,8 @@ pub fn svg(replayed: &Replayed) -> Outcome<String> {
 }
 
 fn draw(canvas: Area, replayed: &Replayed) -> Drawn {
-    let (mut loads, window) = (replayed.loads(), replayed.pacing.window.as_millis() as u64);
+    let mut loads = replayed.loads();
+    let window = replayed.pacing.window.as_millis() as u64;
     // What no cache at all would send could flatten the other lines.
     loads.pop();
     let starts = loads.iter().flat_map(|(_, load)| load.windows());
@@ -60,7 +61,8 @@ fn draw(canvas: Area, replayed: &Replayed) -> Drawn {
     };
     panel(&canvas, (890, 1550), "so far", step, &series, rising)?;
 
-    let (mut x, y) = (100, BOTTOM + 120);
+    let mut x = 100;
+    let y = BOTTOM + 120;
     for Series { name, pen, .. } in &series {
         plot::stroke(&canvas, vec![(x, y), (x + 44, y)], *pen)?;
         plot::label(&canvas, name, &mut x, y)?;
@@ -70,10 +72,12 @@ fn draw(canvas: Area, replayed: &Replayed) -> Drawn {
 
 impl Series {
     fn new(name: &'static str, load: &Load, step_millis: u64, steps: usize) -> Self {
-        let (mut peaks, mut sums) = (vec![0; steps], vec![0u64; steps]);
+        let mut peaks = vec![0; steps];
+        let mut sums = vec![0u64; steps];
         for (start, bytes) in load.windows() {
             let at = (start.as_millis() as u64 / step_millis) as usize;
-            (peaks[at], sums[at]) = (bytes.max(peaks[at]), sums[at].saturating_add(bytes));
+            peaks[at] = bytes.max(peaks[at]);
+            sums[at] = sums[at].saturating_add(bytes);
         }
         let colour = if name.starts_with("LRU") { 0xd55e00 } else { 0x0072b2 };
         let is_variant = name.ends_with("packs") || name.ends_with("empty");
@@ -95,18 +99,22 @@ fn panel(
     let span = series[0].peaks.len() as f64 * step;
     let times = [("days", 86_400.0), ("hours", 3600.0), ("minutes", 60.0), ("seconds", 1.0)];
     let sizes = [("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3), ("bytes", 1.0)];
-    let ((time, seconds), (size, bytes)) = (unit(&times, span), unit(&sizes, most));
-    let (across, up) = (format!("{time} from the first request"), format!("{size} sent {what}"));
+    let (time, seconds) = unit(&times, span);
+    let (size, bytes) = unit(&sizes, most);
+    let across = format!("{time} from the first request");
+    let up = format!("{size} sent {what}");
     let axis = |title, to| Axis { title, from: 0.0, to, logarithmic: false };
-    let (x, y) = (axis(&across, span / seconds), axis(&up, 1.05 * most / bytes));
+    let x = axis(&across, span / seconds);
+    let y = axis(&up, 1.05 * most / bytes);
     let panel = Panel { canvas, bottom_left: (left, BOTTOM), top_right: (right, TOP), x, y };
     panel.draw_axes()?;
-    series.iter().zip(lines).try_for_each(|(series, line)| {
+    for (series, line) in series.iter().zip(lines) {
         panel.line(
             line.into_iter().map(|(at, sent)| (at * step / seconds, sent / bytes)),
             series.pen,
-        )
-    })
+        )?;
+    }
+    Ok(())
 }
 
 /// The largest of the units of which `value` has a few.

@@ -134,7 +134,8 @@ impl Choice {
             (Self::Auto(auto), Some(card)) => {
                 if let Some(error) = fallback::run([card, cpu], program, job)? {
                     auto.on_card.store(false, Ordering::Relaxed);
-                    (work.backend, work.fallback) = (cpu.describe(), Some(error.problem()));
+                    work.backend = cpu.describe();
+                    work.fallback = Some(error.problem());
                 }
             }
             _ => backend.run(program, job)?,

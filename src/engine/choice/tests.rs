@@ -77,9 +77,13 @@ impl Backend for PretendedCard {
 fn auto(card_read: f64, stripes_until_lost: u64) -> Engine {
     let free = Prices { job: 0.0, read: 0.0, write: 0.0, multiply_add: 0.0, xor: 0.0 };
     let cpu = Prices { read: 1.0, multiply_add: 1.0, xor: 1.0, ..free };
-    let (stripes_left, (lost, retains)) = (stripes_until_lost.into(), Default::default());
+    let stripes_left = stripes_until_lost.into();
     let card = Card {
-        backend: Box::new(PretendedCard { stripes_left, lost, retains }),
+        backend: Box::new(PretendedCard {
+            stripes_left,
+            lost: Default::default(),
+            retains: Default::default(),
+        }),
         comparison: Comparison { card: Prices { read: card_read, ..free }, cpu },
     };
     let mut engine = Engine::new();
@@ -108,7 +112,8 @@ fn a_lost_card_leaves_the_rest_of_a_stream_to_the_cpu() {
         |bytes: &[u8]| Broadcast::open(Source::stream("pipe", Cursor::new(bytes.to_vec())));
 
     for stripes in [0, 1, 4] {
-        let (engine, mut broadcast) = (auto(0.0, stripes), Vec::new());
+        let engine = auto(0.0, stripes);
+        let mut broadcast = Vec::new();
         let work = engine.deliver(&site, &requests, &mut broadcast).unwrap().work;
         assert!(broadcast == expected, "lost after {stripes}");
         assert_eq!(work.fallback.as_deref(), Some("the card fell out"));

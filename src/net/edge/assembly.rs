@@ -31,9 +31,16 @@ struct Present {
 
 impl Assembly {
     pub fn new(announcement: &Announcement, file: File) -> Self {
-        let (is_collected, present, grown) = Default::default();
-        let (length, contents) = (announcement.bytes, announcement.contents);
-        Self { length, contents, is_collected, file, present, grown }
+        let length = announcement.bytes;
+        let contents = announcement.contents;
+        Self {
+            length,
+            contents,
+            is_collected: Default::default(),
+            file,
+            present: Default::default(),
+            grown: Default::default(),
+        }
     }
 
     pub fn lacks(&self, fragment: usize) -> bool {
@@ -189,9 +196,10 @@ mod tests {
 
     #[test]
     fn a_wrong_fragment_stays_missing_until_the_right_one_comes() {
-        let (full, last) = (vec![1; FRAGMENT_BYTES as usize], b"last");
-        let (hashes, assembly) =
-            ([&full[..], &full, last].map(Bytes32::hash_of), of_three_fragments());
+        let full = vec![1; FRAGMENT_BYTES as usize];
+        let last = b"last";
+        let hashes = [&full[..], &full, last].map(Bytes32::hash_of);
+        let assembly = of_three_fragments();
         let offer = |fragment, bytes| assembly.offer(fragment, bytes, hashes[fragment]).unwrap();
         assert!(!offer(2, b"lost"));
         assert_eq!(assembly.first_gap(), Some(0..3));
@@ -206,7 +214,8 @@ mod tests {
         let assembly = Arc::new(of_three_fragments());
         let [kept, ended] = [0; 2].map(|_| assembly.reading());
         let [kept_read, ended_read] = [&kept, &ended].map(|reading| {
-            let (reader, mut last) = (Arc::clone(&reading.0), [0; 4]);
+            let reader = Arc::clone(&reading.0);
+            let mut last = [0; 4];
             thread::spawn(move || {
                 reader.read_exact_at(&mut last, 2 * FRAGMENT_BYTES).map(|()| last)
             })

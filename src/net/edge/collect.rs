@@ -77,7 +77,8 @@ impl<'a> Collection<'a> {
     }
 
     fn multicast(&self) -> Option<(&Receiver, Session)> {
-        let (receiver, session) = (self.edge.receiver.as_ref()?, self.announcement.multicast);
+        let receiver = self.edge.receiver.as_ref()?;
+        let session = self.announcement.multicast;
         let is_ours = |it: &Session| {
             (it.group.ip(), it.group.port()) == (receiver.group.ip(), receiver.group.port())
         };
@@ -95,9 +96,11 @@ impl<'a> Collection<'a> {
 
     /// Reports what it lacks after each of the origin's bursts, until it lacks nothing.
     async fn listen(&self, receiver: &Receiver, session: Session) -> Attempt {
-        let (assembly, length) = (&self.assembly, self.assembly.length);
+        let assembly = &self.assembly;
+        let length = self.assembly.length;
         let reception = receiver.subscribe(Reception::new(session, length));
-        let (mut needs, mut report) = (Needs::new(length, &receiver.quality), Report::default());
+        let mut needs = Needs::new(length, &receiver.quality);
+        let mut report = Report::default();
         while assembly.first_gap().is_some() {
             let bursts = self.link.report(&self.announcement.id, &report).await?;
             let told = Instant::now();
@@ -113,7 +116,9 @@ impl<'a> Collection<'a> {
             let Next { pause, report: next, given_up } = needs.next();
             for run in given_up.chunk_by(|a, b| a + 1 == *b) {
                 self.lose_the_saving("most multicast packets do not arrive");
-                run.iter().for_each(|&fragment| reception.close(fragment));
+                for &fragment in run {
+                    reception.close(fragment);
+                }
                 self.download(run[0]..run[0] + run.len()).await?;
             }
             if !pause.is_zero() {
@@ -126,7 +131,8 @@ impl<'a> Collection<'a> {
 
     /// How many symbols of the burst's fragment there are, and whether the fragment now is.
     async fn take(&self, reception: &Arc<Reception>, burst: Burst) -> Attempt<(u32, bool)> {
-        let (reception, assembly) = (Arc::clone(reception), Arc::clone(&self.assembly));
+        let reception = Arc::clone(reception);
+        let assembly = Arc::clone(&self.assembly);
         let Burst { fragment, hash, .. } = burst;
         let (received, offered) = blocking(move || {
             let (received, bytes) = reception.decode(fragment);
@@ -147,15 +153,16 @@ impl<'a> Collection<'a> {
 
     /// These come over TLS, and so need no hash.
     async fn download(&self, fragments: Range<usize>) -> Attempt {
-        let (length, counts) = (self.assembly.length, &self.edge.counts);
+        let length = self.assembly.length;
+        let counts = &self.edge.counts;
         let bytes = length.span(fragments.start).start..length.span(fragments.end - 1).end;
         let mut reply = self.link.download(&self.announcement.id, bytes).await?;
         for fragment in fragments {
             let span = length.span(fragment);
             for start in span.clone().step_by(STEP_BYTES) {
                 let len = (span.end - start).min(STEP_BYTES as u64) as usize;
-                let (chunks, assembly) =
-                    (reply.exactly(len).await.map_err(broken)?, self.assembly.clone());
+                let chunks = reply.exactly(len).await.map_err(broken)?;
+                let assembly = self.assembly.clone();
                 let write = move || {
                     chunks.iter().try_fold(start, |at, chunk| {
                         assembly.write(chunk, at).map(|()| at + chunk.len() as u64)

@@ -25,7 +25,9 @@ pub async fn decode(
     request: &Request,
     reading: &Reading,
 ) -> crate::Result<()> {
-    let (shared, fetch, request) = (Arc::clone(held), Arc::clone(fetch), request.clone());
+    let shared = Arc::clone(held);
+    let fetch = Arc::clone(fetch);
+    let request = request.clone();
     let source = reading.source("the broadcast");
     let decode = move |engine: &Engine| {
         let mut progress = locked(&fetch.progress);
@@ -43,7 +45,9 @@ pub async fn decode(
         warn_of_fallback(&engine.decode_all_files(&shared.cache, broadcast, open)?.work);
         *progress = Progress { is_decoded: true, unstored: locked(&unstored).take() };
         if progress.unstored.is_none() {
-            fetch.hauls.iter().for_each(|(_, haul)| haul.release(haul.len));
+            for (_, haul) in &fetch.hauls {
+                haul.release(haul.len);
+            }
         }
         Ok(())
     };

@@ -63,6 +63,8 @@ impl Fetch {
     }
 
     pub fn set(&self, stage: &Stage) {
-        self.hauls.iter().for_each(|(_, haul)| haul.set(stage.clone()));
+        for (_, haul) in &self.hauls {
+            haul.set(stage.clone());
+        }
     }
 }

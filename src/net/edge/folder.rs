@@ -125,7 +125,8 @@ impl StateFolder {
             Err(error) if is_damage(&error) => tracing::warn!("{error}; replacing the cache"),
             Err(error) => return Err(error.into()),
         }
-        self.discard_cache().map(|()| None)
+        self.discard_cache()?;
+        Ok(None)
     }
 
     /// Its keys go with it. A new cache starts with none, so none can be spent twice.

@@ -36,8 +36,11 @@ impl Follower<'_> {
     /// Returns when the origin has moved on: with the next update, or with `None` if the cache has
     /// to be made anew.
     pub async fn run(&mut self) -> Option<Collected> {
-        let (held, troubles) = (self.held, &self.held.edge.troubles);
-        let (mut seen, mut backoff, mut assembly) = (None, Backoff::default(), None);
+        let held = self.held;
+        let troubles = &self.held.edge.troubles;
+        let mut seen = None;
+        let mut backoff = Backoff::default();
+        let mut assembly = None;
         loop {
             let view = self.serving.borrow().view.clone();
             let dates = view.and_then(|view| view.dated_edition_of(held.cache.catalog()));
@@ -89,9 +92,11 @@ impl Follower<'_> {
             dates.inspect(|dates| fetcher.view.set_dates(dates, None));
             return Ok(fetcher);
         }
-        let (held, dates) = (Arc::clone(self.held), dates.map(<[_]>::to_vec));
+        let held = Arc::clone(self.held);
+        let dates = dates.map(<[_]>::to_vec);
         let prepared = blocking(move || {
-            let (catalog, view) = (held.cache.catalog(), View::new(held.cache.catalog().clone()));
+            let catalog = held.cache.catalog();
+            let view = View::new(held.cache.catalog().clone());
             let earlier = earlier.filter(|earlier| earlier.dated_edition_of(catalog).is_some());
             dates.inspect(|dates| view.set_dates(dates, earlier.as_deref()));
             // Pinned files are served straight from the cache, so someone has to vouch for them.
@@ -106,8 +111,10 @@ impl Follower<'_> {
             Err(error) => return Err(self.held.examine(&error).await.costly()),
         };
 
-        let (edge, edition) = (&self.held.edge, view.catalog.edition());
-        let (user, keys_from) = (edge.config.credentials.user(), edge.config.key_source());
+        let edge = &self.held.edge;
+        let edition = view.catalog.edition();
+        let user = edge.config.credentials.user();
+        let keys_from = edge.config.key_source();
         tracing::info!(edge = user, edition, %keys_from, "serving from the cache");
         let fetcher =
             Fetcher::start(self.held, Arc::clone(&view), &status, &std::mem::take(self.unfinished));
@@ -123,7 +130,8 @@ impl Follower<'_> {
         status: &Status,
         assembly: &mut Option<Arc<Assembly>>,
     ) -> Attempt<Option<Collected>> {
-        let (held, edge) = (self.held, &*self.held.edge);
+        let held = self.held;
+        let edge = &*self.held.edge;
         let has_publisher = edge.config.publisher.is_some();
         if has_publisher && held.cache.catalog().edition_of(status.placement.parse()?).is_some() {
             return Err(AttemptError::refused("the origin has gone back to an earlier edition"));
@@ -141,6 +149,7 @@ impl Follower<'_> {
         let collection =
             Collection::begin((edge, &held.placement), Cargo::Update, announcement, assembly)?;
         let assembly = Arc::clone(&collection.assembly);
-        collection.run().await.map(|()| Some(Collected { assembly, signature }))
+        collection.run().await?;
+        Ok(Some(Collected { assembly, signature }))
     }
 }

@@ -76,7 +76,8 @@ impl HeldCache {
     /// has it replaced, and never returns. Otherwise it gives the error's words for the log.
     pub async fn examine(self: &Arc<Self>, error: &Error) -> AttemptError {
         if is_damage(error) || matches!(error, Error::Verification { .. }) {
-            let (_checking, held) = (self.checking.lock().await, Arc::clone(self));
+            let _checking = self.checking.lock().await;
+            let held = Arc::clone(self);
             let fails = move |_| held.cache.verify().is_err_and(|error| is_damage(&error));
             if blocking(move || (0..CHECKS).all(fails)).await {
                 tracing::error!("the cache is damaged; replacing it");

@@ -37,7 +37,8 @@ impl KeptFiles {
     pub fn new(budget: u64) -> Self {
         // Were they to take all the descriptors, no fetch could succeed and push one out.
         let spare = getrlimit(Resource::Nofile).current.map_or(u64::MAX, |limit| limit / 2);
-        let (most_hauls, hauls) = (spare.min(MOST_HAULS as u64) as usize, LruCache::unbounded());
+        let most_hauls = spare.min(MOST_HAULS as u64) as usize;
+        let hauls = LruCache::unbounded();
         Self { budget, used: 0, most_hauls, added: 0, hauls, places: HashMap::new() }
     }
 
@@ -58,8 +59,11 @@ impl KeptFiles {
         if bytes > self.budget || self.budget == 0 {
             return;
         }
-        files.iter().for_each(|file| self.forget(&file.0));
-        (self.added, self.used) = (self.added + 1, self.used + bytes);
+        for file in files {
+            self.forget(&file.0);
+        }
+        self.added += 1;
+        self.used += bytes;
         self.places.extend(files.iter().map(|&(hash, offset, _)| (hash, (self.added, offset))));
         let hashes = files.iter().map(|file| file.0).collect();
         self.hauls.put(self.added, Shelved { haul, bytes, hashes });
@@ -67,15 +71,21 @@ impl KeptFiles {
             && let Some((_, oldest)) = self.hauls.pop_lru()
         {
             self.used -= oldest.bytes;
-            oldest.hashes.iter().for_each(|hash| _ = self.places.remove(hash));
+            for hash in &oldest.hashes {
+                let _ = self.places.remove(hash);
+            }
         }
     }
 
     /// Drops the files whose bytes the library no longer has.
     pub fn retain<'a>(&mut self, present: impl Iterator<Item = &'a Hash>) {
         let mut outdated: HashSet<Hash> = self.places.keys().copied().collect();
-        present.for_each(|hash| _ = outdated.remove(hash));
-        outdated.iter().for_each(|hash| self.forget(hash));
+        for hash in present {
+            let _ = outdated.remove(hash);
+        }
+        for hash in &outdated {
+            self.forget(hash);
+        }
     }
 
     /// A haul goes with its last file.
@@ -110,13 +120,17 @@ mod tests {
     #[test]
     fn the_least_recently_used_go_first() {
         let mut kept = KeptFiles::new(100);
-        (0..3).for_each(|file| add(&mut kept, &[file], 30));
+        for file in 0..3 {
+            add(&mut kept, &[file], 30);
+        }
         assert!(kept.get(&hash(0)).is_some());
         add(&mut kept, &[3], 40);
         assert_eq!(present(&kept), [0, 2, 3]);
         add(&mut kept, &[4], 101);
         assert_eq!(present(&kept), [0, 2, 3]);
-        (5..2000).for_each(|file| add(&mut kept, &[file], 0));
+        for file in 5..2000 {
+            add(&mut kept, &[file], 0);
+        }
         assert_eq!(kept.hauls.len(), kept.most_hauls);
     }
 

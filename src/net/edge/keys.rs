@@ -71,8 +71,9 @@ impl KeyStock {
         demands: &[(Demand, usize)],
     ) -> crate::Result<Vec<Request>> {
         loop {
-            let (counting, held, wanted) =
-                (self.counting.lock().await, self.held.clone(), demands.to_vec());
+            let counting = self.counting.lock().await;
+            let held = self.held.clone();
+            let wanted = demands.to_vec();
             let (requests, left) = blocking(move || request(&held, tier, &wanted)).await?;
             let needed = if requests.is_empty() { demands[0].1 } else { 0 };
             self.levels
@@ -99,19 +100,23 @@ impl KeyStock {
     }
 
     async fn count(&self) -> crate::Result<()> {
-        let (_counting, held) = (self.counting.lock().await, Arc::clone(&self.held));
+        let _counting = self.counting.lock().await;
+        let held = Arc::clone(&self.held);
         let counts = usable(&self.held, &blocking(move || held.cache.status()).await?);
         self.levels.send_modify(|levels| {
             let pairs =
                 levels.iter_mut().zip(counts).filter_map(|(it, left)| it.as_mut().zip(left));
-            pairs.for_each(|(level, left)| level.left = left);
+            for (level, left) in pairs {
+                level.left = left;
+            }
         });
         Ok(())
     }
 
     /// What each tier lacks of its stock, and whether that cannot wait.
     fn missing(&self) -> (Vec<u32>, bool) {
-        let (levels, edge) = (self.levels.borrow(), &self.held.edge);
+        let levels = self.levels.borrow();
+        let edge = &self.held.edge;
         let tiers = levels.iter().flatten().count().max(1);
         let full = (edge.config.keys as usize).min(MOST_KEYS as usize / tiers);
         let missing = |level: Level| full.max(level.needed).saturating_sub(level.left) as u32;
@@ -124,8 +129,10 @@ impl KeyStock {
     /// Tops up after a quiet spell, which is when keys should travel; sooner only if they run low,
     /// or if a feed goes by anyway.
     pub async fn refill(&self) {
-        let (edge, mut levels) = (&self.held.edge, self.levels.subscribe());
-        let (mut offers, mut backoff) = (self.offers.subscribe(), Backoff::default());
+        let edge = &self.held.edge;
+        let mut levels = self.levels.subscribe();
+        let mut offers = self.offers.subscribe();
+        let mut backoff = Backoff::default();
         loop {
             levels.mark_unchanged();
             let (missing, is_low) = self.missing();
@@ -144,9 +151,10 @@ impl KeyStock {
             }
             self.offers.send_replace(None);
             let is_optional = !is_due && offer.is_some();
-            let outcome = match edge.draws_its_keys() {
-                true => self.draw(offer.map(|offer| offer.0)).await,
-                false => self.import(&missing).await,
+            let outcome = if edge.draws_its_keys() {
+                self.draw(offer.map(|offer| offer.0)).await
+            } else {
+                self.import(&missing).await
             };
             if is_optional && outcome.is_err() {
                 continue;
@@ -163,10 +171,12 @@ impl KeyStock {
     /// New keys also free those of requests that have been decoded. No decoding can miss them: a
     /// request counts as decoded only at the end, and each is decoded once, by one fetch.
     async fn draw(&self, offer: Option<Announcement>) -> Attempt {
-        let (held, edge) = (&self.held, &*self.held.edge);
+        let held = &self.held;
+        let edge = &*self.held.edge;
         // Requests may spend more keys while the feed is gathering its edges.
         let filling = || {
-            let (held, missing) = (Arc::clone(held), self.missing().0);
+            let held = Arc::clone(held);
+            let missing = self.missing().0;
             move |engine: &Engine, feed: Feed| engine.fill_tiers(&held.cache, feed, &missing)
         };
         let filled = provision::read_feed((edge, &held.placement), false, offer, filling).await?;
@@ -182,8 +192,8 @@ impl KeyStock {
             self.held.cache.catalog().tiers().iter().zip(missing.iter().copied())
         {
             while missing > 0 {
-                let (pack, held) =
-                    (link.keys(tier, missing.min(PACK_KEYS)).await?, self.held.clone());
+                let pack = link.keys(tier, missing.min(PACK_KEYS)).await?;
+                let held = self.held.clone();
                 let imported = match pack.read(move |pack| held.cache.import(pack)).await {
                     Err(error @ Error::Io { .. }) => return Err(unless_broken(error)),
                     imported => imported,
@@ -218,7 +228,8 @@ fn request(
     demands: &[(Demand, usize)],
 ) -> crate::Result<(Vec<Request>, Option<usize>)> {
     let status = held.cache.status()?;
-    let (mut requests, mut left) = (Vec::new(), usable(held, &status)[tier]);
+    let mut requests = Vec::new();
+    let mut left = usable(held, &status)[tier];
     for (demand, slots) in demands {
         let is_pending = status.pending.iter().any(|open| open.demand == *demand);
         let cost = if is_pending { 0 } else { *slots };

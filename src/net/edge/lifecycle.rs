@@ -21,14 +21,15 @@ use crate::net::runtime::{blocking, computing, warn_of_fallback};
 use crate::{Cache, Update};
 
 pub async fn hold_caches(edge: &Arc<Context>, serving: &watch::Sender<Serving>) -> Result<()> {
-    match edge.draws_its_keys() {
-        true => {
-            tracing::info!("draws its own keys from feeds, so the origin cannot read its requests")
-        }
-        false => tracing::info!("takes its keys from the origin, and so must trust it"),
+    if edge.draws_its_keys() {
+        tracing::info!("draws its own keys from feeds, so the origin cannot read its requests")
+    } else {
+        tracing::info!("takes its keys from the origin, and so must trust it")
     }
-    let (mut found, mut unfinished) = (edge.existing_cache().await?, Vec::new());
-    let (mut replacing, mut applying) = (Backoff::default(), Backoff::default());
+    let mut found = edge.existing_cache().await?;
+    let mut unfinished = Vec::new();
+    let mut replacing = Backoff::default();
+    let mut applying = Backoff::default();
     loop {
         let cache =
             if let Some(cache) = found.take() { cache } else { provision::new_cache(edge).await };
@@ -89,7 +90,8 @@ async fn apply(
     edge: &Arc<Context>,
     Collected { assembly, signature }: Collected,
 ) -> Attempt<Cache> {
-    let (shared, reading) = (Arc::clone(edge), assembly.reading());
+    let shared = Arc::clone(edge);
+    let reading = assembly.reading();
     let source = reading.source("the update");
     computing(&edge.config.engine, move |engine| {
         let update = Update::open(source).map_err(|error| redacted(&error))?;

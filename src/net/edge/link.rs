@@ -118,7 +118,8 @@ impl PlacementLink<'_> {
     ) -> Attempt<T> {
         loop {
             let reply = self.link.call(head(), body.clone(), patience).await?;
-            let (status, bytes) = (reply.status, reply.finish(JSON_BYTES).await.map_err(broken)?);
+            let status = reply.status;
+            let bytes = reply.finish(JSON_BYTES).await.map_err(broken)?;
             let reason = match status {
                 StatusCode::ACCEPTED => continue,
                 StatusCode::NO_CONTENT => OLD_ORIGIN,

@@ -57,9 +57,11 @@ impl Edge {
         let edge = Arc::new(Context::new(config)?);
         let (serving, served) = watch::channel(Serving::default());
         let web = Web::new(Arc::clone(&edge), served)?;
-        let (server, log) = (Server::bind(edge.config.address)?, web.log.clone());
-        let (address, stop, cancel) =
-            (server.address, edge.stop.clone(), edge.config.cancel.clone());
+        let server = Server::bind(edge.config.address)?;
+        let log = web.log.clone();
+        let address = server.address;
+        let stop = edge.stop.clone();
+        let cancel = edge.config.cancel.clone();
         let main = Box::pin(async move {
             let answering = server.run(web.router(), None, &edge.stop);
             let holding = async {
@@ -80,7 +82,10 @@ impl Edge {
 
     /// Opens [`EdgeConfig::access_log`] again, as is needed after it has been moved away.
     pub fn reopen_log(&self) -> Result<()> {
-        self.log.as_ref().map_or(Ok(()), |log| log.reopen())
+        match self.log.as_ref() {
+            Some(log) => log.reopen(),
+            None => Ok(()),
+        }
     }
 
     /// Whether it has yet to end. Once it has, [`wait`](Self::wait) returns at once.

@@ -48,14 +48,16 @@ async fn offered_placement(edge: &Context) -> Attempt<PlacementId> {
 }
 
 async fn fill(edge: &Arc<Context>) -> Attempt<Cache> {
-    let (placement, shared) = (offered_placement(edge).await?, Arc::clone(edge));
+    let placement = offered_placement(edge).await?;
+    let shared = Arc::clone(edge);
     let filling = || {
         move |engine: &Engine, feed: Feed| {
             if feed.catalog().id() != placement {
                 return Ok(None);
             }
             let tiers = feed.catalog().tiers().len() as u32;
-            let (path, user) = (shared.folder.cache_path(), shared.config.credentials.user());
+            let path = shared.folder.cache_path();
+            let user = shared.config.credentials.user();
             let keys = shared.config.keys.min(MOST_KEYS / tiers);
             engine.fill_folder(path, feed, user, keys).map(Some)
         }
@@ -83,14 +85,17 @@ pub async fn read_feed<T: Send + 'static, F>(
 where
     F: FnOnce(&Engine, Feed) -> crate::Result<T> + Send + 'static,
 {
-    let (link, mut assembly) = (edge.link.about(placement), None);
+    let link = edge.link.about(placement);
+    let mut assembly = None;
     let is_wanted = offer.is_none();
     let announcement = if let Some(offer) = offer { offer } else { link.feed(whole).await? };
     let first = Collection::begin((edge, placement), Cargo::Feed, announcement, &mut assembly)?;
-    let (reading, contents) = (first.assembly.reading(), first.assembly.contents);
+    let reading = first.assembly.reading();
+    let contents = first.assembly.contents;
 
     let collecting = async {
-        let (mut outcome, mut backoff) = (first.run().await, Backoff::default());
+        let mut outcome = first.run().await;
+        let mut backoff = Backoff::default();
         while let Some(error) = outcome.as_ref().err().filter(|it| it.outlook == Outlook::Passing) {
             // A feed that merely went by is not worth another.
             if !is_wanted {
@@ -110,7 +115,8 @@ where
         outcome.map_err(Err)
     };
     let filling = async {
-        let (source, engine) = (reading.stream("the feed"), &edge.config.engine);
+        let source = reading.stream("the feed");
+        let engine = &edge.config.engine;
         let feed = computing(engine, |_| Feed::open(source)).await.map_err(Ok)?;
         let read = reader();
         in_background(engine, move |engine| read(engine, feed)).await.map_err(Ok)
@@ -129,7 +135,8 @@ async fn download(edge: &Arc<Context>) -> Attempt<Cache> {
         return Err(AttemptError::new("the origin's catalog has just changed"));
     }
     // The origin's digests are no better than its word.
-    let (placement, with_digests) = (catalog.id().to_string(), edge.trusts_the_origin());
+    let placement = catalog.id().to_string();
+    let with_digests = edge.trusts_the_origin();
     let user = edge.config.credentials.user();
     let file = Arc::new(edge.folder.incoming(&format!("{placement}-{user}"))?);
     let data_len = catalog.tiers().cache_bytes();
@@ -158,10 +165,12 @@ async fn download(edge: &Arc<Context>) -> Attempt<Cache> {
         let part = |bytes| {
             Source::stream("the cache from the origin", Consuming::new(file.clone(), bytes))
         };
-        let (path, data) = (edge.folder.cache_path(), part(0..data_len));
-        let created = match with_digests {
-            true => Cache::create_with_digests(path, &catalog, data, part(data_len..len)),
-            false => Cache::create(path, &catalog, data),
+        let path = edge.folder.cache_path();
+        let data = part(0..data_len);
+        let created = if with_digests {
+            Cache::create_with_digests(path, &catalog, data, part(data_len..len))
+        } else {
+            Cache::create(path, &catalog, data)
         };
         created.map_err(|error| AttemptError::from(error).costly())
     })

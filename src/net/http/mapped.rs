@@ -60,7 +60,8 @@ impl MappedFile {
             return Ok(Bytes::from_owner(View(Arc::clone(self), bytes)));
         }
         let mut copy = vec![0; (bytes.end - bytes.start).min(COPIED_BYTES) as usize];
-        self.file.read_exact_at(&mut copy, bytes.start).map(|()| copy.into())
+        self.file.read_exact_at(&mut copy, bytes.start)?;
+        Ok(copy.into())
     }
 
     /// The file and the offset in it, if `bytes` lie in the mapping.
@@ -76,7 +77,8 @@ struct View(Arc<MappedFile>, Range<u64>);
 
 impl AsRef<[u8]> for View {
     fn as_ref(&self) -> &[u8] {
-        let (map, Range { start, end }) = (self.0.map.as_ref().expect("it was seen to"), &self.1);
+        let map = self.0.map.as_ref().expect("it was seen to");
+        let Range { start, end } = &self.1;
         // SAFETY: the range is sealed, so it lies within the mapping, which `self` keeps alive, and
         // is never written again. The file has no name by which others could change or cut it.
         unsafe {

@@ -56,11 +56,12 @@ impl Server {
         tls: Option<watch::Receiver<TlsAcceptor>>,
         stop: &CancellationToken,
     ) -> Result<()> {
-        let (Self { listener, address }, _stop_the_rest) = (self, stop.drop_guard_ref());
+        let Self { listener, address } = self;
+        let _stop_the_rest = stop.drop_guard_ref();
         let listener =
             TcpListener::from_std(listener).map_err(|cause| Error::Listen { address, cause })?;
-        let (permits, mut loops) =
-            (Arc::new(Semaphore::new(CONNECTIONS as usize)), EventLoops::new());
+        let permits = Arc::new(Semaphore::new(CONNECTIONS as usize));
+        let mut loops = EventLoops::new();
         let accepting = async {
             while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
                 let stream = accept(&listener).await;
@@ -97,7 +98,8 @@ async fn serve(
     stop: CancellationToken,
 ) {
     let Ok(socket) = Socket::new(stream, STALL) else { return };
-    let (peer, is_plain) = (socket.peer.clone(), tls.is_none());
+    let peer = socket.peer.clone();
+    let is_plain = tls.is_none();
     let stream: Box<dyn Stream> = match tls {
         None => Box::new(socket),
         Some(tls) => match stop.run_until_cancelled(timeout(HANDSHAKE, tls.accept(socket))).await {

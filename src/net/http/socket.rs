@@ -75,7 +75,8 @@ impl Socket {
 
         let mapped = locked(&self.peer.sending).upgrade()?;
         let is_mapped = |slice: &IoSlice| slice.len() >= WORTH_IT && mapped.locate(slice).is_some();
-        let (first, place) = (slices.first()?, slices.iter().take(2).position(is_mapped)?);
+        let first = slices.first()?;
+        let place = slices.iter().take(2).position(is_mapped)?;
         let send = || match mapped.locate(first).filter(|_| place == 0) {
             Some((file, mut offset)) => {
                 rustix::fs::sendfile(&self.stream, file, Some(&mut offset), first.len())
@@ -155,7 +156,8 @@ mod tests {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let _far = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        let (near, _entered) = (listener.accept().unwrap().0, runtime.enter());
+        let near = listener.accept().unwrap().0;
+        let _entered = runtime.enter();
         near.set_nonblocking(true).unwrap();
         let mut stream = Socket::new(near, Duration::from_millis(100)).unwrap();
         runtime.block_on(stream.write_all(&[0; 16])).unwrap();

@@ -40,7 +40,8 @@ pub struct Encoder {
 
 impl Encoder {
     pub fn new(mut bytes: Vec<u8>) -> Self {
-        let (hash, len) = (Bytes32::hash_of(&bytes), bytes.len());
+        let hash = Bytes32::hash_of(&bytes);
+        let len = bytes.len();
         bytes.resize(len.next_multiple_of(SYMBOL_BYTES), 0);
         Self { hash, len, padded: bytes, block: OnceCell::new() }
     }
@@ -56,7 +57,8 @@ impl Encoder {
 
 /// `None` if the symbols are too few. As many as the fragment was cut into are nearly always enough.
 pub fn decode(symbols: &Symbols, len: usize) -> Option<Vec<u8>> {
-    let (count, padded_len) = (source_symbols(len), len.next_multiple_of(SYMBOL_BYTES));
+    let count = source_symbols(len);
+    let padded_len = len.next_multiple_of(SYMBOL_BYTES);
     let sources: Vec<&[u8]> = symbols.range(..count).map(|(_, symbol)| &symbol[..]).collect();
     let mut bytes = if sources.len() == count as usize {
         sources.concat()

@@ -51,8 +51,15 @@ pub struct Next {
 
 impl<'a> Needs<'a> {
     pub fn new(length: Length, quality: &'a Quality) -> Self {
-        let (short, unasked, latest, overall) = Default::default();
-        Self { length, quality, seen: 0, short, unasked, latest, overall }
+        Self {
+            length,
+            quality,
+            seen: 0,
+            short: Default::default(),
+            unasked: Default::default(),
+            latest: Default::default(),
+            overall: Default::default(),
+        }
     }
 
     /// Takes the origin's answer, and returns the last burst of each fragment in it.
@@ -69,7 +76,8 @@ impl<'a> Needs<'a> {
         let sent = burst.sent.saturating_sub(sent);
         let heard = received.saturating_sub(had).min(sent);
         // Symbols beyond what a fragment needs are not counted, so they are not lost either.
-        let (sent, heard) = (u64::from(if is_enough { heard } else { sent }), u64::from(heard));
+        let sent = u64::from(if is_enough { heard } else { sent });
+        let heard = u64::from(heard);
         self.latest = (self.latest.0 + sent, self.latest.1 + heard);
         if 2 * heard >= sent {
             self.overall = (self.overall.0 + sent, self.overall.1 + heard);
@@ -94,8 +102,8 @@ impl<'a> Needs<'a> {
         while next.report.lacks.len() < most
             && let Some(fragment) = self.unasked.pop_first()
         {
-            let (Need { sent, received }, len) =
-                (self.short[&fragment], self.length.fragment_len(fragment));
+            let Need { sent, received } = self.short[&fragment];
+            let len = self.length.fragment_len(fragment);
             if strikes >= MOST_STRIKES || sent >= most_symbols(len) {
                 self.short.remove(&fragment);
                 next.given_up.push(fragment);
@@ -113,7 +121,8 @@ impl<'a> Needs<'a> {
 
     /// Returns the strikes.
     fn judge_the_latest(&mut self) -> u32 {
-        let ((sent, heard), strikes) = (std::mem::take(&mut self.latest), &self.quality.strikes);
+        let (sent, heard) = std::mem::take(&mut self.latest);
+        let strikes = &self.quality.strikes;
         if 2 * heard < sent {
             strikes
                 .store((strikes.load(Ordering::Relaxed) + 1).min(MOST_STRIKES), Ordering::Relaxed);

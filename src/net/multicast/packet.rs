@@ -28,14 +28,16 @@ const TABLE_COPIES: usize = 3;
 
 fn seal(session: &Session, code: u8, object: u32, extensions: &[u8], body: [&[u8]; 2]) -> Vec<u8> {
     let words = FIXED_WORDS + (extensions.len() / 4) as u8;
-    let (session_id, object) = (session.tsi.to_be_bytes(), object.to_be_bytes());
+    let session_id = session.tsi.to_be_bytes();
+    let object = object.to_be_bytes();
     let header = [&FLAGS[..], &[words, code], &[0; 4], &session_id, &object, extensions];
     tag::add(&[&header[..], &body].concat().concat(), &session.key)
 }
 
 /// It is short enough to be the only symbol of its object.
 fn table(session: &Session, fragment: usize, len: usize) -> Vec<u8> {
-    let (object, symbols) = (fragment as u32 + 1, source_symbols(len));
+    let object = fragment as u32 + 1;
+    let symbols = source_symbols(len);
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     let expires = (now + NTP_OFFSET + TABLE_SECONDS) as u32;
     // The last field is the Base64 of one source block, one sub-block and an alignment of four.
@@ -61,7 +63,8 @@ pub fn burst(
     symbols: Range<u32>,
     repeats_table: bool,
 ) -> Vec<Vec<u8>> {
-    let (mut packets, table) = (Vec::new(), table(session, fragment, encoder.len));
+    let mut packets = Vec::new();
+    let table = table(session, fragment, encoder.len);
     let copies = if repeats_table && symbols.start == 0 { TABLE_COPIES } else { 0 };
     packets.extend(vec![table.clone(); copies.max(usize::from(symbols.start == 0))]);
     for number in symbols {

@@ -50,9 +50,14 @@ impl Receiver {
         let Multicast { group, interface, .. } = *config;
         let socket = open_socket(group, interface);
         let socket = socket.map_err(Error::cannot(format!("join {group} on {interface}")))?;
-        let (receptions, emptied, ignored) = Default::default();
-        let shared = Arc::new(Shared { socket, receptions, emptied, ignored });
-        let (thread, weak) = (thread::Builder::new(), Arc::downgrade(&shared));
+        let shared = Arc::new(Shared {
+            socket,
+            receptions: Default::default(),
+            emptied: Default::default(),
+            ignored: Default::default(),
+        });
+        let thread = thread::Builder::new();
+        let weak = Arc::downgrade(&shared);
         let thread = thread.name("veilcast-listen".to_owned());
         thread.spawn(move || route_packets(&weak)).map_err(|cause| Error::Threads { cause })?;
         Ok(Self { group, quality: Quality::default(), shared })
@@ -65,7 +70,8 @@ impl Receiver {
 
     /// From now on, the session's symbols are kept.
     pub fn subscribe(&self, reception: Reception) -> Arc<Reception> {
-        let (reception, mut all) = (Arc::new(reception), locked(&self.shared.receptions));
+        let reception = Arc::new(reception);
+        let mut all = locked(&self.shared.receptions);
         all.retain(|old| old.strong_count() > 0);
         all.push(Arc::downgrade(&reception));
         reception
@@ -76,7 +82,8 @@ impl Receiver {
         let mut emptied = None;
         while !reception.has_seen_the_end(burst) && told.elapsed() < LONGEST_LAG {
             if told.elapsed() > LAG {
-                let (now, socket) = (self.shared.emptied.get(), &self.shared.socket);
+                let now = self.shared.emptied.get();
+                let socket = &self.shared.socket;
                 if now > *emptied.get_or_insert(now) || rustix::io::ioctl_fionread(socket) == Ok(0)
                 {
                     return;
@@ -109,7 +116,8 @@ fn open_socket(group: SocketAddr, interface: IpAddr) -> io::Result<UdpSocket> {
 
 /// Runs until the receiver is dropped.
 fn route_packets(shared: &Weak<Shared>) {
-    let (mut buffer, mut flowing) = ([0; PACKET_BYTES], false);
+    let mut buffer = [0; PACKET_BYTES];
+    let mut flowing = false;
     while let Some(shared) = shared.upgrade() {
         let received = shared.socket.recv(&mut buffer);
         if flowing != received.is_ok() {
@@ -156,7 +164,8 @@ impl Reception {
         let is_ours = packet::session_id(packet) == Some(self.session.tsi)
             && tag::is_authentic(packet, &self.session.key);
         if let Some((fragment, number, symbol)) = packet::symbol(packet).filter(|_| is_ours) {
-            let (len, held) = (self.length.fragment_len(fragment), &mut *locked(&self.held));
+            let len = self.length.fragment_len(fragment);
+            let held = &mut *locked(&self.held);
             let is_first = held.open.first_key_value().is_some_and(|(&first, _)| fragment == first);
             let is_wanted =
                 len > 0 && number < most_symbols(len) && !held.closed.contains(&fragment);
@@ -182,7 +191,8 @@ impl Reception {
     /// How many symbols of a fragment there are, and the fragment if they are enough, which takes a
     /// while. The caller must check its hash.
     pub fn decode(&self, fragment: usize) -> (u32, Option<Vec<u8>>) {
-        let (len, mut held) = (self.length.fragment_len(fragment), locked(&self.held));
+        let len = self.length.fragment_len(fragment);
+        let mut held = locked(&self.held);
         let count = held.open.get(&fragment).map_or(0, |symbols| symbols.len() as u32);
         if count < source_symbols(len) {
             return (count, None);

@@ -27,8 +27,13 @@ pub struct Schedule {
 
 impl Schedule {
     pub fn new(length: Length, repair_percent: u8) -> Self {
-        let (given, repairs, repeats) = Default::default();
-        Self { length, repair_percent, given, repairs, repeats }
+        Self {
+            length,
+            repair_percent,
+            given: Default::default(),
+            repairs: Default::default(),
+            repeats: Default::default(),
+        }
     }
 
     pub fn note(&mut self, report: &Report) {

@@ -29,7 +29,9 @@ fn reception(fragment: usize, len: usize) -> Reception {
 }
 
 fn collect(reception: &Reception, fragment: usize, packets: &[Vec<u8>]) -> Option<Vec<u8>> {
-    packets.iter().for_each(|packet| _ = reception.offer(packet));
+    for packet in packets {
+        let _ = reception.offer(packet);
+    }
     reception.decode(fragment).1
 }
 
@@ -51,8 +53,10 @@ fn fragments_of_any_size_survive_loss_and_reordering_without_their_tables() {
 #[test]
 fn a_receiver_that_knows_nothing_of_tags_reads_the_packets_even_without_the_first_five() {
     for (len, lost) in [(50_000, 0), (50_000, 5), (1_000_000, 5)] {
-        let (bytes, writer) = (Random::new(2).bytes(len), ObjectWriterBufferBuilder::new(false));
-        let (writer, endpoint) = (Rc::new(writer), UDPEndpoint::new(None, "group".to_owned(), 1));
+        let bytes = Random::new(2).bytes(len);
+        let writer = ObjectWriterBufferBuilder::new(false);
+        let writer = Rc::new(writer);
+        let endpoint = UDPEndpoint::new(None, "group".to_owned(), 1);
         let mut receiver = MultiReceiver::new(writer.clone(), None, false);
         for packet in &packets(0, &bytes)[lost..] {
             receiver.push(&endpoint, packet, SystemTime::now()).unwrap();
@@ -84,8 +88,10 @@ fn an_object_of_another_size_than_announced_is_refused() {
 /// As from an edge that knows the session's key, and so gives each a good tag.
 #[test]
 fn mangled_packets_spoil_no_other_fragment() {
-    let (mut random, reception) = (Random::new(5), reception(1009, 5000));
-    let (bytes, other) = (random.bytes(5000), packets(0, &random.bytes(5000)));
+    let mut random = Random::new(5);
+    let reception = reception(1009, 5000);
+    let bytes = random.bytes(5000);
+    let other = packets(0, &random.bytes(5000));
     for packet in other.iter().cycle().take(5000) {
         let header = usize::from(packet[2]) * 4;
         let mut bare = [&packet[..header - 20], &packet[header..]].concat();
@@ -95,7 +101,9 @@ fn mangled_packets_spoil_no_other_fragment() {
         bare.truncate(if random.below(8) == 0 { header + random.below(64) } else { usize::MAX });
         reception.offer(&tag::add(&bare, &session().key));
     }
-    (0..256).for_each(|fragment| _ = reception.decode(fragment));
+    for fragment in 0..256 {
+        let _ = reception.decode(fragment);
+    }
     assert!(collect(&reception, 1009, &packets(1009, &bytes)) == Some(bytes));
 }
 
@@ -105,13 +113,16 @@ fn mangled_packets_spoil_no_other_fragment() {
 fn simulate(edges: &[(usize, usize)]) -> (f64, Vec<usize>) {
     let length = Length(5 * FRAGMENT_BYTES + 12_345);
     let sources = |fragment| source_symbols(length.fragment_len(fragment));
-    let (mut random, mut schedule) = (Random::new(6), Schedule::new(length, 0));
+    let mut random = Random::new(6);
+    let mut schedule = Schedule::new(length, 0);
     let qualities: Vec<Quality> = edges.iter().map(|_| Quality::default()).collect();
     let mut needs: Vec<Needs> = qualities.iter().map(|it| Needs::new(length, it)).collect();
     let mut received = vec![vec![0; length.fragments()]; edges.len()];
     let mut done = vec![vec![false; length.fragments()]; edges.len()];
-    let (mut log, mut seen) = (Vec::new(), vec![0; edges.len()]);
-    let (mut sent, mut given_up) = (0, vec![0; edges.len()]);
+    let mut log = Vec::new();
+    let mut seen = vec![0; edges.len()];
+    let mut sent = 0;
+    let mut given_up = vec![0; edges.len()];
     while let Some((fragment, symbols)) = schedule.next(length.0) {
         sent += symbols.len();
         log.push(Burst { fragment, sent: symbols.end, hash: Bytes32([0; 32]) });
@@ -119,16 +130,19 @@ fn simulate(edges: &[(usize, usize)]) -> (f64, Vec<usize>) {
             received[edge][fragment] +=
                 symbols.clone().filter(|_| random.below(100) >= loss).count() as u32;
             for burst in needs[edge].hear(&log[seen[edge]..]) {
-                let (count, done) =
-                    (received[edge][burst.fragment], &mut done[edge][burst.fragment]);
+                let count = received[edge][burst.fragment];
+                let done = &mut done[edge][burst.fragment];
                 if !*done {
                     *done = count >= sources(burst.fragment);
                     needs[edge].note(&burst, count, *done);
                 }
             }
             let next = needs[edge].next();
-            next.given_up.iter().for_each(|&fragment| done[edge][fragment] = true);
-            (seen[edge], given_up[edge]) = (next.report.seen, given_up[edge] + next.given_up.len());
+            for &fragment in &next.given_up {
+                done[edge][fragment] = true;
+            }
+            seen[edge] = next.report.seen;
+            given_up[edge] += next.given_up.len();
             schedule.note(&next.report);
         }
     }
@@ -164,7 +178,8 @@ fn an_edge_that_hears_next_to_nothing_costs_the_others_little() {
 
 #[test]
 fn no_report_makes_the_origin_send_without_end() {
-    let (mut schedule, mut sent) = (Schedule::new(Length(1400), 0), 0);
+    let mut schedule = Schedule::new(Length(1400), 0);
+    let mut sent = 0;
     let lacks =
         [0, usize::MAX].map(|fragment| Lack { fragment, sent: u32::MAX, symbols: u32::MAX });
     while let Some((_, symbols)) = schedule.next(1400) {

@@ -42,7 +42,8 @@ impl Transmitter {
     pub fn open(config: &Multicast) -> Result<Self> {
         config.check()?;
         let failed = Error::cannot(format!("multicast from {}", config.interface));
-        let ((jobs, waiting), wire_bytes) = (mpsc::channel(), Counter::default());
+        let (jobs, waiting) = mpsc::channel();
+        let wire_bytes = Counter::default();
         let wire = Wire {
             socket: open_socket(config).map_err(failed)?,
             group: config.group,
@@ -57,7 +58,8 @@ impl Transmitter {
     }
 
     pub fn new_session(&self) -> Result<Session> {
-        let (tsi, key) = (u32::from_le_bytes(random()?), Bytes32(random()?));
+        let tsi = u32::from_le_bytes(random()?);
+        let key = Bytes32(random()?);
         Ok(Session { group: self.group, tsi, key })
     }
 
@@ -69,7 +71,8 @@ impl Transmitter {
         is_urgent: bool,
         sent: &Counter,
     ) -> oneshot::Receiver<()> {
-        let ((done, finished), sent) = (oneshot::channel(), sent.clone());
+        let (done, finished) = oneshot::channel();
+        let sent = sent.clone();
         let _ = self.jobs.send(Job { packets: packets.into_iter(), is_urgent, sent, done });
         finished
     }
@@ -90,7 +93,8 @@ fn open_socket(config: &Multicast) -> io::Result<UdpSocket> {
             socket
         }
     };
-    socket.set_write_timeout(Some(Duration::from_secs(1))).map(|()| socket)
+    socket.set_write_timeout(Some(Duration::from_secs(1)))?;
+    Ok(socket)
 }
 
 struct Wire {
@@ -105,7 +109,8 @@ struct Wire {
 
 impl Wire {
     fn run(mut self, waiting: &mpsc::Receiver<Job>) {
-        let (mut queues, mut turn) = (<[VecDeque<Job>; 2]>::default(), 0);
+        let mut queues = <[VecDeque<Job>; 2]>::default();
+        let mut turn = 0;
         loop {
             let is_idle = queues.iter().all(VecDeque::is_empty);
             match if is_idle { waiting.recv().ok() } else { waiting.try_recv().ok() } {
@@ -127,8 +132,8 @@ impl Wire {
 
     /// A packet that cannot be sent is lost, as the network might lose it.
     fn send(&mut self, packet: &[u8]) -> u64 {
-        let (now, framed) =
-            (Instant::now(), packet.len() + if self.group.is_ipv4() { 42 } else { 62 });
+        let now = Instant::now();
+        let framed = packet.len() + if self.group.is_ipv4() { 42 } else { 62 };
         if self.due > now + SHORTEST_PAUSE {
             thread::sleep(self.due - now);
         }

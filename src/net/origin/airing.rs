@@ -61,7 +61,9 @@ pub fn launch(origin: &Arc<Context>, edition: &Arc<Edition>, transfer: &Arc<Tran
     origin.store.add(Arc::clone(transfer));
     origin.counts.transfers.of(transfer.cargo).transfers.add(1);
     let Some(session) = transfer.announcement.multicast else { return };
-    let (origin, edition, transfer) = (origin.clone(), edition.clone(), transfer.clone());
+    let origin = origin.clone();
+    let edition = edition.clone();
+    let transfer = transfer.clone();
     tokio::spawn(transfer.dropped.clone().run_until_cancelled_owned(async move {
         gather(&transfer).await;
         transfer.state.send_modify(|state| state.has_begun = true);
@@ -76,7 +78,8 @@ async fn gather(transfer: &Transfer) {
     if transfer.has_old_edge {
         let _ = transfer.wait_for(transfer.announcement.bytes.0 - 1).await;
     }
-    let (mut states, started) = (transfer.state.subscribe(), Instant::now());
+    let mut states = transfer.state.subscribe();
+    let started = Instant::now();
     loop {
         let latest = match &*states.borrow_and_update() {
             state if !state.anyone_is(Collection::Expected) => return,
@@ -108,7 +111,8 @@ impl<'a> Airing<'a> {
 
     /// The next burst is made ready while one is on the air.
     async fn run(mut self) -> crate::Result<()> {
-        let (mut states, mut flying) = (self.transfer.state.subscribe(), None);
+        let mut states = self.transfer.state.subscribe();
+        let mut flying = None;
         loop {
             states.mark_unchanged();
             let (next, is_heard) = self.choose();
@@ -131,9 +135,12 @@ impl<'a> Airing<'a> {
 
     /// What to send next, and whether anybody listens.
     fn choose(&mut self) -> (Option<(usize, Range<u32>)>, bool) {
-        let (mut made, mut is_heard) = (0, false);
+        let mut made = 0;
+        let mut is_heard = false;
         self.transfer.state.send_if_modified(|state| {
-            state.reports.drain(..).for_each(|report| self.schedule.note(&report));
+            for report in state.reports.drain(..) {
+                self.schedule.note(&report);
+            }
             is_heard =
                 state.anyone_is(Collection::Listening) && state.last_used.elapsed() < SILENCE;
             made = state.made;
@@ -147,8 +154,10 @@ impl<'a> Airing<'a> {
         fragment: usize,
         symbols: Range<u32>,
     ) -> crate::Result<(Burst, oneshot::Receiver<()>)> {
-        let (transfer, session) = (Arc::clone(self.transfer), self.session);
-        let (is_repair, sent) = (symbols.start > 0, symbols.end);
+        let transfer = Arc::clone(self.transfer);
+        let session = self.session;
+        let is_repair = symbols.start > 0;
+        let sent = symbols.end;
         let known = self.repaired.take_if(|(known, _)| *known == fragment);
         let (encoder, packets) = blocking(move || -> crate::Result<_> {
             let encoder = match known {
@@ -161,15 +170,16 @@ impl<'a> Airing<'a> {
         })
         .await?;
 
-        let (counts, cargo) = (&self.origin.counts, self.transfer.cargo);
+        let counts = &self.origin.counts;
+        let cargo = self.transfer.cargo;
         let burst = Burst { fragment, sent, hash: encoder.hash };
         if is_repair {
             counts.repair_bytes.add(packets.iter().map(|packet| packet.len() as u64).sum());
             self.repaired = Some((fragment, encoder));
         }
         // No edge can ask for anything until it has an update.
-        let (is_urgent, counter) =
-            (cargo != Cargo::Feed, &counts.transfers.of(cargo).multicast_bytes);
+        let is_urgent = cargo != Cargo::Feed;
+        let counter = &counts.transfers.of(cargo).multicast_bytes;
         let transmitter = self.origin.transmitter.as_ref().expect("the transfer has a session");
         Ok((burst, transmitter.send(packets, is_urgent, counter)))
     }

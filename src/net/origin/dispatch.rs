@@ -25,7 +25,8 @@ const HOUSEKEEPING: Duration = Duration::from_secs(1);
 pub async fn run(origin: &Arc<Context>) {
     let mut tidied = Instant::now();
     loop {
-        let (edition, now) = (origin.edition(), Instant::now());
+        let edition = origin.edition();
+        let now = Instant::now();
         if now >= tidied + HOUSEKEEPING {
             tidied = now;
             origin.store.expire();
@@ -77,8 +78,10 @@ async fn make(
     tier: usize,
     orders: Vec<Order>,
 ) -> Result<Arc<Transfer>, Fault> {
-    let (shared, catalog) = (Arc::clone(origin), edition.site.catalog().clone());
-    let (edges, site) = (orders.len(), Arc::clone(&edition.site));
+    let shared = Arc::clone(origin);
+    let catalog = edition.site.catalog().clone();
+    let edges = orders.len();
+    let site = Arc::clone(&edition.site);
     let prepare = move || -> Result<_, Fault> {
         let users: Vec<u32> = orders.iter().map(Order::user).collect();
         let has_old_edge = orders.iter().any(|order| !order.streams);
@@ -92,14 +95,16 @@ async fn make(
             airing::announcement(&shared, catalog.broadcast_bytes(&requests)?, contents)?;
         let file = Content::File(nameless_file(&shared.spool)?);
         let mut transfer = Transfer::new(Cargo::Broadcast, announcement, file, &users);
-        (transfer.requests, transfer.has_old_edge) = (hashes, has_old_edge);
+        transfer.requests = hashes;
+        transfer.has_old_edge = has_old_edge;
         Ok((Arc::new(transfer), requests))
     };
     let (transfer, requests) = blocking(prepare).await?;
     let bytes = transfer.announcement.bytes.0;
     origin.store.make_room(bytes).await;
 
-    let (_first, output) = (origin.precedence.claim(), Arc::clone(&transfer));
+    let _first = origin.precedence.claim();
+    let output = Arc::clone(&transfer);
     let mut making =
         pin!(computing(&origin.engine, move |it| it.deliver(&site, &requests, &*output)));
     let ended = match select(making.as_mut(), pin!(transfer.wait_for(0))).await {

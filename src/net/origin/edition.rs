@@ -48,7 +48,8 @@ impl Edition {
     /// Checks the library against the catalog.
     pub fn open(engine: &Engine, site: Arc<Site>, before: Option<&Self>) -> Result<Self> {
         engine.check_library(&site)?;
-        let (catalog, id) = (site.catalog(), site.catalog().id().to_string());
+        let catalog = site.catalog();
+        let id = site.catalog().id().to_string();
         let query_bytes = |slots: u32| slots as usize + QUERY_FRAMING;
         let queries =
             |file: &CatalogFile| file.slots() * query_bytes(catalog.tier_of(file).slots());
@@ -96,7 +97,8 @@ impl Edition {
 /// A file's date changes with its bytes alone, and then always moves forward. Otherwise a client's
 /// `If-Modified-Since` would keep an old version.
 fn dates(site: &Site, before: Option<&Edition>) -> Vec<Date> {
-    let (catalog, now) = (site.catalog(), SystemTime::now());
+    let catalog = site.catalog();
+    let now = SystemTime::now();
     let since = catalog.edition();
     let is_later = before.is_some_and(|it| catalog.edition_of(it.site.catalog().id()).is_some());
     let earlier = |file: &CatalogFile| {

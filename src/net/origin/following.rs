@@ -20,7 +20,8 @@ const POLL: Duration = Duration::from_millis(100);
 const SIGNING: Duration = Duration::from_secs(2);
 
 pub async fn run(origin: &Arc<Context>) {
-    let (mut latest, failing) = (Arc::clone(&origin.edition().site), Reminder::default());
+    let mut latest = Arc::clone(&origin.edition().site);
+    let failing = Reminder::default();
     loop {
         let started = Instant::now();
         let outcome = look(origin, &mut latest).await;
@@ -29,8 +30,8 @@ pub async fn run(origin: &Arc<Context>) {
             failing.warn(format_args!("cannot follow the site's folder: {error}"));
             // Finding that out may have taken the hashing of large files. So the next look waits,
             // unless a delivery finds that the library has changed since.
-            let (next, edition) =
-                (Instant::now() + 4 * (started.elapsed() + POLL), origin.edition());
+            let next = Instant::now() + 4 * (started.elapsed() + POLL);
+            let edition = origin.edition();
             while Instant::now() < next && *locked(&edition.differs_since) < Some(started) {
                 sleep(POLL).await;
             }
@@ -45,7 +46,8 @@ async fn look(origin: &Arc<Context>, latest: &mut Arc<Site>) -> Attempt {
     let site = Arc::clone(latest);
     let (is_busy, reopened) = blocking(move || (site.is_busy(), site.reopen())).await;
     if let Some(site) = reopened? {
-        (*latest, *locked(&origin.update_seen)) = (Arc::new(site), None);
+        *latest = Arc::new(site);
+        *locked(&origin.update_seen) = None;
     } else if is_busy {
         *locked(&origin.update_seen) = Some(Instant::now());
     }
@@ -59,7 +61,8 @@ async fn look(origin: &Arc<Context>, latest: &mut Arc<Site>) -> Attempt {
 }
 
 async fn take_up(origin: &Arc<Context>, site: Arc<Site>) -> Attempt {
-    let (before, started) = (origin.edition(), Instant::now());
+    let before = origin.edition();
+    let started = Instant::now();
     let was_signed = locked(&before.signature).is_some();
     let opened =
         computing(&origin.engine, move |engine| Edition::open(engine, site, Some(&before)));

@@ -28,7 +28,8 @@ pub struct Traffic {
 }
 
 pub fn traffic(origin: &Context) -> Traffic {
-    let (counts, of) = (&origin.counts, |cargo| origin.counts.transfers.of(cargo));
+    let counts = &origin.counts;
+    let of = |cargo| origin.counts.transfers.of(cargo);
     let both = |cargo| of(cargo).http_bytes.get() + of(cargo).multicast_bytes.get();
     Traffic {
         cache_bytes: counts.cache_bytes.get(),
@@ -43,8 +44,9 @@ pub fn traffic(origin: &Context) -> Traffic {
 }
 
 pub fn page(origin: &Context) -> Page {
-    let (c, edition, (stored, stored_bytes)) =
-        (&origin.counts, origin.edition(), origin.store.usage());
+    let c = &origin.counts;
+    let edition = origin.edition();
+    let (stored, stored_bytes) = origin.store.usage();
     let waiting = locked(&edition.queue).requests();
     Page::new("origin")
         .add("edition", "The edition that it serves.", edition.site.catalog().edition().into())

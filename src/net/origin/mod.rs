@@ -55,9 +55,11 @@ impl Origin {
     /// [`OriginConfig::cancel`] interrupts it.
     pub fn start(config: OriginConfig) -> Result<Self> {
         config.check()?;
-        let (server, cancel) = (Server::bind(config.address)?, config.cancel.clone());
+        let server = Server::bind(config.address)?;
+        let cancel = config.cancel.clone();
         let context = Arc::new(Context::new(config)?);
-        let (address, origin) = (server.address, Arc::clone(&context));
+        let address = server.address;
+        let origin = Arc::clone(&context);
         let main = Box::pin(async move {
             let tls = Some(origin.tls.subscribe());
             let serving = server.run(routes::router(&origin), tls, &origin.stop);

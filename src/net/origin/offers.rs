@@ -39,7 +39,8 @@ pub async fn feed(
     edition: &Arc<Edition>,
     kind: FeedKind,
 ) -> Result<Announcement, Refusal> {
-    let (_one_at_a_time, contents) = (edition.offering.lock().await, feed_contents(edition, kind));
+    let _one_at_a_time = edition.offering.lock().await;
+    let contents = feed_contents(edition, kind);
     let whole = origin.store.joinable(feed_contents(edition, FeedKind::Whole));
     let whole = whole.filter(|whole| is_gathering(whole));
     if let Some(feed) = origin.store.joinable(contents).or(whole) {
@@ -47,7 +48,8 @@ pub async fn feed(
     }
 
     // The reader outlives this call, and so must not have an engine that is cancelled with it.
-    let (site, engine) = (Arc::clone(&edition.site), origin.engine.with_own_threads());
+    let site = Arc::clone(&edition.site);
+    let engine = origin.engine.with_own_threads();
     let opened = computing(&origin.engine, move |_| engine.feed_reader(site, kind)).await;
     let announced = opened.map_err(Fault::from).and_then(|reader| {
         Ok((airing::announcement(origin, reader.size(), contents)?, Box::new(reader)))

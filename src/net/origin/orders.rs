@@ -40,7 +40,8 @@ pub async fn read(
     streams: bool,
 ) -> Result<Order, Refusal> {
     let most_bytes = if streams { edition.order_bytes } else { edition.request_bytes };
-    let (body, catalog) = (read_body(body, most_bytes).await?, edition.site.catalog().clone());
+    let body = read_body(body, most_bytes).await?;
+    let catalog = edition.site.catalog().clone();
     blocking(move || {
         let malformed =
             |reason: &dyn std::fmt::Display| Refusal::new(StatusCode::BAD_REQUEST, reason);
@@ -103,7 +104,8 @@ async fn answer(origin: &Context, edition: &Edition, order: Order) -> Answer {
 
 /// An edge of the first release needs every hash beforehand, and knows only IPv4 groups.
 async fn when_whole(transfer: Arc<Transfer>) -> Result<Announcement, Refusal> {
-    let (length, shared) = (transfer.announcement.bytes, Arc::clone(&transfer));
+    let length = transfer.announcement.bytes;
+    let shared = Arc::clone(&transfer);
     transfer.wait_for(length.0 - 1).await?;
     let hash = move |fragment| shared.read(length.span(fragment)).map(|it| Bytes32::hash_of(&it));
     let hashing = || blocking(move || (0..length.fragments()).map(hash).collect::<Result<_, _>>());

@@ -35,7 +35,8 @@ impl Presence {
     }
 
     fn note(&self, user: u32, watches: isize, lasting: Duration) {
-        let (mut edges, until) = (locked(&self.edges), Instant::now() + lasting);
+        let mut edges = locked(&self.edges);
+        let until = Instant::now() + lasting;
         let signs = edges.entry(user).or_insert(Signs { watches: 0, until });
         *signs = Signs { watches: signs.watches.saturating_add_signed(watches), until };
     }
@@ -50,7 +51,8 @@ impl Presence {
     }
 
     pub fn present(&self) -> Vec<u32> {
-        let (edges, now) = (locked(&self.edges), Instant::now());
+        let edges = locked(&self.edges);
+        let now = Instant::now();
         let there = edges.iter().filter(|(_, signs)| signs.watches > 0 || signs.until > now);
         there.map(|(&user, _)| user).collect()
     }

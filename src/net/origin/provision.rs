@@ -88,7 +88,8 @@ async fn spool(
     write: impl FnOnce(&Engine, &Site, &File) -> crate::Result<()> + Send + 'static,
 ) -> Made {
     let _permits = origin.permits.to_spool(user).await?;
-    let (folder, site) = (origin.spool.clone(), Arc::clone(&edition.site));
+    let folder = origin.spool.clone();
+    let site = Arc::clone(&edition.site);
     let made = in_background(&origin.engine, move |engine| -> Result<_, Fault> {
         let file = nameless_file(&folder)?;
         write(engine, &site, &file)?;
@@ -124,7 +125,8 @@ impl Chunks for Sending {
     fn next(&mut self, bytes: Range<u64>) -> BoxFuture<'_, io::Result<Bytes>> {
         Box::pin(async move {
             self.origin.precedence.give_way().await;
-            let (spooled, len) = (self.spooled.clone(), CHUNK_BYTES.min(bytes.end - bytes.start));
+            let spooled = self.spooled.clone();
+            let len = CHUNK_BYTES.min(bytes.end - bytes.start);
             // Over TLS a chunk is the only plain copy of its bytes, and so the only one to wipe:
             // hyper queues it as it is, and rustls encrypts its own copy in place.
             let mut chunk = Zeroizing::new(vec![0; len as usize]);

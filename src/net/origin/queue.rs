@@ -125,8 +125,11 @@ impl Queue {
     /// The orders of up to K' edges, those that have waited longest. They stay until
     /// [`Self::answer`].
     pub fn take_batch(&mut self, tier: usize, is_multicast: bool) -> Vec<Order> {
-        let (catalog, lane) = (&self.catalog, &mut self.lanes[tier]);
-        let (mut shares, mut slots, mut bytes) = (BTreeMap::<u32, Order>::new(), 0, 0);
+        let catalog = &self.catalog;
+        let lane = &mut self.lanes[tier];
+        let mut shares = BTreeMap::<u32, Order>::new();
+        let mut slots = 0;
+        let mut bytes = 0;
         for old in std::mem::take(&mut lane.waiting) {
             let share = match shares.get(&old.order.user()) {
                 _ if slots >= BATCH_SLOTS || bytes >= BATCH_BYTES => None,
@@ -137,7 +140,8 @@ impl Queue {
                 None => None,
             };
             if let Some(share) = share {
-                (slots, bytes) = (slots + old.order.slots(), bytes + old.order.bytes());
+                slots += old.order.slots();
+                bytes += old.order.bytes();
                 shares.insert(share.user(), share);
                 lane.batch.push(old);
             } else {
@@ -147,7 +151,8 @@ impl Queue {
         if !is_multicast {
             lane.leave_out_the_unlike(&mut shares);
         }
-        (lane.is_making, lane.on_the_air) = (true, lane.on_the_air + 1);
+        lane.is_making = true;
+        lane.on_the_air += 1;
         shares.into_values().collect()
     }
 

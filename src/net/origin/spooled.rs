@@ -46,10 +46,12 @@ impl SpooledCaches {
         let mut made = {
             let mut entries = locked(&self.0);
             if entries.get(&user).is_none_or(|old| old.has_digests != has_digests) {
-                let ((done, made), cancel) = (watch::channel(None), CancellationToken::new());
+                let (done, made) = watch::channel(None);
+                let cancel = CancellationToken::new();
                 let making = async move { done.send_replace(Some(make.await)) };
                 tokio::spawn(cancel.clone().run_until_cancelled_owned(making));
-                let (last_used, _making) = (Instant::now(), cancel.drop_guard());
+                let last_used = Instant::now();
+                let _making = cancel.drop_guard();
                 entries.insert(user, Entry { has_digests, made, last_used, _making });
             }
             entries[&user].made.clone()

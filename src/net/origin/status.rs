@@ -16,7 +16,8 @@ fn number(headers: &HeaderMap, name: &str) -> Option<u32> {
 /// It waits while the status is the one that the edge has seen, for a long poll at most.
 pub async fn watch(origin: &Context, user: u32, placement: &str, headers: &HeaderMap) -> Status {
     let _present = (placement != NO_PLACEMENT).then(|| origin.presence.watching(user));
-    let (mut turns, seen) = (origin.turn.subscribe(), number(headers, WATCH));
+    let mut turns = origin.turn.subscribe();
+    let seen = number(headers, WATCH);
     let _ = timeout(LONG_POLL, turns.wait_for(|&turn| Some(turn) != seen)).await;
 
     // The turn is read first, so that the edge misses no change.

@@ -27,7 +27,8 @@ pub struct TransferStore {
 }
 
 fn is_unused_for(transfer: &Transfer, time: Duration) -> bool {
-    let (is_made, state) = (transfer.is_made(), transfer.state.borrow());
+    let is_made = transfer.is_made();
+    let state = transfer.state.borrow();
     is_made && state.is_aired && state.last_used.elapsed() > time
 }
 
@@ -61,7 +62,8 @@ impl TransferStore {
     pub fn note(&self, id: &str, user: u32, doing: Collection) -> Option<Arc<Transfer>> {
         let transfer = self.find(|old| old.announcement.id == id)?;
         let is_open = transfer.cargo != Cargo::Broadcast;
-        let (mut is_served, mut is_over) = (false, false);
+        let mut is_served = false;
+        let mut is_over = false;
         transfer.state.send_modify(|state| {
             is_served = is_open || state.edges.contains_key(&user);
             if is_served {
@@ -82,7 +84,9 @@ impl TransferStore {
 
     fn remove(&self, goes: impl Fn(&Transfer) -> bool) {
         let mut transfers = locked(&self.transfers);
-        transfers.iter().filter(|old| goes(old)).for_each(|old| old.dropped.cancel());
+        for old in transfers.iter().filter(|old| goes(old)) {
+            old.dropped.cancel();
+        }
         transfers.retain(|old| !old.dropped.is_cancelled());
         self.freed.notify_waiters();
     }

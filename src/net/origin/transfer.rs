@@ -78,17 +78,16 @@ impl Transfer {
             is_aired: announcement.multicast.is_none(),
             reports: Vec::new(),
         };
-        let (requests, has_old_edge, hashes, bursts, dropped) = Default::default();
         let state = watch::Sender::new(state);
         Self {
             cargo,
             announcement,
-            requests,
-            has_old_edge,
-            hashes,
+            requests: Default::default(),
+            has_old_edge: Default::default(),
+            hashes: Default::default(),
             state,
-            bursts,
-            dropped,
+            bursts: Default::default(),
+            dropped: Default::default(),
             content,
         }
     }
@@ -150,7 +149,8 @@ impl Write for &Transfer {
         let written = (&*file).write_vectored(slices)?;
         self.state.send_if_modified(|state| {
             let before = state.made;
-            (state.made, state.last_used) = (before + written as u64, Instant::now());
+            state.made = before + written as u64;
+            state.last_used = Instant::now();
             before == 0
                 || before / STEP < state.made / STEP
                 || state.made == self.announcement.bytes.0

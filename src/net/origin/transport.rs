@@ -43,7 +43,8 @@ pub async fn report(transfer: &Transfer, report: Report) -> Result<Vec<Burst>, R
     if report.lacks.len() > REPORT_ENTRIES || transfer.announcement.multicast.is_none() {
         return Err(Refusal::new(StatusCode::BAD_REQUEST, "the report does not fit the transfer"));
     }
-    let (seen, mut is_taken) = (report.seen, true);
+    let seen = report.seen;
+    let mut is_taken = true;
     transfer.state.send_if_modified(|state| {
         let is_news = !report.lacks.is_empty();
         is_taken = !is_news || state.reports.len() < WAITING_REPORTS * state.edges.len();
@@ -97,7 +98,8 @@ impl Chunks for Download {
             }
             let made = transfer.wait_for(bytes.start).await.or(Err(io::ErrorKind::Other))?;
             let most = if is_feed { FRAGMENT_BYTES } else { CHUNK_BYTES };
-            let (shared, end) = (Arc::clone(transfer), bytes.end.min(made).min(bytes.start + most));
+            let shared = Arc::clone(transfer);
+            let end = bytes.end.min(made).min(bytes.start + most);
             let chunk = match blocking(move || shared.read(bytes.start..end)).await {
                 Ok(chunk) => chunk,
                 Err(error) => {

@@ -91,6 +91,8 @@ impl EventLoops {
 impl Drop for EventLoops {
     fn drop(&mut self) {
         self.end.cancel();
-        self.threads.drain(..).for_each(|thread| _ = thread.join());
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
     }
 }

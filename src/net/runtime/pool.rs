@@ -32,8 +32,12 @@ struct State {
 impl Pool {
     /// The pool keeps one thread until it is closed, so every job runs in the end.
     pub fn start(name: &'static str) -> io::Result<Arc<Self>> {
-        let (job_queued, thread_ended) = Default::default();
-        let pool = Arc::new(Self { name, state: Mutex::default(), job_queued, thread_ended });
+        let pool = Arc::new(Self {
+            name,
+            state: Mutex::default(),
+            job_queued: Default::default(),
+            thread_ended: Default::default(),
+        });
         pool.add_thread(&mut locked(&pool.state))?;
         Ok(pool)
     }
@@ -98,7 +102,8 @@ mod tests {
 
     #[test]
     fn jobs_that_wait_for_each_other_all_run_and_closing_ends_the_threads() {
-        let (pool, all_running) = (Pool::start("test").unwrap(), Arc::new(Barrier::new(5)));
+        let pool = Pool::start("test").unwrap();
+        let all_running = Arc::new(Barrier::new(5));
         for _ in 0..4 {
             let all_running = Arc::clone(&all_running);
             pool.submit(Box::new(move || _ = all_running.wait()));

@@ -32,7 +32,8 @@ pub(super) fn allot(model: &Model, outlines: &[Outline], room: &Allowance) -> Re
         let tiers = Tiers::new(layouts.to_vec())?;
         Ok::<_, Error>(budget::footprint(&tiers, room.keys, room.catalog_bytes))
     };
-    let (least, ceiling) = (space(&layouts)?, room.ceiling.unwrap_or(u64::MAX));
+    let least = space(&layouts)?;
+    let ceiling = room.ceiling.unwrap_or(u64::MAX);
     if least > ceiling {
         return Err(budget::too_small(ceiling, least, room.pinned.as_ref()));
     }
@@ -41,8 +42,9 @@ pub(super) fn allot(model: &Model, outlines: &[Outline], room: &Allowance) -> Re
         if full[tier] {
             continue;
         }
-        let (slot_bytes, lean, rich) =
-            (outlines[tier].slot_bytes, sizes[tier][point - 1], sizes[tier][point]);
+        let slot_bytes = outlines[tier].slot_bytes;
+        let lean = sizes[tier][point - 1];
+        let rich = sizes[tier][point];
         let before = layouts[tier].clone();
         let split =
             |rich_bytes| Layout::new(&[(lean, slot_bytes - rich_bytes), (rich, rich_bytes)]);

@@ -41,7 +41,8 @@ impl Ladder {
 
     /// The tier that a run of units would make. Its number of slots is an estimate if they share.
     pub(super) fn outline(&self, run: &Range<usize>, shared: bool) -> Outline {
-        let (sizes, slot_bytes) = (&self.sizes[run.clone()], self.sizes[run.end - 1].max(1));
+        let sizes = &self.sizes[run.clone()];
+        let slot_bytes = self.sizes[run.end - 1].max(1);
         let demand = self.before[run.end].1 - self.before[run.start].1;
         if !shared {
             return Outline { slots: sizes.len() as u32, slot_bytes, demand };

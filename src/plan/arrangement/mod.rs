@@ -44,7 +44,8 @@ impl Arrangement {
         bundles.sort_unstable();
         bundles.dedup();
         let texts = |globs: &Globs| globs.patterns().into_iter().map(str::to_owned).collect();
-        let (pin_patterns, bundle_patterns) = (texts(&settings.pin), texts(&settings.bundle));
+        let pin_patterns = texts(&settings.pin);
+        let bundle_patterns = texts(&settings.bundle);
         let one_per_slot = settings.packing == Packing::OnePerSlot && !settings.is_plain();
         let grouping = Grouping { bundles, pin_patterns, bundle_patterns, one_per_slot };
         let problem =
@@ -56,7 +57,9 @@ impl Arrangement {
 
     /// That of a site which has been updated, and so follows from no settings alone.
     pub(crate) fn of_catalog(catalog: &Catalog, settings: &Settings) -> Result<Self> {
-        let (files, tiers, grouping) = (catalog.files(), catalog.tiers(), catalog.grouping());
+        let files = catalog.files();
+        let tiers = catalog.tiers();
+        let grouping = catalog.grouping();
         let listing: Vec<_> = files.iter().map(|file| (file.name.clone(), file.size)).collect();
         let units = weighted_units(&listing, &settings.grouped_as(grouping)?)?;
         let library_bytes = files.iter().map(CatalogFile::size).sum();
@@ -70,7 +73,8 @@ impl Arrangement {
             padding_bytes: tiers.slots_bytes() - library_bytes,
             suggested_slot_bytes: None,
         };
-        let (files, catalog_bytes) = (files.to_vec(), catalog.to_json().len() as u64);
+        let files = files.to_vec();
+        let catalog_bytes = catalog.to_json().len() as u64;
         Ok(Self {
             files,
             units,
@@ -97,7 +101,9 @@ fn weighted_units(files: &[(Name, u64)], settings: &Settings) -> Result<Vec<Unit
         unit.files.iter().map(|&file| settings.popularity.of(&files[file].0)).max().unwrap_or(0)
     };
     let chances = popularity::chances(&units.iter().map(count).collect::<Vec<_>>());
-    units.iter_mut().zip(chances).for_each(|(unit, chance)| unit.chance = chance);
+    for (unit, chance) in units.iter_mut().zip(chances) {
+        unit.chance = chance;
+    }
     Ok(units)
 }
 
@@ -162,15 +168,20 @@ impl Problem<'_> {
     }
 
     fn work_out(&self, division: &[Vec<usize>]) -> Result<Answer> {
-        let (settings, mut extents) = (self.settings, vec![Vec::new(); self.files.len()]);
-        let (mut surveys, mut outlines, mut slots) = (Vec::new(), Vec::new(), 0);
+        let settings = self.settings;
+        let mut extents = vec![Vec::new(); self.files.len()];
+        let mut surveys = Vec::new();
+        let mut outlines = Vec::new();
+        let mut slots = 0;
         for members in division {
             let members: Vec<&Unit> = members.iter().map(|&unit| &self.units[unit]).collect();
             let Packed { survey, extents: places } = self.pack(&members)?;
             let mut demand = 0.0;
             for (unit, mut place) in members.into_iter().zip(places) {
                 demand += unit.chance * place.len() as f64;
-                place.iter_mut().for_each(|extent| extent.slot += slots);
+                for extent in &mut place {
+                    extent.slot += slots;
+                }
                 self.lay(unit, place, &mut extents);
             }
             outlines.push(Outline { slots: survey.slots, slot_bytes: survey.slot_bytes, demand });
@@ -186,7 +197,9 @@ impl Problem<'_> {
         let keys = settings.room_for_keys(&survey);
         let room = Allowance { ceiling: self.ceiling(), keys, catalog_bytes, pinned };
         let (tiers, traffic) = allot::allot(&Model::new(settings, keys), &outlines, &room)?;
-        tiers.iter().zip(&surveys).try_for_each(|(tier, survey)| servable::check(tier, survey))?;
+        for (tier, survey) in tiers.iter().zip(&surveys) {
+            servable::check(tier, survey)?;
+        }
         let cost = traffic * search::handicap(settings.tiers, division.len());
         Ok(Answer { files, survey, tiers, catalog_bytes, cost })
     }
@@ -268,6 +281,7 @@ impl Problem<'_> {
     ) -> Result<u64> {
         let listed = tiers.map_or(0, |tiers| catalog_json::tiers_size_bound(tiers, self.grouping));
         let bytes = catalog_json::size_bound(files, slots) + listed;
-        limits::CATALOG_BYTES.check(bytes, "split the library").map(|()| bytes)
+        limits::CATALOG_BYTES.check(bytes, "split the library")?;
+        Ok(bytes)
     }
 }

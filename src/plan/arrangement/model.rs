@@ -75,7 +75,8 @@ impl<'a> Model<'a> {
     }
 
     fn corners(&self, slots: u32) -> Result<Vec<Corner>> {
-        let (system, scheme) = (self.settings.checked_system(slots)?, self.settings.scheme);
+        let system = self.settings.checked_system(slots)?;
+        let scheme = self.settings.scheme;
         let sizes = match self.settings.memory {
             Memory::T(t) => vec![Dimensions::new(system, scheme.unwrap_or_default(), t)?],
             Memory::Cache(_) => budget::corners(system, scheme, u64::MAX)?,
@@ -83,7 +84,9 @@ impl<'a> Model<'a> {
         let [alone, full] = [1, most_seats(system)].map(|queries| {
             let evenly = iter::repeat_n(1.0 / f64::from(slots), slots as usize);
             let mut ranks = Ranks::new(system, evenly);
-            (0..queries).for_each(|_| ranks.add_query());
+            for _ in 0..queries {
+                ranks.add_query();
+            }
             ranks
         });
         let corner = |size: Dimensions| {
@@ -102,7 +105,8 @@ impl<'a> Model<'a> {
     }
 
     fn place(&self, Corner { size, blocks }: &Corner, tier: Outline) -> Place {
-        let (slots, system) = (f64::from(tier.slots), size.system);
+        let slots = f64::from(tier.slots);
+        let system = size.system;
         let block = tier.slot_bytes.div_ceil(size.subfiles as u64) as f64;
         let vector = match size.scheme.design().query {
             QueryKind::Vector if system.demands == Demands::Any => slots,

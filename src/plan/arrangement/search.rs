@@ -93,10 +93,14 @@ fn by_worth(units: &[Unit], free: &[usize]) -> Vec<usize> {
 
 /// Which units to pin within `room`, and their bytes. It leaves at least a crowd of them.
 fn most_popular(units: &[Unit], order: &[usize], room: u64, crowd: usize) -> (Vec<bool>, u64) {
-    let (mut pinned, mut bytes, mut left) = (vec![false; units.len()], 0, order.len());
+    let mut pinned = vec![false; units.len()];
+    let mut bytes = 0;
+    let mut left = order.len();
     for &unit in order {
         if left > crowd && bytes + units[unit].bytes <= room {
-            (pinned[unit], bytes, left) = (true, bytes + units[unit].bytes, left - 1);
+            pinned[unit] = true;
+            bytes += units[unit].bytes;
+            left -= 1;
         }
     }
     (pinned, bytes)
@@ -132,10 +136,14 @@ impl Search {
         crowd: usize,
         room: Option<u64>,
     ) -> Self {
-        let (cuts, shared) = (ladder.cuts(crowd), settings.packing == Packing::Shared);
-        let mut points_of = |run: Range<usize>| match run.len() >= crowd {
-            true => model.rough_points(ladder.outline(&run, shared)),
-            false => Vec::new(),
+        let cuts = ladder.cuts(crowd);
+        let shared = settings.packing == Packing::Shared;
+        let mut points_of = |run: Range<usize>| {
+            if run.len() >= crowd {
+                model.rough_points(ladder.outline(&run, shared))
+            } else {
+                Vec::new()
+            }
         };
         let ending_at = |end: usize| (0..end).map(|at| points_of(cuts[at]..cuts[end])).collect();
         let points = (0..cuts.len()).map(ending_at).collect();
@@ -149,7 +157,8 @@ impl Search {
         if self.room.is_infinite() {
             self.propose(0.0, pinning, &mut proposals);
         } else {
-            let (mut low, mut high) = (1e-3 / self.ladder.units.len() as f64, 1e2f64);
+            let mut low = 1e-3 / self.ladder.units.len() as f64;
+            let mut high = 1e2f64;
             for _ in 0..BISECTIONS {
                 let price = (low * high).sqrt();
                 let fits = self.propose(price, pinning, &mut proposals) <= self.room;
@@ -199,7 +208,8 @@ impl Search {
         }
         let whole = &ways[self.cuts.len() - 1];
         for tiers in (0..=most_tiers).filter(|&tiers| whole[tiers].cost.is_finite()) {
-            let (mut spans, mut end) = (Spans::new(), self.cuts.len() - 1);
+            let mut spans = Spans::new();
+            let mut end = self.cuts.len() - 1;
             while end > 0 {
                 let (start, is_tier) = ways[end][tiers - spans.len()].last;
                 spans.extend(is_tier.then_some((start, end)));
@@ -226,7 +236,8 @@ impl Search {
             return None;
         }
         for (tier, point) in model::steps(&tiers) {
-            let (from, to) = (tiers[tier][point - 1], tiers[tier][point]);
+            let from = tiers[tier][point - 1];
+            let to = tiers[tier][point];
             let share = if to.0 - from.0 > room { room / (to.0 - from.0) } else { 1.0 };
             room = (room - share * (to.0 - from.0)).max(0.0);
             traffic += share * (to.1 - from.1);

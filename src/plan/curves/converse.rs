@@ -6,7 +6,8 @@ use crate::scheme::System;
 
 /// The corners of the highest of the bounds, from no memory to no load.
 pub(super) fn corners(system: &System) -> Vec<Place> {
-    let (active, slots) = (u64::from(system.active), u64::from(system.slots));
+    let active = u64::from(system.active);
+    let slots = u64::from(system.slots);
     let private = with_privacy(active, slots).filter(|_| system.private);
     let lines = without_privacy(active, slots).into_iter().chain(private);
     // The lines that are ever highest are the corners of this hull, and meet at its slopes.

@@ -46,7 +46,8 @@ impl Tradeoff {
     /// Takes all of the settings but their memory and packing. With `slot_bytes`, a point that has
     /// more subfiles than that is not runnable.
     pub fn new(settings: &Settings, slots: u32, slot_bytes: Option<u64>) -> Result<Self> {
-        let (system, keys) = (settings.checked_system(slots)?, settings.keys.max(1));
+        let system = settings.checked_system(slots)?;
+        let keys = settings.keys.max(1);
         Ok(Self { system, scheme: settings.scheme, keys, slot_bytes })
     }
 

@@ -77,7 +77,8 @@ impl Tradeoff {
             span if span <= HIGHEST_LISTED => (0..END).chain(last + 1 - END..=last).collect(),
             _ => (0..END).collect(),
         };
-        let (formulas, mut evaluator) = (design.formulas(&self.system), Evaluator::default());
+        let formulas = design.formulas(&self.system);
+        let mut evaluator = Evaluator::default();
         let point = |&t: &u64| self.point(scheme, t, &formulas, &mut evaluator);
         let points: Vec<Point> = wanted.iter().filter_map(point).collect();
         let omitted = (points.len() as u64 <= last - first).then(|| match last {
@@ -105,7 +106,8 @@ impl Tradeoff {
     ) -> Option<Point> {
         let mut blocks = |formula| evaluator.at(formula, t);
         let subfiles = Formula::Subsets(formulas.positions);
-        let (subfiles, key) = (blocks(&subfiles)?, blocks(&formulas.key)?);
+        let subfiles = blocks(&subfiles)?;
+        let key = blocks(&formulas.key)?;
         let slots = |blocks| Exact::ratio(blocks, subfiles.clone());
         Some(Point {
             scheme,

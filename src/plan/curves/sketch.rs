@@ -77,7 +77,8 @@ fn share_with_any(n: u64, given: u64, size: u64) -> f64 {
     if size > n.saturating_sub(given) {
         return 1.0;
     }
-    let (few, many) = (given.min(size), given.max(size) as f64);
+    let few = given.min(size);
+    let many = given.max(size) as f64;
     // The factors differ too little to be worth a million logarithms.
     if few > 1000 {
         return -(few as f64 * (-many / (n - few / 2) as f64).ln_1p()).exp_m1();

@@ -53,7 +53,8 @@ fn sketches_follow_the_exact_points() {
     let close = |sketch: f64, exact: f64| (sketch - exact).abs() <= 1e-6 * exact.max(1.0);
     for tradeoff in tradeoffs() {
         for &scheme in Scheme::ALL {
-            let (curve, sketch) = (tradeoff.curve(scheme), tradeoff.sketch(scheme));
+            let curve = tradeoff.curve(scheme);
+            let sketch = tradeoff.sketch(scheme);
             let ends =
                 [(curve.points.first(), sketch.first()), (curve.points.last(), sketch.last())];
             let pairs: Vec<_> = match (&curve.omitted, curve.highest_t) {
@@ -85,13 +86,15 @@ fn countless_virtual_users_reach_the_decentralized_load() {
 
 /// The two bounds as `docs/schemes.md` states them, with α on a grid.
 fn stated_converse(active: u32, slots: u32, private: bool, memory: f64) -> f64 {
-    let (n, mut best) = (f64::from(slots), 0f64);
+    let n = f64::from(slots);
+    let mut best = 0f64;
     for l in (1..=slots).filter(|_| private).map(f64::from) {
         let m = (l + 1.0).min(active.into());
         best = best.max(l + m * (n - l) / (n - l + m) - l * memory);
     }
     for s in 1..=active.min(slots) {
-        let (candidates, s) = ((1..=s).map(f64::from), f64::from(s));
+        let candidates = (1..=s).map(f64::from);
+        let s = f64::from(s);
         for alpha in (0..=840).map(|step| f64::from(step) / 840.0) {
             let weight = |l: f64| (s * (s - 1.0) - l * (l - 1.0)) / 2.0 + alpha * s;
             let l = candidates.clone().find(|&l| weight(l) <= (n - l + 1.0) * l).unwrap();

@@ -37,7 +37,8 @@ pub(super) struct Origin<'a> {
 
 impl<'a> Origin<'a> {
     pub(super) fn new(arrangement: &'a Arrangement, keys: u32, deadline: u64, idle: &Load) -> Self {
-        let (broadcasts, with_packs) = (idle.clone(), idle.clone());
+        let broadcasts = idle.clone();
+        let with_packs = idle.clone();
         Self {
             arrangement,
             round_costs: RoundCost::of_tiers(arrangement),
@@ -65,7 +66,9 @@ impl<'a> Origin<'a> {
     }
 
     pub(super) fn finish(mut self) -> Sent {
-        (0..self.queues.len()).for_each(|tier| self.send_overdue(tier, u64::MAX));
+        for tier in 0..self.queues.len() {
+            self.send_overdue(tier, u64::MAX);
+        }
         self.sent
     }
 

@@ -31,14 +31,17 @@ pub(super) fn parse(line: &[u8]) -> Option<Line<'_>> {
 /// Apache's `vhost_combined` puts the site's name and port first.
 fn client(who: &[u8]) -> Option<&[u8]> {
     let mut words = words(who);
-    let (first, second, third) = (words.next()?, words.next()?, words.next()?);
+    let first = words.next()?;
+    let second = words.next()?;
+    let third = words.next()?;
     let names_a_site = second != b"-" && third == b"-" && words.next().is_some();
     Some(if names_a_site { second } else { first })
 }
 
 /// What lies within the opening pair of quotes, and what follows. A backslash hides a quote.
 fn quoted(text: &[u8]) -> Option<(&[u8], &[u8])> {
-    let (text, mut at) = (text.strip_prefix(b"\"")?, 0);
+    let text = text.strip_prefix(b"\"")?;
+    let mut at = 0;
     while *text.get(at)? != b'"' {
         at += if text[at] == b'\\' { 2 } else { 1 };
     }
@@ -49,11 +52,13 @@ fn quoted(text: &[u8]) -> Option<(&[u8], &[u8])> {
 fn seconds(time: &[u8]) -> Option<i64> {
     let (local, zone) = split(time, b' ').unwrap_or((time, b"+0000"));
     let mut fields = local.split(|byte| b"/:.".contains(byte));
-    let (day, month) = (number(fields.next()?)?, fields.next()?);
+    let day = number(fields.next()?)?;
+    let month = fields.next()?;
     let month = MONTHS.iter().position(|name| name.as_bytes().eq_ignore_ascii_case(month))?;
     let mut up_to = |most: u32| number(fields.next()?).filter(|&value| value <= most);
     let [year, hour, minute, second] = [up_to(9999)?, up_to(23)?, up_to(59)?, up_to(60)?];
-    let (first, next) = (days_before(year, month), days_before(year, month + 1));
+    let first = days_before(year, month);
+    let next = days_before(year, month + 1);
     let days = Some(first + i64::from(day) - 1).filter(|days| (first..next).contains(days))?;
     Some(days * 86_400 + i64::from(hour * 3600 + minute * 60 + second) - offset(zone)?)
 }
@@ -62,7 +67,8 @@ fn seconds(time: &[u8]) -> Option<i64> {
 fn days_before(year: u32, month: usize) -> i64 {
     // In years that start in March, the leap day comes last.
     let months = i64::from(year) * 12 + month as i64 - 2;
-    let (year, month) = (months.div_euclid(12), months.rem_euclid(12));
+    let year = months.div_euclid(12);
+    let month = months.rem_euclid(12);
     let leap_days = year.div_euclid(4) - year.div_euclid(100) + year.div_euclid(400);
     year * 365 + leap_days + (153 * month + 2) / 5 - 719_468
 }
@@ -118,7 +124,8 @@ mod tests {
             ("::1 - Jo Doe", r#""GET /a b HTTP/2.0" 200 - "-" "x [y] \"z\"""#, "/a b"),
             ("example.org:443 ::1 - -", r#""GET /\"a\\" 200 5"#, r#"/\"a\\"#),
         ] {
-            let (text, target) = (format!("{who} {time} {rest}"), target.as_bytes());
+            let text = format!("{who} {time} {rest}");
+            let target = target.as_bytes();
             let expected = Line { client: b"::1", seconds: 7, method: b"GET", target, status: 200 };
             assert_eq!(parse(text.as_bytes()), Some(expected));
             let status = text.find(" 200").unwrap();

@@ -93,7 +93,8 @@ impl AccessLog {
         library: &Library,
         prefix: Option<&str>,
     ) -> Result<Self> {
-        let (label, names) = (escape(label), Vec::from_iter(library.files().map(|file| file.0)));
+        let label = escape(label);
+        let names = Vec::from_iter(library.files().map(|file| file.0));
         let mut reader = Reader {
             finder: Finder::new(&names),
             prefix: prefix.map(|prefix| paths::path_of(prefix.as_bytes())),
@@ -119,7 +120,9 @@ impl AccessLog {
     /// How often each file was asked for.
     pub fn popularity(&self) -> Popularity {
         let mut counts = vec![0; self.names.len()];
-        self.hits.iter().for_each(|hit| counts[hit.file as usize] += 1);
+        for hit in &self.hits {
+            counts[hit.file as usize] += 1;
+        }
         self.names.iter().zip(counts).collect()
     }
 }
@@ -168,7 +171,8 @@ impl Reader {
             }) => {
                 let mut hasher = DefaultHasher::new();
                 hasher.write(client);
-                let (client, path) = (hasher.finish(), paths::path_of(target));
+                let client = hasher.finish();
+                let path = paths::path_of(target);
                 self.waiting.push(Download { line, seconds, client, path, partial: status == 206 });
                 if self.prefix.is_some() || self.waiting.len() == SAMPLE {
                     self.find_files();
@@ -206,21 +210,25 @@ impl Reader {
         };
         reading.seconds = ((last - first) / 1000) as u64;
 
-        let (downloads, mut last_read) = (hits.len(), HashMap::new());
+        let downloads = hits.len();
+        let mut last_read = HashMap::new();
         hits.retain(|hit| {
             let before = hit.partial.then(|| last_read.insert((hit.client, hit.file), hit.time));
             before.flatten().is_none_or(|before| hit.time - before > SESSION)
         });
-        (reading.requests, reading.further_ranges) =
-            (hits.len() as u64, (downloads - hits.len()) as u64);
+        reading.requests = hits.len() as u64;
+        reading.further_ranges = (downloads - hits.len()) as u64;
         // The format has whole seconds. To leave a second's requests together would fill rounds
         // that in truth are not full.
         for second in hits.chunk_by_mut(|a, b| a.time == b.time) {
             let count = second.len() as i64;
-            second.iter_mut().zip(0..).for_each(|(hit, index)| hit.time += 1000 * index / count);
+            for (hit, index) in second.iter_mut().zip(0..) {
+                hit.time += 1000 * index / count;
+            }
         }
 
-        let (mut names, mut numbers) = (Vec::new(), vec![None; library.len()]);
+        let mut names = Vec::new();
+        let mut numbers = vec![None; library.len()];
         for hit in &mut hits {
             let file = hit.file as usize;
             hit.file = *numbers[file].get_or_insert_with(|| {

@@ -89,12 +89,14 @@ impl AccessLog {
             ));
         }
         let arrangement = library.arrange(settings)?;
-        let (plan, idle) = (Plan::of(&arrangement, settings), Load::new(window.as_millis() as u64));
+        let plan = Plan::of(&arrangement, settings);
+        let idle = Load::new(window.as_millis() as u64);
         let find = |name| arrangement.files.binary_search_by(|file| file.name.cmp(name)).ok();
         let files: Vec<Option<usize>> = self.names.iter().map(find).collect();
         let arrivals = || {
             self.hits.iter().filter_map(|hit| {
-                let (time, client) = ((hit.time - self.hits[0].time) as u64, hit.client);
+                let time = (hit.time - self.hits[0].time) as u64;
+                let client = hit.client;
                 let file = files[hit.file as usize]?;
                 Some(Arrival { time, client, edge: client % settings.users, file })
             })
@@ -115,9 +117,12 @@ impl AccessLog {
             load
         };
         let mut edges = LruEdges::new(plan.cache_folder_bytes);
-        let (cold_lru, warm_lru) = (misses(&mut edges), misses(&mut edges));
+        let cold_lru = misses(&mut edges);
+        let warm_lru = misses(&mut edges);
         let mut no_cache = idle.clone();
-        arrivals().for_each(|it| no_cache.add(it.time, arrangement.files[it.file].size));
+        for it in arrivals() {
+            no_cache.add(it.time, arrangement.files[it.file].size);
+        }
         Ok(Replay {
             requests: arrivals().count() as u64,
             with_feeds: broadcasts
@@ -146,11 +151,15 @@ fn ask(
 ) -> u64 {
     let mut unit_of = vec![0; arrangement.files.len()];
     for (index, unit) in arrangement.units.iter().enumerate() {
-        unit.files.iter().for_each(|&file| unit_of[file] = index);
+        for &file in &unit.files {
+            unit_of[file] = index;
+        }
     }
-    let (mut pinned, mut last_read) = (0, HashMap::new());
+    let mut pinned = 0;
+    let mut last_read = HashMap::new();
     for Arrival { time, client, edge, file } in arrivals {
-        let (index, unit) = (unit_of[file], &arrangement.units[unit_of[file]]);
+        let index = unit_of[file];
+        let unit = &arrangement.units[unit_of[file]];
         if arrangement.tiers[arrangement.place_of(unit).0].is_pinned() {
             pinned += 1;
             continue;

@@ -34,7 +34,8 @@ impl<'a> Lines<'a> {
         loop {
             let bytes = self.text.fill_buf()?;
             let end = bytes.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
-            let (len, ending) = (end.unwrap_or(bytes.len()), end.map(|end| bytes[end]));
+            let len = end.unwrap_or(bytes.len());
+            let ending = end.map(|end| bytes[end]);
             self.line.extend(&bytes[..len.min(LONGEST_LINE - self.line.len())]);
             self.text.consume(len + usize::from(ending.is_some()));
             if ending == Some(b'\r') && self.text.fill_buf()?.starts_with(b"\n") {

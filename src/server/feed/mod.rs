@@ -38,8 +38,10 @@ impl Engine {
     /// Writes the site's library as a feed. It holds no secret, and is the same for every user and
     /// each time. After an error, discard what was written.
     pub fn feed(&self, site: &Site, kind: FeedKind, mut output: impl Write + Send) -> Result<Fed> {
-        let (catalog, tiers) = (site.catalog(), site.catalog().tiers());
-        let (text, parts) = (catalog.to_json(), feed::preferred_bands(tiers, kind));
+        let catalog = site.catalog();
+        let tiers = site.catalog().tiers();
+        let text = catalog.to_json();
+        let parts = feed::preferred_bands(tiers, kind);
         let sealed = feed::header(catalog.id(), &text, &parts).seal(Kind::Feed)?;
         let failed = |cause| Error::io("write", ROLE, cause);
         site.reading(self, || {
@@ -103,7 +105,8 @@ fn keep_sent<'a>(bands: &Bands, band: u64, subfiles: &[Block], slots: &'a mut [u
     if bands.is_whole() {
         return slots;
     }
-    let (mut read, mut kept) = (0, 0);
+    let mut read = 0;
+    let mut kept = 0;
     while read < slots.len() {
         for len in bands.stripes_of(band).map(|stripe| bands.part.striping.block_len(stripe)) {
             for run in subfiles.chunk_by(|a, b| a + 1 == *b) {

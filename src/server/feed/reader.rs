@@ -30,9 +30,11 @@ impl Engine {
     pub fn feed_reader(&self, site: Arc<Site>, kind: FeedKind) -> Result<FeedReader> {
         self.check_library(&site)?;
         let catalog = site.catalog();
-        let (text, parts) = (catalog.to_json(), feed::preferred_bands(catalog.tiers(), kind));
+        let text = catalog.to_json();
+        let parts = feed::preferred_bands(catalog.tiers(), kind);
         let sealed = feed::header(catalog.id(), &text, &parts).seal(Kind::Feed)?;
-        let (head, body) = ([&sealed.bytes, text.as_bytes()].concat(), feed::body(&parts));
+        let head = [&sealed.bytes, text.as_bytes()].concat();
+        let body = feed::body(&parts);
         Ok(FeedReader { engine: self.clone(), site, head, seal: sealed.seal, parts, body })
     }
 }
@@ -49,7 +51,8 @@ impl FeedReader {
         let end = offset.checked_add(buffer.len() as u64).filter(|&end| end <= self.size());
         let end = end.ok_or_else(|| Error::invalid("those bytes lie beyond the feed's end"))?;
         let mut copy = |bytes: &[u8], start: u64| {
-            let (from, to) = (start.max(offset), end.min(start + bytes.len() as u64));
+            let from = start.max(offset);
+            let to = end.min(start + bytes.len() as u64);
             if from < to {
                 buffer[(from - offset) as usize..(to - offset) as usize]
                     .copy_from_slice(&bytes[(from - start) as usize..(to - start) as usize]);
@@ -58,18 +61,20 @@ impl FeedReader {
         copy(&self.head, 0);
 
         let monitor = Monitor::start(&self.engine, Phase::Feed, 0)?;
-        let (reader, mut blocks) = (SlotReader::new(&self.site, &monitor), Vec::new());
+        let reader = SlotReader::new(&self.site, &monitor);
+        let mut blocks = Vec::new();
         let head = self.head.len() as u64;
         for (section, bands) in self.parts.iter().enumerate().filter(|it| it.1.sent_blocks > 0) {
-            let (subfiles, records) =
-                (scheme::code(&bands.part.size).key_feed_subfiles(), bands.records() as u64);
+            let subfiles = scheme::code(&bands.part.size).key_feed_subfiles();
+            let records = bands.records() as u64;
             let address = |index: u64| Address {
                 section,
                 stripe: index / records,
                 record: (index % records) as usize,
             };
             let ends_before = |at| head + self.body.locate(at).end + CHECKSUM_BYTES <= offset;
-            let (mut first, mut last) = (0, bands.count() * records);
+            let mut first = 0;
+            let mut last = bands.count() * records;
             while first < last {
                 let middle = first.midpoint(last);
                 if ends_before(address(middle)) { first = middle + 1 } else { last = middle }

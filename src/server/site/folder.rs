@@ -130,8 +130,10 @@ impl Engine {
     }
 
     fn build_caches(&self, site: &Site, staging: &Path, users: &[u32], keys: u32) -> Result<Work> {
-        let (catalog, tiers) = (site.catalog.to_json(), site.catalog.tiers());
-        let (mut folders, mut orders) = (HashMap::new(), Vec::new());
+        let catalog = site.catalog.to_json();
+        let tiers = site.catalog.tiers();
+        let mut folders = HashMap::new();
+        let mut orders = Vec::new();
         for &user in users {
             let mut ledger = Ledger::new(Owner { placement: site.catalog.id(), user }, tiers.len());
             orders.push(Order { user, key: None });
@@ -185,7 +187,8 @@ fn create_site(
     site.settle_in(folder)?;
     remember(excluded, folder)?;
     OutputFile::replace(&folder.join(CATALOG), 0o666, site.catalog.to_json().as_bytes())?;
-    sync_folder(parent(folder)).map(|()| site)
+    sync_folder(parent(folder))?;
+    Ok(site)
 }
 
 /// Adds to the patterns that a site leaves out. Only under its lock.
@@ -200,14 +203,17 @@ fn remember(excluded: &Globs, folder: &Path) -> Result<()> {
 
 fn expect_included(catalog: &Catalog, excluded: &Globs, folder: &Path) -> Result<()> {
     let is_excluded = |file: &&CatalogFile| excluded.matches(Path::new(&file.name));
-    catalog.files().iter().find(is_excluded).map_or(Ok(()), |file| {
-        let reason = format!(
-            "the site serves \"{}\", which is to be excluded; drop that pattern, or place into a new \
+    match catalog.files().iter().find(is_excluded) {
+        Some(file) => {
+            let reason = format!(
+                "the site serves \"{}\", which is to be excluded; drop that pattern, or place into a new \
              folder",
-            file.name
-        );
-        Err(Error::foreign(&label(&folder.join(CATALOG)), reason))
-    })
+                file.name
+            );
+            Err(Error::foreign(&label(&folder.join(CATALOG)), reason))
+        }
+        None => Ok(()),
+    }
 }
 
 /// Checks that a site's catalog is for these settings. The draft then becomes that of the site as it is.
@@ -253,7 +259,8 @@ fn has_model_of(catalog: &Catalog, settings: &Settings) -> bool {
 /// cache size they also move the boundary between the parts, by the bytes of their checksums. There
 /// it is enough that the site keeps within the size and does about as well as the plan.
 fn meets(tiers: &Tiers, settings: &Settings, draft: &Arrangement) -> bool {
-    let (layout, new) = (&tiers[0], &draft.tiers[0]);
+    let layout = &tiers[0];
+    let new = &draft.tiers[0];
     let shares =
         |layout: &Layout| layout.parts().iter().map(|p| (p.size, p.bytes())).collect::<Vec<_>>();
     if shares(layout) == shares(new) {
@@ -262,8 +269,8 @@ fn meets(tiers: &Tiers, settings: &Settings, draft: &Arrangement) -> bool {
     let Memory::Cache(size) = settings.memory else { return false };
     let allowed =
         |scheme| scheme == Scheme::BASELINE || settings.scheme.is_none_or(|s| s == scheme);
-    let (planned, space) =
-        (new.broadcast_bytes(), budget::footprint(tiers, settings.keys, draft.catalog_bytes));
+    let planned = new.broadcast_bytes();
+    let space = budget::footprint(tiers, settings.keys, draft.catalog_bytes);
     (layout.system, layout.slot_bytes()) == (new.system, new.slot_bytes())
         && layout.parts().iter().all(|part| allowed(part.scheme()))
         && space <= size.of(draft.survey.library_bytes)
@@ -286,8 +293,8 @@ struct Rollback<'a> {
 impl<'a> Rollback<'a> {
     fn enter(folder: &'a Path) -> Result<(Self, Lock)> {
         let missing = |path: &&Path| !path.as_os_str().is_empty() && !path.exists();
-        let (made_folders, made_lock) =
-            (folder.ancestors().take_while(missing).collect(), !folder.join(SITE_LOCK).exists());
+        let made_folders = folder.ancestors().take_while(missing).collect();
+        let made_lock = !folder.join(SITE_LOCK).exists();
         let mut rollback =
             Self { folder, made_folders, made_lock, made_files: Vec::new(), others: 0 };
         loop {
@@ -316,17 +323,21 @@ impl<'a> Rollback<'a> {
 
     /// The run succeeded. Returns whether it made the catalog.
     fn dismiss(&mut self) -> bool {
-        (self.made_folders, self.made_lock) = (Vec::new(), false);
+        self.made_folders = Vec::new();
+        self.made_lock = false;
         !std::mem::take(&mut self.made_files).is_empty()
     }
 }
 
 impl Drop for Rollback<'_> {
     fn drop(&mut self) {
-        let (path, made_catalog) = (self.folder.join(SITE_LOCK), !self.made_files.is_empty());
+        let path = self.folder.join(SITE_LOCK);
+        let made_catalog = !self.made_files.is_empty();
         match (self.made_lock || made_catalog).then(|| Lock::acquire(&path, 0o666)) {
             Some(Ok(lock)) if self.count_others() <= self.others => {
-                self.made_files.iter().for_each(|name| _ = fs::remove_file(self.folder.join(name)));
+                for name in &self.made_files {
+                    let _ = fs::remove_file(self.folder.join(name));
+                }
                 if self.made_lock && (made_catalog || !self.folder.join(STAMPS).exists()) {
                     temporary::remove_locked(&path, lock.into_file());
                 }
@@ -337,6 +348,8 @@ impl Drop for Rollback<'_> {
             }
             _ => {}
         }
-        self.made_folders.iter().for_each(|folder| _ = fs::remove_dir(folder));
+        for folder in &self.made_folders {
+            let _ = fs::remove_dir(folder);
+        }
     }
 }

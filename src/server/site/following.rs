@@ -74,7 +74,8 @@ impl Site {
             }
         }
 
-        let (worth_keeping, mut bytes) = (next.tiers().feed_bytes(FeedKind::Whole), 0u64);
+        let worth_keeping = next.tiers().feed_bytes(FeedKind::Whole);
+        let mut bytes = 0u64;
         for path in next.earlier().iter().rev().map(|&edition| update_path(folder, edition)) {
             let Ok(file) = fs::metadata(&path) else { break };
             bytes = bytes.saturating_add(file.len());

@@ -44,7 +44,9 @@ pub(crate) fn describe(
         locked(&hashes)[index] = reading.hasher.finalize().into();
         Ok(())
     })?;
-    files.iter_mut().zip(locked(&hashes).iter()).for_each(|(file, &hash)| file.blake3 = hash);
+    for (file, &hash) in files.iter_mut().zip(locked(&hashes).iter()) {
+        file.blake3 = hash;
+    }
     Ok(std::mem::take(&mut locked(&fingerprints)))
 }
 
@@ -62,7 +64,9 @@ pub(crate) fn hash(
         locked(&hashes).push((index, reading.hasher.finalize()));
         Ok(())
     })?;
-    locked(&hashes).iter().for_each(|&(index, hash)| files[index].blake3 = hash.into());
+    for &(index, hash) in locked(&hashes).iter() {
+        files[index].blake3 = hash.into();
+    }
     Ok(())
 }
 

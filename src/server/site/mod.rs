@@ -47,10 +47,12 @@ impl Site {
     /// Opens the site that [`Engine::place_folder`] made. The library may be a copy of the one that
     /// was placed, and files that were added to it since are ignored.
     pub fn open(library: impl AsRef<Path>, site: impl AsRef<Path>) -> Result<Self> {
-        let (library, folder) = (library.as_ref(), site.as_ref());
+        let library = library.as_ref();
+        let folder = site.as_ref();
         folders::expect_library(library)?;
         if !folder.join(CATALOG).exists() && library.join(SITE_LOCK).is_file() {
-            let (library, folder) = (label(library), label(folder));
+            let library = label(library);
+            let folder = label(folder);
             let reason = format!("{library} is a site and {folder} is not; were the two swapped?");
             return Err(Error::invalid(reason));
         }
@@ -119,7 +121,8 @@ impl Site {
     ) -> Result<T> {
         self.check(engine)?;
         let result = read()?;
-        self.check(engine).map(|()| result)
+        self.check(engine)?;
+        Ok(result)
     }
 
     fn check(&self, engine: &Engine) -> Result<()> {
@@ -136,7 +139,9 @@ impl Site {
                 && let Some(stored) = self.stored_stamps()
             {
                 let confirmed = doubtful.extract_if(.., |&mut file| stored[file] == stamps[file]);
-                confirmed.for_each(|file| trusted[file] = stamps[file]);
+                for file in confirmed {
+                    trusted[file] = stamps[file];
+                }
             }
             doubtful
         };
@@ -173,7 +178,8 @@ impl Site {
     fn store_stamps(&self, stamps: &[Stamp]) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
         let path = folder.join(STAMPS);
-        let (old, new) = (Start::of(&path), stamps::seal(self.catalog.id(), stamps)?.bytes);
+        let old = Start::of(&path);
+        let new = stamps::seal(self.catalog.id(), stamps)?.bytes;
         if !old.kind().map_or_else(|| old.resembles(&new), |kind| kind == Kind::Stamps) {
             let reason = "a site needs this name, and another file has it; move that away first";
             return Err(failed("create", &path)(io::Error::new(
@@ -212,7 +218,8 @@ impl Engine {
         let fingerprints = hashing::describe(self, &store, &mut files, &stamps, &tiers)?;
         let catalog = Catalog::new(tiers, grouping, files, fingerprints)?;
         let site = Site::vouched(catalog, store, stamps);
-        site.check(self).map(|()| site)
+        site.check(self)?;
+        Ok(site)
     }
 }
 
@@ -255,5 +262,8 @@ fn compare_listing(library: &Library, catalog: &Catalog) -> Result<()> {
             Some(_) => {}
         }
     }
-    present.next().map_or(Ok(()), |(name, _)| changed(name, "is new".to_owned()))
+    match present.next() {
+        Some((name, _)) => changed(name, "is new".to_owned()),
+        None => Ok(()),
+    }
 }

@@ -81,7 +81,8 @@ impl<'a> Placing<'a> {
                 .iter()
                 .map(|it| Holding { user: it.order.user, secret: it.secret.as_ref() })
                 .collect();
-            let (code, slots) = (scheme::code(&part.size), 0..part.size.slots());
+            let code = scheme::code(&part.size);
+            let slots = 0..part.size.slots();
             let made = holdings::program(part, &*code, &slots, &holdings);
             let open = |stripe| {
                 let record = |&index: &usize| {
@@ -100,7 +101,8 @@ impl<'a> Placing<'a> {
 
     fn begin<'t>(&self, order: Order, target: &'t dyn WriteAt, offset: u64) -> Result<Started<'t>> {
         let catalog = self.site.catalog();
-        let (owner, tiers) = (Owner { placement: catalog.id(), user: order.user }, catalog.tiers());
+        let owner = Owner { placement: catalog.id(), user: order.user };
+        let tiers = catalog.tiers();
         let Some((tier, ticket)) = &order.key else {
             return Ok(Started {
                 order,
@@ -143,10 +145,9 @@ impl Stripe for PlacementStripe<'_> {
 
     fn finish(mut self: Box<Self>, output: &[u8]) -> Result<()> {
         if let Some(len) = output.len().checked_div(self.keys.len()) {
-            output
-                .chunks(len)
-                .zip(&mut self.keys)
-                .try_for_each(|(key, writer)| writer.write(key))?;
+            for (key, writer) in output.chunks(len).zip(&mut self.keys) {
+                writer.write(key)?;
+            }
         }
         self.slots.finish()
     }

@@ -48,8 +48,10 @@ impl<'a> SlotReader<'a> {
 
     /// Consecutive stripes, read as one that has longer blocks.
     pub(crate) fn stripes(&self, part: &Part, stripes: Range<u64>) -> SlotStripe<'_> {
-        let (index, block_len) = (stripes.start, part.striping.columns(&stripes) as usize);
-        let (span, len) = (part.span(stripes), part.subfiles() as usize * block_len);
+        let index = stripes.start;
+        let block_len = part.striping.columns(&stripes) as usize;
+        let span = part.span(stripes);
+        let len = part.subfiles() as usize * block_len;
         SlotStripe {
             reader: self,
             index,
@@ -61,7 +63,8 @@ impl<'a> SlotReader<'a> {
     }
 
     pub(crate) fn read_file(&self, index: usize, buffer: &mut [u8], offset: u64) -> Result<()> {
-        let (store, file) = (&self.site.store, &self.site.catalog.files()[index]);
+        let store = &self.site.store;
+        let file = &self.site.catalog.files()[index];
         match self.kept[index].get().map(|opened| self.watch.read(index, opened, buffer, offset)) {
             // On NFS, an open file dies when another machine replaces it, even by an equal one.
             Some(Err(Error::Io { cause, .. })) if cause.kind() == StaleNetworkFileHandle => {}
@@ -114,12 +117,13 @@ impl SlotStripe<'_> {
 
     pub(crate) fn read(&self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
         self.reader.monitor.check()?;
-        let (catalog, span) = (&self.reader.site.catalog, &self.span);
+        let catalog = &self.reader.site.catalog;
+        let span = &self.span;
         for (slot, blocks) in slots.zip(blocks.chunks_mut(self.len)) {
             let mut filled = 0;
             for occupant in catalog.occupants(self.slots.start + slot as u32, span) {
-                let (start, end) =
-                    (occupant.bytes.start.max(span.start), occupant.bytes.end.min(span.end));
+                let start = occupant.bytes.start.max(span.start);
+                let end = occupant.bytes.end.min(span.end);
                 let within = (start - span.start) as usize..(end - span.start) as usize;
                 blocks[filled..within.start].fill(0);
                 filled = within.end;
@@ -133,7 +137,8 @@ impl SlotStripe<'_> {
 
     /// A slot's blocks, if they are all in one file that is in memory.
     pub(crate) fn borrow(&self, slot: usize) -> Option<&[u8]> {
-        let (site, span) = (self.reader.site, &self.span);
+        let site = self.reader.site;
+        let span = &self.span;
         let [occupant] = site.catalog.occupants(self.slots.start + slot as u32, span) else {
             return None;
         };

@@ -42,21 +42,24 @@ impl<'a> Watch<'a> {
         buffer: &mut [u8],
         offset: u64,
     ) -> Result<()> {
-        let (store, file) = (&self.site.store, &self.site.catalog.files()[index]);
+        let store = &self.site.store;
+        let file = &self.site.catalog.files()[index];
         let stamp = opened.read(buffer, offset).and_then(|()| opened.stamp());
         let stamp = stamp.map_err(|cause| store.unreadable(file, cause))?;
         if stamp.is_none_or(|stamp| stamp.has_times_of(&self.trusted[index])) {
             return Ok(());
         }
 
-        let (checksums, end) = (self.checksums(index, opened)?, offset + buffer.len() as u64);
+        let checksums = self.checksums(index, opened)?;
+        let end = offset + buffer.len() as u64;
         let mut chunk = Vec::new();
         for number in offset / CHUNK_BYTES..end.div_ceil(CHUNK_BYTES) {
             if self.read_chunk(index, opened, number, &mut chunk)? != checksums[number as usize] {
                 return Err(store.changed(file, CHANGED));
             }
             let start = number * CHUNK_BYTES;
-            let (from, to) = (offset.max(start), end.min(start + CHUNK_BYTES));
+            let from = offset.max(start);
+            let to = end.min(start + CHUNK_BYTES);
             buffer[(from - offset) as usize..(to - offset) as usize]
                 .copy_from_slice(&chunk[(from - start) as usize..(to - start) as usize]);
         }
@@ -70,8 +73,9 @@ impl<'a> Watch<'a> {
             return Ok(Arc::clone(checksums));
         }
         let file = &self.site.catalog.files()[index];
-        let (mut hasher, mut chunk, mut checksums) =
-            (blake3::Hasher::new(), Vec::new(), Vec::new());
+        let mut hasher = blake3::Hasher::new();
+        let mut chunk = Vec::new();
+        let mut checksums = Vec::new();
         for number in 0..file.size.div_ceil(CHUNK_BYTES) {
             self.monitor.check()?;
             checksums.push(self.read_chunk(index, opened, number, &mut chunk)?);
@@ -91,7 +95,8 @@ impl<'a> Watch<'a> {
         number: u64,
         chunk: &mut Vec<u8>,
     ) -> Result<u64> {
-        let (file, start) = (&self.site.catalog.files()[index], number * CHUNK_BYTES);
+        let file = &self.site.catalog.files()[index];
+        let start = number * CHUNK_BYTES;
         chunk.resize((file.size - start).min(CHUNK_BYTES) as usize, 0);
         opened.read(chunk, start).map_err(|cause| self.site.store.unreadable(file, cause))?;
         Ok(crc_fast::checksum(CrcAlgorithm::Crc64Nvme, chunk))

@@ -29,7 +29,8 @@ pub(super) fn hash(
     let mut files: Vec<CatalogFile> = library.files().map(unplaced).collect();
     let stamps = hashing::stamps(&library.store, &files)?;
     let known = site.known_stamps();
-    let (old, mut doubtful) = (site.catalog().files(), Vec::new());
+    let old = site.catalog().files();
+    let mut doubtful = Vec::new();
     for (index, file) in files.iter_mut().enumerate() {
         // A caller's own storage has no stamps to tell one version from another.
         let is_vouched = |&at: &usize| {
@@ -57,7 +58,8 @@ pub(super) struct Tally {
 impl Tally {
     pub(super) fn of(old: &Catalog, files: &[CatalogFile], library: &Library) -> Result<Self> {
         let find = |list: &[CatalogFile], name| list.binary_search_by(|it| it.name.cmp(name)).ok();
-        let (mut tally, mut gone) = (Self::default(), HashMap::<_, usize>::new());
+        let mut tally = Self::default();
+        let mut gone = HashMap::<_, usize>::new();
         for file in old.files() {
             match find(files, &file.name) {
                 Some(at) => tally.changed += usize::from(files[at].contents() != file.contents()),
@@ -141,9 +143,9 @@ pub(super) fn find_old_bytes<'a>(
     old: Option<&'a OldFiles>,
 ) -> Found<'a> {
     let mut found = Found::nothing(after);
-    found.terms.iter_mut().zip(after.tiers().iter()).for_each(|(terms, layout)| {
+    for (terms, layout) in found.terms.iter_mut().zip(after.tiers().iter()) {
         terms.old_bytes = layout.needs_keys();
-    });
+    }
     let present: HashMap<_, usize> =
         after.files().iter().map(CatalogFile::contents).zip(0..).collect();
     for index in strangers(before, after) {
@@ -209,7 +211,9 @@ pub(super) fn fingerprints(
         sum(engine, &added.iter().chain(moved).collect::<Vec<_>>(), tiers, changed)?,
         sum(engine, &replaced, tiers, Version::is_not_the_old_version)?,
     ] {
-        fingerprints.iter_mut().zip(&sums).for_each(|(total, term)| total.add_scaled(1, term));
+        for (total, term) in fingerprints.iter_mut().zip(&sums) {
+            total.add_scaled(1, term);
+        }
     }
 
     let occupants = anew.iter().flat_map(|&slot| after.occupants(slot, &(0..u64::MAX)));

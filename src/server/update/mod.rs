@@ -92,7 +92,9 @@ impl Engine {
         old: Option<&Path>,
         output: impl AsRef<Path>,
     ) -> Result<Updated> {
-        let (root, folder, output) = (library.as_ref(), site.as_ref(), output.as_ref());
+        let root = library.as_ref();
+        let folder = site.as_ref();
+        let output = output.as_ref();
         if folders::is_cache(folder) {
             return Err(Error::foreign(&label(folder), "it is a cache, not a site"));
         }
@@ -138,7 +140,8 @@ impl Engine {
         let (mut files, stamps) = compare::hash(self, site, library)?;
         let tally = Tally::of(before, &files, library)?;
         let mut repacked_bytes = before.tiers().slots_bytes();
-        let (mut catalog, mut found) = (before.clone(), compare::Found::nothing(before));
+        let mut catalog = before.clone();
+        let mut found = compare::Found::nothing(before);
         if tally != Tally::default() {
             let Rearranged { tiers, grouping, repacked_bytes: bytes } =
                 rearrange(before, &mut files)?;
@@ -147,7 +150,8 @@ impl Engine {
             servable::check_catalog(&draft)?;
             found = compare::find_old_bytes(before, &draft, library, old.as_ref());
             let fingerprints = compare::fingerprints(self, before, &draft, library, &found)?;
-            let (tiers, grouping) = (draft.tiers().clone(), draft.grouping().clone());
+            let tiers = draft.tiers().clone();
+            let grouping = draft.grouping().clone();
             catalog = before.followed_by(tiers, grouping, draft.files().to_vec(), fingerprints)?;
             limits::CATALOG_BYTES.check(catalog.to_json().len() as u64, "split the library")?;
             repacked_bytes = bytes;
@@ -158,7 +162,8 @@ impl Engine {
         let site = Site::vouched(catalog, library.store.clone(), stamps);
         let bytes =
             site.reading(self, || write::run(self, &site, &found, &changes, &delta, output))?;
-        let (Tally { added, changed, removed, renamed }, tiers) = (tally, site.catalog().tiers());
+        let Tally { added, changed, removed, renamed } = tally;
+        let tiers = site.catalog().tiers();
         Ok(Updated {
             bytes,
             added,
@@ -179,8 +184,11 @@ impl Engine {
 /// Neither the update nor the old files may be served as new files, nor one replace the other.
 fn check_paths(root: &Path, library: &Library, old: Option<&Path>, output: &Path) -> Result<()> {
     let real = |path: &Path| path.canonicalize().map_err(failed("read", path));
-    let (places, old) = (links::hops(output), old.map(real).transpose()?);
-    old.iter().try_for_each(|old| old.read_dir().map(drop).map_err(failed("read", old)))?;
+    let places = links::hops(output);
+    let old = old.map(real).transpose()?;
+    if let Some(old) = &old {
+        old.read_dir().map(drop).map_err(failed("read", old))?;
+    }
     let real_root = real(root)?;
     let within = old.as_ref().and_then(|old| old.strip_prefix(&real_root).ok());
     let reason = if reach::would_reach(root, &places) {

@@ -41,7 +41,8 @@ pub(super) fn run(
             if subtree.is_sent {
                 for chunk in chunks(&subtree.bytes) {
                     buffer.resize((chunk.end - chunk.start) as usize, 0);
-                    read(&mut buffer, chunk.start).and_then(|()| push(&buffer))?;
+                    read(&mut buffer, chunk.start)?;
+                    push(&buffer)?;
                 }
             } else if let Node::Subtree(value) =
                 tree::hash(size, &subtree.bytes, &mut buffer, read)?

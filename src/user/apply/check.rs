@@ -47,7 +47,8 @@ fn has_hash_of(
     buffer: &mut Vec<u8>,
     monitor: &Monitor,
 ) -> Result<bool> {
-    let (mut tree, mut hash) = (Tree::default(), None);
+    let mut tree = Tree::default();
+    let mut hash = None;
     for (subtree, offset) in &sent.subtrees {
         let read = |bytes: &mut [u8], at: u64| {
             update.read(bytes, offset + (at - subtree.bytes.start))?;

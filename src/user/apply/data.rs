@@ -57,7 +57,9 @@ pub(super) fn make_patch(
     next: &mut NextEdition,
     work: &mut Work,
 ) -> Result<()> {
-    let (old, tiers, len) = (coder.cache.data(), coder.catalog.tiers(), bytes(coder.catalog, runs));
+    let old = coder.cache.data();
+    let tiers = coder.catalog.tiers();
+    let len = bytes(coder.catalog, runs);
     let file = next.stage(Item::Patch, len)?;
     let patch = patch::start(&*file, (coder.owner(), old.base_placement()), tiers, runs)?;
     copy_unchanged(coder, runs, &patch)?;
@@ -75,16 +77,17 @@ pub(super) fn make_patch(
 }
 
 fn copy_unchanged(coder: &Coder, runs: &Runs, patch: &BodyWriter) -> Result<()> {
-    let (old, parts): (&CodedData, Vec<&Part>) =
-        (coder.cache.data(), coder.catalog.tiers().parts().collect());
-    let (changed, mut share) =
-        (Runs::merging(changed_runs(coder.catalog, coder.delta)), Vec::new());
+    let old: &CodedData = coder.cache.data();
+    let parts: Vec<&Part> = coder.catalog.tiers().parts().collect();
+    let changed = Runs::merging(changed_runs(coder.catalog, coder.delta));
+    let mut share = Vec::new();
     for (index, run) in runs.as_slice().iter().enumerate() {
         let part = parts[run.section];
         for at in run.stripes.clone().map(|stripe| address(part, stripe)) {
             if changed.find(at, run.slot).is_none() {
                 share.resize(part.size.held * part.striping.block_len(at.stripe), 0);
-                coder.monitor.check().and_then(|()| old.read_share(at, run.slot, &mut share))?;
+                coder.monitor.check()?;
+                old.read_share(at, run.slot, &mut share)?;
                 patch.record(Address { section: index, ..at }).write(&share)?;
             }
         }
@@ -98,16 +101,19 @@ fn code_part(
     (runs, patch): (&Runs, &BodyWriter),
     work: &mut Work,
 ) -> Result<()> {
-    let (all, code) = (&coder.delta.tiers[part.tier].layers, scheme::code(&part.size));
+    let all = &coder.delta.tiers[part.tier].layers;
+    let code = scheme::code(&part.size);
     let holding = Holding { user: coder.cache.user(), secret: None };
     for segment in segments(part, all).into_iter().filter(|segment| !segment.layers.is_empty()) {
         let layers: Vec<&Layer> = segment.layers.iter().map(|&layer| &all[layer]).collect();
         let add = |stripe: u64, slots: Range<usize>, blocks: &[u8]| {
-            let (at, mut share) = (address(part, stripe), vec![0; blocks.len() / slots.len()]);
+            let at = address(part, stripe);
+            let mut share = vec![0; blocks.len() / slots.len()];
             for (layer, coded) in layers[slots].iter().zip(blocks.chunks(share.len())) {
-                match layer.replaces(part, stripe) {
-                    true => share.fill(0),
-                    false => coder.cache.data().read_share(at, layer.slot, &mut share)?,
+                if layer.replaces(part, stripe) {
+                    share.fill(0)
+                } else {
+                    coder.cache.data().read_share(at, layer.slot, &mut share)?
                 }
                 field::add(&mut share, coded);
                 let within = runs.find(at, layer.slot).expect("the runs have every change");
@@ -124,24 +130,26 @@ fn code_part(
 /// Digests are linear too, so they follow as the coded data does.
 pub(super) fn make_digests(coder: &Coder, next: &mut NextEdition) -> Result<()> {
     let Some(old) = coder.cache.digests()? else { return Ok(()) };
-    let (tiers, cpu) = (coder.catalog.tiers(), &coder.engine.core.cpu);
+    let tiers = coder.catalog.tiers();
+    let cpu = &coder.engine.core.cpu;
     let file = next.stage(Item::Digests, tiers.digest_bytes())?;
     let writer = digests::start(&*file, coder.owner(), &old.seed, tiers)?;
     let key = DigestKey::new(&old.seed, cpu.kernel);
     for part in tiers.parts() {
-        let (layers, before) =
-            (&coder.delta.tiers[part.tier].layers, old.reader.body().sections().get(part.section));
+        let layers = &coder.delta.tiers[part.tier].layers;
+        let before = old.reader.body().sections().get(part.section);
         let segments = segments(part, layers);
         let stripes =
             segments.iter().flat_map(|it| it.stripes.clone().map(|stripe| (stripe, &it.layers)));
         let waiting = Mutex::new(stripes);
         cpu.threads.run(MOST_THREADS, |failed| {
-            let (mut blocks, mut digest) = (Vec::new(), [0; DIGEST_BYTES]);
+            let mut blocks = Vec::new();
+            let mut digest = [0; DIGEST_BYTES];
             while !failed.load(Ordering::Relaxed)
                 && let Some((stripe, changed)) = { locked(&waiting).next() }
             {
-                let (at, mut record) =
-                    (address(part, stripe), vec![0; part.size.slots() * DIGEST_BYTES]);
+                let at = address(part, stripe);
+                let mut record = vec![0; part.size.slots() * DIGEST_BYTES];
                 if let Some(before) = before.filter(|before| before.stripes.contains(&stripe)) {
                     old.reader
                         .record(at)
@@ -157,7 +165,8 @@ pub(super) fn make_digests(coder: &Coder, next: &mut NextEdition) -> Result<()> 
                     }
                     field::add(own, &digest);
                 }
-                coder.monitor.check().and_then(|()| writer.record(at).write(&record))?;
+                coder.monitor.check()?;
+                writer.record(at).write(&record)?;
             }
             Ok(())
         })?;

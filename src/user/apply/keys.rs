@@ -103,7 +103,8 @@ fn make_batch(
     work: &mut Work,
 ) -> Result<()> {
     let change = &coder.delta.tiers[layout.tier()];
-    let (before, anchor) = (&coder.cache.catalog().tiers()[layout.tier()], change.anchor.as_ref());
+    let before = &coder.cache.catalog().tiers()[layout.tier()];
+    let anchor = change.anchor.as_ref();
     let mut opened = Vec::new();
     for ticket in tickets {
         let old = coder.cache.key(before, ticket)?.expect("the tier has keys");
@@ -113,7 +114,8 @@ fn make_batch(
     for (old, (ticket, file)) in &opened {
         let fill = |bytes: &mut [u8]| coder.engine.core.entropy.fill(bytes);
         let secret = layout.masking().extend(&old.secret, anchor.map(|layer| layer.slot), fill)?;
-        let (then, now) = (&old.secret.pad, &secret.pad);
+        let then = &old.secret.pad;
+        let now = &secret.pad;
         let mut weights = Zeroizing::new(Vec::with_capacity(change.layers.len() + 1));
         weights.extend(change.layers.iter().map(|it| then.get(it.slot).unwrap_or(&now[it.slot])));
         weights.extend(anchor.map(|layer| then[layer.slot] ^ now[layer.slot]));
@@ -121,8 +123,11 @@ fn make_batch(
         renewals.push(Renewal { old, weights, new });
     }
     let layers: Vec<&Layer> = change.layers.iter().chain(anchor).collect();
-    let mut parts = layout.parts().iter().filter(|part| part.size.key_blocks > 0);
-    parts.try_for_each(|part| code_part(coder, part, &layers, &renewals, work))
+    let parts = layout.parts().iter().filter(|part| part.size.key_blocks > 0);
+    for part in parts {
+        code_part(coder, part, &layers, &renewals, work)?;
+    }
+    Ok(())
 }
 
 fn code_part(
@@ -138,7 +143,9 @@ fn code_part(
         if segment.layers.is_empty() {
             for stripe in segment.stripes {
                 coder.monitor.check()?;
-                renewals.iter().try_for_each(|key| key.copy(part, stripe, &[]))?;
+                for key in renewals {
+                    key.copy(part, stripe, &[])?;
+                }
             }
             continue;
         }
@@ -147,8 +154,8 @@ fn code_part(
             let pad: Vec<u8> = segment.layers.iter().map(|&layer| key.weights[layer]).collect();
             Secret { pad: pad.into(), ..Secret::default() }
         };
-        let (secrets, user): (Vec<Secret>, _) =
-            (renewals.iter().map(secret).collect(), coder.cache.user());
+        let secrets: Vec<Secret> = renewals.iter().map(secret).collect();
+        let user = coder.cache.user();
         let holdings: Vec<_> =
             secrets.iter().map(|it| Holding { user, secret: Some(it) }).collect();
         let add = |stripe: u64, _: Range<usize>, output: &[u8]| {

@@ -33,7 +33,9 @@ pub(super) fn segments<'a>(
             edges.entry(edge).or_default().push(index);
         }
     }
-    let (mut segments, mut active, mut start) = (Vec::new(), BTreeSet::new(), 0);
+    let mut segments = Vec::new();
+    let mut active = BTreeSet::new();
+    let mut start = 0;
     for (end, layers) in edges {
         if start < end {
             segments
@@ -102,9 +104,10 @@ impl Stripe for LayerStripe<'_> {
 
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
         let each = blocks.chunks_mut(blocks.len() / slots.len());
-        (self.layers[slots].iter().zip(each)).try_for_each(|(layer, blocks)| {
-            layer.read(self.coder.update, (self.part, self.index), blocks)
-        })
+        for (layer, blocks) in self.layers[slots].iter().zip(each) {
+            layer.read(self.coder.update, (self.part, self.index), blocks)?;
+        }
+        Ok(())
     }
 
     fn write_lane(&mut self, _lane: usize, slots: Range<usize>, blocks: &[u8]) -> Result<()> {

@@ -59,7 +59,8 @@ impl Update {
     /// Whether a cache with this catalog has had it already. It fails unless that is so, or the
     /// update is the next one.
     fn is_done_for(&self, catalog: &Catalog) -> Result<bool> {
-        let (changes, edition) = (&self.0.changes, catalog.edition());
+        let changes = &self.0.changes;
+        let edition = catalog.edition();
         if changes.follows == catalog.id() {
             return Ok(changes.leads_to == catalog.id());
         }
@@ -137,7 +138,8 @@ impl Engine {
 
             let mut ledger = None;
             let next = cache.snapshot().and_then(|snapshot| {
-                let (ledger, work) = (ledger.insert(snapshot), &mut applied.work);
+                let ledger = ledger.insert(snapshot);
+                let work = &mut applied.work;
                 self.make_edition(cache, ledger, (&update.0, &delta), catalog, work)
             });
             // Whoever else changes the cache meanwhile may take away a key, or the very edition.

@@ -32,7 +32,8 @@ impl Cache {
         self.catalog.expect_current(pack.owner.placement, source.label())?;
         self.owner().expect(pack.owner, source.label())?;
 
-        let (mut intake, mut tickets) = (self.store.intake()?, Vec::new());
+        let mut intake = self.store.intake()?;
+        let mut tickets = Vec::new();
         pack.for_each_key(&source, |envelope, key| {
             let layout = key.expect(self.owner(), self.catalog.tiers())?;
             tickets.push((layout.tier(), key.ticket));
@@ -54,7 +55,9 @@ impl Cache {
                 });
             }
             ledger.packs.push(pack.id);
-            tickets.iter().for_each(|&(tier, ticket)| ledger.stocks[tier].add_from_server(ticket));
+            for &(tier, ticket) in &tickets {
+                ledger.stocks[tier].add_from_server(ticket);
+            }
             if ledger.repeats_a_key() {
                 return Err(source.damaged("it repeats a key"));
             }
@@ -81,7 +84,9 @@ impl Cache {
         intake.sync()?;
         self.with_ledger(|ledger| {
             let mut ledger = Ledger { has_digests: true, ..self.without_lost_keys(ledger)? };
-            tickets.iter().for_each(|&(tier, ticket)| ledger.stocks[tier].add_own(ticket));
+            for &(tier, ticket) in tickets {
+                ledger.stocks[tier].add_own(ticket);
+            }
             if ledger.repeats_a_key() {
                 return Err(Error::invalid("the random number generator repeats itself"));
             }
@@ -116,6 +121,7 @@ impl Cache {
         let spent = decoded.filter(|issued| self.tier_of(issued).needs_keys());
         let freed = spent.map(|issued| issued.tickets.len()).sum();
         let listed = ledger.tickets().count().saturating_add(more);
-        limits::KEYS.check(listed as u64, "spend some first").map(|()| freed)
+        limits::KEYS.check(listed as u64, "spend some first")?;
+        Ok(freed)
     }
 }

@@ -53,8 +53,10 @@ impl Cache {
     }
 
     fn admit_digests(&self, source: &Source) -> Result<()> {
-        let (envelope, tiers) = (Envelope::read(source, 0)?, self.catalog.tiers());
-        let (file, mut intake) = (DigestFile::parse(&envelope)?, self.store.intake()?);
+        let envelope = Envelope::read(source, 0)?;
+        let tiers = self.catalog.tiers();
+        let file = DigestFile::parse(&envelope)?;
+        let mut intake = self.store.intake()?;
         file.expect(self.owner(), tiers)?;
         let copy = intake.stage(Item::Digests, tiers.digest_bytes())?;
         file.reader.copy_to(&envelope, &*copy, Item::Digests.role())?;
@@ -143,5 +145,6 @@ impl UnfinishedInMemory {
 
 fn checked_data(catalog: &Catalog, envelope: &Envelope) -> Result<CacheData> {
     let data = CacheData::parse(envelope)?;
-    data.expect(catalog).map(|()| data)
+    data.expect(catalog)?;
+    Ok(data)
 }

@@ -63,14 +63,16 @@ impl NextEdition {
     /// Drops all the keys that the cache has, for these and for digests that are in the intake.
     pub(crate) fn start_again(&mut self, drawn: Vec<(usize, Ticket)>) {
         self.void.extend(0..self.catalog.tiers().len());
-        (self.drawn, self.has_digests) = (drawn, true);
+        self.drawn = drawn;
+        self.has_digests = true;
     }
 
     /// `None` if the cache has gained keys or digests that this edition lacks.
     fn ledger_after(&self, old: &Ledger) -> Option<Ledger> {
         let owner = Owner { placement: self.catalog.id(), ..old.owner };
         let mut ledger = Ledger::new(owner, self.catalog.tiers().len());
-        (ledger.packs, ledger.has_digests) = (old.packs.clone(), self.has_digests);
+        ledger.packs = old.packs.clone();
+        ledger.has_digests = self.has_digests;
         for (tier, (new, old)) in ledger.stocks.iter_mut().zip(&old.stocks).enumerate() {
             if self.renewed.contains(&tier) {
                 *new = old.renamed(|ticket| self.successors.get(ticket).copied())?;
@@ -78,7 +80,9 @@ impl NextEdition {
                 new.clone_from(old);
             }
         }
-        self.drawn.iter().for_each(|&(tier, ticket)| ledger.stocks[tier].add_own(ticket));
+        for &(tier, ticket) in &self.drawn {
+            ledger.stocks[tier].add_own(ticket);
+        }
         (self.has_digests || !old.has_digests).then_some(ledger)
     }
 }
@@ -92,12 +96,20 @@ pub(crate) struct Moved {
 
 impl Cache {
     pub(crate) fn next_edition(&self, catalog: Catalog) -> Result<NextEdition> {
-        let (mut intake, text) = (self.store.intake()?, catalog.to_json());
+        let mut intake = self.store.intake()?;
+        let text = catalog.to_json();
         let file = intake.stage(Item::Catalog, text.len() as u64)?;
         let written = file.write_all_at(text.as_bytes(), 0);
         written.map_err(|cause| Error::io("write", Item::Catalog.role(), cause))?;
-        let (void, renewed, successors, drawn) = Default::default();
-        Ok(NextEdition { catalog, intake, has_digests: false, void, renewed, successors, drawn })
+        Ok(NextEdition {
+            catalog,
+            intake,
+            has_digests: false,
+            void: Default::default(),
+            renewed: Default::default(),
+            successors: Default::default(),
+            drawn: Default::default(),
+        })
     }
 
     /// The ledger as it is now. Others may change it at any time.

@@ -160,9 +160,10 @@ impl FolderStore {
     }
 
     pub(super) fn catalog(&self) -> Result<Catalog> {
-        match self.is_moving() {
-            true => Catalog::read(self.current(Item::Catalog)?),
-            false => folders::read_catalog(&self.0, folders::is_cache),
+        if self.is_moving() {
+            Catalog::read(self.current(Item::Catalog)?)
+        } else {
+            folders::read_catalog(&self.0, folders::is_cache)
         }
     }
 
@@ -219,8 +220,8 @@ impl Store for FolderStore {
             return Ok(());
         }
         self.settle()?;
-        let (next, all) =
-            (edition_folder(&self.0, ledger.owner.placement), self.0.join(NEXT_EDITION));
+        let next = edition_folder(&self.0, ledger.owner.placement);
+        let all = self.0.join(NEXT_EDITION);
         if item_path(&next, Item::Data).exists() {
             // Data of the present edition is read without a patch, whether or not this succeeds.
             let _ = fs::remove_file(item_path(&self.0, Item::Patch));
@@ -232,11 +233,13 @@ impl Store for FolderStore {
                 result => result.map_err(failed("replace", &path))?,
             }
         }
-        self.settle().and_then(|()| fs::remove_dir_all(&all).map_err(failed("remove", &all)))
+        self.settle()?;
+        fs::remove_dir_all(&all).map_err(failed("remove", &all))
     }
 
     fn present(&self) -> Result<HashSet<Ticket>> {
-        let (folder, mut tickets) = (self.0.join(KEYS), HashSet::new());
+        let folder = self.0.join(KEYS);
+        let mut tickets = HashSet::new();
         let entries = match fs::read_dir(&folder) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(tickets),
             result => result.map_err(failed("read", &folder))?,
@@ -284,7 +287,10 @@ impl Intake for FolderIntake {
     }
 
     fn sync(&self) -> Result<()> {
-        self.staged.iter().try_for_each(|(_, file)| file.sync())
+        for (_, file) in &self.staged {
+            file.sync()?;
+        }
+        Ok(())
     }
 
     fn unstage(&mut self, item: Item) {
@@ -297,12 +303,17 @@ impl Intake for FolderIntake {
         let home =
             edition.map_or(self.cache.clone(), |edition| edition_folder(&self.cache, edition));
         folders.extend(edition.iter().flat_map(|_| [self.cache.join(NEXT_EDITION), home.clone()]));
-        folders.iter().try_for_each(|folder| create_private_folder(folder))?;
+        for folder in &folders {
+            create_private_folder(folder)?;
+        }
         for (item, file) in &self.staged {
             let path =
                 item_path(if matches!(item, Item::Key(_)) { &self.cache } else { &home }, *item);
             fs::rename(file.path(), &path).map_err(failed("create", &path))?;
         }
-        folders.iter().chain([&self.cache]).try_for_each(|folder| sync_folder(folder))
+        for folder in folders.iter().chain([&self.cache]) {
+            sync_folder(folder)?;
+        }
+        Ok(())
     }
 }

@@ -86,7 +86,9 @@ impl Cache {
                 // An update has come between the two.
                 Err(_) if store.catalog().is_ok_and(|present| present.id() != catalog.id()) => {}
                 data => {
-                    let (data, store, entropy) = (data?, Box::new(store), Entropy::default());
+                    let data = data?;
+                    let store = Box::new(store);
+                    let entropy = Entropy::default();
                     return Ok(Self { catalog, data, store, entropy });
                 }
             }
@@ -159,7 +161,9 @@ impl Cache {
     /// Reads all its data, digests and keys, and checks every checksum.
     pub fn verify(&self) -> Result<()> {
         self.data.verify()?;
-        self.digests()?.map_or(Ok(()), |digests| digests.reader.verify())?;
+        if let Some(digests) = self.digests()? {
+            digests.reader.verify()?;
+        }
         let ledger = self.ledger()?;
         let unspent = self
             .catalog
@@ -170,7 +174,9 @@ impl Cache {
         let spent = ledger.issued.iter().map(|issued| (self.tier_of(issued), &issued.tickets[..]));
         for (layout, tickets) in unspent.chain(spent) {
             for ticket in tickets {
-                self.key(layout, ticket)?.map_or(Ok(()), |key| key.reader.verify())?;
+                if let Some(key) = self.key(layout, ticket)? {
+                    key.reader.verify()?;
+                }
             }
         }
         Ok(())
@@ -200,7 +206,8 @@ impl Cache {
 
     /// The ledger, checked against the catalog.
     fn ledger(&self) -> Result<Ledger> {
-        let (ledger, file) = (self.store.ledger()?, self.store.ledger_label());
+        let ledger = self.store.ledger()?;
+        let file = self.store.ledger_label();
         if self.is_behind(&ledger) {
             let reason = "the cache has been updated since it was opened";
             return Err(Error::invalid(reason).advising(Advice::OpenAgain));
@@ -223,7 +230,9 @@ impl Cache {
         if self.catalog.tiers().needs_keys() {
             let present = self.store.present()?;
             let is_there = |ticket: &Ticket| present.contains(ticket);
-            ledger.stocks.iter_mut().for_each(|stock| stock.retain(is_there));
+            for stock in &mut ledger.stocks {
+                stock.retain(is_there);
+            }
             ledger.issued.retain(|issued| {
                 issued.tickets.iter().all(is_there) || !self.tier_of(issued).needs_keys()
             });
@@ -258,7 +267,8 @@ impl Cache {
             return Err(Error::damaged(&self.store.ledger_label(), reason));
         };
         let digests = DigestFile::parse(&Envelope::read(&source, 0)?)?;
-        digests.expect(self.owner(), self.catalog.tiers()).map(|()| Some(digests))
+        digests.expect(self.owner(), self.catalog.tiers())?;
+        Ok(Some(digests))
     }
 
     /// A key that the ledger lists, or `None` in a tier that needs no keys.

@@ -80,7 +80,8 @@ impl Cache {
     }
 
     fn compose(&self, goal: &Goal, tickets: &[Ticket]) -> Result<Request> {
-        let (layout, mut queries) = (&self.catalog.tiers()[goal.tier], Vec::new());
+        let layout = &self.catalog.tiers()[goal.tier];
+        let mut queries = Vec::new();
         let vector_bytes = layout.masking().vector_len() * tickets.len();
         limits::HEADER_BYTES.check(vector_bytes as u64, Advice::LargerSlots)?;
         for (target, ticket) in goal.targets.iter().zip(tickets) {
@@ -104,7 +105,8 @@ impl Cache {
     /// one that was chosen, which may be another of the same bundle.
     pub(crate) fn answered_by(&self, broadcast: &Broadcast) -> Result<Issued> {
         self.catalog.expect_current(broadcast.placement(), broadcast.label())?;
-        let (user, file) = (self.user(), broadcast.label().to_owned());
+        let user = self.user();
+        let file = broadcast.label().to_owned();
         let Ledger { issued: mut answered, has_digests, .. } = self.ledger()?;
         answered.retain(|issued| {
             issued.tickets.iter().all(|t| broadcast.manifest.find(user, t).is_some())
@@ -116,7 +118,9 @@ impl Cache {
                 let resolved = demand.resolve(&self.catalog)?;
                 answered
                     .retain(|issued| demand::brings(&self.catalog, &issued.resolved, &resolved));
-                answered.iter_mut().for_each(|issued| issued.resolved = resolved.clone());
+                for issued in &mut answered {
+                    issued.resolved = resolved.clone();
+                }
             }
             Some(Wanted::Request(request)) => {
                 self.owner().expect(request.owner, &request.label)?;
@@ -150,7 +154,9 @@ impl Cache {
         self.with_ledger(|ledger| {
             let mut ledger = self.without_recently_lost_keys(ledger)?;
             let own = ledger.issued.iter_mut().filter(|issued| issued.tickets[0] == *first_ticket);
-            own.for_each(|issued| issued.decoded = true);
+            for issued in own {
+                issued.decoded = true;
+            }
             self.store.save(&ledger)
         })
     }

@@ -100,14 +100,17 @@ impl Batch {
         goal: &'a Goal,
         tickets: &[Ticket],
     ) -> Result<(Program, Vec<Member<'a>>)> {
-        let (layout, user) = (&cache.catalog().tiers()[goal.tier], cache.user());
+        let layout = &cache.catalog().tiers()[goal.tier];
+        let user = cache.user();
         let size = &self.part.size;
-        let (code, no_secret) = (scheme::code(size), Secret::default());
+        let code = scheme::code(size);
+        let no_secret = Secret::default();
 
         let member = |&index: &usize| {
-            let (target, ticket) = (&goal.targets[index], tickets[index]);
-            let (key, own) =
-                (cache.key(layout, &ticket)?, entry_of(cache, layout, broadcast, &ticket)?);
+            let target = &goal.targets[index];
+            let ticket = tickets[index];
+            let key = cache.key(layout, &ticket)?;
+            let own = entry_of(cache, layout, broadcast, &ticket)?;
             let secret = key.as_ref().map_or(&no_secret, |key| &key.secret);
             if own.query != layout.masking().query(user, ticket, secret, &target.vector(layout)) {
                 return Err(altered(broadcast));

@@ -83,7 +83,8 @@ impl Engine {
         } else {
             decoding.write_one(&mut output, None)?;
         }
-        output.commit().map(|()| decoding.record())
+        output.commit()?;
+        Ok(decoding.record())
     }
 
     /// Decodes a bundle into a folder, which is committed once all its files are verified. They are
@@ -104,7 +105,8 @@ impl Engine {
                 .create_file(Path::new(&file.name).strip_prefix(folder).map_err(io::Error::other)?)
         };
         let bytes = decoding.write_files(decoding.goal.files.clone().unwrap_or_default(), open)?;
-        output.commit().map(|()| Decoded { bytes, ..decoding.record() })
+        output.commit()?;
+        Ok(Decoded { bytes, ..decoding.record() })
     }
 
     /// Decodes the wanted file or bundle, and with it every other file that lies in the same slots.
@@ -192,7 +194,8 @@ impl<'a> Decoding<'a> {
         mut open: impl FnMut(&CatalogFile) -> io::Result<W> + Send,
     ) -> Result<u64> {
         let catalog = self.cache.catalog();
-        let (slots, mut bytes) = (self.goal.widen_to_slots(catalog)?, 0);
+        let slots = self.goal.widen_to_slots(catalog)?;
+        let mut bytes = 0;
         let wanted = &catalog.files()[self.goal.files.clone().unwrap_or_default()];
         for file in wanted.iter().filter(|file| catalog.tier_of(file).is_pinned()) {
             let mut output = open(file).map_err(|cause| Error::io("write", ROLE, cause))?;
@@ -203,12 +206,16 @@ impl<'a> Decoding<'a> {
             return self.expect_end().map(|()| bytes);
         }
         let mut splitter = Splitter::new(catalog, &slots, among, open);
-        self.write_to_stream(&mut splitter).map(|()| bytes + splitter.bytes())
+        self.write_to_stream(&mut splitter)?;
+        Ok(bytes + splitter.bytes())
     }
 
     /// A stream is read to its end, whatever was needed of it.
     fn expect_end(&self) -> Result<()> {
-        self.broadcast.shards.iter().try_for_each(|file| file.reader.expect_end())
+        for file in &self.broadcast.shards {
+            file.reader.expect_end()?;
+        }
+        Ok(())
     }
 
     /// The slots are decoded side by side, but a stream takes them in turn.

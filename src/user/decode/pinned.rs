@@ -14,7 +14,8 @@ impl Cache {
     /// leaves no trace in the cache. After an error, discard what was written.
     pub fn read_pinned(&self, name: impl AsRef<OsStr>, mut output: impl Write) -> Result<u64> {
         let file = self.pinned_file(name.as_ref())?;
-        write(self, file, &mut output).map(|()| file.size)
+        write(self, file, &mut output)?;
+        Ok(file.size)
     }
 
     /// Fills `buffer` from a pinned file, from `offset` on. It checks the checksums of what it
@@ -60,8 +61,10 @@ fn read(
     wanted: Range<u64>,
     mut take: impl FnMut(&[u8]) -> io::Result<()>,
 ) -> Result<()> {
-    let (part, start) = (&cache.catalog().tier_of(file).parts()[0], file.extents[0].offset);
-    let (wanted, mut bytes) = (start + wanted.start..start + wanted.end, Vec::new());
+    let part = &cache.catalog().tier_of(file).parts()[0];
+    let start = file.extents[0].offset;
+    let wanted = start + wanted.start..start + wanted.end;
+    let mut bytes = Vec::new();
     for stripe in part.stripes_of(&wanted) {
         let span = part.span(stripe..stripe + 1);
         bytes.resize((span.end - span.start) as usize, 0);

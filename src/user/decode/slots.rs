@@ -52,13 +52,15 @@ impl<'a> SlotWriter<'a> {
         };
         let mut end = 0;
         let slots = goal.targets.iter().map(|target| {
-            let (slot, offset) = (goal.files.as_ref().map(|_| target.weights[0].0), end);
+            let slot = goal.files.as_ref().map(|_| target.weights[0].0);
+            let offset = end;
             end += target.bytes.end - target.bytes.start;
             let uncovered = !has_digests && slot.is_none_or(has_foreign_extent);
             let fingerprint = uncovered.then(Fingerprint::default);
             Slot { target, offset, cursor: slot.map(SlotCursor::new), fingerprint }
         });
-        let (slots, files) = (slots.collect(), FileCheck::new(catalog));
+        let slots = slots.collect();
+        let files = FileCheck::new(catalog);
         Self { catalog, files, slots, first, others, overruns: false, scratch: Vec::new() }
     }
 

@@ -32,7 +32,8 @@ impl<'a, F: FnMut(&CatalogFile) -> io::Result<W>, W: Write> Splitter<'a, F, W> {
         let slot_bytes = catalog.tiers().of_slot(slots[0]).slot_bytes();
         let starts: HashMap<u32, u64> =
             slots.iter().zip(0..).map(|(&slot, index)| (slot, index * slot_bytes)).collect();
-        let (mut extents, mut bytes) = (Vec::new(), 0);
+        let mut extents = Vec::new();
+        let mut bytes = 0;
         for (index, file) in wanted.clone().zip(&catalog.files()[wanted]) {
             if !file.extents.iter().all(|extent| starts.contains_key(&extent.slot)) {
                 continue;

@@ -120,7 +120,8 @@ impl Stripe for DecodingStripe<'_, '_> {
     }
 
     fn load(&mut self, mut blocks: &mut [u8]) -> Result<()> {
-        let (inputs, len) = (self.inputs, self.block_len());
+        let inputs = self.inputs;
+        let len = self.block_len();
         if inputs.part.size.holder() == Holder::Broadcast {
             return Ok(());
         }
@@ -152,7 +153,8 @@ impl Stripe for DecodingStripe<'_, '_> {
     }
 
     fn finish(self: Box<Self>, output: &[u8]) -> Result<()> {
-        let (Inputs { part, members, file, digests, .. }, index) = (self.inputs, self.index);
+        let Inputs { part, members, file, digests, .. } = self.inputs;
+        let index = self.index;
         let messages = self.messages.first();
         if let Some(digests) = digests
             && !digests.passes(part, index, members, messages.map_or(&[], |it| it), output)?

@@ -139,7 +139,8 @@ impl Stripe for WindowStripe<'_, '_> {
     }
 
     fn write_lane(&mut self, lane: usize, _slots: Range<usize>, blocks: &[u8]) -> Result<()> {
-        let (coder, output) = (self.coder, self.first + self.made.lanes[lane]);
+        let coder = self.coder;
+        let output = self.first + self.made.lanes[lane];
         let mut records = locked(&coder.records[self.place_in_band()]);
         let record =
             records.entry(output).or_insert_with(|| match &coder.outputs[output].destination {

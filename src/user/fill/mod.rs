@@ -80,7 +80,8 @@ impl Engine {
     /// With a feed of the cache's own edition, this is [`fill`](Self::fill).
     pub fn refill(&self, cache: &mut Cache, feed: Feed, keys: u32) -> Result<Filled> {
         cache.refresh()?;
-        let (old, new) = (cache.catalog(), feed.catalog());
+        let old = cache.catalog();
+        let new = feed.catalog();
         if new.origin() != old.origin() || old.edition_of(new.id()).is_some() {
             return self.fill(cache, feed, keys);
         }
@@ -110,7 +111,8 @@ impl Engine {
     ) -> Result<(Cache, Filled)> {
         expect_whole(&feed, user)?;
         let new = UnfinishedFolder::start(folder.as_ref(), feed.catalog(), user)?;
-        let (mut intake, keys) = (new.intake()?, KeyCounts::alike(feed.catalog().tiers(), keys));
+        let mut intake = new.intake()?;
+        let keys = KeyCounts::alike(feed.catalog().tiers(), keys);
         let (tickets, work) =
             self.draw(&feed.0, user, Data::New(&new.data), &mut *intake, &keys)?;
         new.finish(|cache| admit(cache, intake, &tickets, work))
@@ -128,7 +130,8 @@ impl Engine {
     ) -> Result<(Cache, Filled)> {
         expect_whole(&feed, user)?;
         let new = UnfinishedInMemory::start(feed.catalog(), user);
-        let (mut intake, keys) = (new.intake()?, KeyCounts::alike(feed.catalog().tiers(), keys));
+        let mut intake = new.intake()?;
+        let keys = KeyCounts::alike(feed.catalog().tiers(), keys);
         let (tickets, work) = self.draw(&feed.0, user, Data::New(&storage), &mut *intake, &keys)?;
         let cache = new.finish(feed.catalog(), &Source::new(cache::ROLE, storage))?;
         let filled = admit(&cache, intake, &tickets, work)?;
@@ -144,7 +147,8 @@ impl Engine {
         intake: &mut dyn Intake,
         keys: &KeyCounts,
     ) -> Result<(Vec<(usize, Ticket)>, Work)> {
-        let (tiers, entropy) = (feed.catalog.tiers(), &self.core.entropy);
+        let tiers = feed.catalog.tiers();
+        let entropy = &self.core.entropy;
         let owner = Owner { placement: feed.catalog.id(), user };
         let pad_bytes = keys.sum(|layout| layout.masking().pad_len() as u64);
         limits::PAD_BYTES.check(pad_bytes, Advice::FewerKeys)?;
@@ -171,8 +175,8 @@ impl Engine {
         }];
         for ((tier, ticket), (secret, file)) in tickets.iter().zip(&keys) {
             let writer = keys::start(&**file, 0, owner, (ticket, secret), &tiers[*tier])?;
-            let (holding, destination) =
-                (Holding { user, secret: Some(secret) }, Destination::Key(writer, &**file));
+            let holding = Holding { user, secret: Some(secret) };
+            let destination = Destination::Key(writer, &**file);
             outputs.push(Output { holding, tier: Some(*tier), destination });
         }
         let digests = digests::start(&*digest_file, owner, &seed, tiers)?;

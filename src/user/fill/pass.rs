@@ -22,7 +22,8 @@ pub(super) fn run(
     (digest_key, digests): (&DigestKey, &BodyWriter),
 ) -> Result<Work> {
     let total = feed.catalog.tiers().slots_bytes();
-    let (monitor, mut work) = (Monitor::start(engine, Phase::Fill, total)?, engine.no_work());
+    let monitor = Monitor::start(engine, Phase::Fill, total)?;
+    let mut work = engine.no_work();
     let files = FileCheck::new(&feed.catalog);
     let mut cursors: Vec<SlotCursor> =
         (0..feed.catalog.tiers().slots()).map(SlotCursor::new).collect();
@@ -30,7 +31,8 @@ pub(super) fn run(
         Destination::Comparison(stored) => (outputs[0].holding.user, Some(stored)),
         _ => (outputs[0].holding.user, None),
     };
-    let (mut window, mut stored_differs) = (Window::default(), false);
+    let mut window = Window::default();
+    let mut stored_differs = false;
 
     for (section, bands) in feed.parts.iter().enumerate() {
         let code = scheme::code(&bands.part.size);

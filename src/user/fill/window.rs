@@ -62,7 +62,8 @@ impl Window {
         let stripes = bands.stripes_of(band).count();
         let slot_len =
             bands.slot_len(band) + stripes * digests::per_stripe(&bands.part) * DIGEST_BYTES;
-        let (most, all) = ((WINDOW_BYTES / (bands.run() * slot_len)).max(1), bands.records());
+        let most = (WINDOW_BYTES / (bands.run() * slot_len)).max(1);
+        let all = bands.records();
         let step = all.div_ceil(all.div_ceil(most));
         (0..all).step_by(step).map(move |first| first..all.min(first + step))
     }
@@ -96,7 +97,8 @@ impl Window {
     ) -> Result<()> {
         let bands = &checks.feed.parts[checks.section];
         self.shape(bands, band, bands.slots_of(records.clone()));
-        let (run, slots) = (bands.run(), self.slots.clone());
+        let run = bands.run();
+        let slots = self.slots.clone();
         let slot_digests = self.digests.len() / slots.len();
         let blocks = self.buffer[self.start..][..slots.len() * self.slot_len]
             .chunks_mut(run * self.slot_len);
@@ -115,7 +117,9 @@ impl Window {
                 // A stream is read in turn, and not at all after a failure. A file is read by all.
                 let turn = checks.feed.reader.source().is_stream().then_some(turn);
                 let received = checks.receive(band, &mut run, &mut sent);
-                turn.into_iter().filter(|_| received.is_err()).for_each(|mut turn| *turn = None);
+                for mut turn in turn.into_iter().filter(|_| received.is_err()) {
+                    *turn = None;
+                }
                 received?;
                 checks.check(band, run, &sent)?;
             }
@@ -154,11 +158,13 @@ impl Checks<'_> {
 
     fn check(&self, band: u64, run: Run, mut sent: &[u8]) -> Result<()> {
         let bands = &self.feed.parts[self.section];
-        let (part, stripes) = (&bands.part, bands.stripes_of(band));
+        let part = &bands.part;
+        let stripes = bands.stripes_of(band);
         let span = part.span(stripes.clone());
         let mut digests = run.digests.chunks_mut(digests::per_stripe(part) * DIGEST_BYTES);
         let slots = bands.slots_of(run.record..run.record + 1);
-        let (count, mut held) = (slots.len() as u64, Vec::new());
+        let count = slots.len() as u64;
+        let mut held = Vec::new();
 
         for ((slot, blocks), cursor) in
             slots.zip(run.blocks.chunks_mut(bands.slot_len(band))).zip(run.cursors)

@@ -152,7 +152,9 @@ impl Kernel {
     ) -> Result<()> {
         let len = checked_block_len(matrix, inputs, outputs)?;
         if inputs.is_empty() {
-            outputs.iter_mut().for_each(|output| output.fill(0));
+            for output in outputs.iter_mut() {
+                output.fill(0);
+            }
             return Ok(());
         }
         let mut rows = [MaybeUninit::uninit(); BATCH_OUTPUTS];
@@ -249,7 +251,8 @@ impl fmt::Debug for Kernel {
 
 /// The length that all the blocks share, if the matrix fits them.
 fn checked_block_len(matrix: &[u8], inputs: &[&[u8]], outputs: &[&mut [u8]]) -> Result<usize> {
-    let (columns, rows) = (inputs.len(), outputs.len());
+    let columns = inputs.len();
+    let rows = outputs.len();
     if columns.checked_mul(rows) != Some(matrix.len()) {
         return Err(Error::invalid(format!(
             "the matrix has {} coefficient(s); give it {rows} row(s) of {columns}, a row for each \

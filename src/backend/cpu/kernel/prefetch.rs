@@ -33,7 +33,8 @@ impl<'a> Lookahead<'a> {
             fetch(block.wrapping_add(self.at));
             self.at += CACHE_LINE;
             if self.at >= self.len {
-                (self.blocks, self.at) = (rest, 0);
+                self.blocks = rest;
+                self.at = 0;
             }
         }
     }

@@ -18,7 +18,8 @@ pub(super) const SLAB_INPUTS: usize = 64;
 /// The slab is sound, and the CPU can run the sweeps.
 #[inline]
 pub(super) unsafe fn run(sweeps: &[Sweep], product: &Slab) {
-    let (inputs, outputs) = (product.inputs.len(), product.outputs.len());
+    let inputs = product.inputs.len();
+    let outputs = product.outputs.len();
     if outputs == 0 {
         return;
     }
@@ -36,15 +37,18 @@ pub(super) unsafe fn run(sweeps: &[Sweep], product: &Slab) {
 ///
 /// As for [`run`].
 unsafe fn run_tiles(sweeps: &[Sweep], product: &Slab) {
-    let (inputs, outputs) = (product.inputs.len(), product.outputs.len());
-    let (width, height) = (even_share(inputs, SLAB_INPUTS), even_share(outputs, sweeps.len()));
+    let inputs = product.inputs.len();
+    let outputs = product.outputs.len();
+    let width = even_share(inputs, SLAB_INPUTS);
+    let height = even_share(outputs, sweeps.len());
     for Range { start, end } in parts(product.start..product.end, TILE) {
         for columns in parts(0..inputs, width) {
             let column = product.column + columns.start;
             let mode = if columns.start == 0 { product.mode } else { Mode::Add };
             let inputs = &product.inputs[columns];
             for group in parts(0..outputs, height) {
-                let (rows, outputs) = (&product.rows[group.clone()], &product.outputs[group]);
+                let rows = &product.rows[group.clone()];
+                let outputs = &product.outputs[group];
                 let slab = Slab { rows, column, inputs, outputs, start, end, mode };
                 // SAFETY: a part of a sound slab is sound, and the caller vouches for the CPU.
                 unsafe { sweeps[outputs.len() - 1](&slab) };

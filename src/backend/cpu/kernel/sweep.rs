@@ -34,14 +34,16 @@ pub(super) type Sweep = unsafe fn(&Slab);
 /// The slab is sound, and the CPU has the instruction set of `V`.
 #[inline(always)]
 pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(slab: &Slab) {
-    let (rows, outputs) = (&slab.rows[..OUTPUTS], &slab.outputs[..OUTPUTS]);
+    let rows = &slab.rows[..OUTPUTS];
+    let outputs = &slab.outputs[..OUTPUTS];
     let blocks = Blocks::<OUTPUTS> {
         rows: std::array::from_fn(|output| rows[output].as_ptr().wrapping_add(slab.column)),
         inputs: slab.inputs,
         outputs,
         mode: slab.mode,
     };
-    let (start, end) = (slab.start, slab.end);
+    let start = slab.start;
+    let end = slab.end;
     // SAFETY: the tail ends with the slab, and the caller vouches for the rest.
     unsafe {
         let at = blocks.steps::<V, WIDTH>(start, end);
@@ -178,7 +180,8 @@ unsafe fn store<V: Vector, const WIDTH: usize>(
     for lane in 0..WIDTH {
         // SAFETY: the caller vouches for the bytes and the CPU.
         unsafe {
-            let (vector, to) = (vectors[lane], to.cast::<V>().add(lane));
+            let vector = vectors[lane];
+            let to = to.cast::<V>().add(lane);
             match part {
                 Some(len) => vector.store_part(to.cast(), len),
                 None => to.write_unaligned(vector),

@@ -22,9 +22,11 @@ pub(super) static BIT_MATRICES: [u64; 256] = for_each_coefficient!(bit_matrix);
 /// In the layout of `gf2p8affineqb`: byte `7 - i` selects the input bits that sum to output bit `i`.
 #[cfg(target_arch = "x86_64")]
 const fn bit_matrix(coefficient: u8) -> u64 {
-    let (mut matrix, mut bit) = (0, 0);
+    let mut matrix = 0;
+    let mut bit = 0;
     while bit < 64 {
-        let (output_bit, input_bit) = (7 - bit / 8, bit % 8);
+        let output_bit = 7 - bit / 8;
+        let input_bit = bit % 8;
         matrix |= ((mul(coefficient, 1 << input_bit) >> output_bit & 1) as u64) << bit;
         bit += 1;
     }
@@ -45,7 +47,8 @@ pub(super) static NIBBLES: [Nibbles; 256] = for_each_coefficient!(nibbles);
 
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 const fn nibbles(coefficient: u8) -> Nibbles {
-    let (mut products, mut nibble) = (Nibbles { low: [0; 16], high: [0; 16] }, 0);
+    let mut products = Nibbles { low: [0; 16], high: [0; 16] };
+    let mut nibble = 0;
     while nibble < 16 {
         products.low[nibble as usize] = mul(coefficient, nibble);
         products.high[nibble as usize] = mul(coefficient, nibble << 4);
@@ -58,7 +61,8 @@ const fn nibbles(coefficient: u8) -> Nibbles {
 pub(super) static BIT_PRODUCTS: [[u64; 8]; 256] = for_each_coefficient!(bit_products);
 
 const fn bit_products(coefficient: u8) -> [u64; 8] {
-    let (mut products, mut bit) = ([0; 8], 0);
+    let mut products = [0; 8];
+    let mut bit = 0;
     while bit < 8 {
         products[bit] = u64::from_ne_bytes([mul(coefficient, 1 << bit); 8]);
         bit += 1;

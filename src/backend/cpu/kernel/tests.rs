@@ -21,7 +21,8 @@ struct Arena {
 impl Arena {
     /// The blocks start at random offsets in a line: each its own, or all `in_step`.
     fn new(random: &mut Random, count: usize, len: usize, in_step: bool) -> Self {
-        let (stride, shared) = (len.next_multiple_of(LINE) + 2 * LINE, random.below(LINE));
+        let stride = len.next_multiple_of(LINE) + 2 * LINE;
+        let shared = random.below(LINE);
         let mut offset = || if in_step { shared } else { random.below(LINE) };
         let starts = (0..count).map(|block| block * stride + LINE + offset());
         let blocks = starts.map(|start| start..start + len).collect();
@@ -74,8 +75,11 @@ fn check_xor(kernel: Kernel, inputs: usize, outputs: usize, len: usize) {
     let mut random = Random::new(((inputs as u64) << 40) + ((outputs as u64) << 20) + len as u64);
     let first = random.below(40);
     let matrix: Vec<_> = (0..outputs).map(|_| bits(&mut random, first + inputs + 3)).collect();
-    let (mut packed, mut picks) = (BitMatrix::new(first + inputs + 3), Picks::default());
-    matrix.iter().for_each(|row| packed.push_row(row));
+    let mut packed = BitMatrix::new(first + inputs + 3);
+    let mut picks = Picks::default();
+    for row in &matrix {
+        packed.push_row(row);
+    }
     let mut rows: Vec<usize> = (0..outputs).collect();
     random.shuffle(&mut rows);
     picks.select(&packed, &rows, first..first + inputs);
@@ -143,7 +147,9 @@ fn check_products_of_bits(kernel: Kernel) {
             check_xor(kernel, inputs, outputs, LINE + 1);
         }
     }
-    (0..=2 * LINE + 1).for_each(|len| check_xor(kernel, 25, 3, len));
+    for len in 0..=2 * LINE + 1 {
+        check_xor(kernel, 25, 3, len);
+    }
 }
 
 fn check_kernel(name: &str) {
@@ -234,7 +240,8 @@ fn multiply_sets_its_outputs_across_batches() {
 
 #[test]
 fn multiply_handles_blocks_larger_than_the_cache() {
-    let (inputs, len) = (32, (2 << 20) + 1);
+    let inputs = 32;
+    let len = (2 << 20) + 1;
     let mut random = Random::new(1);
     let [matrix, bytes, mut actual] = [inputs, len + inputs, len].map(|len| random.bytes(len));
     let sources: Vec<_> = bytes.windows(len).take(inputs).collect();
@@ -265,8 +272,10 @@ fn multiply_refuses_mismatched_sizes() {
 #[test]
 #[should_panic = "rows.len() == outputs.len()"]
 fn a_short_row_is_never_read_past() {
-    let (input, mut output) = ([0u8], [0u8]);
-    let (from, to) = ([input.as_ptr(); 2], [output.as_mut_ptr()]);
+    let input = [0u8];
+    let mut output = [0u8];
+    let from = [input.as_ptr(); 2];
+    let to = [output.as_mut_ptr()];
     // SAFETY: the blocks are distinct and have one byte.
     unsafe { Kernel::best().multiply_raw(&[&[1]], &from, &to, 1, Mode::Set) };
 }

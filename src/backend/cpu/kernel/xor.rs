@@ -70,7 +70,8 @@ impl Picks {
         if self.rows == rows && self.columns == columns {
             return;
         }
-        let (bits, step) = (table_bits(rows.len()), xor_step(rows.len()));
+        let bits = table_bits(rows.len());
+        let step = xor_step(rows.len());
         let count = columns.len().div_ceil(step) * rows.len();
         if self.words.capacity() < count {
             // Growing in place would leave a copy behind.
@@ -92,7 +93,8 @@ impl Picks {
             }
         }
         rows.clone_into(&mut self.rows);
-        (self.columns, self.bits) = (columns, bits);
+        self.columns = columns;
+        self.bits = bits;
     }
 
     /// The numbers of inputs and of outputs.
@@ -132,10 +134,11 @@ pub(super) unsafe fn run<V: Vector, const WIDTH: usize>(product: &BitProduct) {
     const { assert!(size_of::<[V; WIDTH]>() == TILE) };
     let BitProduct { picks, inputs, outputs, upcoming, len, mode } = *product;
     let steps = inputs.len().div_ceil(QUAD * picks.bits) * outputs.len().div_ceil(BURST);
-    let (lines_per_step, mut upcoming) =
-        (upcoming.len().div_ceil(steps), Lookahead::new(upcoming, len));
+    let lines_per_step = upcoming.len().div_ceil(steps);
+    let mut upcoming = Lookahead::new(upcoming, len);
     let mut tables = MaybeUninit::<Tables>::uninit();
-    let (tables, bits) = (tables.as_mut_ptr().cast::<[V; WIDTH]>(), picks.bits);
+    let tables = tables.as_mut_ptr().cast::<[V; WIDTH]>();
+    let bits = picks.bits;
     // SAFETY: the tables have room for the most bits. An output picks only entries that `tabulate`
     // wrote, or else the first of a table, which stays zero. The caller vouches for the rest.
     unsafe {
@@ -143,8 +146,10 @@ pub(super) unsafe fn run<V: Vector, const WIDTH: usize>(product: &BitProduct) {
             tables.add(table << bits).write([V::zero(); WIDTH]);
         }
         for at in (0..len).step_by(TILE) {
-            let (mut rest, part) = (inputs, TILE.min(len - at));
-            let (mut words, mut mode) = (picks.words.as_ptr(), mode);
+            let mut rest = inputs;
+            let part = TILE.min(len - at);
+            let mut words = picks.words.as_ptr();
+            let mut mode = mode;
             while !rest.is_empty() {
                 let mut count = 0;
                 while count < QUADS * QUAD && !rest.is_empty() {

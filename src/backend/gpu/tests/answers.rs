@@ -9,7 +9,8 @@ fn random_programs_equal_the_cpu_and_the_reference() {
     for seed in 0..90 {
         let mut random = Random::new(seed);
         let program = random::program(&mut random, [3, 12, 45][seed as usize % 3]);
-        let (len, block_len) = (random.below(500), 1 + random.below(300));
+        let len = random.below(500);
+        let block_len = 1 + random.below(300);
         let expected = run_on_random_bytes(&Reference, &program, len, block_len).unwrap();
         assert!(run_on_random_bytes(&cpu(), &program, len, block_len).unwrap() == expected);
         for method in Method::ALL {
@@ -27,7 +28,8 @@ fn random_programs_with_long_blocks_equal_the_cpu() {
     for seed in 0..16 {
         let mut random = Random::new(seed);
         let program = random::program(&mut random, [8, 20, 8, 70][seed as usize % 4]);
-        let (len, block_len) = (3300 + random.below(5000), 200 + random.below(4000));
+        let len = 3300 + random.below(5000);
+        let block_len = 200 + random.below(4000);
         for method in Method::ALL {
             gpu.context.methods = Methods::all(method);
             assert_equals_cpu(&gpu, &program, len, block_len);
@@ -55,7 +57,8 @@ fn folds_by_xor_equal_the_reference() {
         let expected = run_on_random_bytes(&Reference, &program, 170, 150).unwrap();
         for limits in [roomy, Limits { group: 7000, ..cramped(roomy, 32 << 10) }] {
             for method in Method::ALL {
-                (gpu.context.limits, gpu.context.methods) = (limits, Methods::all(method));
+                gpu.context.limits = limits;
+                gpu.context.methods = Methods::all(method);
                 let actual = run_on_random_bytes(&gpu, &program, 170, 150).unwrap();
                 assert!(actual == expected, "{rounds} rounds of {slots} slots by {method:?}");
             }
@@ -69,7 +72,9 @@ fn every_coefficient_multiplies_every_byte() {
     let elements: Vec<u8> = (0..=255).collect();
     // With a period of 257, each element comes to each byte of a vector.
     let input: Vec<u8> = (0..16 << 10).map(|at| (at % 257) as u8).collect();
-    let (program, slots, len) = (probe::program(&elements, 1), [&input[..]], input.len());
+    let program = probe::program(&elements, 1);
+    let slots = [&input[..]];
+    let len = input.len();
     for method in Method::ALL {
         gpu.context.methods = Methods::all(method);
         let results = MemoryJob::new(&program, &[], &slots, len, len).run(&gpu).unwrap();
@@ -102,7 +107,8 @@ fn jobs_run_side_by_side() {
     gpu.context.limits = cramped(gpu.context.limits, 64 << 10);
     std::thread::scope(|scope| {
         for seed in 0..4 {
-            let (gpu, program) = (&gpu, random::program(&mut Random::new(seed), 10));
+            let gpu = &gpu;
+            let program = random::program(&mut Random::new(seed), 10);
             scope.spawn(move || assert_equals_cpu(gpu, &program, 20_000, 256));
         }
     });

@@ -38,8 +38,9 @@ fn assert_found(outcome: Result<()>) {
 /// Loads, folds, maps and multiplies, in several groups.
 fn every_step() -> Program {
     let mut builder = Builder::new(6, 2, 1);
-    let (lane, sums, row) =
-        (builder.lane(1), builder.allocate(2), builder.row(&[2, 3, 5, 7, 11, 13]));
+    let lane = builder.lane(1);
+    let sums = builder.allocate(2);
+    let row = builder.row(&[2, 3, 5, 7, 11, 13]);
     builder.map(lane, &[0, 1], &[17, 19]);
     builder.fold(sums, row, 1);
     builder.sum(sums + 1, [(23, 0), (29, sums)]);
@@ -55,7 +56,8 @@ fn small_device() -> Option<Gpu> {
 #[test]
 fn whatever_is_dropped_fails_the_job_and_only_right_bytes_are_written() {
     let Some(gpu) = small_device() else { return };
-    let (program, expected) = (every_step(), job().run(&Reference, &every_step()));
+    let program = every_step();
+    let expected = job().run(&Reference, &every_step());
     let run = || {
         let job = job();
         let outcome = gpu.run(&program, &job);
@@ -83,9 +85,11 @@ fn a_library_whose_upload_was_dropped_is_not_kept() {
 #[test]
 fn the_cpu_takes_over_wherever_work_is_dropped() {
     let Some(gpu) = small_device() else { return };
-    let (program, expected) = (every_step(), job().run(&Reference, &every_step()));
+    let program = every_step();
+    let expected = job().run(&Reference, &every_step());
     let run = || {
-        let (job, cpu) = (job(), Cpu { threads: Threads::Caller, ..cpu() });
+        let job = job();
+        let cpu = Cpu { threads: Threads::Caller, ..cpu() };
         let failure = fallback::run([&gpu, &cpu], &program, &job).unwrap();
         assert_eq!(job.record().finished, expected.finished);
         failure.map_or(Ok(()), Err)

@@ -71,7 +71,8 @@ fn shaders_end_and_harm_nothing_when_their_code_is_garbage() {
 fn each_allocation_may_fail_and_the_next_job_still_runs() {
     let Some(mut gpu) = private() else { return };
     gpu.context.limits = cramped(gpu.context.limits, 16 << 10);
-    let (program, left) = (small_fold(), &gpu.context.device.countdowns[Work::Allocation as usize]);
+    let program = small_fold();
+    let left = &gpu.context.device.countdowns[Work::Allocation as usize];
     let expected = job().run(&gpu, &program).finished;
     let allocations = usize::MAX - left.load(Ordering::Relaxed);
     assert!(allocations >= 10, "both rings were filled");

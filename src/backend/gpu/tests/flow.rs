@@ -42,7 +42,8 @@ fn a_resident_delivery_uploads_only_its_bits() {
 fn a_dispatch_follows_the_device_and_not_the_threads() {
     let Some(mut gpu) = shared() else { return };
     let program = random::rounds_of_bits(&mut Random::new(0), (32, 28), 1, 8);
-    let (block_len, stated) = (4032, gpu.context.device.raw.limits());
+    let block_len = 4032;
+    let stated = gpu.context.device.raw.limits();
     let zeros = vec![0; 36 * block_len];
     let slots = vec![&zeros[..]; 32 * 28];
     let mut workgroups = |kind, threads, stripes: usize| {
@@ -63,7 +64,8 @@ fn reading_goes_on_while_a_write_is_blocked() {
     let Some(mut gpu) = shared() else { return };
     // A batch has one stripe.
     gpu.context.limits = Limits { workspace: 256, ..gpu.context.limits };
-    let (events, changed) = (Mutex::new((false, false)), Condvar::new());
+    let events = Mutex::new((false, false));
+    let changed = Condvar::new();
     let wait_for = |happened: fn(&(bool, bool)) -> bool| {
         let patience = Duration::from_secs(30);
         let waited = changed.wait_timeout_while(locked(&events), patience, |it| !happened(it));
@@ -91,7 +93,8 @@ fn reading_goes_on_while_a_write_is_blocked() {
 #[test]
 fn stripes_that_hold_much_memory_come_few_at_a_time() {
     let Some(gpu) = shared() else { return };
-    let (finished, most_open) = (AtomicU64::new(0), AtomicU64::new(0));
+    let finished = AtomicU64::new(0);
+    let most_open = AtomicU64::new(0);
     let on_finish = &|_| _ = finished.fetch_add(1, Ordering::Relaxed);
     let on_next = &|index: u64| {
         most_open.fetch_max(index + 1 - finished.load(Ordering::Relaxed), Ordering::Relaxed);

@@ -14,7 +14,8 @@ fn random_programs_fit_cramped_limits() {
         let program = random::program(&mut random, 8);
         gpu.context.limits = cramped(gpu.context.limits, 4096 << (seed % 4));
         gpu.context.methods = Methods::all(Method::ALL[random.below(2)]);
-        let (len, block_len) = (random.below(9000), 1 + random.below(5000));
+        let len = random.below(9000);
+        let block_len = 1 + random.below(5000);
         assert_equals_cpu(&gpu, &program, len, block_len);
     }
 }
@@ -32,7 +33,8 @@ fn rows_beyond_one_buffer_are_cut_into_panels() {
 fn far_apart(blocks: usize) -> Program {
     let mut builder = Builder::new(0, 0, 1);
     builder.allocate(blocks - 1);
-    let (middle, last) = (blocks as Block / 2, blocks as Block - 1);
+    let middle = blocks as Block / 2;
+    let last = blocks as Block - 1;
     builder.sum(middle, [(3, 0)]);
     builder.sum(last, [(5, middle), (7, 0)]);
     builder.finish(last, 1)
@@ -53,7 +55,9 @@ fn a_slot_beyond_the_binding_limit() {
     let Some(gpu) = shared() else { return };
     let blocks = gpu.context.limits.buffer / 4096 + 1;
     let mut builder = Builder::new(1, blocks, 0);
-    let (lane, target, row) = (builder.lane(1), builder.allocate(1), builder.row(&[9]));
+    let lane = builder.lane(1);
+    let target = builder.allocate(1);
+    let row = builder.row(&[9]);
     builder.map(lane, &[0, blocks as Block - 1], &[2, 3]);
     builder.fold(target, row, blocks as Block - 1);
     assert_equals_cpu(&gpu, &builder.finish(target, 1), 4096, 4096);
@@ -85,7 +89,8 @@ fn more_slots_and_inputs_than_a_loop_may_count() {
     let mut random = Random::new(0);
     let inputs: Vec<Block> = (0..WIDE as Block).collect();
     let mut builder = Builder::new(1, WIDE, WIDE);
-    let (lane, output) = (builder.lane(1), builder.allocate(2));
+    let lane = builder.lane(1);
+    let output = builder.allocate(2);
     builder.map(lane, &inputs, &random.bytes(WIDE));
     builder.product(&[output, output + 1], &random.bytes(2 * WIDE), &inputs);
     assert_equals_cpu(&gpu, &builder.finish(output, 2), 20, 20);
@@ -104,7 +109,8 @@ fn more_slots_and_inputs_than_a_loop_may_count() {
 #[test]
 fn a_long_chain_among_many_independent_products() {
     let Some(gpu) = shared() else { return };
-    let (chain, blocks) = (1200, 200_000);
+    let chain = 1200;
+    let blocks = 200_000;
     let mut builder = Builder::new(0, 0, 2);
     builder.allocate(blocks - 2);
     for block in 2..blocks as Block {
@@ -128,7 +134,8 @@ fn a_program_beyond_the_device_is_refused() {
 #[test]
 fn costly_work_is_cut_into_short_submissions() {
     let Some(mut gpu) = private() else { return };
-    let (program, len) = (probe::program(&Random::new(0).bytes(64), 64), MIB / 8);
+    let program = probe::program(&Random::new(0).bytes(64), 64);
+    let len = MIB / 8;
     let mut submissions = |cost| {
         gpu.context.limits.cost = cost;
         let now = |gpu: &Gpu| commands::Commands::new(&gpu.context).unwrap().submit().unwrap().0;

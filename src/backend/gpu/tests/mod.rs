@@ -44,7 +44,8 @@ fn shared() -> Option<Gpu> {
         Some(gpu) => gpu,
         None => find_adapter().map(|_| SHARED.get_or_init(|| Gpu::open(None, &cpu()).unwrap()))?,
     };
-    let (adapter, context) = (gpu.adapter.clone(), gpu.context.clone());
+    let adapter = gpu.adapter.clone();
+    let context = gpu.context.clone();
     Some(Gpu { adapter, context, residents: Residents::default() })
 }
 
@@ -55,7 +56,8 @@ fn private() -> Option<Gpu> {
 
 /// Limits so small that small programs meet them all.
 fn cramped(limits: Limits, buffer: usize) -> Limits {
-    let (transfer, half) = (buffer / 4, buffer / 2);
+    let transfer = buffer / 4;
+    let half = buffer / 2;
     Limits { buffer, transfer, workspace: half, group: half, workgroups: 3, ..limits }
 }
 
@@ -108,9 +110,10 @@ struct Record {
 
 impl Recorder<'_> {
     fn new(indices: Range<u64>, block_len: usize) -> Self {
-        let (given, record) = Default::default();
-        let (short, content) = (u64::MAX, Some(CONTENT));
-        let (on_next, on_finish) = (&|_| Ok(()), &|_| ());
+        let short = u64::MAX;
+        let content = Some(CONTENT);
+        let on_next = &|_| Ok(());
+        let on_finish = &|_| ();
         Self {
             indices,
             block_len,
@@ -119,8 +122,8 @@ impl Recorder<'_> {
             on_next,
             on_finish,
             held_bytes: 0,
-            given,
-            record,
+            given: Default::default(),
+            record: Default::default(),
         }
     }
 

@@ -13,7 +13,8 @@ fn reads<'a>(gpu: &Gpu, program: &Program, job: impl Fn() -> Recorder<'a>) -> Ve
 #[test]
 fn the_budget_decides_how_much_is_kept_and_the_rest_streams() {
     let Some(mut gpu) = shared() else { return };
-    let (program, roomy) = (trials::every_shader(), gpu.context.limits);
+    let program = trials::every_shader();
+    let roomy = gpu.context.limits;
     let blocks = (program.slots() * program.slot_blocks()) as u64;
     let job =
         |indices: Range<u64>| move || Recorder { short: 9, ..Recorder::new(indices.clone(), 250) };
@@ -60,7 +61,8 @@ fn random_programs_on_a_resident_library() {
 #[test]
 fn other_content_or_another_shape_is_not_served_from_it() {
     let Some(gpu) = shared() else { return };
-    let (program, job) = (small_fold(), || Recorder::new(0..5, 64));
+    let program = small_fold();
+    let job = || Recorder::new(0..5, 64);
     gpu.retain(SlotShape::of(&program), &job(), u64::MAX).unwrap();
     for content in [None, Some(ContentId([2; 32]))] {
         assert_eq!(reads(&gpu, &program, || Recorder { content, ..job() }).len(), 5);
@@ -76,7 +78,8 @@ fn other_content_or_another_shape_is_not_served_from_it() {
 #[test]
 fn retains_nest_and_the_last_release_frees_the_memory() {
     let Some(gpu) = private() else { return };
-    let (program, job) = (small_fold(), || Recorder::new(0..8, 64));
+    let program = small_fold();
+    let job = || Recorder::new(0..8, 64);
     job().run(&gpu, &program);
     let before = faults::memory(&gpu);
     for (budget, kept, read) in [(3, 3, 0..3), (5, 5, 3..5), (1, 5, 0..0)] {
@@ -99,7 +102,8 @@ fn retains_nest_and_the_last_release_frees_the_memory() {
 fn a_running_job_outlives_a_release_and_ignores_a_retain() {
     let Some(mut gpu) = shared() else { return };
     gpu.context.limits = cramped(gpu.context.limits, 4096);
-    let (program, job) = (small_fold(), || Recorder::new(0..40, 64));
+    let program = small_fold();
+    let job = || Recorder::new(0..40, 64);
     let retain = &|index| match index {
         20 => gpu.retain(SlotShape::of(&program), &job(), u64::MAX).map(drop),
         _ => Ok(()),
@@ -121,7 +125,8 @@ fn a_running_job_outlives_a_release_and_ignores_a_retain() {
 #[test]
 fn more_than_the_device_holds_is_refused_before_any_is_read() {
     let Some(mut gpu) = shared() else { return };
-    let (shape, job) = (SlotShape::of(&small_fold()), |stripes| Recorder::new(0..stripes, 64));
+    let shape = SlotShape::of(&small_fold());
+    let job = |stripes| Recorder::new(0..stripes, 64);
     let refuses = |gpu: &Gpu, job: Recorder, budget| {
         let message = gpu.retain(shape, &job, budget).unwrap_err().to_string();
         assert!(message.contains("exceeds the GPU's memory"), "{message}");

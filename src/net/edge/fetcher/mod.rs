@@ -65,8 +65,8 @@ impl Fetcher {
     ) -> Arc<Self> {
         let tiers = view.catalog.tiers().iter();
         let (lanes, queues): (_, Vec<_>) = tiers.map(|_| mpsc::unbounded_channel()).unzip();
-        let (keys, fetching) =
-            (KeyStock::new(Arc::clone(held), status), Some(HashMap::new()).into());
+        let keys = KeyStock::new(Arc::clone(held), status);
+        let fetching = Some(HashMap::new()).into();
         let fetcher = Arc::new(Self { held: Arc::clone(held), view, keys, fetching, lanes });
         for (tier, queue) in queues.into_iter().enumerate() {
             HeldCache::spawn(&held.outdated, Arc::clone(&fetcher).place_orders(tier, queue));
@@ -84,7 +84,8 @@ impl Fetcher {
 
     /// Where a file is kept or is arriving. If it is neither, and `may_fetch`, this fetches it.
     pub fn find(&self, index: usize, may_fetch: bool) -> Found {
-        let (file, mut fetching) = (self.view.file(index), locked(&self.fetching));
+        let file = self.view.file(index);
+        let mut fetching = locked(&self.fetching);
         let Some(fetching) = fetching.as_mut() else { return Found::Closed };
         // Under the same lock as a fetch's end, so that the file is in one place or the other.
         if let Some((haul, offset)) = locked(&self.held.edge.kept).get(file.blake3()) {
@@ -137,7 +138,8 @@ impl Fetcher {
         let fetches = locked(&self.fetching).take().into_iter().flatten();
         let unfinished = |(group, fetch): (Group, Arc<Fetch>)| {
             fetch.set(&Stage::Retired);
-            let (name, slots) = (fetch.file().name().clone(), fetch.file().slots());
+            let name = fetch.file().name().clone();
+            let slots = fetch.file().slots();
             (group == fetch.hauls[0].0).then(|| Unfinished { name, tier: fetch.tier(), slots })
         };
         fetches.filter_map(unfinished).collect()

@@ -43,7 +43,9 @@ struct Order {
 
 impl Order {
     fn set(&self, stage: &Stage) {
-        self.queued.iter().for_each(|queued| queued.fetch.set(stage));
+        for queued in &self.queued {
+            queued.fetch.set(stage);
+        }
     }
 }
 
@@ -53,15 +55,15 @@ impl Fetcher {
         tier: usize,
         mut lane: mpsc::UnboundedReceiver<Queued>,
     ) {
-        let (turns, mut waiting) =
-            (Arc::new(Semaphore::new(OPEN_ORDERS)), VecDeque::<Queued>::new());
+        let turns = Arc::new(Semaphore::new(OPEN_ORDERS));
+        let mut waiting = VecDeque::<Queued>::new();
         let most = most_slots(&self.view.catalog.tiers()[tier]);
         loop {
             if waiting.is_empty() {
                 waiting.extend(lane.recv().await);
             }
-            let (turn, latest) =
-                (Arc::clone(&turns).acquire_owned().await.ok(), Instant::now() + GATHERING.end);
+            let turn = Arc::clone(&turns).acquire_owned().await.ok();
+            let latest = Instant::now() + GATHERING.end;
             while let Ok(Some(next)) =
                 timeout_at(latest.min(Instant::now() + GATHERING.start), lane.recv()).await
             {
@@ -93,7 +95,8 @@ impl Fetcher {
 
     /// Every attempt sends the same bytes, which tells nobody anything new.
     async fn see_through(self: Arc<Self>, mut order: Order) {
-        let (concern, mut backoff) = (Concern::Delivery(order.tier), Backoff::default());
+        let concern = Concern::Delivery(order.tier);
+        let mut backoff = Backoff::default();
         order.set(&Stage::Asked);
         let (failed, error): (Vec<bool>, _) = loop {
             match self.attempt(&mut order).await {
@@ -115,7 +118,8 @@ impl Fetcher {
                 }
             }
         };
-        (order.turn, order.assembly) = (None, None);
+        order.turn = None;
+        order.assembly = None;
         self.held.edge.troubles.set(concern, None);
         self.held.edge.troubles.set(Concern::Fetch, error.as_ref());
         let Some(error) = error.map(AttemptError::costly) else { return };
@@ -126,7 +130,8 @@ impl Fetcher {
 
     /// Ends the fetches that it could decode, and returns why it could not decode the others.
     async fn attempt(&self, order: &mut Order) -> Attempt<Vec<Option<crate::Error>>> {
-        let (held, edge) = (&self.held, &*self.held.edge);
+        let held = &self.held;
+        let edge = &*self.held.edge;
         let announcement = edge.link.about(&held.placement).order(&order.requests).await?;
         let _arriving = held.arriving.read().await;
         let collection = Collection::begin(
@@ -138,16 +143,20 @@ impl Fetcher {
         edge.troubles.set(Concern::Delivery(order.tier), None);
         order.set(&Stage::Arriving);
 
-        let (reading, turns) = (collection.assembly.reading(), Semaphore::new(DECODINGS));
+        let reading = collection.assembly.reading();
+        let turns = Semaphore::new(DECODINGS);
         let (collected, is_collected) = watch::channel(false);
         let collecting = async {
             collection.run().await?;
-            (order.turn, _) = (None, collected.send(true));
+            order.turn = None;
+            _ = collected.send(true);
             Ok(())
         };
         let decodings =
             order.queued.iter().zip(&order.requests).map(|(Queued { fetch, .. }, request)| {
-                let (reading, turns, mut is_collected) = (&reading, &turns, is_collected.clone());
+                let reading = &reading;
+                let turns = &turns;
+                let mut is_collected = is_collected.clone();
                 async move {
                     let turn = turns.acquire().await;
                     let decoded = decoding::decode(held, fetch, request, reading).await;
@@ -165,7 +174,9 @@ impl Fetcher {
     fn finish(&self, fetch: &Fetch) {
         let unstored = locked(&fetch.progress).unstored.take();
         let error = unstored.map(|cause| AttemptError::about_a_file("store", &cause));
-        error.iter().for_each(|error| tracing::error!("{error}"));
+        if let Some(error) = &error {
+            tracing::error!("{error}");
+        }
         self.end(fetch, &error.map_or(Stage::Whole, Stage::Failed));
     }
 

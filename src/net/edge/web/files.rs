@@ -23,7 +23,8 @@ use crate::net::http::response::{Refusal, send};
 use crate::net::http::socket::Peer;
 
 pub async fn answer(web: &Arc<Web>, request: &Parts, peer: &Peer) -> Result<Response, Refusal> {
-    let (edge, path) = (&web.edge, Path::parse(request.uri.path()));
+    let edge = &web.edge;
+    let path = Path::parse(request.uri.path());
     let path =
         path.ok_or_else(|| Refusal::new(StatusCode::BAD_REQUEST, "the path leads nowhere"))?;
     if !path.is_served(edge.config.at_root) {
@@ -52,7 +53,8 @@ async fn answer_from(
     request: &Parts,
     peer: &Peer,
 ) -> Result<Response, Stop> {
-    let (config, view) = (&web.edge.config, reader::view(web).await?);
+    let config = &web.edge.config;
+    let view = reader::view(web).await?;
     let index = match path.find(&view, config.at_root) {
         Target::File(index) => index,
         Target::Folder(path) => {
@@ -66,8 +68,10 @@ async fn answer_from(
             );
         }
     };
-    let (file, headers) = (view.file(index), &request.headers);
-    let (size, kind) = (file.size(), [(CONTENT_TYPE, media::type_of(file.name().as_bytes()))]);
+    let file = view.file(index);
+    let headers = &request.headers;
+    let size = file.size();
+    let kind = [(CONTENT_TYPE, media::type_of(file.name().as_bytes()))];
     let validators = Validators {
         etag: format!("\"{}\"", hex::encode(file.blake3())),
         modified: view.modified(index),

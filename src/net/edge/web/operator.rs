@@ -39,7 +39,9 @@ fn is_operator(web: &Web, request: &Parts, peer: &Peer) -> bool {
 
 fn health(web: &Web) -> Result<&'static str, Refusal> {
     let Serving { view, fetcher, is_updating } = web.serving.borrow().clone();
-    web.edge.troubles.any().map_or(Ok(()), |trouble| Err(Refusal::unavailable(trouble)))?;
+    if let Some(trouble) = web.edge.troubles.any() {
+        Err(Refusal::unavailable(trouble))?;
+    }
     match fetcher {
         None if is_updating && view.is_some() => Ok("ok\n"),
         None => Err(Refusal::unavailable("the edge has no cache yet")),
@@ -52,8 +54,10 @@ fn health(web: &Web) -> Result<&'static str, Refusal> {
 
 /// Anyone may read these, the origin too, so none may depend on which files are asked for.
 fn metrics(web: &Web) -> Page {
-    let (edge, Serving { view, fetcher, .. }) = (&web.edge, web.serving.borrow().clone());
-    let (counts, keys) = (&edge.counts, fetcher.map(|it| it.keys.left()).unwrap_or_default());
+    let edge = &web.edge;
+    let Serving { view, fetcher, .. } = web.serving.borrow().clone();
+    let counts = &edge.counts;
+    let keys = fetcher.map(|it| it.keys.left()).unwrap_or_default();
     let fewest = keys.iter().map(|&(_, left)| left).min().unwrap_or(0);
     let by_tier = keys.iter().map(|(tier, left)| (format!("{{tier=\"{}\"}}", tier + 1), left));
     let source = [(format!("{{source=\"{}\"}}", edge.config.key_source()), 1)];

@@ -46,9 +46,11 @@ impl From<AttemptError> for Stop {
 
 /// Waits until `pick` finds something in what the edge serves, unless that is in vain.
 async fn wait_for<T>(web: &Web, mut pick: impl FnMut(&Serving) -> Option<T>) -> Result<T, Stop> {
-    let (mut serving, troubles) = (web.serving.clone(), &web.edge.troubles);
+    let mut serving = web.serving.clone();
+    let troubles = &web.edge.troubles;
     loop {
-        let (troubled, now) = (troubles.changed(), serving.borrow_and_update().clone());
+        let troubled = troubles.changed();
+        let now = serving.borrow_and_update().clone();
         if let Some(found) = pick(&now) {
             return Ok(found);
         }
@@ -96,7 +98,9 @@ impl Reader {
         bytes: &Range<u64>,
         peer: &Peer,
     ) -> Result<Self, Stop> {
-        let (web, peer, view) = (Arc::clone(web), peer.clone(), Arc::clone(view));
+        let web = Arc::clone(web);
+        let peer = peer.clone();
+        let view = Arc::clone(view);
         let mut reader = Self {
             web,
             peer,
@@ -148,7 +152,8 @@ impl Reader {
 
     /// `None` if the fetcher has just been closed.
     fn look_in(&mut self, fetcher: &Fetcher) -> Result<Option<Place>, Stop> {
-        let (file, view) = (self.view.file(self.index), &fetcher.view);
+        let file = self.view.file(self.index);
+        let view = &fetcher.view;
         let is_same = |&index: &usize| view.file(index).blake3() == file.blake3();
         self.index = view.find(file.name().as_bytes()).filter(is_same).ok_or(Stop::Changed)?;
         self.view = Arc::clone(view);
@@ -187,9 +192,10 @@ impl Reader {
         let mut holds_back = !self.has_begun && slot_bytes <= SHORT_SLOT.0;
         let mut held_since = None;
         loop {
-            let (troubled, stage) =
-                (self.web.edge.troubles.changed(), stages.borrow_and_update().clone());
-            let (verified, is_whole) = (haul.verified(), matches!(stage, Stage::Whole));
+            let troubled = self.web.edge.troubles.changed();
+            let stage = stages.borrow_and_update().clone();
+            let verified = haul.verified();
+            let is_whole = matches!(stage, Stage::Whole);
             self.is_miss |= !is_whole;
             let refusal = self.refusal(&stage);
             // A response is not begun if it is bound to be broken off.
@@ -229,8 +235,11 @@ impl Reader {
         held: Arc<HeldCache>,
         bytes: &Range<u64>,
     ) -> Result<Option<Bytes>, Stop> {
-        let (shared, view, index) = (Arc::clone(&held), Arc::clone(&self.view), self.index);
-        let (start, len) = (bytes.start, PINNED_CHUNK_BYTES.min(bytes.end - bytes.start));
+        let shared = Arc::clone(&held);
+        let view = Arc::clone(&self.view);
+        let index = self.index;
+        let start = bytes.start;
+        let len = PINNED_CHUNK_BYTES.min(bytes.end - bytes.start);
         let read = blocking(move || {
             let mut chunk = vec![0; len as usize];
             shared.cache.read_pinned_at(view.file(index).name(), &mut chunk, start).map(|()| chunk)

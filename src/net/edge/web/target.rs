@@ -25,7 +25,8 @@ pub struct Path(Vec<u8>);
 impl Path {
     /// `None` if it climbs above the root.
     pub fn parse(encoded: &str) -> Option<Self> {
-        let (decoded, mut path): (Vec<u8>, _) = (percent_decode_str(encoded).collect(), Vec::new());
+        let decoded: Vec<u8> = percent_decode_str(encoded).collect();
+        let mut path = Vec::new();
         let mut is_folder = true;
         for step in decoded.strip_prefix(b"/")?.split(|&byte| byte == b'/') {
             is_folder = matches!(step, b"" | b"." | b"..");

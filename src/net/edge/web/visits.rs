@@ -95,15 +95,19 @@ impl Visit {
     }
 
     pub fn follow(mut self, response: Response) -> Response {
-        let (seconds, status) = (self.started.elapsed().as_secs_f64(), response.status().as_u16());
+        let seconds = self.started.elapsed().as_secs_f64();
+        let status = response.status().as_u16();
         let mut totals = locked(&self.web.visits.0);
         *totals.statuses.entry(status).or_default() += 1;
         totals.seconds += seconds;
         let buckets = totals.latencies.iter_mut().zip(LATENCIES);
-        buckets.for_each(|(count, bound)| *count += u64::from(seconds <= bound));
+        for (count, bound) in buckets {
+            *count += u64::from(seconds <= bound);
+        }
         drop(totals);
         response.map(|body| {
-            (self.status, self.body) = (Some(status), body);
+            self.status = Some(status);
+            self.body = body;
             Body::new(self)
         })
     }
