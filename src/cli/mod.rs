@@ -1,143 +1,19 @@
-//! Arguments, progress and reports: a file for each command.
+//! The command line. It parses arguments, calls the library, and prints what came of it.
 
-mod abandon;
-mod apply;
-mod backends;
-mod bench;
-#[cfg(feature = "cdn")]
-mod cdn;
-mod costs;
-mod cycle;
-mod decode;
-mod deliver;
-mod demo;
-mod failure;
-mod feed;
-mod fill;
-mod hints;
-mod inspect;
-mod keys;
-mod log;
-mod memory;
-mod number;
-mod options;
-mod place;
-mod plan;
+mod commands;
 mod process;
-mod progress;
-mod remedy;
 mod report;
-mod request;
-mod sample;
-mod secrets;
-mod standard;
-mod streams;
-mod totals;
-mod update;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
-pub use failure::{Failure, Outcome};
-
-/// Private coded caching: fill caches off-peak, then serve many users with one short broadcast,
-/// while nobody learns what the others asked for.
-#[derive(Parser)]
-#[command(name = "veilcast", version, max_term_width = 100)]
-#[command(
-    after_help = "Start with `veilcast demo`. Exit status: 0 done, 2 wrong usage, 1 anything else."
-)]
-struct Cli {
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Run the whole cycle in a temporary folder, and report on it
-    Demo(demo::DemoArgs),
-    /// Compare the schemes, and find the best one for a cache size
-    Plan(plan::PlanArgs),
-    /// Server: fill the users' caches from a library
-    Place(place::PlaceArgs),
-    /// Server: write the library as one public stream, from which users make caches and keys
-    Feed(feed::FeedArgs),
-    /// User: make a cache from a feed, or add keys to one, with secrets that stay on this machine
-    Fill(fill::FillArgs),
-    /// User: ask for a file, spending a key
-    Request(request::RequestArgs),
-    /// Server: answer requests with one broadcast
-    Deliver(deliver::DeliverArgs),
-    /// User: recover the file from a broadcast
-    Decode(decode::DecodeArgs),
-    /// User: give up a pending request, and retire its key
-    Abandon(abandon::AbandonArgs),
-    /// Server: bring a site to what its library now holds, and write one update for all users
-    Update(update::UpdateArgs),
-    /// User: bring a cache and its unspent keys up to date
-    Apply(apply::ApplyArgs),
-    /// Server: make more keys for a user who trusts the server
-    Rekey(keys::RekeyArgs),
-    /// User: add keys to a cache, and free those whose requests have been decoded
-    Import(keys::ImportArgs),
-    /// Describe a site, a cache, or any file that veilcast writes
-    Inspect(inspect::PathArgs),
-    /// Check every checksum of a site, a cache, or any file that veilcast writes
-    Verify(inspect::PathArgs),
-    /// List this machine's CPU kernels and graphics adapters
-    Backends(report::Format),
-    /// Measure each phase on each back end of this machine
-    Bench(bench::BenchArgs),
-    #[cfg(feature = "cdn")]
-    #[command(flatten)]
-    Cdn(cdn::Command),
-    /// Print a completion script for a shell
-    Completions { shell: clap_complete::Shell },
-}
+use clap::Parser;
+use report::failure::{Failure, Outcome};
 
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let command = commands::Cli::parse().command;
     process::prepare();
-    // These commands take the model's parameters, so a contradiction there is wrong usage.
-    let outcome = match command {
-        #[cfg(feature = "cdn")]
-        Command::Demo(args) if args.cdn => cdn::demo::run(&args).map_err(Failure::of_arguments),
-        Command::Demo(args) => demo::run(&args).map_err(Failure::of_arguments),
-        Command::Plan(args) => plan::run(&args).map_err(Failure::of_arguments),
-        Command::Place(args) => place::run(&args).map_err(Failure::of_arguments),
-        Command::Bench(args) => bench::run(&args).map_err(Failure::of_arguments),
-        Command::Feed(args) => feed::run(&args),
-        Command::Fill(args) => fill::run(&args).map_err(Failure::of_arguments),
-        Command::Request(args) => request::run(&args),
-        Command::Deliver(args) => deliver::run(&args),
-        Command::Decode(args) => decode::run(&args),
-        Command::Abandon(args) => abandon::run(&args),
-        Command::Update(args) => update::run(&args),
-        Command::Apply(args) => apply::run(&args),
-        Command::Rekey(args) => keys::rekey(&args),
-        Command::Import(args) => keys::import(&args),
-        Command::Inspect(args) => inspect::inspect(&args),
-        Command::Verify(args) => inspect::verify(&args),
-        Command::Backends(format) => backends::run(format),
-        #[cfg(feature = "cdn")]
-        Command::Cdn(command) => cdn::run(command),
-        Command::Completions { shell } => completions(shell),
-    };
-    outcome.map_or_else(Failure::exit, |()| ExitCode::SUCCESS)
-}
-
-fn completions(shell: clap_complete::Shell) -> Outcome {
-    let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "veilcast", &mut script);
-    report::print(String::from_utf8_lossy(&script).trim_end())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_arguments_are_consistent() {
-        Cli::command().debug_assert();
+    match commands::run(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.exit(),
     }
 }

@@ -1,0 +1,48 @@
+//! `veilcast abandon`. Its report leaves out the demand, since reports end up in logs.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use serde_json::json;
+use veilcast::Demand;
+use veilcast::running::Guard;
+
+use crate::cli::process::secrets;
+use crate::cli::process::streams::{self, STANDARD_OUTPUT};
+use crate::cli::report::{Format, count};
+use crate::cli::{Failure, Outcome};
+
+#[derive(clap::Args)]
+pub struct AbandonArgs {
+    /// The user's cache
+    cache: PathBuf,
+    /// The file or the bundle that the request is for
+    #[arg(required_unless_present = "all", conflicts_with = "all")]
+    name: Option<OsString>,
+    /// Abandon every pending request
+    #[arg(long)]
+    all: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &AbandonArgs) -> Outcome {
+    let cache = secrets::open_cache(&args.cache)?;
+    Guard::new().cache(&cache).check(STANDARD_OUTPUT)?;
+    let demands: Vec<Demand> = match &args.name {
+        Some(name) => vec![Demand::file(name)],
+        None => cache.status()?.pending.into_iter().map(|request| request.demand).collect(),
+    };
+    let mut abandoned = 0;
+    for demand in &demands {
+        abandoned += usize::from(cache.abandon(demand)?);
+    }
+    if abandoned == 0 && !args.all {
+        return Err(Failure::new(
+            "no request for that is pending; `veilcast inspect CACHE` lists them",
+        ));
+    }
+    let text = format!("abandoned {}", count(abandoned, "request"));
+    streams::report_on_done_work(args.format, &json!({ "abandoned": abandoned }), &text);
+    Ok(())
+}

@@ -1,0 +1,63 @@
+//! `veilcast feed`.
+
+use std::fmt::{self, Display, Formatter};
+use std::path::PathBuf;
+
+use serde::Serialize;
+use veilcast::Site;
+use veilcast::reports::{Fed, PlacementId};
+use veilcast::running::{FeedKind, Guard};
+
+use super::options::Compute;
+use crate::cli::Outcome;
+use crate::cli::process::streams::{Content, Output};
+use crate::cli::report::{self, Format, bytes, progress};
+
+#[derive(clap::Args)]
+pub struct FeedArgs {
+    /// The folder of files that was placed, or a copy of it
+    library: PathBuf,
+    /// The folder that `place` made; only its catalog.json is needed
+    #[arg(long)]
+    site: PathBuf,
+    /// Leave out what every cache holds; such a feed adds keys to a cache, but cannot make one
+    #[arg(long)]
+    for_keys: bool,
+    /// Where to write the feed, or - for standard output; it holds no secret
+    #[arg(long, value_name = "FEED")]
+    out: PathBuf,
+    #[command(flatten)]
+    compute: Compute,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &FeedArgs) -> Outcome {
+    let engine = progress::with_bars(&args.compute.engine()?);
+    let site = Site::open(&args.library, &args.site)?;
+    let mut output =
+        Output::open(&args.out, Content::Coded, args.format, &Guard::new().site(&site))?;
+    let wanted = if args.for_keys { FeedKind::ForKeys } else { FeedKind::Whole };
+    let Fed { bytes: size, kind, .. } = engine.feed(&site, wanted, output.writer())?;
+
+    if kind != wanted {
+        report::warn("this site's caches hold nothing in common, so its keys take the whole feed");
+    }
+    let placement = site.catalog().id();
+    let for_keys = kind == FeedKind::ForKeys;
+    output.commit(args.format, &FeedReport { placement, bytes: size, for_keys })
+}
+
+#[derive(Serialize)]
+struct FeedReport {
+    placement: PlacementId,
+    bytes: u64,
+    for_keys: bool,
+}
+
+impl Display for FeedReport {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let kind = if self.for_keys { FeedKind::ForKeys } else { FeedKind::Whole };
+        write!(f, "wrote {} of {}", report::feed(kind), bytes(self.bytes))
+    }
+}
