@@ -84,7 +84,10 @@ pub mod planning {
     pub use crate::catalog::layout::{Layout, Part};
     pub use crate::catalog::tiers::Tiers;
     pub use crate::packing::{Packing, Size, Survey};
-    pub use crate::plan::{Costs, Plan, Popularity, TierSurvey, Tiering, Traffic, curves};
+    pub use crate::plan::{
+        Alternative, Caveat, Costs, Plan, Popularity, Recommendation, SlotRemedy, SmallerRounds,
+        TierSurvey, Tiering, Traffic, curves,
+    };
     pub use crate::scheme::{Demands, Scheme};
 }
 

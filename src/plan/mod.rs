@@ -2,6 +2,7 @@
 
 mod arrangement;
 pub(crate) mod budget;
+mod caveats;
 mod costs;
 pub mod curves;
 mod hull;
@@ -10,6 +11,7 @@ mod library;
 pub mod logs;
 mod popularity;
 mod rank;
+mod recommendation;
 mod round_cost;
 mod settings;
 mod slot_size;
@@ -17,8 +19,10 @@ mod summary;
 mod traffic;
 
 pub(crate) use arrangement::Arrangement;
+pub use caveats::{Caveat, SlotRemedy};
 pub use costs::{Costs, TierSurvey};
 pub use popularity::Popularity;
+pub use recommendation::{Alternative, Recommendation, SmallerRounds};
 pub use settings::{Memory, Settings, Tiering};
 pub use summary::Plan;
 pub use traffic::Traffic;

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use num_rational::BigRational;
+
 use super::arrangement::Arrangement;
 use super::costs::{self, Costs, TierSurvey};
 use super::{Memory, Settings, Traffic, budget};
@@ -70,10 +72,27 @@ impl Plan {
 
     /// All the traffic that requests cause, in bytes.
     pub fn traffic(&self) -> Traffic {
-        let Costs { in_full_rounds, keys, unicast, key_feed, .. } = self.costs;
-        let [broadcast, key, unicast, key_feed] = [in_full_rounds, keys, unicast, key_feed]
-            .map(|bytes| num_rational::BigRational::from_integer(bytes.into()));
-        Traffic { broadcast, key, unicast, key_feed }
+        let exact = |bytes: u64| BigRational::from_integer(bytes.into());
+        Traffic {
+            broadcast: exact(self.costs.in_full_rounds),
+            key: exact(self.costs.keys),
+            unicast: exact(self.costs.unicast),
+            key_feed: exact(self.costs.key_feed),
+            requests_per_feed: self.costs.requests_per_feed,
+        }
+    }
+
+    /// Whether there is more to it than [`layout`](Self::layout): several tiers, or pinned files.
+    pub fn has_tiers(&self) -> bool {
+        self.tiers.len() > 1 || self.layout.is_pinned()
+    }
+
+    /// What unicast would send of files of `file_bytes` in all, if a plain cache of `cache_bytes`
+    /// held an equal share of every file of the library.
+    pub fn unicast_bytes(&self, file_bytes: u64, cache_bytes: u64) -> u64 {
+        let library_bytes = self.survey.library_bytes;
+        let uncached = library_bytes.saturating_sub(cache_bytes);
+        (u128::from(file_bytes) * u128::from(uncached) / u128::from(library_bytes.max(1))) as u64
     }
 }
 

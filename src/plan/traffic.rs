@@ -18,6 +18,7 @@ use num_traits::{Signed, ToPrimitive};
 /// let tradeoff = Tradeoff::new(&settings, 32, None)?;
 /// let traffic = tradeoff.traffic(&tradeoff.choose(settings.memory)?);
 /// // One key feed gives each of the 32 users 8 keys.
+/// assert_eq!(traffic.requests_per_feed(), 256);
 /// assert_eq!(traffic.with_feed(256) / traffic.unicast(256), 0.5);
 /// assert_eq!(traffic.feed_beats_unicast_from(), Some(65));
 /// # Ok::<(), veilcast::Error>(())
@@ -30,9 +31,16 @@ pub struct Traffic {
     pub(super) unicast: BigRational,
     /// It is sent once, however many keys are made from it.
     pub(super) key_feed: BigRational,
+    pub(super) requests_per_feed: u64,
 }
 
 impl Traffic {
+    /// The requests, of all users together, that spend the keys that the caches have room for. One
+    /// feed serves no more than these.
+    pub fn requests_per_feed(&self) -> u64 {
+        self.requests_per_feed
+    }
+
     /// The broadcasts for so many requests, and a key sent to the user for each.
     pub fn with_packs(&self, requests: u64) -> f64 {
         total(&(&self.broadcast + &self.key), requests)
@@ -67,8 +75,10 @@ impl Traffic {
     }
 
     fn requests_to_repay_feed(&self, saving: &BigRational) -> Option<u64> {
-        let even = saving.is_positive().then(|| &self.key_feed / saving)?;
-        even.to_integer().to_u64()?.checked_add(1)
+        if !saving.is_positive() {
+            return None;
+        }
+        (&self.key_feed / saving).to_integer().to_u64()?.checked_add(1)
     }
 }
 

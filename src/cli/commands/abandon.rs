@@ -1,14 +1,15 @@
 //! `veilcast abandon`. Its report leaves out the demand, since reports end up in logs.
 
 use std::ffi::OsString;
+use std::fmt::{self, Display, Formatter};
 use std::path::PathBuf;
 
-use serde_json::json;
+use serde::Serialize;
 use veilcast::Demand;
 use veilcast::running::Guard;
 
 use crate::cli::process::secrets;
-use crate::cli::process::streams::{self, STANDARD_OUTPUT};
+use crate::cli::process::streams::STANDARD_OUTPUT;
 use crate::cli::report::{Format, count};
 use crate::cli::{Failure, Outcome};
 
@@ -35,14 +36,26 @@ pub fn run(args: &AbandonArgs) -> Outcome {
     };
     let mut abandoned = 0;
     for demand in &demands {
-        abandoned += usize::from(cache.abandon(demand)?);
+        if cache.abandon(demand)? {
+            abandoned += 1;
+        }
     }
     if abandoned == 0 && !args.all {
         return Err(Failure::new(
             "no request for that is pending; `veilcast inspect CACHE` lists them",
         ));
     }
-    let text = format!("abandoned {}", count(abandoned, "request"));
-    streams::report_on_done_work(args.format, &json!({ "abandoned": abandoned }), &text);
+    args.format.print_done(&AbandonReport { abandoned });
     Ok(())
+}
+
+#[derive(Serialize)]
+struct AbandonReport {
+    abandoned: usize,
+}
+
+impl Display for AbandonReport {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "abandoned {}", count(self.abandoned, "request"))
+    }
 }

@@ -1,9 +1,10 @@
 //! `veilcast deliver`.
 
+use std::fmt::{self, Display, Formatter};
 use std::path::PathBuf;
 
-use serde_json::json;
-use veilcast::{Delivered, Request, Shard, Site};
+use serde::Serialize;
+use veilcast::{Delivered, Request, Shard, Site, Work};
 
 use super::options::Compute;
 use crate::cli::Outcome;
@@ -36,17 +37,40 @@ pub fn run(args: &DeliverArgs) -> Outcome {
     let guard = streams::reading(&args.requests)?;
     let engine = progress::with_bars(&args.compute.engine()?);
     let site = Site::open(&args.library, &args.site)?;
-    let read = |path: &PathBuf| Ok(Request::read(streams::input(path)?)?);
-    let requests: Vec<Request> = args.requests.iter().map(read).collect::<Outcome<_>>()?;
+    let mut requests = Vec::new();
+    for path in &args.requests {
+        requests.push(Request::read(streams::input(path)?)?);
+    }
     let mut output = Output::open(&args.out, Content::Coded, args.format, &guard.site(&site))?;
     let shard = args.shard.unwrap_or(Shard::WHOLE);
-    let Delivered { bytes: size, users, rounds, work, .. } =
+    let Delivered { bytes, users, rounds, work, .. } =
         engine.deliver_shard(&site, &requests, shard, output.writer())?;
 
-    let what = args.shard.map_or("a broadcast".to_owned(), |shard| format!("shard {shard}"));
-    let served = format!("{} in {}", count(users.len(), "user"), count(rounds, "round"));
-    let text = format!("wrote {what} of {} for {served}, on {}", bytes(size), report::work(&work));
-    let json =
-        json!({ "bytes": size, "users": users, "rounds": rounds, "shard": shard, "work": work });
-    output.finish(args.format, &json, &text)
+    report::warn_of_fallback(&work);
+    let is_shard = args.shard.is_some();
+    output.commit(args.format, &DeliverReport { bytes, users, rounds, shard, work, is_shard })
+}
+
+#[derive(Serialize)]
+struct DeliverReport {
+    bytes: u64,
+    users: Vec<u32>,
+    rounds: usize,
+    shard: Shard,
+    work: Work,
+    /// Whether one was asked for, be it the only one.
+    #[serde(skip)]
+    is_shard: bool,
+}
+
+impl Display for DeliverReport {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let what =
+            if self.is_shard { format!("shard {}", self.shard) } else { "a broadcast".to_owned() };
+        let size = bytes(self.bytes);
+        let users = count(self.users.len(), "user");
+        let rounds = count(self.rounds, "round");
+        let backend = report::backend(&self.work);
+        write!(f, "wrote {what} of {size} for {users} in {rounds}, on {backend}")
+    }
 }

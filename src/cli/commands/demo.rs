@@ -1,66 +1,21 @@
 //! `veilcast demo`.
 
-use std::path::{Path, PathBuf};
+use std::fmt::{self, Display, Formatter};
 
-use serde_json::json;
-use veilcast::planning::Demands;
-use veilcast::{Cancel, Memory, Settings, Size};
+use serde::Serialize;
+use veilcast::Settings;
+use veilcast::planning::{Demands, Layout, Plan, Survey};
 
-use super::cycle::{self, Cycle, Feeding, KeySource, Timing};
-use super::options::{CacheSize, Compute, Model, Residency};
-use super::sample;
+use super::cycle::{
+    CycleArgs, Feeding, Files, Finished, KeySource, Phases, Runner, Timing, Verified,
+};
+use super::options::{Compute, Residency};
+use crate::cli::report::costs::{self, PlanFields};
 use crate::cli::report::totals::Totals;
-use crate::cli::report::{self, Facts, Format, bytes, costs, count, numbers, percent, progress};
-use crate::cli::{Failure, Outcome, process};
+use crate::cli::report::{Facts, Format, bytes, count, numbers, percent};
+use crate::cli::{Outcome, process};
 
-const GENERATED_FILES: u64 = 24;
 const GENERATED_BYTES: u64 = 256 << 20;
-
-/// The library and the system that `demo` and `bench` run on.
-#[derive(clap::Args)]
-pub struct Trial {
-    /// A folder of your own files, which is only read [default: a generated library]
-    pub library: Option<PathBuf>,
-    /// The size of the generated library
-    #[arg(long, conflicts_with = "library")]
-    pub size: Option<Size>,
-    /// How many users there are [default: 30]
-    #[arg(long, value_name = "K")]
-    pub users: Option<u32>,
-    /// How many of them are online [default: 8]
-    #[arg(long, value_name = "K'")]
-    pub active: Option<u32>,
-    #[command(flatten)]
-    pub cache: CacheSize,
-    #[command(flatten)]
-    pub model: Model,
-}
-
-impl Trial {
-    /// What the flags leave open comes from these defaults, as far as it fits what they say.
-    pub fn settings(&self, users: u32, active: u32, t: u32) -> Settings {
-        let users = self.users.unwrap_or(users.max(self.active.unwrap_or(0)));
-        let active = self.active.unwrap_or(active.min(users));
-        let memory =
-            self.cache.memory(self.model.scheme, active).unwrap_or(Memory::T(t.min(active / 2)));
-        self.model.settings(users, active, memory)
-    }
-
-    /// The user's library, or one that is generated in `scratch` with the sizes for a total.
-    pub fn library(
-        &self,
-        scratch: &Path,
-        default_bytes: u64,
-        sizes: impl Fn(u64) -> Vec<u64>,
-        cancel: &Cancel,
-    ) -> Outcome<PathBuf> {
-        match (&self.library, self.size.unwrap_or(Size::Bytes(default_bytes))) {
-            (Some(library), _) => Ok(library.clone()),
-            (None, Size::Bytes(total)) => sample::generate(scratch, &sizes(total), cancel),
-            (None, _) => Err(Failure::usage("give --size in bytes, such as 4GiB")),
-        }
-    }
-}
 
 #[derive(clap::Args)]
 pub struct DemoArgs {
@@ -77,149 +32,160 @@ pub struct DemoArgs {
     #[arg(long, requires = "cdn")]
     pub no_multicast: bool,
     #[command(flatten)]
-    pub trial: Trial,
+    pub cycle: CycleArgs,
     #[command(flatten)]
     pub compute: Compute,
     #[command(flatten)]
     pub format: Format,
 }
 
-/// What unicast must still send of `bytes` when a cache holds an equal share of every file.
-pub fn uncached_share(bytes: u64, cache_bytes: u64, library_bytes: u64) -> u64 {
-    let uncached = library_bytes.saturating_sub(cache_bytes);
-    (u128::from(bytes) * u128::from(uncached) / u128::from(library_bytes.max(1))) as u64
-}
-
 pub fn run(args: &DemoArgs) -> Outcome {
     let cancel = process::cancel_on_signal();
-    let engine = progress::with_bars(&args.compute.engine()?).with_cancel(&cancel);
-    let scratch = sample::scratch_folder()?;
-    let generated = args.trial.library.is_none();
-    if generated && !args.format.json {
-        report::print("No folder was given, so this demo generates a library of random files.\n")?;
-    }
-    let sizes = |total| sample::unequal_sizes(GENERATED_FILES, total);
-    let library = args.trial.library(scratch.path(), GENERATED_BYTES, sizes, &cancel)?;
-    let settings = args.trial.settings(30, 8, 2);
-    let Cycle {
-        placed,
-        served,
-        cache_bytes,
-        broadcast_bytes,
-        backend,
-        place,
-        deliver,
-        feeding,
-        decode,
-        ..
-    } = cycle::run(
-        &engine,
-        &library,
-        &settings,
-        args.keys_from,
-        Residency::default(),
-        1,
-        scratch.path(),
-    )?;
+    let engine = args.compute.engine()?;
+    let mut runner = Runner::for_demo(&args.cycle, GENERATED_BYTES, &cancel, args.format)?;
+    let mut settings = args.cycle.settings();
+    settings.keys_for_any_file = true;
+    let transport = Files { keys_from: args.keys_from, residency: Residency::default(), rounds: 1 };
+    let finished = runner.run(&engine, &settings, &transport)?;
+    args.format.print(&DemoReport::new(args, &settings, engine.threads(), &finished))
+}
 
-    let plan = &placed.plan;
-    let survey = &plan.survey;
-    let layout = &plan.layout;
-    let keyed = plan.tiers.needs_keys();
-    costs::warn(&placed.skipped, plan, &settings);
-    let unicast: u64 = served.iter().map(|served| served.bytes).sum();
-    let unicast_with_cache = uncached_share(unicast, cache_bytes, survey.library_bytes);
+#[derive(Serialize)]
+struct DemoReport<'a> {
+    #[serde(skip)]
+    settings: &'a Settings,
+    #[serde(skip)]
+    plan: &'a Plan,
+    generated: bool,
+    library: &'a Survey,
+    layout: &'a Layout,
+    backend: &'a str,
+    threads: usize,
+    phases: Timings,
+    cache_bytes: u64,
+    broadcast_bytes: u64,
+    unicast_bytes: u64,
+    unicast_with_cache_bytes: u64,
+    keys_from: KeySource,
+    traffic: Totals,
+    verified: &'a [Verified],
+    #[serde(flatten)]
+    plan_fields: PlanFields<'a>,
+}
 
-    let totals = Totals::in_bytes(plan);
+#[derive(Serialize)]
+struct Timings {
+    place: Timing,
+    #[serde(flatten)]
+    feeding: Option<Feeding>,
+    deliver: Timing,
+    decode: Timing,
+}
 
-    let mut facts = Facts::default();
-    let online: Vec<u32> = served.iter().map(|served| served.user).collect();
-    let offline = count(layout.users() - layout.active(), "other");
-    facts
-        .contents(plan)
-        .service(plan)
-        .crowd(plan)
-        .add("online", format!("{}; {offline} offline", numbers(&online)));
-    facts.add("kernel", format!("{backend}, on {}", count(engine.threads(), "thread")));
-    let speed = |timing: Timing, of| {
-        format!("{:6.2} s  {:6.2} GB/s of {of}", timing.seconds, timing.rate())
-    };
-    match feeding {
-        Some(Feeding { feed, fill }) => facts
-            .add("place", speed(place, "library, hashed into a catalog"))
-            .add("feed", speed(feed, "library, written as one public stream"))
-            .add("fill", speed(fill, "feed, from which each user draws its own keys")),
-        None => {
-            facts.add("place", speed(place, "library, hashed and coded for all who are online"))
+impl<'a> DemoReport<'a> {
+    fn new(
+        args: &DemoArgs,
+        settings: &'a Settings,
+        threads: usize,
+        finished: &'a Finished<Phases>,
+    ) -> Self {
+        let plan = &finished.plan;
+        let Phases { feeding, deliver, decode, broadcast_bytes, .. } = finished.measured;
+        let unicast_bytes = finished.verified_bytes();
+        Self {
+            settings,
+            plan,
+            generated: args.cycle.library.is_none(),
+            library: &plan.survey,
+            layout: &plan.layout,
+            backend: &finished.measured.backend,
+            threads,
+            phases: Timings { place: finished.place, feeding, deliver, decode },
+            cache_bytes: plan.costs.cache,
+            broadcast_bytes,
+            unicast_bytes,
+            unicast_with_cache_bytes: plan.unicast_bytes(unicast_bytes, plan.costs.cache),
+            keys_from: args.keys_from,
+            traffic: Totals::in_bytes(plan),
+            verified: &finished.verified,
+            plan_fields: PlanFields::of(plan),
         }
-    };
-    facts.add(
-        "deliver",
-        speed(deliver, if costs::has_tiers(plan) { "the tier" } else { "library" }),
-    );
-    facts.add("decode", speed(decode, "cache, key and broadcast, one user after another"));
-    let each = if keyed && costs::has_tiers(plan) { " of each tier" } else { "" };
-    let share = percent(cache_bytes, survey.library_bytes);
-    facts.add(
-        "cache",
-        format!(
-            "{:>9}  for each user, with {}{each}: {share} of the library",
-            bytes(cache_bytes),
-            count(if keyed { plan.keys } else { 0 }, "key")
-        ),
-    );
-    facts.add(
-        "broadcast",
-        format!("{:>9}  for all, each asking for one of the largest files", bytes(broadcast_bytes)),
-    );
-    let against = |size: u64, what| {
-        format!(
-            "{:>9}  {what}: {:.2} times the broadcast",
-            bytes(size),
-            size as f64 / broadcast_bytes as f64
-        )
-    };
-    facts.add("unicast", against(unicast_with_cache, "with the same cache"));
-    facts.add("", against(unicast, "with no cache"));
-    let mut paragraphs = vec![facts.average_request(plan).to_string()];
-    paragraphs.extend(costs::tier_table(plan));
-    paragraphs.extend(costs::verdict(plan).or_else(|| {
-        (broadcast_bytes > unicast_with_cache)
-            .then(|| "Coding loses for these requests: unicast would have sent less.".to_owned())
-    }));
-    if keyed {
-        paragraphs.extend(totals.paragraphs());
-    }
-    if layout.demands() == Demands::Any && keyed {
-        paragraphs.push(report::FILES_ARE_FASTER.to_owned());
-    }
-    let mut facts = Facts::default();
-    for (index, served) in served.iter().enumerate() {
-        let line = format!("user {:<3} {:>9}  {}", served.user, bytes(served.bytes), served.name);
-        facts.add(if index == 0 { "verified" } else { "" }, line);
     }
 
-    paragraphs.push(facts.to_string());
-
-    let mut json = json!({
-        "generated": generated,
-        "library": survey,
-        "layout": layout,
-        "backend": backend,
-        "threads": engine.threads(),
-        "phases": { "place": place, "deliver": deliver, "decode": decode },
-        "cache_bytes": cache_bytes,
-        "broadcast_bytes": broadcast_bytes,
-        "unicast_bytes": unicast,
-        "unicast_with_cache_bytes": unicast_with_cache,
-        "keys_from": args.keys_from,
-        "traffic": totals.json(),
-        "verified": served,
-    });
-    costs::add_json(plan, &mut json);
-    if let Some(Feeding { feed, fill }) = feeding {
-        json["phases"]["feed"] = json!(feed);
-        json["phases"]["fill"] = json!(fill);
+    fn facts(&self) -> Facts {
+        let online: Vec<u32> = self.verified.iter().map(|file| file.user).collect();
+        let offline = count(self.layout.users() - self.layout.active(), "other");
+        let mut facts = Facts::default();
+        facts
+            .contents(self.plan)
+            .service(self.plan)
+            .crowd(self.plan)
+            .add("online", format!("{}; {offline} offline", numbers(&online)))
+            .add("kernel", format!("{}, on {}", self.backend, count(self.threads, "thread")));
+        self.add_speeds(&mut facts);
+        self.add_sizes(&mut facts);
+        facts.average_request(self.plan);
+        facts
     }
-    args.format.report(&json, &paragraphs.join("\n\n"))
+
+    fn add_speeds(&self, facts: &mut Facts) {
+        let Timings { place, feeding, deliver, decode } = self.phases;
+        let speed = |timing: Timing, of| {
+            format!("{:6.2} s  {:6.2} GB/s of {of}", timing.seconds, timing.rate())
+        };
+        if let Some(Feeding { feed, fill }) = feeding {
+            facts
+                .add("place", speed(place, "library, hashed into a catalog"))
+                .add("feed", speed(feed, "library, written as one public stream"))
+                .add("fill", speed(fill, "feed, from which each user draws its own keys"));
+        } else {
+            facts.add("place", speed(place, "library, hashed and coded for all who are online"));
+        }
+        let read = if self.plan.has_tiers() { "the tier" } else { "library" };
+        facts
+            .add("deliver", speed(deliver, read))
+            .add("decode", speed(decode, "cache, key and broadcast, one user after another"));
+    }
+
+    fn add_sizes(&self, facts: &mut Facts) {
+        let needs_keys = self.plan.tiers.needs_keys();
+        let keys = count(if needs_keys { self.plan.keys } else { 0 }, "key");
+        let each = if needs_keys && self.plan.has_tiers() { " of each tier" } else { "" };
+        let cache = bytes(self.cache_bytes);
+        let share = percent(self.cache_bytes, self.library.library_bytes);
+        let broadcast = bytes(self.broadcast_bytes);
+        let against = |size, what| costs::beside_broadcast(size, what, self.broadcast_bytes);
+        facts
+            .add(
+                "cache",
+                format!("{cache:>9}  for each user, with {keys}{each}: {share} of the library"),
+            )
+            .add(
+                "broadcast",
+                format!("{broadcast:>9}  for all, each asking for one of the largest files"),
+            )
+            .add("unicast", against(self.unicast_with_cache_bytes, "with the same cache"))
+            .add("", against(self.unicast_bytes, "with no cache"));
+    }
+}
+
+impl Display for DemoReport<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}\n", self.facts())?;
+        if let Some(table) = costs::tier_table(self.plan) {
+            writeln!(f, "{table}\n")?;
+        }
+        if let Some(verdict) = costs::verdict(self.plan, self.settings) {
+            writeln!(f, "{verdict}\n")?;
+        } else if self.broadcast_bytes > self.unicast_with_cache_bytes {
+            writeln!(f, "Coding loses for these requests: unicast would have sent less.\n")?;
+        }
+        if self.plan.tiers.needs_keys() {
+            writeln!(f, "{}\n", self.traffic)?;
+            if self.layout.demands() == Demands::Any {
+                writeln!(f, "{}\n", costs::FILES_ARE_FASTER)?;
+            }
+        }
+        Facts::default().list("verified", self.verified.iter().map(|file| file.line("user"))).fmt(f)
+    }
 }

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::PathBuf;
 
 use veilcast::Library;
-use veilcast::logs::{AccessLog, Reading};
+use veilcast::logs::{AccessLog, Reading, Unused};
 
 use crate::cli::process::standard::Stream;
 use crate::cli::process::streams;
@@ -37,18 +37,17 @@ impl LogSource {
         };
         let log = AccessLog::read(&label, file, library, self.log_prefix.as_deref())?;
         let Reading { lines, malformed, not_downloads, unknown_files, prefix, .. } = log.reading();
-        for (unused, kind) in [
-            (malformed, "in neither the Common nor the Combined format".to_owned()),
-            (not_downloads, "other than a GET with the status 200 or 206".to_owned()),
-            (unknown_files, format!("for no file that the library has under {prefix}")),
-        ] {
+        let warn_of = |unused: &Unused, kind: &str| {
             if let Some(first) = unused.first_line {
                 let unused = count(unused.count, "line");
                 report::warn(format_args!(
                     "{label}: left out {unused} of {lines}, {kind}; the first is line {first}"
                 ));
             }
-        }
+        };
+        warn_of(malformed, "in neither the Common nor the Combined format");
+        warn_of(not_downloads, "other than a GET with the status 200 or 206");
+        warn_of(unknown_files, &format!("for no file that the library has under {prefix}"));
         Ok(Some(log))
     }
 }

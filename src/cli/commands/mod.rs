@@ -12,14 +12,14 @@ mod deliver;
 mod demo;
 mod feed;
 mod fill;
+mod import;
 mod inspect;
-mod keys;
 mod log;
 mod options;
 mod place;
 mod plan;
+mod rekey;
 mod request;
-mod sample;
 mod update;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -64,9 +64,9 @@ pub enum Command {
     /// User: bring a cache and its unspent keys up to date
     Apply(apply::ApplyArgs),
     /// Server: make more keys for a user who trusts the server
-    Rekey(keys::RekeyArgs),
+    Rekey(rekey::RekeyArgs),
     /// User: add keys to a cache, and free those whose requests have been decoded
-    Import(keys::ImportArgs),
+    Import(import::ImportArgs),
     /// Describe a site, a cache, or any file that veilcast writes
     Inspect(inspect::PathArgs),
     /// Check every checksum of a site, a cache, or any file that veilcast writes
@@ -99,8 +99,8 @@ pub fn run(command: Command) -> Outcome {
         Command::Abandon(args) => abandon::run(&args),
         Command::Update(args) => update::run(&args),
         Command::Apply(args) => apply::run(&args),
-        Command::Rekey(args) => keys::rekey(&args),
-        Command::Import(args) => keys::import(&args),
+        Command::Rekey(args) => rekey::run(&args),
+        Command::Import(args) => import::run(&args),
         Command::Inspect(args) => inspect::inspect(&args),
         Command::Verify(args) => inspect::verify(&args),
         Command::Backends(format) => backends::run(format),

@@ -3,12 +3,12 @@
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 use veilcast::planning::{Globs, Tiering};
-use veilcast::running::Resident;
 use veilcast::{
     BackendKind, Demands, Engine, EngineBuilder, Kernel, Memory, Packing, Scheme, Settings, Site,
     Size,
 };
 
+use crate::cli::process::memory;
 use crate::cli::{Failure, Outcome};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -65,6 +65,9 @@ impl Compute {
         }
         if let Some(count) = self.threads {
             builder = builder.threads(count);
+            if count == 1 {
+                memory::note_one_thread();
+            }
         }
         if let Some(selector) = &self.adapter {
             builder = builder.adapter(selector);
@@ -92,17 +95,13 @@ impl Residency {
 
     /// In bytes.
     pub fn budget(self, site: &Site) -> Option<u64> {
+        let size = self.resident?;
+        // Blocks are padded on the card, so the whole is a little larger than the slots.
+        if matches!(size, Size::Share(1.0..)) {
+            return Some(u64::MAX);
+        }
         let tiers = site.catalog().tiers().iter();
-        self.resident.map(|size| match size {
-            // Blocks are padded on the card, so the whole is a little larger than the slots.
-            Size::Share(1.0..) => u64::MAX,
-            size => size.of(tiers.map(|tier| tier.slot_bytes() * u64::from(tier.slots())).sum()),
-        })
-    }
-
-    /// Uploads what was asked for. It stays while the result lives.
-    pub fn keep(self, engine: &Engine, site: &Site) -> veilcast::Result<Option<Resident>> {
-        self.budget(site).map(|budget| engine.retain(site, budget)).transpose()
+        Some(size.of(tiers.map(|tier| tier.slot_bytes() * u64::from(tier.slots())).sum()))
     }
 }
 
@@ -112,8 +111,10 @@ fn share(text: &str) -> Result<f64, String> {
         None if text == "all" => Ok(1.0),
         None => text.parse(),
     };
-    let share = share.ok().filter(|&share| share > 0.0 && share <= 1.0);
-    share.ok_or_else(|| "give a share above zero, such as 5%, 0.05 or all".to_owned())
+    match share {
+        Ok(share) if share > 0.0 && share <= 1.0 => Ok(share),
+        _ => Err("give a share above zero, such as 5%, 0.05 or all".to_owned()),
+    }
 }
 
 /// Parses one of `all` by its name, and lists the names in help and completions.
@@ -127,7 +128,7 @@ fn named<T: Copy + Send + Sync + std::str::FromStr<Err = veilcast::Error>>(
 /// The choices of a placement other than its users and its cache size.
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Placement")]
-pub struct Model {
+pub struct PlacementArgs {
     /// [default: wedge with --t, and the best with --cache]
     #[arg(long, value_name = "NAME", value_parser = named(Scheme::ALL, Scheme::name))]
     pub scheme: Option<Scheme>,
@@ -177,7 +178,7 @@ fn tiering(text: &str) -> Result<Tiering, &'static str> {
     }
 }
 
-impl Model {
+impl PlacementArgs {
     fn packing(&self) -> Packing {
         match self.slot_size {
             Some(size) => Packing::SlotSize(size),
@@ -196,8 +197,9 @@ impl Model {
         settings.tiers = self.tiers.unwrap_or_default();
         settings.demands = self.demands.unwrap_or(default_demands(settings.tiers));
         settings.min_crowd = self.min_crowd.unwrap_or(settings.min_crowd);
-        [settings.exclude, settings.pin, settings.bundle] =
-            [&self.exclude, &self.pin, &self.bundle].map(|all| all.iter().cloned().collect());
+        settings.exclude = self.exclude.iter().cloned().collect();
+        settings.pin = self.pin.iter().cloned().collect();
+        settings.bundle = self.bundle.iter().cloned().collect();
         settings
     }
 }
@@ -222,7 +224,13 @@ pub struct CacheSize {
 impl CacheSize {
     /// `None` if the flags leave it open. `single-message` has only one corner point.
     pub fn memory(&self, scheme: Option<Scheme>, active: u32) -> Option<Memory> {
-        let only_t = scheme.and_then(|scheme| scheme.only_t(active));
-        self.cache.map(Memory::Cache).or(self.t.or(only_t).map(Memory::T))
+        if let Some(size) = self.cache {
+            return Some(Memory::Cache(size));
+        }
+        let t = match self.t {
+            Some(t) => t,
+            None => scheme?.only_t(active)?,
+        };
+        Some(Memory::T(t))
     }
 }

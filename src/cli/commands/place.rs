@@ -1,17 +1,21 @@
 //! `veilcast place`.
 
+use std::fmt::{self, Display, Formatter};
 use std::fs;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use serde_json::json;
-use veilcast::planning::Globs;
-use veilcast::{Cache, Description, Library, Placed, Plan};
+use serde::Serialize;
+use veilcast::logs::{AccessLog, Reading};
+use veilcast::planning::{Globs, Layout, Survey};
+use veilcast::reports::{PlacementId, Skipped, Work};
+use veilcast::{Cache, Description, Library, Placed, Settings};
 
 use super::log::{self, LogSource};
-use super::options::{CacheSize, Compute, Model};
+use super::options::{CacheSize, Compute, PlacementArgs};
 use crate::cli::process::{secrets, streams};
-use crate::cli::report::{self, Facts, Format, bytes, costs, count, numbers, percent, progress};
+use crate::cli::report::costs::{self, PlanFields};
+use crate::cli::report::{self, Facts, Format, bytes, count, numbers, percent, progress, warnings};
 use crate::cli::{Failure, Outcome, process};
 
 #[derive(clap::Args)]
@@ -33,7 +37,7 @@ pub struct PlaceArgs {
     #[command(flatten)]
     size: CacheSize,
     #[command(flatten)]
-    model: Model,
+    placement: PlacementArgs,
     #[command(flatten)]
     log: LogSource,
     #[command(flatten)]
@@ -54,84 +58,142 @@ fn user_range(text: &str) -> Result<RangeInclusive<u32>, &'static str> {
 }
 
 pub fn run(args: &PlaceArgs) -> Outcome {
-    let memory = args.size.memory(args.model.scheme, args.active).ok_or_else(|| {
-        Failure::usage("give the size of the caches, as --cache SIZE or --t T; `veilcast plan` shows the choices")
-    })?;
+    let Some(memory) = args.size.memory(args.placement.scheme, args.active) else {
+        return Err(Failure::usage(
+            "give the size of the caches, as --cache SIZE or --t T; `veilcast plan` shows the choices",
+        ));
+    };
     if streams::is_standard(&args.out) {
         return Err(Failure::usage("a site is a folder, and cannot go to standard output"));
     }
-    let mut settings = args.model.settings(args.users, args.active, memory);
+    let mut settings = args.placement.settings(args.users, args.active, memory);
     expect_logs_elsewhere(args, &settings.exclude)?;
-    let log = args.log.log.as_ref().map(|_| {
-        let excluded = Globs::from_iter([remembered(&args.out), settings.exclude.clone()]);
-        args.log.read(&Library::open_excluding(&args.library, &excluded)?)
-    });
-    let log = log.transpose()?.flatten();
-    settings.popularity = log.as_ref().map(|log| log.popularity()).unwrap_or_default();
+    let log = read_log(args, &settings.exclude)?;
+    if let Some(log) = &log {
+        settings.popularity = log.popularity();
+    }
     let users = args.only.clone().unwrap_or_else(|| vec![1..=args.users]).into_iter().flatten();
     let engine =
         progress::with_bars(&args.compute.engine()?).with_cancel(&process::cancel_on_signal());
-    let Placed { site, plan, skipped, excluded, placed, kept, new_catalog, work, .. } =
-        engine.place_folder(&args.library, &args.out, &settings, users)?;
+    let outcome = engine.place_folder(&args.library, &args.out, &settings, users)?;
 
-    let Plan { survey, layout, tiers, cache_folder_bytes, .. } = &plan;
-    costs::warn(&skipped, &plan, &settings);
+    warnings::about_plan(&outcome.skipped, &outcome.plan, &settings);
     warn_about_patterns(&args.library, &settings.exclude);
     // On a file system with no modes, one cache is as open as the next.
-    if let Some(folder) = placed.first().map(|user| args.out.join(format!("user-{user}")))
-        && let Ok(cache) = Cache::open(&folder)
-    {
-        secrets::check_cache(&cache, &folder);
+    if let Some(user) = outcome.placed.first() {
+        let folder = args.out.join(format!("user-{user}"));
+        if let Ok(cache) = Cache::open(&folder) {
+            secrets::check_cache(&cache, &folder);
+        }
     }
-    if !kept.is_empty() {
-        let kept = numbers(&kept);
+    if !outcome.kept.is_empty() {
+        let kept = numbers(&outcome.kept);
         report::warn(format_args!(
             "kept the existing cache of user(s) {kept} as it is; `veilcast rekey` makes more keys"
         ));
     }
-
-    let keys = if tiers.needs_keys() { plan.keys } else { 0 };
-    let held = tiers.cache_bytes() + u64::from(keys) * tiers.key_bytes();
-    let mut facts = Facts::default();
-    facts.contents(&plan).excluded(&excluded);
-    if let Some(log) = &log {
-        facts.add("log", log::describe(log.reading()));
-    }
-    facts
-        .service(&plan)
-        .add("placed", format!("{} ({})", count(placed.len(), "cache"), numbers(&placed)));
-    let share = percent(held, survey.library_bytes);
-    let each_key = match keys {
-        0 => String::new(),
-        _ if costs::has_tiers(&plan) => " of each tier".to_owned(),
-        _ => format!(" of {}", bytes(layout.key_bytes())),
-    };
-    facts.add(
-        "cache",
-        format!("{}, {share} of the library, with {}{each_key}", bytes(held), count(keys, "key")),
-    );
-    facts.crowd(&plan).requests(&plan).add("back end", report::work(&work));
-    let remarks =
-        [costs::tier_table, costs::verdict, costs::shortage_of_keys].map(|say| say(&plan));
-    let paragraphs = [facts.to_string()].into_iter().chain(remarks.into_iter().flatten());
-
-    let mut json = json!({
-        "placement": site.catalog().id(),
-        "library": survey,
-        "layout": layout,
-        "cache_folder_bytes": cache_folder_bytes,
-        "keys": keys,
-        "placed": placed,
-        "kept": kept,
-        "skipped": skipped,
-        "excluded": excluded.patterns(),
-        "new_catalog": new_catalog,
-        "work": work,
-        "log": log.as_ref().map(|log| log.reading()),
-    });
-    costs::add_json(&plan, &mut json);
-    streams::report_on_done_work(args.format, &json, &Vec::from_iter(paragraphs).join("\n\n"));
+    report::warn_of_fallback(&outcome.work);
+    let reading = log.as_ref().map(AccessLog::reading);
+    args.format.print_done(&PlaceReport::new(&outcome, &settings, reading));
     Ok(())
+}
+
+#[derive(Serialize)]
+struct PlaceReport<'a> {
+    #[serde(skip)]
+    outcome: &'a Placed,
+    #[serde(skip)]
+    settings: &'a Settings,
+    placement: PlacementId,
+    library: &'a Survey,
+    layout: &'a Layout,
+    cache_folder_bytes: u64,
+    keys: u32,
+    placed: &'a [u32],
+    kept: &'a [u32],
+    skipped: &'a [Skipped],
+    excluded: Vec<&'a str>,
+    new_catalog: bool,
+    work: &'a Work,
+    log: Option<&'a Reading>,
+    #[serde(flatten)]
+    plan: PlanFields<'a>,
+}
+
+impl<'a> PlaceReport<'a> {
+    fn new(outcome: &'a Placed, settings: &'a Settings, log: Option<&'a Reading>) -> Self {
+        let plan = &outcome.plan;
+        Self {
+            outcome,
+            settings,
+            placement: outcome.site.catalog().id(),
+            library: &plan.survey,
+            layout: &plan.layout,
+            cache_folder_bytes: plan.cache_folder_bytes,
+            keys: if plan.tiers.needs_keys() { plan.keys } else { 0 },
+            placed: &outcome.placed,
+            kept: &outcome.kept,
+            skipped: &outcome.skipped,
+            excluded: outcome.excluded.patterns(),
+            new_catalog: outcome.new_catalog,
+            work: &outcome.work,
+            log,
+            plan: PlanFields::of(plan),
+        }
+    }
+
+    fn cache(&self) -> String {
+        let plan = &self.outcome.plan;
+        let held = plan.tiers.cache_bytes() + u64::from(self.keys) * plan.tiers.key_bytes();
+        let share = percent(held, self.library.library_bytes);
+        let keys = count(self.keys, "key");
+        let each = match self.keys {
+            0 => String::new(),
+            _ if plan.has_tiers() => " of each tier".to_owned(),
+            _ => format!(" of {}", bytes(self.layout.key_bytes())),
+        };
+        format!("{}, {share} of the library, with {keys}{each}", bytes(held))
+    }
+}
+
+impl Display for PlaceReport<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let plan = &self.outcome.plan;
+        let mut facts = Facts::default();
+        facts.contents(plan).excluded(&self.outcome.excluded);
+        if let Some(reading) = self.log {
+            facts.add("log", log::describe(reading));
+        }
+        facts
+            .service(plan)
+            .add(
+                "placed",
+                format!("{} ({})", count(self.placed.len(), "cache"), numbers(self.placed)),
+            )
+            .add("cache", self.cache())
+            .crowd(plan)
+            .requests(plan)
+            .add("back end", report::backend(self.work));
+        write!(f, "{facts}")?;
+        if let Some(table) = costs::tier_table(plan) {
+            write!(f, "\n\n{table}")?;
+        }
+        if let Some(verdict) = costs::verdict(plan, self.settings) {
+            write!(f, "\n\n{verdict}")?;
+        }
+        if let Some(shortage) = costs::shortage_of_keys(plan, self.settings) {
+            write!(f, "\n\n{shortage}")?;
+        }
+        Ok(())
+    }
+}
+
+fn read_log(args: &PlaceArgs, exclude: &Globs) -> Outcome<Option<AccessLog>> {
+    if args.log.log.is_none() {
+        return Ok(None);
+    }
+    let excluded = Globs::from_iter([remembered(&args.out), exclude.clone()]);
+    args.log.read(&Library::open_excluding(&args.library, &excluded)?)
 }
 
 /// The patterns that a site leaves out already.
@@ -145,17 +207,21 @@ fn remembered(site: &Path) -> Globs {
 /// A log in the library, such as nohup.out, would be served, and would change with the report.
 fn expect_logs_elsewhere(args: &PlaceArgs, exclude: &Globs) -> Outcome {
     let Ok(library) = fs::canonicalize(&args.library) else { return Ok(()) };
-    for log in [streams::STANDARD_OUTPUT, "/dev/stderr"].into_iter().flat_map(fs::canonicalize) {
+    for stream in [streams::STANDARD_OUTPUT, "/dev/stderr"] {
+        let Ok(log) = fs::canonicalize(stream) else { continue };
         if let Ok(name) = log.strip_prefix(&library)
             && log.is_file()
             && !fs::canonicalize(&args.out).is_ok_and(|site| log.starts_with(site))
             && !exclude.matches(name)
             && !remembered(&args.out).matches(name)
         {
+            // A name such as out[1].txt does not match itself as a pattern.
+            let pattern = name.to_str().map_or("its name".to_owned(), globset::escape);
+            let pattern = report::quoted(pattern.as_ref(), "its name");
             let name = report::quoted(name, "its name");
             return Err(Failure::new(format!(
                 "this command's own output goes to {name} in the library, which would then change; \
-                 redirect it elsewhere, or add --exclude {name}"
+                 redirect it elsewhere, or add --exclude {pattern}"
             )));
         }
     }

@@ -11,7 +11,10 @@ use signal_hook::low_level;
 
 const MESSAGE: &[u8] =
     b"error: out of memory; raise the limit on it (`ulimit -v` or `-d`), or lower --threads\n";
+const MESSAGE_ON_ONE_THREAD: &[u8] =
+    b"error: out of memory; raise the limit on it (`ulimit -v` or `-d`)\n";
 
+static ONE_THREAD: AtomicBool = AtomicBool::new(false);
 static EXHAUSTED: AtomicBool = AtomicBool::new(false);
 static WIPING: AtomicBool = AtomicBool::new(false);
 
@@ -99,14 +102,23 @@ pub fn return_when_freed() {
     }
 }
 
+/// Keeps the message from advising fewer threads.
+pub fn note_one_thread() {
+    ONE_THREAD.store(true, Ordering::Relaxed);
+}
+
 pub fn exit_when_exhausted() {
     let stderr = std::io::stderr();
     let on_abort = move || {
         if EXHAUSTED.load(Ordering::Relaxed) {
-            let _ = rustix::io::write(&stderr, MESSAGE);
+            let one_thread = ONE_THREAD.load(Ordering::Relaxed);
+            let _ = rustix::io::write(
+                &stderr,
+                if one_thread { MESSAGE_ON_ONE_THREAD } else { MESSAGE },
+            );
             low_level::exit(1);
         }
     };
-    // SAFETY: the handler loads an atomic, and calls `write` and `_exit`. All are async-signal-safe.
+    // SAFETY: the handler loads atomics, and calls `write` and `_exit`. All are async-signal-safe.
     let _ = unsafe { low_level::register(SIGABRT, on_abort) };
 }

@@ -64,7 +64,9 @@ pub fn in_parallel<T: Sync>(
         while failure.get().is_none()
             && let Some(item) = items.get(next.fetch_add(1, Ordering::Relaxed))
         {
-            work(item, &mut buffer).unwrap_or_else(|error| _ = failure.set(error));
+            if let Err(error) = work(item, &mut buffer) {
+                let _ = failure.set(error);
+            }
         }
     };
     thread::scope(|scope| {
@@ -73,5 +75,8 @@ pub fn in_parallel<T: Sync>(
         }
         worker();
     });
-    failure.into_inner().map_or(Ok(()), Err)
+    match failure.into_inner() {
+        Some(error) => Err(error),
+        None => Ok(()),
+    }
 }

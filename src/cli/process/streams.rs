@@ -40,23 +40,30 @@ pub fn input(path: &Path) -> Outcome<Source> {
 
 /// A guard for a command that reads these files, of which one may be `-`.
 pub fn reading<'a, 'p>(paths: impl IntoIterator<Item = &'p PathBuf>) -> Outcome<Guard<'a>> {
-    let (standard, files): (Vec<_>, Vec<_>) = paths.into_iter().partition(|path| is_standard(path));
-    if standard.len() > 1 {
-        return Err(Failure::usage("standard input can carry only one file; give `-` once"));
+    let mut guard = Guard::new();
+    let mut standard = 0;
+    for path in paths {
+        if is_standard(path) {
+            standard += 1;
+        } else {
+            guard = guard.input(path);
+        }
     }
-    let guard = files.into_iter().fold(Guard::new(), Guard::input);
-    Ok(if standard.is_empty() { guard } else { guard.input("/dev/stdin") })
+    match standard {
+        0 => Ok(guard),
+        1 => Ok(guard.input("/dev/stdin")),
+        _ => Err(Failure::usage("standard input can carry only one file; give `-` once")),
+    }
 }
 
 /// Whether `path` is standard output by another name, such as /dev/stdout. A report there would
 /// end up among the output's bytes, which matters to all but a device like /dev/null.
 fn is_standard_output(path: &Path) -> bool {
-    let stdout = Stream::output().ok().and_then(|stream| stream.0.metadata().ok());
-    let identity = |file: &fs::Metadata| (file.dev(), file.ino());
-    stdout.zip(fs::metadata(path).ok()).is_some_and(|(stdout, file)| {
-        identity(&stdout) == identity(&file)
-            && (!file.file_type().is_char_device() || io::stdout().is_terminal())
-    })
+    let Ok(stream) = Stream::output() else { return false };
+    let Ok(stdout) = stream.0.metadata() else { return false };
+    let Ok(file) = fs::metadata(path) else { return false };
+    let is_same = stdout.dev() == file.dev() && stdout.ino() == file.ino();
+    is_same && (!file.file_type().is_char_device() || io::stdout().is_terminal())
 }
 
 /// What is to be written.
@@ -88,6 +95,12 @@ impl Output {
             return Ok(Self::File(create(path)?));
         }
         check(if is_standard(path) { STANDARD_OUTPUT.as_ref() } else { path })?;
+        if format.json && !is_standard(path) && path.is_file() && !path.starts_with("/dev") {
+            let path = report::quoted(path, "the output");
+            return Err(Failure::usage(format!(
+                "--json needs standard output, which goes to {path} too; redirect it elsewhere"
+            )));
+        }
         if format.json {
             return Err(Failure::usage(
                 "--json and `--out -` both need standard output; give --out a file",

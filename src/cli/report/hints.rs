@@ -26,8 +26,10 @@ pub fn for_path(file: &str, cause: &io::Error) -> Option<String> {
         }
         ErrorKind::PermissionDenied => {
             let owner = path.ancestors().find_map(|path| path.metadata().ok())?.uid();
-            let is_anothers = owner != rustix::process::geteuid().as_raw();
-            is_anothers.then(|| format!("it belongs to the user with the number {owner}"))?
+            if owner == rustix::process::geteuid().as_raw() {
+                return None;
+            }
+            format!("it belongs to the user with the number {owner}")
         }
         _ => return for_limit(cause),
     })

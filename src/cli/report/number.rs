@@ -30,13 +30,16 @@ pub fn rounded(value: &Exact) -> String {
 
 /// The exact value, where it is a short fraction.
 pub fn fraction(value: &Exact) -> Option<String> {
-    Some(value.to_string()).filter(|text| text.contains('/') && text.len() <= LONGEST_FRACTION)
+    let text = value.to_string();
+    if text.contains('/') && text.len() <= LONGEST_FRACTION { Some(text) } else { None }
 }
 
 /// Parses a flag's time.
 pub fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.0..=1e6).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("give seconds up to a million, such as 30 or 0.25")
+    match text.parse() {
+        Ok(seconds @ 0.0..=1e6) => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err("give seconds up to a million, such as 30 or 0.25"),
+    }
 }
 
 #[cfg(test)]

@@ -1,102 +1,127 @@
 //! The total traffic, keys included, for key packs and for a key feed.
 
-use serde_json::{Value, json};
-use veilcast::Settings;
+use std::fmt::{self, Display, Formatter};
+
+use serde::{Serialize, Serializer};
 use veilcast::planning::{Plan, Traffic};
 
 use super::number::decimal;
-use crate::cli::report::{Facts, bytes, count};
+use super::{Facts, bytes, count};
 
 /// The traffic of the requests that spend the caches' keys, which one feed can renew.
+#[derive(Serialize)]
 pub struct Totals {
-    traffic: Traffic,
-    in_bytes: bool,
+    #[serde(skip)]
     keys: u32,
     requests: u64,
+    with_packs: Amount,
+    with_feed: Amount,
+    unicast: Amount,
+    key_feed: Amount,
+    feed_beats_packs_from: Option<u64>,
+    feed_beats_unicast_from: Option<u64>,
 }
 
 impl Totals {
-    pub fn in_slots(traffic: Traffic, settings: &Settings) -> Self {
-        let keys = settings.keys.max(1);
-        let requests = u64::from(settings.users) * u64::from(keys);
-        Self { traffic, in_bytes: false, keys, requests }
+    /// `keys` is how many a cache holds.
+    pub fn in_slots(traffic: &Traffic, keys: u32) -> Self {
+        Self::new(traffic, keys, Amount::Slots)
     }
 
     pub fn in_bytes(plan: &Plan) -> Self {
-        let keys = plan.keys.max(1);
-        let requests = plan.costs.requests_per_feed;
-        Self { traffic: plan.traffic(), in_bytes: true, keys, requests }
+        Self::new(&plan.traffic(), plan.keys, Amount::Bytes)
     }
 
-    /// With packs, with a feed, and by unicast.
-    fn amounts(&self) -> [f64; 3] {
-        [Traffic::with_packs, Traffic::with_feed, Traffic::unicast]
-            .map(|total| total(&self.traffic, self.requests))
+    fn new(traffic: &Traffic, keys: u32, amount: fn(f64) -> Amount) -> Self {
+        let requests = traffic.requests_per_feed();
+        Self {
+            keys: keys.max(1),
+            requests,
+            with_packs: amount(traffic.with_packs(requests)),
+            with_feed: amount(traffic.with_feed(requests)),
+            unicast: amount(traffic.unicast(requests)),
+            key_feed: amount(traffic.key_feed()),
+            feed_beats_packs_from: traffic.feed_beats_packs_from(),
+            feed_beats_unicast_from: traffic.feed_beats_unicast_from(),
+        }
     }
 
-    pub fn json(&self) -> Value {
-        let number =
-            |amount: f64| if self.in_bytes { json!(amount.round() as u64) } else { json!(amount) };
-        let [packs, feed, unicast] = self.amounts().map(number);
-        json!({
-            "requests": self.requests,
-            "with_packs": packs,
-            "with_feed": feed,
-            "unicast": unicast,
-            "key_feed": number(self.traffic.key_feed()),
-            "feed_beats_packs_from": self.traffic.feed_beats_packs_from(),
-            "feed_beats_unicast_from": self.traffic.feed_beats_unicast_from(),
-        })
+    fn beside_unicast(&self, amount: Amount) -> String {
+        let ratio = amount.value() / self.unicast.value();
+        if ratio.is_finite() {
+            format!("{amount}, {ratio:.2} times unicast")
+        } else {
+            amount.to_string()
+        }
     }
+}
 
-    pub fn paragraphs(&self) -> [String; 3] {
+impl Display for Totals {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let requests = count(self.requests, "request");
         let keys = count(self.keys, "key");
-        let heading =
-            format!("Total traffic for {requests} in full rounds, with {keys} for each user:");
-        let [packs, feed, unicast] = self.amounts();
-        let compared = |amount: f64| match amount / unicast {
-            ratio if ratio.is_finite() => {
-                format!("{}, {ratio:.2} times unicast", self.show(amount))
-            }
-            _ => self.show(amount),
-        };
-        let key_feed = self.show(self.traffic.key_feed());
+        writeln!(f, "Total traffic for {requests} in full rounds, with {keys} for each user:\n")?;
+
+        let with_feed = self.beside_unicast(self.with_feed);
         let mut facts = Facts::default();
         facts
-            .add("with key packs", compared(packs))
-            .add("with a key feed", format!("{}; the feed is {key_feed} of that", compared(feed)))
-            .add("by unicast", format!("{}, with the same cache size", self.show(unicast)));
-        [heading, facts.to_string(), self.verdict(packs >= unicast)]
-    }
+            .add("with key packs", self.beside_unicast(self.with_packs))
+            .add("with a key feed", format!("{with_feed}; the feed is {} of that", self.key_feed))
+            .add("by unicast", format!("{}, with the same cache size", self.unicast));
+        writeln!(f, "{facts}\n")?;
 
-    fn verdict(&self, packs_lose: bool) -> String {
-        let thresholds =
-            [self.traffic.feed_beats_packs_from(), self.traffic.feed_beats_unicast_from()];
-        let [packs, unicast] = thresholds.map(|threshold| match threshold {
-            Some(requests) => format!("from {} on", count(requests, "request")),
-            None => "never".to_owned(),
-        });
-        let mut lines = Vec::new();
-        if packs_lose {
-            lines
-                .push("With key packs, coding lowers the peak load, not the total traffic.".into());
+        if self.with_packs.value() >= self.unicast.value() {
+            writeln!(f, "With key packs, coding lowers the peak load, not the total traffic.")?;
         }
-        lines.push(format!("A multicast feed beats packs {packs}, and unicast {unicast}."));
-        if thresholds.into_iter().flatten().any(|threshold| threshold > self.requests) {
-            let most = self.requests;
-            lines.push(format!(
-                "Here one feed serves at most {most}; with more --keys it serves more."
-            ));
+        let packs = when(self.feed_beats_packs_from);
+        let unicast = when(self.feed_beats_unicast_from);
+        write!(f, "A multicast feed beats packs {packs}, and unicast {unicast}.")?;
+        let most = self.requests;
+        let is_out_of_reach = |from: Option<u64>| from.is_some_and(|from| from > most);
+        if is_out_of_reach(self.feed_beats_packs_from)
+            || is_out_of_reach(self.feed_beats_unicast_from)
+        {
+            write!(f, "\nHere one feed serves at most {most}; with more --keys it serves more.")?;
         }
-        lines.join("\n")
+        Ok(())
     }
+}
 
-    fn show(&self, amount: f64) -> String {
-        if self.in_bytes {
-            bytes(amount as u64).to_string()
-        } else {
-            count(decimal(amount), "slot")
+fn when(from: Option<u64>) -> String {
+    match from {
+        Some(requests) => format!("from {} on", count(requests, "request")),
+        None => "never".to_owned(),
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Amount {
+    Slots(f64),
+    Bytes(f64),
+}
+
+impl Amount {
+    fn value(self) -> f64 {
+        match self {
+            Self::Slots(value) | Self::Bytes(value) => value,
+        }
+    }
+}
+
+impl Serialize for Amount {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match *self {
+            Self::Slots(slots) => serializer.serialize_f64(slots),
+            Self::Bytes(amount) => serializer.serialize_u64(amount.round() as u64),
+        }
+    }
+}
+
+impl Display for Amount {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Slots(slots) => f.write_str(&count(decimal(slots), "slot")),
+            Self::Bytes(amount) => bytes(amount as u64).fmt(f),
         }
     }
 }

@@ -77,6 +77,7 @@ impl Tradeoff {
             key: choice.key.0.clone(),
             unicast: (BigRational::one() - held).max(BigRational::zero()),
             key_feed: choice.key_feed.0.clone(),
+            requests_per_feed: u64::from(self.system.users) * u64::from(self.keys),
         }
     }
 

@@ -51,6 +51,10 @@ impl Tradeoff {
         Ok(Self { system, scheme: settings.scheme, keys, slot_bytes })
     }
 
+    pub(super) fn slots(&self) -> u32 {
+        self.system.slots
+    }
+
     /// The least load that these schemes reach between them, runnable or not. As in the paper,
     /// sending everything and caching everything are always among the points.
     pub fn envelope(&self, schemes: &[Scheme]) -> Envelope {

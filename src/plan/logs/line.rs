@@ -2,6 +2,8 @@
 //!
 //! `client identity user [day/month/year:hour:minute:second zone] "request" status bytes ...`
 
+use time::{Date, Month};
+
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
@@ -20,7 +22,11 @@ pub(super) fn parse(line: &[u8]) -> Option<Line<'_>> {
     let (who, rest) = split(line, b'[')?;
     let (time, rest) = split(rest, b']')?;
     let (request, rest) = quoted(rest.trim_ascii_start())?;
-    let status = number(words(rest).next().filter(|status| status.len() == 3)?)?;
+    let status = words(rest).next()?;
+    if status.len() != 3 {
+        return None;
+    }
+    let status = number(status)?;
     let (method, rest) = split(request, b' ').unwrap_or((request, b""));
     // A careless client's target may hold spaces, and the oldest ones name no protocol.
     let protocol = rest.windows(6).rposition(|window| window == b" HTTP/");
@@ -49,28 +55,22 @@ fn quoted(text: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 /// From `10/Oct/2000:13:55:36 -0700`. A fraction of a second is dropped, and no zone means UTC.
-fn seconds(time: &[u8]) -> Option<i64> {
-    let (local, zone) = split(time, b' ').unwrap_or((time, b"+0000"));
+fn seconds(text: &[u8]) -> Option<i64> {
+    let (local, zone) = split(text, b' ').unwrap_or((text, b"+0000"));
     let mut fields = local.split(|byte| b"/:.".contains(byte));
     let day = number(fields.next()?)?;
     let month = fields.next()?;
     let month = MONTHS.iter().position(|name| name.as_bytes().eq_ignore_ascii_case(month))?;
     let mut up_to = |most: u32| number(fields.next()?).filter(|&value| value <= most);
-    let [year, hour, minute, second] = [up_to(9999)?, up_to(23)?, up_to(59)?, up_to(60)?];
-    let first = days_before(year, month);
-    let next = days_before(year, month + 1);
-    let days = Some(first + i64::from(day) - 1).filter(|days| (first..next).contains(days))?;
-    Some(days * 86_400 + i64::from(hour * 3600 + minute * 60 + second) - offset(zone)?)
-}
-
-/// The days from the start of 1970 to that of a month. January is 0, and the next January is 12.
-fn days_before(year: u32, month: usize) -> i64 {
-    // In years that start in March, the leap day comes last.
-    let months = i64::from(year) * 12 + month as i64 - 2;
-    let year = months.div_euclid(12);
-    let month = months.rem_euclid(12);
-    let leap_days = year.div_euclid(4) - year.div_euclid(100) + year.div_euclid(400);
-    year * 365 + leap_days + (153 * month + 2) / 5 - 719_468
+    let year = up_to(9999)?;
+    let hour = up_to(23)?;
+    let minute = up_to(59)?;
+    // A leap second counts as the first of the next minute.
+    let second = up_to(60)?;
+    let month = Month::January.nth_next(month as u8);
+    let date = Date::from_calendar_date(year as i32, month, day.try_into().ok()?).ok()?;
+    let midnight = date.midnight().assume_utc().unix_timestamp();
+    Some(midnight + i64::from(hour * 3600 + minute * 60 + second) - offset(zone)?)
 }
 
 fn offset(zone: &[u8]) -> Option<i64> {
@@ -83,8 +83,10 @@ fn offset(zone: &[u8]) -> Option<i64> {
 }
 
 fn number(digits: &[u8]) -> Option<u32> {
-    let usable = (1..=9).contains(&digits.len()) && digits.iter().all(u8::is_ascii_digit);
-    usable.then(|| digits.iter().fold(0, |value, digit| value * 10 + u32::from(digit - b'0')))
+    if !(1..=9).contains(&digits.len()) || !digits.iter().all(u8::is_ascii_digit) {
+        return None;
+    }
+    Some(digits.iter().fold(0, |value, digit| value * 10 + u32::from(digit - b'0')))
 }
 
 fn split(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
@@ -107,6 +109,9 @@ mod tests {
             ("10/Oct/2000:13:55:36 -0700", Some(971_211_336)),
             ("29/Feb/2024:05:30:00.250 +05:30", Some(1_709_164_800)),
             ("31/dec/2099:23:59:59", Some(4_102_444_799)),
+            ("31/Dec/2016:23:59:60 +0000", Some(1_483_228_800)),
+            ("01/Jan/0000:00:00:00 +0000", Some(-62_167_219_200)),
+            ("257/Jan/2024:00:00:00 +0000", None),
             ("29/Feb/2100:00:00:00 +0000", None),
             ("00/Jan/2024:00:00:00 +0000", None),
             ("01/Jan/2024:24:00:00 +0000", None),

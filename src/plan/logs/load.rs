@@ -40,6 +40,19 @@ impl Load {
         let start = |window: u64| Duration::from_millis(window * self.window_millis);
         self.windows.iter().map(move |(&window, &bytes)| (start(window), bytes))
     }
+
+    /// Divides the time from the log's first request into steps, for a plot of a long log. It gives
+    /// the load within each of the first `count`. A window belongs to the step in which it starts.
+    pub fn in_steps(&self, step: Duration, count: usize) -> Vec<Self> {
+        let mut steps = vec![Self::new(self.window_millis); count];
+        for (start, bytes) in self.windows() {
+            let index = start.as_millis() / step.as_millis().max(1);
+            if let Some(step) = steps.get_mut(index as usize) {
+                step.add(start.as_millis() as u64, bytes);
+            }
+        }
+        steps
+    }
 }
 
 impl Serialize for Load {

@@ -65,6 +65,13 @@ pub struct Replay {
     pub no_cache: Load,
 }
 
+impl Replay {
+    /// All that the coded origin sends, with the cheaper way of renewing keys.
+    pub fn least_total(&self) -> u64 {
+        self.with_packs.total().min(self.with_feeds)
+    }
+}
+
 /// A request, as an edge gets it.
 struct Arrival {
     /// Milliseconds since the first.

@@ -1,261 +1,305 @@
 //! `veilcast demo --cdn`: an origin and its edges in one process, which multicast within a network
 //! of their own where the system allows one.
 
-use std::cmp::Reverse;
-use std::path::{Path, PathBuf};
-use std::thread;
+use std::fmt::{self, Display, Formatter};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::{io, thread};
 
-use serde_json::json;
-use veilcast::net::{
-    Edge, EdgeConfig, Multicast, Origin, OriginConfig, OriginCredentials, Traffic,
-};
-use veilcast::planning::Plan;
-use veilcast::reports::{CatalogFile, Placed};
+use serde::Serialize;
+use veilcast::net::{Edge, EdgeConfig, Origin, OriginConfig, OriginCredentials, Traffic};
+use veilcast::planning::{Layout, Plan, Survey};
+use veilcast::reports::Name;
 use veilcast::running::Cancel;
-use veilcast::{Catalog, Engine, Library, Site};
+use veilcast::{Engine, Library, Settings, Site};
 
+use super::daemon;
 use super::fetch::{self, PATIENCE};
-use super::{daemon, isolation};
-use crate::cli::commands::demo::{DemoArgs, uncached_share};
-use crate::cli::commands::sample;
+use super::isolation::{self, Network};
+use crate::cli::commands::cycle::{Cycle, Finished, Runner, Transport, Verified};
+use crate::cli::commands::demo::DemoArgs;
 use crate::cli::report::totals::Totals;
-use crate::cli::report::{self, Facts, bytes, costs, count, percent, progress};
+use crate::cli::report::{Facts, bytes, costs, count, percent};
 use crate::cli::{Failure, Outcome};
 
-const GENERATED_FILES: u64 = 24;
 const GENERATED_BYTES: u64 = 128 << 20;
 const USUAL_KEYS: u32 = 8;
 /// Slow enough that all the edges keep up, on the few cores that they may have to share.
 const MEGABITS_PER_SECOND: u32 = 400;
 
 pub fn run(args: &DemoArgs) -> Outcome {
-    let multicast = if args.no_multicast {
-        Err("--no-multicast was given".to_owned())
+    let network = if args.no_multicast {
+        Network::Shared { reason: "--no-multicast was given".to_owned() }
     } else {
         isolation::enter()?
     };
     let engine = args.compute.engine()?;
-    let scratch = sample::scratch_folder()?;
-    if args.trial.library.is_none() && !args.format.json {
-        report::print("No folder was given, so this demo generates a library of random files.\n")?;
-    }
     daemon::log_to_stderr(tracing::Level::WARN);
     let cancel = daemon::shutdown_on_signal()?;
-    let sizes = |total| sample::unequal_sizes(GENERATED_FILES, total);
-    let library = args.trial.library(scratch.path(), GENERATED_BYTES, sizes, &cancel)?;
-    let placing = progress::with_bars(&engine).with_cancel(&cancel);
-    let settings = args.trial.settings(30, 8, 2);
-    let Placed { site, plan, skipped, .. } =
-        placing.place_folder(&library, scratch.path().join("site"), &settings, [])?;
-    costs::warn(&skipped, &plan, &settings);
+    let mut runner = Runner::for_demo(&args.cycle, GENERATED_BYTES, &cancel, args.format)?;
+    let settings = args.cycle.settings();
+    let cdn = Cdn { engine, network, cancel };
+    let finished = runner.run(&cdn.engine, &settings, &cdn)?;
+    let totals = busy_totals(runner.library(), settings, &finished.plan);
+    args.format.print(&CdnReport::new(args, &cdn.network, &finished, totals))
+}
 
-    // An edge's usual stock shows what one feed can serve. It may not fit within a `--cache`.
-    let mut stocked = settings.clone();
-    stocked.keys = USUAL_KEYS;
-    let stocked = Library::open(&library).and_then(|library| library.plan(&stocked)).ok();
-    let totals =
-        Totals::in_bytes(stocked.as_ref().filter(|it| it.tiers == plan.tiers).unwrap_or(&plan));
-
-    let catalog = site.catalog().clone();
-    let demo = Demo { engine, library, scratch: scratch.path(), catalog, multicast, cancel };
-    match demo.run(site) {
-        _ if demo.cancel.is_cancelled() => Err(veilcast::Error::Cancelled.into()),
-        traffic => demo.report(args, (&plan, &totals), &traffic?),
+/// An edge's usual stock shows what one feed can serve. It may not fit within a `--cache`.
+fn busy_totals(library: &Path, mut settings: Settings, plan: &Plan) -> Totals {
+    settings.keys = USUAL_KEYS;
+    match Library::open(library).and_then(|library| library.plan(&settings)) {
+        Ok(stocked) if stocked.tiers == plan.tiers => Totals::in_bytes(&stocked),
+        _ => Totals::in_bytes(plan),
     }
 }
 
-struct Demo<'a> {
+/// An origin, an edge for each online user, and a client for each edge.
+struct Cdn {
     engine: Engine,
-    library: PathBuf,
-    scratch: &'a Path,
-    catalog: Catalog,
-    /// Or why there is none.
-    multicast: Result<Multicast, String>,
+    network: Network,
     cancel: Cancel,
 }
 
-impl Demo<'_> {
-    /// K' edges, each with one of the largest files: the peak that a link must be sized for.
-    fn demands(&self) -> Vec<(u32, &CatalogFile)> {
-        let mut files: Vec<&CatalogFile> = self.catalog.files().iter().collect();
-        files.sort_by_key(|file| (self.catalog.tier_of(file).is_pinned(), Reverse(file.size())));
-        // A round is of one tier.
-        let tier = self.catalog.tier_of(files[0]);
-        files.retain(|file| self.catalog.tier_of(file) == tier);
-        (1..=self.catalog.layout().active()).zip(files.into_iter().cycle()).collect()
+/// What the origin sent.
+struct Sent {
+    /// Before the requests.
+    off_peak: Traffic,
+    total: Traffic,
+    /// Of the keys that the requests spent.
+    spent_key_bytes: u64,
+}
+
+impl Transport for Cdn {
+    type Measured = Sent;
+
+    fn online(&self, settings: &Settings) -> Vec<u32> {
+        (1..=settings.active.min(settings.users)).collect()
     }
 
-    /// Returns the traffic before the requests, and after them.
-    fn run(&self, site: Site) -> Outcome<[Traffic; 2]> {
-        let demands = self.demands();
-        let mut credentials = OriginCredentials::generate()?;
-        let enrolled = demands.iter().map(|&(user, _)| credentials.enroll(user));
-        let enrolled = enrolled.collect::<Result<Vec<_>, _>>()?;
-        let mut config = OriginConfig::new(site, credentials);
-        config.engine = self.engine.clone();
-        config.cancel = self.cancel.clone();
-        config.deadline = PATIENCE;
-        config.store_bytes = u64::MAX;
-        config.spool = self.scratch.to_owned();
-        config.multicast = self.multicast.clone().ok();
-        if let Some(it) = &mut config.multicast {
-            it.megabits_per_second = MEGABITS_PER_SECOND;
-        }
-        let origin = Origin::start(config)?;
+    fn needs_placed_caches(&self) -> bool {
+        false
+    }
 
+    fn serve(&self, site: Site, cycle: &Cycle) -> Outcome<Sent> {
+        let mut credentials = OriginCredentials::generate()?;
+        let mut enrolled = Vec::new();
+        for &user in cycle.online {
+            enrolled.push(credentials.enroll(user)?);
+        }
+        let origin = self.start_origin(site, cycle.scratch, credentials)?;
+
+        let key_bytes = cycle.plan.tiers[cycle.tier].key_bytes();
+        let mut spent_key_bytes = 0;
         let mut edges = Vec::new();
-        for (credentials, (user, file)) in enrolled.into_iter().zip(&demands) {
-            let state = self.scratch.join(format!("edge-{user}"));
+        for (credentials, (user, file)) in enrolled.into_iter().zip(cycle.wanted(0)) {
+            let state = cycle.scratch.join(format!("edge-{user}"));
             let mut config = EdgeConfig::new(origin.address(), credentials, state);
             config.engine = self.engine.clone();
             config.cancel = self.cancel.clone();
             config.quiet = Some(PATIENCE);
             config.timeout = PATIENCE;
             config.keep_bytes = 0;
-            config.multicast = self.multicast.clone().ok();
+            config.multicast = self.network.multicast();
             // Enough that no refill falls within the peak.
             config.keys = 2 * file.slots() as u32;
             edges.push(Edge::start(config)?);
+            spent_key_bytes += file.slots() as u64 * key_bytes;
         }
         for edge in &edges {
             fetch::wait_until_healthy(edge.address()).map_err(Failure::cannot("start an edge"))?;
         }
         let off_peak = origin.traffic();
-
-        thread::scope(|scope| {
-            let mut clients = Vec::new();
-            // The edges move in here, so that a failure ends them, and with them the clients' waits.
-            let edges = edges;
-            for (edge, (user, file)) in edges.iter().zip(&demands) {
-                let address = edge.address();
-                let name = file.name();
-                let failed = Failure::cannot(format!("fetch {name} from edge {user}"));
-                let client = move || fetch::compare(address, name, &self.library).map_err(failed);
-                let client = thread::Builder::new().spawn_scoped(scope, client);
-                clients.push(client.map_err(Failure::cannot("start threads"))?);
-            }
-            for client in clients {
-                client.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-            }
-            Outcome::Ok(edges.into_iter().try_for_each(Edge::shutdown)?)
-        })?;
-        let traffic = origin.traffic();
+        fetch_together(cycle, edges)?;
+        let total = origin.traffic();
         origin.shutdown()?;
-        Ok([off_peak, traffic])
+        Ok(Sent { off_peak, total, spent_key_bytes })
+    }
+}
+
+impl Cdn {
+    fn start_origin(
+        &self,
+        site: Site,
+        spool: &Path,
+        credentials: OriginCredentials,
+    ) -> Outcome<Origin> {
+        let mut config = OriginConfig::new(site, credentials);
+        config.engine = self.engine.clone();
+        config.cancel = self.cancel.clone();
+        config.deadline = PATIENCE;
+        config.store_bytes = u64::MAX;
+        config.spool = spool.to_owned();
+        config.multicast = self.network.multicast();
+        if let Some(multicast) = &mut config.multicast {
+            multicast.megabits_per_second = MEGABITS_PER_SECOND;
+        }
+        Ok(Origin::start(config)?)
+    }
+}
+
+/// Has a client fetch each edge's file, all at once, and then shuts the edges down.
+fn fetch_together(cycle: &Cycle, edges: Vec<Edge>) -> Outcome {
+    thread::scope(|scope| {
+        let mut clients = Vec::new();
+        // The edges move in here, so that a failure ends them, and with them the clients' waits.
+        let edges = edges;
+        for (edge, (user, file)) in edges.iter().zip(cycle.wanted(0)) {
+            let address = edge.address();
+            let name = file.name();
+            let failed = Failure::cannot(format!("fetch {name} from edge {user}"));
+            let client = move || fetch_and_compare(cycle, address, name).map_err(failed);
+            let client = thread::Builder::new().spawn_scoped(scope, client);
+            clients.push(client.map_err(Failure::cannot("start threads"))?);
+        }
+        for client in clients {
+            client.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        }
+        for edge in edges {
+            edge.shutdown()?;
+        }
+        Ok(())
+    })
+}
+
+fn fetch_and_compare(cycle: &Cycle, edge: SocketAddr, name: &Name) -> io::Result<()> {
+    if !cycle.is_original(name, fetch::file(edge, name)?)? {
+        return Err(io::Error::other("it sent other bytes than the original's"));
+    }
+    Ok(())
+}
+
+#[derive(Serialize)]
+struct CdnReport<'a> {
+    #[serde(skip)]
+    plan: &'a Plan,
+    /// An edge's coded data, with the keys of a request.
+    #[serde(skip)]
+    held_bytes: u64,
+    #[serde(skip)]
+    off_peak_multicast_bytes: u64,
+    generated: bool,
+    library: &'a Survey,
+    layout: &'a Layout,
+    transport: &'static str,
+    why_no_multicast: Option<&'a str>,
+    sent_cache_bytes: u64,
+    sent_key_bytes: u64,
+    sent_feed_bytes: u64,
+    spent_key_bytes: u64,
+    sent_http_bytes: u64,
+    sent_multicast_bytes: u64,
+    broadcast_bytes: u64,
+    unicast_bytes: u64,
+    unicast_with_cache_bytes: u64,
+    traffic: Totals,
+    verified: &'a [Verified],
+}
+
+impl<'a> CdnReport<'a> {
+    fn new(
+        args: &DemoArgs,
+        network: &'a Network,
+        finished: &'a Finished<Sent>,
+        traffic: Totals,
+    ) -> Self {
+        let plan = &finished.plan;
+        let Sent { off_peak, total, spent_key_bytes } = &finished.measured;
+        let held_bytes =
+            plan.tiers.cache_bytes() + spent_key_bytes / finished.verified.len() as u64;
+        let unicast_bytes = finished.verified_bytes();
+        let why_no_multicast = match network {
+            Network::Isolated(_) => None,
+            Network::Shared { reason } => Some(reason.as_str()),
+        };
+        Self {
+            plan,
+            held_bytes,
+            off_peak_multicast_bytes: off_peak.multicast_wire_bytes,
+            generated: args.cycle.library.is_none(),
+            library: &plan.survey,
+            layout: &plan.layout,
+            transport: if why_no_multicast.is_none() { "multicast" } else { "http" },
+            why_no_multicast,
+            sent_cache_bytes: total.cache_bytes,
+            sent_key_bytes: total.key_bytes,
+            sent_feed_bytes: total.feed_bytes,
+            spent_key_bytes: *spent_key_bytes,
+            sent_http_bytes: total.http_bytes,
+            sent_multicast_bytes: total.multicast_wire_bytes - off_peak.multicast_wire_bytes,
+            broadcast_bytes: total.broadcast_bytes,
+            unicast_bytes,
+            unicast_with_cache_bytes: plan.unicast_bytes(unicast_bytes, held_bytes),
+            traffic,
+            verified: &finished.verified,
+        }
     }
 
-    fn report(
-        &self,
-        args: &DemoArgs,
-        (plan, totals): (&Plan, &Totals),
-        [off_peak, traffic]: &[Traffic; 2],
-    ) -> Outcome {
-        let demands = self.demands();
-        let survey = &plan.survey;
-        let unicast: u64 = demands.iter().map(|(_, file)| file.size()).sum();
-        let keys =
-            |file: &CatalogFile| file.slots() as u64 * self.catalog.tier_of(file).key_bytes();
-        let spent: u64 = demands.iter().map(|(_, file)| keys(file)).sum();
-        let held = self.catalog.tiers().cache_bytes() + spent / demands.len() as u64;
-        let unicast_with_cache = uncached_share(unicast, held, survey.library_bytes);
-        let multicast = traffic.multicast_wire_bytes - off_peak.multicast_wire_bytes;
-        let peak = multicast + traffic.http_bytes;
-
-        let mut facts = Facts::default();
-        let edges = count(demands.len(), "edge");
-        let line = |size: u64, what: &str| format!("{:>9}  {what}", bytes(size));
-        let against = |size: u64, what: &str| {
-            line(
-                size,
-                &format!(
-                    "{what}: {:.2} times the broadcast",
-                    size as f64 / traffic.broadcast_bytes.max(1) as f64
-                ),
-            )
-        };
-        let cache = format!(
-            "each, with a request's keys, is {} of the library",
-            percent(held, survey.library_bytes)
-        );
-        facts.contents(plan).service(plan);
-        if self.multicast.is_ok() {
-            facts.add(
-                "running",
-                format!(
-                    "an origin that multicasts to {edges}, in a network namespace with no link out"
-                ),
-            );
-            facts.add(
-                "off-peak",
-                line(
-                    off_peak.multicast_wire_bytes,
-                    "of one feed, from which the edges made their own caches and keys",
-                ),
-            );
-            facts.add("", format!("{:>9}  {cache}", ""));
+    fn add_off_peak(&self, facts: &mut Facts) {
+        let edges = count(self.verified.len(), "edge");
+        let share = percent(self.held_bytes, self.library.library_bytes);
+        let cache = format!("each, with a request's keys, is {share} of the library");
+        if self.why_no_multicast.is_none() {
+            let feed = "of one feed, from which the edges made their own caches and keys";
+            facts
+                .add("running", format!("an origin that multicasts to {edges}, in a network namespace with no link out"))
+                .add("off-peak", line(self.off_peak_multicast_bytes, feed))
+                .add("", format!("{:>9}  {cache}", ""));
         } else {
-            facts.add(
-                "running",
-                format!("an origin and {edges} on loopback, with TLS between them"),
-            );
-            facts.add("off-peak", line(traffic.cache_bytes, &format!("of caches; {cache}")));
-            facts.add(
-                "",
-                line(traffic.key_bytes, &format!("of keys, of which {} were spent", bytes(spent))),
-            );
+            let keys = format!("of keys, of which {} were spent", bytes(self.spent_key_bytes));
+            facts
+                .add("running", format!("an origin and {edges} on loopback, with TLS between them"))
+                .add("off-peak", line(self.sent_cache_bytes, &format!("of caches; {cache}")))
+                .add("", line(self.sent_key_bytes, &keys));
         }
-        facts.add(
-            "broadcast",
-            line(traffic.broadcast_bytes, "for all, each asking for one of the largest files"),
-        );
-        let way = if self.multicast.is_ok() {
-            "with the packets' headers and any repairs"
-        } else {
-            "as HTTP alone sends it to each edge"
+    }
+
+    fn add_peak(&self, facts: &mut Facts) {
+        let peak = self.sent_multicast_bytes + self.sent_http_bytes;
+        let way = match self.why_no_multicast {
+            None => "with the packets' headers and any repairs",
+            Some(_) => "as HTTP alone sends it to each edge",
         };
-        facts.add("sent here", against(peak, way));
-        facts.add("unicast", against(unicast_with_cache, "with the same cache"));
-        facts.add("", against(unicast, "with no cache"));
-        if peak < unicast_with_cache {
-            let share = percent(peak, unicast_with_cache);
+        let against = |size, what| costs::beside_broadcast(size, what, self.broadcast_bytes);
+        facts
+            .add(
+                "broadcast",
+                line(self.broadcast_bytes, "for all, each asking for one of the largest files"),
+            )
+            .add("sent here", against(peak, way))
+            .add("unicast", against(self.unicast_with_cache_bytes, "with the same cache"))
+            .add("", against(self.unicast_bytes, "with no cache"));
+        if peak < self.unicast_with_cache_bytes {
+            let share = percent(peak, self.unicast_with_cache_bytes);
             facts.add("saving", format!("the peak took {share} of unicast with the same cache"));
         }
-        let mut verified = Vec::new();
-        for (user, file) in demands {
-            let text = format!("edge {user:<3} {:>9}  {}", bytes(file.size()), file.name());
-            facts.add(if verified.is_empty() { "verified" } else { "" }, text);
-            verified.push(json!({ "user": user, "name": file.name(), "bytes": file.size() }));
-        }
-        if let Err(reason) = &self.multicast {
+    }
+}
+
+impl Display for CdnReport<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let mut facts = Facts::default();
+        facts.contents(self.plan).service(self.plan);
+        self.add_off_peak(&mut facts);
+        self.add_peak(&mut facts);
+        facts.list("verified", self.verified.iter().map(|file| file.line("edge")));
+        if let Some(reason) = self.why_no_multicast {
             facts.add(
                 "note",
                 format!("the saving needs multicast, and this run sent none: {reason}"),
             );
         }
-        let mut paragraphs = vec![facts.to_string()];
-        if plan.tiers.needs_keys() {
-            paragraphs.push("What follows is computed, for a site that stays busy.".to_owned());
-            paragraphs.extend(totals.paragraphs());
+        write!(f, "{facts}")?;
+        if self.plan.tiers.needs_keys() {
+            write!(
+                f,
+                "\n\nWhat follows is computed, for a site that stays busy.\n\n{}",
+                self.traffic
+            )?;
         }
-
-        let json = json!({
-            "generated": args.trial.library.is_none(),
-            "library": survey,
-            "layout": self.catalog.layout(),
-            "transport": if self.multicast.is_ok() { "multicast" } else { "http" },
-            "why_no_multicast": self.multicast.as_ref().err(),
-            "sent_cache_bytes": traffic.cache_bytes,
-            "sent_key_bytes": traffic.key_bytes,
-            "sent_feed_bytes": traffic.feed_bytes,
-            "spent_key_bytes": spent,
-            "sent_http_bytes": traffic.http_bytes,
-            "sent_multicast_bytes": multicast,
-            "broadcast_bytes": traffic.broadcast_bytes,
-            "unicast_bytes": unicast,
-            "unicast_with_cache_bytes": unicast_with_cache,
-            "traffic": totals.json(),
-            "verified": verified,
-        });
-        args.format.report(&json, &paragraphs.join("\n\n"))
+        Ok(())
     }
+}
+
+fn line(size: u64, what: &str) -> String {
+    format!("{:>9}  {what}", bytes(size))
 }

@@ -1,9 +1,7 @@
 //! The demo's HTTP client, which asks an edge on loopback as any other client would.
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
@@ -37,25 +35,12 @@ pub fn wait_until_healthy(edge: SocketAddr) -> io::Result<()> {
     Ok(())
 }
 
-/// A check that owes nothing to the engine's own hashes.
-pub fn compare(edge: SocketAddr, name: &Name, library: &Path) -> io::Result<()> {
+/// The bytes that an edge serves for a file.
+pub fn file(edge: SocketAddr, name: &Name) -> io::Result<impl Read + use<>> {
     let encoded = percent_encode(name.as_bytes(), NON_ALPHANUMERIC);
-    let (status, mut body) = get(edge, &format!("/files/{encoded}"))?;
+    let (status, body) = get(edge, &format!("/files/{encoded}"))?;
     if status != OK {
         return Err(io::Error::other(format!("it says {status}")));
     }
-    let next_chunk = |from: &mut dyn Read| {
-        let mut chunk = Vec::new();
-        from.take(256 << 10).read_to_end(&mut chunk).map(|_| chunk)
-    };
-    let mut original = File::open(library.join(Path::new(name)))?;
-    loop {
-        let expected = next_chunk(&mut original)?;
-        if next_chunk(&mut body)? != expected {
-            return Err(io::Error::other("it sent other bytes than the original's"));
-        }
-        if expected.is_empty() {
-            return Ok(());
-        }
-    }
+    Ok(body)
 }

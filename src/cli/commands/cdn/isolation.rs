@@ -11,23 +11,41 @@ use crate::cli::{Failure, Outcome};
 
 const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 255, 74, 1), 7400);
 
-/// Moves this process into such a network, or says why it cannot. No thread may have been started.
+/// Where the demo's packets go.
+pub enum Network {
+    /// A network of its own, in which it multicasts.
+    Isolated(Multicast),
+    /// The machine's loopback, with HTTP alone.
+    Shared { reason: String },
+}
+
+impl Network {
+    pub fn multicast(&self) -> Option<Multicast> {
+        match self {
+            Self::Isolated(multicast) => Some(multicast.clone()),
+            Self::Shared { .. } => None,
+        }
+    }
+}
+
+/// Moves this process into a network of its own, if it can. No thread may have been started.
 ///
 /// There is no way back out, so a child process tries it first.
-pub fn enter() -> Outcome<Result<Multicast, String>> {
+pub fn enter() -> Outcome<Network> {
     let probe = env::current_exe()
         .and_then(|own| Command::new(own).arg("probe-network").stdin(Stdio::null()).output());
-    match probe {
+    let reason = match probe {
         Ok(probe) if probe.status.success() => {
             isolate()?;
-            Ok(Ok(Multicast::new(GROUP.into(), Ipv4Addr::LOCALHOST.into())))
+            return Ok(Network::Isolated(Multicast::new(GROUP.into(), Ipv4Addr::LOCALHOST.into())));
         }
         Ok(probe) => {
             let said = String::from_utf8_lossy(&probe.stderr);
-            Ok(Err(said.trim().trim_start_matches("error: ").to_owned()))
+            said.trim().trim_start_matches("error: ").to_owned()
         }
-        Err(error) => Ok(Err(format!("cannot try a network namespace: {error}"))),
-    }
+        Err(error) => format!("cannot try a network namespace: {error}"),
+    };
+    Ok(Network::Shared { reason })
 }
 
 pub fn probe() -> Outcome {

@@ -13,54 +13,69 @@ use crate::cli::report::{quoted, word};
 pub fn place(library: &Path, settings: &Settings, log: &LogSource) -> String {
     let Settings { users, active, keys, demands, min_crowd, .. } = *settings;
     let defaults = Settings::new(users, active, settings.memory);
-    let flags = [
-        match settings.memory {
-            Memory::T(t) => Some(format!("--t {t}")),
-            Memory::Cache(size) => Some(format!("--cache {}", typed(size))),
-            _ => None,
-        },
-        settings.scheme.map(|scheme| format!("--scheme {scheme}")),
-        (!settings.keys_for_any_file).then(|| format!("--keys {keys}")),
-        (demands != default_demands(settings.tiers)).then(|| format!("--demands {demands}")),
-        (!settings.private).then(|| "--no-privacy".to_owned()),
-        match settings.packing {
-            Packing::OnePerSlot => Some("--one-per-slot".to_owned()),
-            Packing::SlotSize(size) => Some(format!("--slot-size {}", typed(size))),
-            _ => None,
-        },
-        match settings.tiers {
-            Tiering::Auto => Some("--tiers auto".to_owned()),
-            Tiering::AtMost(count) => Some(format!("--tiers {count}")),
-            _ => None,
-        },
-        (min_crowd != defaults.min_crowd).then(|| format!("--min-crowd {min_crowd}")),
-        log.log.as_ref().map(|log| {
-            if is_standard(log) {
-                "--log -".to_owned()
-            } else {
-                format!("--log {}", quoted(log, "FILE"))
-            }
-        }),
-        log.log_prefix.as_ref().map(|prefix| format!("--log-prefix={}", word(prefix, "PATH"))),
-    ];
-    let globs =
-        [("exclude", &settings.exclude), ("pin", &settings.pin), ("bundle", &settings.bundle)];
-    let patterns = globs.into_iter().flat_map(|(flag, globs)| {
-        globs.patterns().into_iter().map(move |glob| format!("--{flag}={}", word(glob, "GLOB")))
-    });
-    let flags = Vec::from_iter(flags.into_iter().flatten().chain(patterns)).join(" ");
     let library = quoted(library, "LIBRARY");
-    format!("veilcast place {library} --out SITE --users {users} --active {active} {flags}")
+    let mut words =
+        vec![format!("veilcast place {library} --out SITE --users {users} --active {active}")];
+    match settings.memory {
+        Memory::T(t) => words.push(format!("--t {t}")),
+        Memory::Cache(size) => words.push(format!("--cache {}", typed(size))),
+        _ => {}
+    }
+    if let Some(scheme) = settings.scheme {
+        words.push(format!("--scheme {scheme}"));
+    }
+    if !settings.keys_for_any_file {
+        words.push(format!("--keys {keys}"));
+    }
+    if demands != default_demands(settings.tiers) {
+        words.push(format!("--demands {demands}"));
+    }
+    if !settings.private {
+        words.push("--no-privacy".to_owned());
+    }
+    match settings.packing {
+        Packing::OnePerSlot => words.push("--one-per-slot".to_owned()),
+        Packing::SlotSize(size) => words.push(format!("--slot-size {}", typed(size))),
+        _ => {}
+    }
+    match settings.tiers {
+        Tiering::Auto => words.push("--tiers auto".to_owned()),
+        Tiering::AtMost(count) => words.push(format!("--tiers {count}")),
+        _ => {}
+    }
+    if min_crowd != defaults.min_crowd {
+        words.push(format!("--min-crowd {min_crowd}"));
+    }
+    match &log.log {
+        Some(path) if is_standard(path) => words.push("--log -".to_owned()),
+        Some(path) => words.push(format!("--log {}", quoted(path, "FILE"))),
+        None => {}
+    }
+    if let Some(prefix) = &log.log_prefix {
+        words.push(format!("--log-prefix={}", word(prefix, "PATH")));
+    }
+    for (flag, globs) in
+        [("exclude", &settings.exclude), ("pin", &settings.pin), ("bundle", &settings.bundle)]
+    {
+        for pattern in globs.patterns() {
+            words.push(format!("--{flag}={}", word(pattern, "GLOB")));
+        }
+    }
+    words.join(" ")
 }
 
 /// One word that parses back to the same size.
 pub fn typed(size: Size) -> String {
     let Size::Bytes(bytes @ 1..) = size else { return size.to_string().replace(' ', "") };
-    let units = ["K", "M", "G", "T"].into_iter().zip(1..).flat_map(|(prefix, power)| {
-        [(1000u64.pow(power), format!("{prefix}B")), (1024u64.pow(power), format!("{prefix}iB"))]
-    });
-    let largest = units.filter(|&(unit, _)| bytes.is_multiple_of(unit)).max();
-    largest.map_or_else(|| bytes.to_string(), |(unit, name)| format!("{}{name}", bytes / unit))
+    for (prefix, power) in [("T", 4), ("G", 3), ("M", 2), ("K", 1)] {
+        for (base, suffix) in [(1024u64, "iB"), (1000, "B")] {
+            let unit = base.pow(power);
+            if bytes.is_multiple_of(unit) {
+                return format!("{}{prefix}{suffix}", bytes / unit);
+            }
+        }
+    }
+    bytes.to_string()
 }
 
 #[cfg(test)]

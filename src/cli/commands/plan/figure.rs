@@ -5,14 +5,14 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use veilcast::Scheme;
 use veilcast::curves::{Choice, Curve, Envelope, Point};
 
-use super::Subject;
 use super::plot::{self, Area, Axis, Drawn, INK, Mark, Panel, Pen, font, pen};
+use super::subject::Subject;
 use crate::cli::{Failure, Outcome};
 
 const SIZE: (u32, u32) = (1600, 860);
 const TOP: i32 = 130;
 const BOTTOM: i32 = 660;
-/// Envelopes are drawn through this many places, several for each pixel.
+/// Envelopes are drawn through this many positions, several for each pixel.
 const SAMPLES: u32 = 4200;
 /// Marks for more points than this would run together, so only the runnable ones get one.
 const MOST_MARKED: usize = 40;
@@ -79,7 +79,8 @@ struct Figure<'a, 'b> {
     choice: Option<&'a Choice>,
 }
 
-pub fn svg(subject: &Subject, curves: &[Curve], choice: Option<&Choice>) -> Outcome<String> {
+pub fn svg(subject: &Subject, curves: &[Curve]) -> Outcome<String> {
+    let choice = subject.recommendation.as_ref().map(|recommendation| &recommendation.choice);
     let mut text = String::new();
     let canvas = SVGBackend::with_string(&mut text, SIZE).into_drawing_area();
     let series = Series::all(curves, subject.settings.active);
@@ -137,13 +138,14 @@ impl<'b> Figure<'_, 'b> {
         let Subject { tradeoff, slots, settings, .. } = self.subject;
         let outline = |series: &Series| tradeoff.subpacketization(series.curves[0].scheme);
         let peak = |series: &Series| {
-            let within = outline(series).into_iter().filter(|place| place.0 <= f64::from(*slots));
-            within.fold(1f64, |peak, place| peak.max(place.1))
+            let within =
+                outline(series).into_iter().filter(|position| position.0 <= f64::from(*slots));
+            within.fold(1f64, |peak, position| peak.max(position.1))
         };
-        // A scheme whose t outruns the users could flatten the others, so it gets only so much room.
+        // A scheme whose t outruns the users could flatten the others, so the axis has a ceiling.
         let ordinary = |series: &&Series| series.curves[0].highest_t <= settings.users.into();
-        let room = 4.0 * self.series.iter().filter(ordinary).map(peak).fold(1.0, f64::max);
-        let shown: Vec<_> = self.series.iter().filter(|series| peak(series) <= room).collect();
+        let ceiling = 4.0 * self.series.iter().filter(ordinary).map(peak).fold(1.0, f64::max);
+        let shown: Vec<_> = self.series.iter().filter(|series| peak(series) <= ceiling).collect();
         let top = shown.iter().copied().map(peak).fold(1.0, f64::max);
         let title = "subpacketization L (log scale)";
         let y = Axis { title, from: 0.0, to: (1.05 * top).ceil(), logarithmic: true };
@@ -151,7 +153,7 @@ impl<'b> Figure<'_, 'b> {
 
         let mut y = BOTTOM + 162;
         for series in &self.series {
-            if peak(series) <= room {
+            if peak(series) <= ceiling {
                 panel.line(outline(series), series.pen)?;
                 continue;
             }
@@ -183,17 +185,25 @@ impl<'b> Figure<'_, 'b> {
     fn legend(&self) -> Drawn {
         let mut x = 100;
         let y = BOTTOM + 120;
-        let lines = self.series.iter().map(|series| (series.label(), series.pen));
-        for (text, pen) in lines.chain([("converse".to_owned(), CONVERSE)]) {
+        let mut line = |text: &str, pen| {
             plot::stroke(&self.canvas, vec![(x, y), (x + 44, y)], pen)?;
-            plot::label(&self.canvas, &text, &mut x, y)?;
+            plot::label(&self.canvas, text, &mut x, y)
+        };
+        for series in &self.series {
+            line(&series.label(), series.pen)?;
         }
+        line("converse", CONVERSE)?;
+
         let mut x = 100;
         let y = y + 42;
-        let marks = [("runs", Mark::Solid), ("cannot run", Mark::Hollow)];
-        for (text, kind) in marks.into_iter().chain(self.choice.map(|_| ("chosen", Mark::Ring))) {
+        let mut mark = |text: &str, kind| {
             plot::mark(&self.canvas, (x + 22, y), kind, CONVERSE)?;
-            plot::label(&self.canvas, text, &mut x, y)?;
+            plot::label(&self.canvas, text, &mut x, y)
+        };
+        mark("runs", Mark::Solid)?;
+        mark("cannot run", Mark::Hollow)?;
+        if self.choice.is_some() {
+            mark("chosen", Mark::Ring)?;
         }
         Ok(())
     }

@@ -4,9 +4,11 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
+use crate::cli::report::number::decimal;
+
 pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 pub type Drawn<T = ()> = Result<T, DrawingAreaErrorKind<std::io::Error>>;
-pub type Place = (f64, f64);
+pub type Position = (f64, f64);
 
 pub const INK: RGBColor = RGBColor(0x24, 0x29, 0x2f);
 const GRID: RGBColor = RGBColor(0xe6, 0xe8, 0xeb);
@@ -59,8 +61,8 @@ impl Axis<'_> {
         let multiples = (self.from / step).ceil() as i32..=(self.to / step + 1e-9).floor() as i32;
         multiples.map(move |multiple| f64::from(multiple) * step).map(|value| {
             let label = match value {
-                _ if !self.logarithmic => crate::cli::report::number::decimal(value),
-                _ if self.to <= 5.0 => crate::cli::report::number::decimal(10f64.powf(value)),
+                _ if !self.logarithmic => decimal(value),
+                _ if self.to <= 5.0 => decimal(10f64.powf(value)),
                 0.0 => "1".to_owned(),
                 _ => format!("10{}", superscript(value as i64)),
             };
@@ -106,34 +108,37 @@ impl Panel<'_, '_> {
         canvas.draw_text(self.y.title, &text(HPos::Left, VPos::Bottom), (left, top - 18))
     }
 
-    /// Joins the places from left to right, as far as they are within the axes.
-    pub fn line(&self, places: impl IntoIterator<Item = Place>, pen: Pen) -> Drawn {
-        let mut places: Vec<Place> = places.into_iter().map(|place| self.scaled(place)).collect();
-        places.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let beyond = places.split_off(places.partition_point(|place| place.0 <= 1.0));
-        if let (Some(&from), Some(to)) = (places.last(), beyond.first()) {
-            places.push((1.0, from.1 + (to.1 - from.1) * (1.0 - from.0) / (to.0 - from.0)));
+    /// Joins the positions from left to right, as far as they are within the axes.
+    pub fn line(&self, positions: impl IntoIterator<Item = Position>, pen: Pen) -> Drawn {
+        let mut positions: Vec<Position> =
+            positions.into_iter().map(|position| self.scaled(position)).collect();
+        positions.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let beyond = positions.split_off(positions.partition_point(|position| position.0 <= 1.0));
+        if let (Some(&from), Some(to)) = (positions.last(), beyond.first()) {
+            positions.push((1.0, from.1 + (to.1 - from.1) * (1.0 - from.0) / (to.0 - from.0)));
         }
-        let near =
-            |index: usize| places[index.saturating_sub(1)..places.len().min(index + 2)].iter();
-        let kept = (0..places.len()).filter(|&index| near(index).any(within));
-        let kept: Vec<Place> = kept.map(|i| (places[i].0, places[i].1.clamp(0.0, 1.0))).collect();
+        let near = |index: usize| {
+            positions[index.saturating_sub(1)..positions.len().min(index + 2)].iter()
+        };
+        let kept = (0..positions.len()).filter(|&index| near(index).any(within));
+        let kept: Vec<Position> =
+            kept.map(|i| (positions[i].0, positions[i].1.clamp(0.0, 1.0))).collect();
         let Some(&first) = kept.first() else { return Ok(()) };
         let mut corners = vec![first];
         simplify(&kept, &mut corners);
-        stroke(self.canvas, corners.into_iter().map(|place| self.pixel(place)).collect(), pen)
+        stroke(self.canvas, corners.into_iter().map(|position| self.pixel(position)).collect(), pen)
     }
 
-    pub fn mark(&self, place: Place, kind: Mark, pen: Pen) -> Drawn {
-        let place = self.scaled(place);
-        if within(&place) { mark(self.canvas, self.pixel(place), kind, pen) } else { Ok(()) }
+    pub fn mark(&self, position: Position, kind: Mark, pen: Pen) -> Drawn {
+        let position = self.scaled(position);
+        if within(&position) { mark(self.canvas, self.pixel(position), kind, pen) } else { Ok(()) }
     }
 
-    fn scaled(&self, (x, y): Place) -> Place {
+    fn scaled(&self, (x, y): Position) -> Position {
         (self.x.along(x), self.y.along(y))
     }
 
-    fn pixel(&self, (x, y): Place) -> (i32, i32) {
+    fn pixel(&self, (x, y): Position) -> (i32, i32) {
         let between =
             |from: i32, to: i32, share: f64| from + (f64::from(to - from) * share).round() as i32;
         let (left, bottom) = self.bottom_left;
@@ -142,21 +147,21 @@ impl Panel<'_, '_> {
     }
 }
 
-fn within(&(x, y): &Place) -> bool {
+fn within(&(x, y): &Position) -> bool {
     [x, y].iter().all(|share| (-1e-9..=1.0 + 1e-9).contains(share))
 }
 
-/// Adds the places after the first that the line cannot do without (Douglas and Peucker's method).
+/// Adds the positions after the first that the line cannot do without (Douglas and Peucker's method).
 /// Pixels are whole numbers, so a line through all of them would be a staircase.
-fn simplify(places: &[Place], corners: &mut Vec<Place>) {
-    let [from, between @ .., to] = places else { return };
+fn simplify(positions: &[Position], corners: &mut Vec<Position>) {
+    let [from, between @ .., to] = positions else { return };
     let dx = to.0 - from.0;
     let dy = to.1 - from.1;
-    let off = |place: &Place| ((place.0 - from.0) * dy - (place.1 - from.1) * dx).abs();
+    let off = |position: &Position| ((position.0 - from.0) * dy - (position.1 - from.1) * dx).abs();
     match between.iter().map(off).enumerate().max_by(|a, b| a.1.total_cmp(&b.1)) {
         Some((index, area)) if area > TOLERANCE * dx.hypot(dy) => {
-            simplify(&places[..=index + 1], corners);
-            simplify(&places[index + 1..], corners);
+            simplify(&positions[..=index + 1], corners);
+            simplify(&positions[index + 1..], corners);
         }
         _ => corners.push(*to),
     }

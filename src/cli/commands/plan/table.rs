@@ -3,7 +3,7 @@
 use tabular::{Row, Table};
 use veilcast::curves::{Curve, Exact, Point};
 
-use super::Subject;
+use super::subject::Subject;
 use crate::cli::report::number::{decimal, fraction, rounded};
 use crate::cli::report::{bytes, count};
 
@@ -15,7 +15,9 @@ const END: usize = 3;
 pub fn text(subject: &Subject, curves: &[Curve]) -> String {
     let slot_bytes = subject.survey().map(|survey| survey.slot_bytes);
     let mut heading = vec!["scheme", "t", "memory", "", "load", "", "subfiles"];
-    heading.extend(slot_bytes.iter().flat_map(|_| ["cache", "broadcast"]));
+    if slot_bytes.is_some() {
+        heading.extend(["cache", "broadcast"]);
+    }
     let in_bytes = if slot_bytes.is_some() { "{:>}  {:>}  " } else { "" };
     // A fraction brings its own gap, so that a column without any takes no room.
     let mut table =

@@ -1,11 +1,14 @@
 //! A replay over time, side by side: what the origin sends in each window, and in all so far.
 
+use std::ops::Range;
+use std::time::Duration;
+
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 use veilcast::logs::Load;
 
-use super::plot::{self, Area, Axis, Drawn, Panel, Pen, Place, font, pen};
-use super::replay::Replayed;
+use super::plot::{self, Area, Axis, Drawn, Panel, Pen, Position, font, pen};
+use super::replay::{BROADCASTS, COLD_LRU, Replayed, WARM_LRU, WITH_PACKS};
 use crate::cli::commands::log;
 use crate::cli::report::number::decimal;
 use crate::cli::{Failure, Outcome};
@@ -16,12 +19,20 @@ const BOTTOM: i32 = 660;
 /// Where there are more windows than this, a step of a line shows the busiest of several.
 const MOST_STEPS: u64 = 300;
 
-/// A load, in steps of some windows each.
-struct Series {
+const CODED: u32 = 0x0072b2;
+const LRU: u32 = 0xd55e00;
+
+/// One way of serving the log.
+struct Series<'a> {
     name: &'static str,
     pen: Pen,
-    peaks: Vec<u64>,
-    sums: Vec<u64>,
+    load: &'a Load,
+}
+
+/// The axis of time, in steps of some windows each.
+struct Steps {
+    length: Duration,
+    count: usize,
 }
 
 pub fn svg(replayed: &Replayed) -> Outcome<String> {
@@ -32,35 +43,25 @@ pub fn svg(replayed: &Replayed) -> Outcome<String> {
 }
 
 fn draw(canvas: Area, replayed: &Replayed) -> Drawn {
-    let mut loads = replayed.loads();
-    let window = replayed.pacing.window.as_millis() as u64;
-    // What no cache at all would send could flatten the other lines.
-    loads.pop();
-    let starts = loads.iter().flat_map(|(_, load)| load.windows());
-    let last = starts.map(|(start, _)| start.as_millis() as u64).max().unwrap_or(0);
-    let step = window * (last / window + 1).div_ceil(MOST_STEPS);
-    let steps = (last / step + 1) as usize;
-    let series = loads.into_iter().map(|(name, load)| Series::new(name, load, step, steps));
-    let series: Vec<Series> = series.collect();
+    let replay = &replayed.replay;
+    let main = |name, colour, load| Series { name, pen: pen(colour, 4, false), load };
+    let variant = |name, colour, load| Series { name, pen: pen(colour, 2, true), load };
+    // What no cache at all would send could flatten these lines, so it is left out.
+    let mut series = vec![main(BROADCASTS, CODED, &replay.broadcasts)];
+    if replay.feeds > 0 {
+        series.push(variant(WITH_PACKS, CODED, &replay.with_packs));
+    }
+    series.push(main(WARM_LRU, LRU, &replay.warm_lru));
+    series.push(variant(COLD_LRU, LRU, &replay.cold_lru));
+    let window = replayed.window.as_millis() as u64;
+    let steps = Steps::covering(&series, window);
 
     canvas.fill(&WHITE)?;
     let centred = font(30).pos(Pos::new(HPos::Center, VPos::Top));
     canvas.draw_text(&log::describe(&replayed.reading), &centred, (SIZE.0 as i32 / 2, 30))?;
-    let step = step as f64 / 1000.0;
     let in_window = format!("in {} s", decimal(window as f64 / 1000.0));
-    let stairs = |series: &Series| {
-        let ends = |(&bytes, at): (&u64, u32)| [at, at + 1].map(|at| (at.into(), bytes as f64));
-        series.peaks.iter().zip(0..).flat_map(ends).collect()
-    };
-    panel(&canvas, (100, 760), &in_window, step, &series, stairs)?;
-    let rising = |series: &Series| {
-        let so_far = series.sums.iter().zip(1..).scan(0.0, |sum, (&bytes, at): (_, u32)| {
-            *sum += bytes as f64;
-            Some((at.into(), *sum))
-        });
-        [(0.0, 0.0)].into_iter().chain(so_far).collect()
-    };
-    panel(&canvas, (890, 1550), "so far", step, &series, rising)?;
+    panel(&canvas, 100..760, &in_window, &steps, &series, peaks)?;
+    panel(&canvas, 890..1550, "so far", &steps, &series, running_total)?;
 
     let mut x = 100;
     let y = BOTTOM + 120;
@@ -71,33 +72,51 @@ fn draw(canvas: Area, replayed: &Replayed) -> Drawn {
     canvas.present()
 }
 
-impl Series {
-    fn new(name: &'static str, load: &Load, step_millis: u64, steps: usize) -> Self {
-        let mut peaks = vec![0; steps];
-        let mut sums = vec![0u64; steps];
-        for (start, bytes) in load.windows() {
-            let at = (start.as_millis() as u64 / step_millis) as usize;
-            peaks[at] = bytes.max(peaks[at]);
-            sums[at] = sums[at].saturating_add(bytes);
-        }
-        let colour = if name.starts_with("LRU") { 0xd55e00 } else { 0x0072b2 };
-        let is_variant = name.ends_with("packs") || name.ends_with("empty");
-        Self { name, pen: pen(colour, if is_variant { 2 } else { 4 }, is_variant), peaks, sums }
+impl Steps {
+    fn covering(series: &[Series], window_millis: u64) -> Self {
+        let windows = series.iter().flat_map(|series| series.load.windows());
+        let last = windows.map(|(start, _)| start.as_millis() as u64).max().unwrap_or(0);
+        let millis = window_millis * (last / window_millis + 1).div_ceil(MOST_STEPS);
+        Self { length: Duration::from_millis(millis), count: (last / millis + 1) as usize }
     }
 }
 
-/// `line` gives places in steps of `step` seconds, and in bytes.
+/// A stair for each step, as high as its busiest window.
+fn peaks(steps: &[Load]) -> Vec<Position> {
+    let mut line = Vec::new();
+    for (index, step) in steps.iter().enumerate() {
+        line.push((index as f64, step.peak() as f64));
+        line.push(((index + 1) as f64, step.peak() as f64));
+    }
+    line
+}
+
+fn running_total(steps: &[Load]) -> Vec<Position> {
+    let mut line = vec![(0.0, 0.0)];
+    let mut total = 0.0;
+    for (index, step) in steps.iter().enumerate() {
+        total += step.total() as f64;
+        line.push(((index + 1) as f64, total));
+    }
+    line
+}
+
+/// `line` counts in steps and in bytes.
 fn panel(
     canvas: &Area,
-    (left, right): (i32, i32),
+    pixels: Range<i32>,
     what: &str,
-    step: f64,
+    steps: &Steps,
     series: &[Series],
-    line: impl Fn(&Series) -> Vec<Place>,
+    line: fn(&[Load]) -> Vec<Position>,
 ) -> Drawn {
-    let lines: Vec<Vec<Place>> = series.iter().map(line).collect();
-    let most = lines.iter().flatten().map(|place| place.1).fold(1.0, f64::max);
-    let span = series[0].peaks.len() as f64 * step;
+    let lines: Vec<Vec<Position>> = series
+        .iter()
+        .map(|series| line(&series.load.in_steps(steps.length, steps.count)))
+        .collect();
+    let most = lines.iter().flatten().map(|position| position.1).fold(1.0, f64::max);
+    let step = steps.length.as_millis() as f64 / 1000.0;
+    let span = steps.count as f64 * step;
     let times = [("days", 86_400.0), ("hours", 3600.0), ("minutes", 60.0), ("seconds", 1.0)];
     let sizes = [("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3), ("bytes", 1.0)];
     let (time, seconds) = unit(&times, span);
@@ -107,7 +126,8 @@ fn panel(
     let axis = |title, to| Axis { title, from: 0.0, to, logarithmic: false };
     let x = axis(&across, span / seconds);
     let y = axis(&up, 1.05 * most / bytes);
-    let panel = Panel { canvas, bottom_left: (left, BOTTOM), top_right: (right, TOP), x, y };
+    let panel =
+        Panel { canvas, bottom_left: (pixels.start, BOTTOM), top_right: (pixels.end, TOP), x, y };
     panel.draw_axes()?;
     for (series, line) in series.iter().zip(lines) {
         panel.line(

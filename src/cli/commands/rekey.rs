@@ -1,16 +1,17 @@
-//! `veilcast rekey` and `veilcast import`.
+//! `veilcast rekey`.
 
+use std::fmt::{self, Display, Formatter};
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
-use serde_json::json;
+use serde::Serialize;
 use veilcast::running::Guard;
-use veilcast::{Imported, Site};
+use veilcast::{Site, Work};
 use zeroize::Zeroizing;
 
 use super::options::Compute;
 use crate::cli::process::secrets;
-use crate::cli::process::streams::{self, Content, Output};
+use crate::cli::process::streams::{Content, Output};
 use crate::cli::report::{self, Format, bytes, count, progress};
 use crate::cli::{Failure, Outcome};
 
@@ -36,7 +37,7 @@ pub struct RekeyArgs {
     format: Format,
 }
 
-pub fn rekey(args: &RekeyArgs) -> Outcome {
+pub fn run(args: &RekeyArgs) -> Outcome {
     let RekeyArgs { user, keys, .. } = *args;
     let engine = progress::with_bars(&args.compute.engine()?);
     let site = Site::open(&args.library, &args.site)?;
@@ -54,19 +55,27 @@ pub fn rekey(args: &RekeyArgs) -> Outcome {
         }
     };
     let key_bytes = site.catalog().tiers().key_bytes();
-    let text = format!(
-        "wrote {} of {} for user {user}, on {}",
-        count(keys, "key"),
-        bytes(key_bytes),
-        report::work(&work)
-    );
-    output.finish(
-        args.format,
-        &json!({ "user": user, "keys": keys, "key_bytes": key_bytes, "work": work }),
-        &text,
-    )?;
+    report::warn_of_fallback(&work);
+    output.commit(args.format, &RekeyReport { user, keys, key_bytes, work })?;
     secrets::check_pack(&args.out);
     Ok(())
+}
+
+#[derive(Serialize)]
+struct RekeyReport {
+    user: u32,
+    keys: u32,
+    key_bytes: u64,
+    work: Work,
+}
+
+impl Display for RekeyReport {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let keys = count(self.keys, "key");
+        let size = bytes(self.key_bytes);
+        let backend = report::backend(&self.work);
+        write!(f, "wrote {keys} of {size} for user {}, on {backend}", self.user)
+    }
 }
 
 /// Unlike [`io::copy`], this wipes its buffer.
@@ -78,32 +87,4 @@ fn copy_secret(from: &mut impl Read, to: &mut dyn Write) -> io::Result<()> {
             len => to.write_all(&buffer[..len])?,
         }
     }
-}
-
-#[derive(clap::Args)]
-pub struct ImportArgs {
-    /// The user's cache, such as SITE/user-5
-    cache: PathBuf,
-    /// A pack from `veilcast rekey`, or - for standard input; delete it afterwards
-    keys: PathBuf,
-    #[command(flatten)]
-    format: Format,
-}
-
-pub fn import(args: &ImportArgs) -> Outcome {
-    let imported = secrets::open_cache(&args.cache)?.import(streams::input(&args.keys)?)?;
-    secrets::check_pack(&args.keys);
-    let Imported { added, freed, keys_left, .. } = imported;
-    if added == 0 {
-        report::warn(
-            "this pack was already imported, so it adds nothing; `veilcast rekey` makes a new one",
-        );
-    }
-    let text = format!(
-        "added {} and freed {freed} spent; {} left",
-        count(added, "key"),
-        count(keys_left, "key")
-    );
-    streams::report_on_done_work(args.format, &json!(imported), &text);
-    Ok(())
 }
