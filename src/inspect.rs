@@ -152,12 +152,11 @@ fn describe(path: &Path, thorough: bool) -> Result<Description> {
 
     if matches!(path.join(CATALOG).try_exists(), Ok(false)) {
         let fits = |folder: &Path| folders::is_site(folder) || folders::is_cache(folder);
-        let question = folders::did_you_mean(path, fits).map(|question| format!("; {question}"));
-        let reason = "it has no catalog.json, so it is neither a site nor a cache";
-        return Err(Error::damaged(
-            &label(path),
-            format!("{reason}{}", question.unwrap_or_default()),
-        ));
+        let mut reason = "it has no catalog.json, so it is neither a site nor a cache".to_owned();
+        if let Some(question) = folders::did_you_mean(path, fits) {
+            reason += &format!("; {question}");
+        }
+        return Err(Error::damaged(&label(path), reason));
     }
     let catalog = folders::read_catalog(path, folders::is_site)?;
     let excluded = read_exclusions(path)?;
@@ -170,8 +169,8 @@ fn describe(path: &Path, thorough: bool) -> Result<Description> {
             let cache = Cache::open(folder)?;
             let found = Owner { placement: cache.catalog().id(), user: cache.user() };
             // A cache that is merely behind the site is sound.
-            let placement =
-                catalog.edition_of(found.placement).map_or(catalog.id(), |_| found.placement);
+            let is_an_edition = catalog.edition_of(found.placement).is_some();
+            let placement = if is_an_edition { found.placement } else { catalog.id() };
             Owner { placement, user: *user }.expect(found, &label(folder))?;
             cache.verify()?;
         }
@@ -187,8 +186,9 @@ fn caches_in(site: &Path) -> Result<Vec<(u32, PathBuf)>> {
     let mut caches = Vec::new();
     for entry in fs::read_dir(site).map_err(failed("read", site))? {
         let entry = entry.map_err(failed("read", site))?;
-        let user = folders::user_of(&entry.file_name());
-        caches.extend(user.map(|user| (user, entry.path())));
+        if let Some(user) = folders::user_of(&entry.file_name()) {
+            caches.push((user, entry.path()));
+        }
     }
     caches.sort_unstable();
     Ok(caches)
@@ -228,11 +228,13 @@ fn describe_file(source: &Source, thorough: bool) -> Result<Description> {
         }
         Kind::Cache => {
             let data = CacheData::parse(&envelope)?;
-            check_whole(&data.reader).map(|()| component("cache-data", data.owner))?
+            check_whole(&data.reader)?;
+            component("cache-data", data.owner)
         }
         Kind::Key => {
             let key = Key::parse(&envelope)?;
-            check_whole(&key.reader).map(|()| component("key", key.owner))?
+            check_whole(&key.reader)?;
+            component("key", key.owner)
         }
         Kind::Feed => {
             let feed = FeedFile::parse(&envelope)?;
@@ -241,7 +243,8 @@ fn describe_file(source: &Source, thorough: bool) -> Result<Description> {
         }
         Kind::Digests => {
             let digests = DigestFile::parse(&envelope)?;
-            check_whole(&digests.reader).map(|()| component("digests", digests.owner))?
+            check_whole(&digests.reader)?;
+            component("digests", digests.owner)
         }
         Kind::Update => {
             let UpdateFile { changes, reader, .. } = UpdateFile::parse(&envelope)?;
@@ -253,7 +256,8 @@ fn describe_file(source: &Source, thorough: bool) -> Result<Description> {
         }
         Kind::Patch => {
             let patch = Patch::parse(&envelope)?;
-            check_whole(&patch.reader).map(|()| component("patch", patch.owner))?
+            check_whole(&patch.reader)?;
+            component("patch", patch.owner)
         }
         Kind::Ledger => component("ledger", Ledger::parse(&envelope)?.owner),
         Kind::Stamps => Description::Component {

@@ -1,12 +1,37 @@
 //! Imports point one way.
 //!
-//! The files and subfolders of one folder are *siblings*, and no chain of imports may lead from a
-//! sibling back to it. A re-exported name counts as imported from where it is defined. A module
-//! and its own children are one unit, and may use each other. Test code is left out.
+//! The top-level modules of the library are *layers*, and each may import only those before it in
+//! [`LAYERS`]. Further down, and in the benchmarks, the files and subfolders of one folder are
+//! *siblings*, and no chain of imports may lead from a sibling back to it.
+//!
+//! A re-exported name counts as imported from where it is defined. A module and its own children
+//! are one unit, and may use each other. Test code is left out.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fs;
 use std::path::Path;
+
+/// Small modules that any layer may import. They import no layer.
+const SHARED: [&str; 5] = ["advice", "error", "limits", "sync", "text"];
+
+const LAYERS: [&str; 17] = [
+    "field", "program", "scheme", "backend", "storage", "catalog", "check", "format", "folders",
+    "engine", "user", "library", "packing", "plan", "server", "inspect", "net",
+];
+
+/// The binary is a crate of its own, which may use all of the library.
+const BINARY: &str = "cli";
+
+fn may_import(importer: &str, imported: &str) -> bool {
+    let rank = |module| LAYERS.iter().position(|&layer| layer == module);
+    match (importer, imported) {
+        // A back end runs any program, and a scheme makes one for any back end.
+        ("backend", "scheme") => false,
+        (BINARY, _) => true,
+        _ if SHARED.contains(&imported) => true,
+        _ => rank(imported).is_some() && rank(imported) < rank(importer),
+    }
+}
 
 /// A path such as `format::layout`, by its segments.
 type Segments = Vec<String>;
@@ -26,7 +51,9 @@ fn tokens(code: &str) -> VecDeque<&str> {
     let mut tokens = VecDeque::new();
     for line in code.lines() {
         let mut rest = line.trim_start();
-        while let Some(first) = rest.chars().next().filter(|_| !rest.starts_with("//")) {
+        while let Some(first) = rest.chars().next()
+            && !rest.starts_with("//")
+        {
             let len = match first {
                 _ if is_word(first) => rest.find(|c| !is_word(c)).unwrap_or(rest.len()),
                 _ if rest.starts_with("::") => 2,
@@ -55,12 +82,17 @@ fn take_tree(tokens: &mut VecDeque<&str>, mut path: Segments) -> Vec<(String, Se
         return take_tree(tokens, path);
     }
     path.pop_if(|last| last == "self");
-    let renamed = take(tokens, "as").then(|| tokens.pop_front().unwrap().to_owned());
-    vec![(renamed.or_else(|| path.last().cloned()).unwrap_or_default(), path)]
+    let name = if take(tokens, "as") {
+        tokens.pop_front().unwrap().to_owned()
+    } else {
+        path.last().cloned().unwrap_or_default()
+    };
+    vec![(name, path)]
 }
 
 fn parse(code: &str) -> Module {
-    let (mut tokens, mut module) = (tokens(code), Module::default());
+    let mut tokens = tokens(code);
+    let mut module = Module::default();
     while let Some(&token) = tokens.front() {
         if token == "use" && tokens.get(2) == Some(&"::") {
             tokens.pop_front();
@@ -80,13 +112,28 @@ fn parse(code: &str) -> Module {
 struct Crate(BTreeMap<Segments, Module>);
 
 impl Crate {
+    /// `root` is `lib` or `main`.
+    fn read(folder: &Path, root: &str) -> Self {
+        let mut source = Self::default();
+        source.read_folder(folder, &[]);
+        let code = fs::read_to_string(folder.join(root).with_extension("rs")).unwrap();
+        source.0.insert(Vec::new(), parse(&code));
+        source
+    }
+
+    /// From the code of each module, by a name such as `a/x`.
+    fn of(files: &[(&str, &str)]) -> Self {
+        let segments = |name: &str| name.split_terminator('/').map(str::to_owned).collect();
+        Self(files.iter().map(|(name, code)| (segments(name), parse(code))).collect())
+    }
+
     fn read_folder(&mut self, folder: &Path, parent: &[String]) {
         for entry in fs::read_dir(folder).unwrap() {
             let path = entry.unwrap().path();
             let name = path.file_stem().unwrap().to_str().unwrap();
             let module = match name {
-                "tests" | "main" => continue,
-                "mod" | "lib" => parent.to_vec(),
+                "tests" | "testing" | "main" | "lib" => continue,
+                "mod" => parent.to_vec(),
                 _ => [parent, &[name.to_owned()]].concat(),
             };
             if path.is_dir() {
@@ -134,18 +181,42 @@ impl Crate {
         imports
     }
 
+    /// The top-level modules that are in no layer, and the imports that go against the layers.
+    fn faults_of_layout(&self) -> BTreeSet<String> {
+        let mut faults = BTreeSet::new();
+        for (from, module) in &self.0 {
+            let Some(importer) = from.first().map(String::as_str) else { continue };
+            if !LAYERS.contains(&importer) && !SHARED.contains(&importer) && importer != BINARY {
+                faults.insert(format!("{importer} is in no layer"));
+            }
+            for path in &module.paths {
+                if let Some(imported) = self.resolve(from, path).first()
+                    && imported != importer
+                    && !may_import(importer, imported)
+                {
+                    faults.insert(format!("{} uses {}", from.join("/"), path.join("::")));
+                }
+            }
+        }
+        faults
+    }
+
     /// The shortest cycle through each sibling that is on one, as the imports that make it.
     fn cycles(&self) -> BTreeSet<BTreeSet<String>> {
         let imports = self.imports();
         let shortest = |start: &String| {
-            let (mut queue, mut seen) = (VecDeque::from([(start, Vec::new())]), BTreeSet::new());
+            let mut queue = VecDeque::from([(start, Vec::new())]);
+            let mut seen = BTreeSet::new();
             while let Some((at, chain)) = queue.pop_front() {
-                for (next, example) in imports.get(at).into_iter().flatten() {
+                let Some(imported) = imports.get(at) else { continue };
+                for (next, example) in imported {
                     let chain = [&chain[..], std::slice::from_ref(example)].concat();
                     if next == start {
                         return Some(chain.into_iter().collect());
                     }
-                    queue.extend(seen.insert(next).then_some((next, chain)));
+                    if seen.insert(next) {
+                        queue.push_back((next, chain));
+                    }
                 }
             }
             None
@@ -156,9 +227,8 @@ impl Crate {
 
 #[test]
 fn no_chain_of_imports_leads_back_to_its_start() {
-    let mut source = Crate::default();
-    source.read_folder(Path::new("src"), &[]);
-    assert!(source.imports()["engine"].contains_key("scheme"), "the source was not understood");
+    let source = Crate::read(Path::new("src"), "lib");
+    assert!(source.imports()["server"].contains_key("scheme"), "the source was not understood");
     let cycles = source.cycles();
     assert!(cycles.is_empty(), "these imports form cycles: {cycles:#?}");
 }
@@ -174,11 +244,58 @@ fn a_cycle_is_found_through_re_exports_and_paths_in_code() {
             ("b", "fn f() { crate::c::g() }"),
             ("c", last),
         ];
-        let segments = |name: &str| name.split_terminator('/').map(str::to_owned).collect();
-        let source = Crate(files.map(|(name, code)| (segments(name), parse(code))).into());
-        Vec::from_iter(source.cycles().into_iter().flatten())
+        Vec::from_iter(Crate::of(&files).cycles().into_iter().flatten())
     };
     let expected = ["a/x uses crate::b", "b uses crate::c::g", "c uses crate::Renamed"];
     assert_eq!(cycles("use crate::Renamed;"), expected);
     assert!(cycles("// use crate::Renamed;").is_empty());
+}
+
+#[test]
+fn no_chain_of_imports_leads_back_to_its_start_in_a_benchmark() {
+    let mut imports = 0;
+    for entry in fs::read_dir("benches").unwrap() {
+        let folder = entry.unwrap().path();
+        if folder.join("main.rs").exists() {
+            let source = Crate::read(&folder, "main");
+            let cycles = source.cycles();
+            assert!(cycles.is_empty(), "these imports form cycles in {folder:?}: {cycles:#?}");
+            imports += source.imports().len();
+        }
+    }
+    assert!(imports > 10, "the benchmarks were not understood");
+}
+
+#[test]
+fn each_layer_imports_only_those_before_it() {
+    let source = Crate::read(Path::new("src"), "lib");
+    for module in LAYERS.iter().chain(&SHARED) {
+        assert!(source.0.contains_key(&vec![module.to_string()]), "there is no module {module}");
+    }
+    let faults = source.faults_of_layout();
+    assert!(faults.is_empty(), "these go against the layout: {faults:#?}");
+}
+
+#[test]
+fn a_wrong_import_and_an_unlisted_module_are_found() {
+    let faults = |module: &str, code: &str| {
+        let mut files = vec![("", "pub use server::Site;")];
+        for name in ["error", "program", "scheme", "backend", "user", "server", "cli"] {
+            files.push((name, ""));
+        }
+        files.push((module, code));
+        Vec::from_iter(Crate::of(&files).faults_of_layout())
+    };
+    assert!(faults("server/feed", "use crate::{error::Error, user::Cache, Site};").is_empty());
+    assert!(faults("backend/cpu", "use crate::program::Program;").is_empty());
+    for (module, path) in [
+        ("user/fill", "crate::Site"),
+        ("backend/cpu", "crate::scheme::Scheme"),
+        ("scheme/mds", "crate::backend::Job"),
+        ("error", "crate::program::Program"),
+        ("server/feed", "crate::cli::Failure"),
+    ] {
+        assert_eq!(faults(module, &format!("use {path};")), [format!("{module} uses {path}")]);
+    }
+    assert_eq!(faults("extras/one", ""), ["extras is in no layer"]);
 }

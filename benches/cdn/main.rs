@@ -13,6 +13,8 @@
 mod common;
 #[cfg(target_os = "linux")]
 mod kept;
+#[path = "../common/median.rs"]
+mod median;
 #[cfg(target_os = "linux")]
 mod misses;
 #[cfg(target_os = "linux")]
@@ -20,10 +22,7 @@ mod misses;
 #[path = "../../tests/cdn/support/mod.rs"]
 mod support;
 
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
+use median::median;
 
 #[cfg(target_os = "linux")]
 fn main() {

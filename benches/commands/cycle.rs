@@ -11,6 +11,7 @@ use veilcast::{Demand, Engine, Site};
 use crate::measure::{Step, files_under};
 use crate::options::OPTIONS;
 
+pub const HEADLINE: &str = "--users 30 --active 8 --t 2";
 pub const MIB: u64 = 1 << 20;
 /// Where libraries and requests stay between runs.
 const KEPT: &str = env!("CARGO_TARGET_TMPDIR");
@@ -62,12 +63,11 @@ impl Cycle {
         let mut cycle =
             Self { library, settings: settings.into(), folder, active, requests: vec![] };
         // This release reads an older one's site, and the older one need not read ours.
-        let place = cycle.place(&active.to_string());
-        OPTIONS
-            .older
-            .as_ref()
-            .map_or(place.clone(), |older| place.by(older))
-            .run_into(&cycle.path("site"));
+        let mut place = cycle.place(&active.to_string());
+        if let Some(older) = &OPTIONS.older {
+            place = place.by(older);
+        }
+        place.run_into(&cycle.path("site"));
         cycle.request().run();
         cycle.requests = cycle.kept_requests(rounds);
         cycle.requests[active - 1] = cycle.path("request");

@@ -1,12 +1,13 @@
 //! The least that a command's reading and writing can cost: positioned calls on as many threads.
 
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
 
-use crate::measure::seconds;
+use crate::clock::seconds;
 
 /// The bytes of one call. Larger ones leave the core's cache, and smaller ones cost more calls.
 const CALL: usize = 128 << 10;
@@ -28,7 +29,7 @@ fn read_with(files: &[PathBuf], also: impl Fn(&[u8]) + Sync) -> f64 {
         |path| shares(fs::metadata(path).unwrap().len()).map(move |share| (path, share));
     let shares: Vec<_> = files.iter().flat_map(shares_of).collect();
     seconds(|| {
-        shares.par_iter().for_each_init(buffer, |buffer, &(path, share)| {
+        shares.par_iter().for_each_init(buffer, |buffer, (path, share)| {
             let file = File::open(path).unwrap();
             for (at, len) in calls(share) {
                 file.read_exact_at(&mut buffer[..len], at).unwrap();
@@ -46,7 +47,7 @@ pub fn write(path: &Path, bytes: u64) -> f64 {
         let _ = fs::remove_file(path);
         seconds(|| {
             let file = File::create(path).unwrap();
-            shares.par_iter().with_min_len(least_for_a_thread).for_each(|&share| {
+            shares.par_iter().with_min_len(least_for_a_thread).for_each(|share| {
                 for (at, len) in calls(share) {
                     file.write_all_at(&buffer[..len], at).unwrap();
                 }
@@ -60,12 +61,11 @@ fn buffer() -> Vec<u8> {
     vec![1; CALL]
 }
 
-/// The start and end of each.
-fn shares(bytes: u64) -> impl Iterator<Item = (u64, u64)> {
-    (0..bytes).step_by(SHARE as usize).map(move |start| (start, bytes.min(start + SHARE)))
+fn shares(bytes: u64) -> impl Iterator<Item = Range<u64>> {
+    (0..bytes).step_by(SHARE as usize).map(move |start| start..bytes.min(start + SHARE))
 }
 
 /// The offset and length of each.
-fn calls((start, end): (u64, u64)) -> impl Iterator<Item = (u64, usize)> {
-    (start..end).step_by(CALL).map(move |at| (at, CALL.min((end - at) as usize)))
+fn calls(share: &Range<u64>) -> impl Iterator<Item = (u64, usize)> {
+    share.clone().step_by(CALL).map(|at| (at, CALL.min((share.end - at) as usize)))
 }

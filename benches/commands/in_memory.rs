@@ -7,8 +7,9 @@ use std::{fs, io};
 use rayon::prelude::*;
 use veilcast::{Broadcast, Demand, Engine, Library, Memory, Settings, Source};
 
+use crate::clock::seconds;
 use crate::cycle::{MIB, library};
-use crate::measure::{alternate, files_under, seconds};
+use crate::measure::{alternate, files_under};
 
 pub fn run() {
     let files: Vec<Arc<[u8]>> =

@@ -4,21 +4,22 @@
 //! `target/tmp` between runs, and outputs go to /dev/shm.
 //! Every figure is a median, with the two sides run in turn.
 
+mod clock;
 mod cycle;
 mod floor;
 mod in_memory;
 mod measure;
+#[path = "../common/median.rs"]
+mod median;
 mod options;
 mod rounds;
 mod supply;
 
 use std::fs;
 
-use cycle::{Cycle, MIB, library};
+use cycle::{Cycle, HEADLINE, MIB, library};
 use measure::{Sample, against, alternate, evict};
 use options::OPTIONS;
-
-const HEADLINE: &str = "--users 30 --active 8 --t 2";
 
 const SCENARIOS: &[(&str, fn())] = &[
     ("headline", headline),

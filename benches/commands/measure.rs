@@ -7,6 +7,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use crate::floor;
+use crate::median::median;
 
 const RUNS: usize = 5;
 
@@ -31,8 +32,8 @@ pub struct Step {
 
 impl Step {
     pub fn new(command: &str, paths: &[&Path], inputs: Vec<PathBuf>) -> Self {
-        let arguments =
-            [command.into()].into_iter().chain(paths.iter().map(OsString::from)).collect();
+        let mut arguments = vec![OsString::from(command)];
+        arguments.extend(paths.iter().map(OsString::from));
         Self {
             binary: env!("CARGO_BIN_EXE_veilcast").into(),
             arguments,
@@ -79,7 +80,9 @@ impl Step {
     pub fn run_into(&self, output: &Path) -> Sample {
         let mut command = Command::new("time");
         command.args(["-f", "%M"]).arg(&self.binary).args(&self.arguments);
-        command.args(self.takes_out.then_some([Path::new("--out"), output]).into_iter().flatten());
+        if self.takes_out {
+            command.arg("--out").arg(output);
+        }
         let start = Instant::now();
         let before = children_so_far();
         let result = command.output().expect("GNU time is needed");
@@ -133,17 +136,7 @@ pub fn against(what: &str, seconds: f64, other: &str, other_seconds: f64) {
 /// The median of each measurement, taken in turn so that a busy moment hits all alike.
 pub fn alternate<const N: usize>(runs: usize, measurements: [&dyn Fn() -> f64; N]) -> [f64; N] {
     let rounds: Vec<[f64; N]> = (0..runs).map(|_| measurements.map(|measure| measure())).collect();
-    std::array::from_fn(|index| {
-        let mut values: Vec<f64> = rounds.iter().map(|round| round[index]).collect();
-        values.sort_by(f64::total_cmp);
-        values[runs / 2]
-    })
-}
-
-pub fn seconds(work: impl FnOnce()) -> f64 {
-    let start = Instant::now();
-    work();
-    start.elapsed().as_secs_f64()
+    std::array::from_fn(|index| median(rounds.iter().map(|round| round[index]).collect()))
 }
 
 /// Drops these files from the page cache.

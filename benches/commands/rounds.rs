@@ -5,9 +5,9 @@ use std::hint::black_box;
 
 use veilcast::arithmetic::Kernel;
 
-use crate::HEADLINE;
-use crate::cycle::{Cycle, MIB, library, library_of};
-use crate::measure::{Step, alternate, seconds};
+use crate::clock::seconds;
+use crate::cycle::{Cycle, HEADLINE, MIB, library, library_of};
+use crate::measure::{Step, alternate};
 use crate::options::OPTIONS;
 
 const ROUNDS: usize = 64;
@@ -25,8 +25,12 @@ fn busy_origins() -> [Cycle; 2] {
 /// The best kernel, and the best without GFNI if that is another.
 fn kernels() -> Vec<Kernel> {
     let plain = Kernel::available().into_iter().find(|kernel| !kernel.name().ends_with("gfni"));
-    let mut kernels: Vec<_> = [Kernel::best()].into_iter().chain(plain).collect();
-    kernels.dedup();
+    let mut kernels = vec![Kernel::best()];
+    if let Some(plain) = plain
+        && plain != Kernel::best()
+    {
+        kernels.push(plain);
+    }
     kernels
 }
 
@@ -85,7 +89,7 @@ pub fn many_rounds_on_threads() {
 fn rate_in_cache() -> f64 {
     const LEN: usize = 4032;
     const REPEATS: usize = 1000;
-    let rate = |(columns, rows): (usize, usize)| {
+    let rate = |columns: usize, rows: usize| {
         let mut bytes = vec![0; (columns + rows) * LEN + 64];
         blake3::Hasher::new().finalize_xof().fill(&mut bytes);
         let matrix = bytes[..columns * rows].to_vec();
@@ -97,7 +101,7 @@ fn rate_in_cache() -> f64 {
         let product = |_| kernel.multiply(&matrix, &inputs, black_box(&mut outputs)).unwrap();
         (REPEATS * columns * rows * LEN) as f64 / seconds(|| (0..REPEATS).for_each(product))
     };
-    [(8, 8), (32, 8), (32, 48), (64, 16)].map(rate).into_iter().fold(0.0, f64::max)
+    rate(8, 8).max(rate(32, 8)).max(rate(32, 48)).max(rate(64, 16))
 }
 
 pub fn one_round() {
@@ -127,15 +131,20 @@ pub fn against_older(files: usize, kib: u64) {
     };
     for demands in ["any", "files"] {
         let cycle = cycle(library_of(files, kib << 10), demands, 256);
-        for rounds in [1, 4, 16, 64, 256].into_iter().filter(|_| !OPTIONS.prepare) {
+        if OPTIONS.prepare {
+            continue;
+        }
+        for rounds in [1, 4, 16, 64, 256] {
             let new = cycle.deliver_rounds(rounds);
             let old = new.by(older);
-            let [(was, expected), (is, actual)] = [&old, &new].map(|step| {
+            let run_and_hash = |step: &Step| {
                 let sample = step.run();
                 let mut hasher = blake3::Hasher::new();
                 hasher.update_reader(File::open(cycle.path("broadcast")).unwrap()).unwrap();
                 (sample, hasher.finalize())
-            });
+            };
+            let (was, expected) = run_and_hash(&old);
+            let (is, actual) = run_and_hash(&new);
             assert_eq!(actual, expected, "the broadcasts differ");
             // Short runs are the noisy ones.
             let [before, now] = match (0.3 / was.seconds) as usize {

@@ -3,10 +3,10 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use crate::cycle::{Cycle, MIB, library};
+use crate::cycle::{Cycle, HEADLINE, MIB, library};
+use crate::floor;
 use crate::measure::{Step, against, alternate, files_under};
 use crate::options::OPTIONS;
-use crate::{HEADLINE, floor};
 
 fn size(path: &Path) -> u64 {
     files_under(path).iter().map(|file| fs::metadata(file).unwrap().len()).sum()
@@ -30,7 +30,8 @@ pub fn feeds() {
         let _ = fs::remove_dir_all(&cache);
         let seconds =
             floor::read_and_hash(std::slice::from_ref(&feed)) + floor::write(&cache, written);
-        fs::remove_file(&cache).map(|()| seconds).unwrap()
+        fs::remove_file(&cache).unwrap();
+        seconds
     };
     let [floor, seconds] = alternate(5, [&floor, &|| fill.run().seconds]);
     against(&format!("fill     peak {peak:3.0} MiB,"), seconds, "its floor", floor);
@@ -62,8 +63,10 @@ pub fn updates() {
 fn replace_one_of(files: usize) -> [f64; 2] {
     let versions = files_under(&library(3, 41));
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let [lib, old, site, update] =
-        ["lib", "old", "site", "update"].map(|name| folder.path().join(name));
+    let lib = folder.path().join("lib");
+    let old = folder.path().join("old");
+    let site = folder.path().join("site");
+    let update = folder.path().join("update");
     for folder in &[&lib, &old] {
         fs::create_dir(folder).unwrap();
     }
@@ -100,8 +103,9 @@ fn replace_one_of(files: usize) -> [f64; 2] {
         against("apply", applied, "placing the user again", placed);
     }
 
-    let [request, broadcast, decoded] =
-        ["request", "broadcast", "decoded"].map(|name| folder.path().join(name));
+    let request = folder.path().join("request");
+    let broadcast = folder.path().join("broadcast");
+    let decoded = folder.path().join("decoded");
     Step::new("request", &[&cache], vec![]).with("0000").run_into(&request);
     Step::new("deliver", &[&lib, &request, Path::new("--site"), &site], vec![])
         .run_into(&broadcast);

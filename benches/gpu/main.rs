@@ -15,6 +15,8 @@ mod library {
     pub mod testing;
 }
 mod counts;
+#[path = "../common/median.rs"]
+mod median;
 mod plain;
 mod shaders;
 mod timing;
@@ -48,13 +50,13 @@ fn main() -> Result<()> {
         .warm_up_time(Duration::from_millis(200))
         .measurement_time(Duration::from_secs(1))
         .configure_from_args();
-    for shape in [(32, 8), (10, 4)] {
-        summary.extend(shaders::multiply(&mut criterion, (&gpu, &cpu), shape)?);
+    for (inputs, outputs) in [(32, 8), (10, 4)] {
+        summary.extend(shaders::multiply(&mut criterion, &gpu, &cpu, inputs, outputs)?);
     }
     for rounds in [1, 64] {
-        summary.extend(shaders::xor(&mut criterion, (&gpu, &cpu), rounds)?);
+        summary.extend(shaders::xor(&mut criterion, &gpu, &cpu, rounds)?);
     }
-    summary.extend(shaders::checks(&mut criterion, (&gpu, &cpu))?);
+    summary.extend(shaders::checks(&mut criterion, &gpu, &cpu)?);
     summary.extend(counts::count(&mut gpu, &cpu)?);
     criterion.final_summary();
     println!("{}", summary.join("\n"));

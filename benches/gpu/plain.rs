@@ -60,10 +60,10 @@ impl Plain {
             dispatch.dispatch_workgroups(self.workgroups[0], self.workgroups[1], 1);
             drop(dispatch);
             queued.push_back(gpu.context.device.submit(encoder)?);
-            if queued.len() == 8 {
-                for it in queued.drain(..1) {
-                    gpu.context.device.wait(it, gpu.context.limits.deadline)?;
-                }
+            if queued.len() == 8
+                && let Some(oldest) = queued.pop_front()
+            {
+                gpu.context.device.wait(oldest, gpu.context.limits.deadline)?;
             }
         }
         for it in queued {

@@ -44,7 +44,8 @@ impl Problem {
         contest: &mut Contest,
         name: &str,
         context: &Context,
-        (program, rounds): (&Program, usize),
+        program: &Program,
+        rounds: usize,
     ) -> Result<()> {
         let mut probe = self.probe(context, program)?;
         probe.compute(1)?;
@@ -61,8 +62,10 @@ fn by(method: Method, gpu: &Gpu) -> Context {
 /// The methods of multiplying against a plain shader, and the transfers. Returns summary lines.
 pub fn multiply(
     criterion: &mut Criterion,
-    (gpu, cpu): (&Gpu, &Cpu),
-    (inputs, outputs): (usize, usize),
+    gpu: &Gpu,
+    cpu: &Cpu,
+    inputs: usize,
+    outputs: usize,
 ) -> Result<Vec<String>> {
     let matrix = Random::new(1).bytes(inputs * outputs);
     let program = probe::program(&matrix, inputs);
@@ -76,7 +79,7 @@ pub fn multiply(
     assert!(probe.download(1)? == problem.answer, "the plain shader is wrong");
     contest.compare("plain", problem.slots.len(), |times| plain.compute(gpu, times));
     for method in Method::ALL {
-        problem.enter(&mut contest, &format!("{method:?}"), &by(method, gpu), (&program, 1))?;
+        problem.enter(&mut contest, &format!("{method:?}"), &by(method, gpu), &program, 1)?;
     }
 
     contest.time("upload", problem.slots.len(), |times| probe.upload(&problem.slots, times));
@@ -91,21 +94,18 @@ fn delivery(gpu: &Gpu, cpu: &Cpu, rounds: usize) -> Result<(Program, Problem)> {
     let program = rounds_of_bits(&mut Random::new(1), (1024, 1), rounds, 8);
     // A card needs many invocations to show its speed, and a software adapter has no time for them.
     let len = if gpu.adapter.software { 4 << 10 } else { 64 << 10 };
-    Problem::new(&program, len, cpu).map(|problem| (program, problem))
+    let problem = Problem::new(&program, len, cpu)?;
+    Ok((program, problem))
 }
 
 /// Folds by XOR against the general fold, by the device's better method, on one delivery.
-pub fn xor(
-    criterion: &mut Criterion,
-    (gpu, cpu): (&Gpu, &Cpu),
-    rounds: usize,
-) -> Result<Vec<String>> {
+pub fn xor(criterion: &mut Criterion, gpu: &Gpu, cpu: &Cpu, rounds: usize) -> Result<Vec<String>> {
     let (program, problem) = delivery(gpu, cpu, rounds)?;
     let mut contest = Contest::new(criterion, gpu.adapter.software, format!("rounds={rounds}"));
-    problem.enter(&mut contest, "general", &gpu.context, (&without_recipes(&program), rounds))?;
+    problem.enter(&mut contest, "general", &gpu.context, &without_recipes(&program), rounds)?;
     for method in Method::ALL.into_iter().filter(|&it| it == Method::Masks || rounds >= 16) {
         let name = format!("xor by {method:?}");
-        problem.enter(&mut contest, &name, &by(method, gpu), (&program, rounds))?;
+        problem.enter(&mut contest, &name, &by(method, gpu), &program, rounds)?;
     }
     Ok(contest.lines)
 }
@@ -123,7 +123,7 @@ fn without_recipes(program: &Program) -> Program {
 }
 
 /// What wgpu's loop counters and bounds checks cost, by XOR and in general.
-pub fn checks(criterion: &mut Criterion, (gpu, cpu): (&Gpu, &Cpu)) -> Result<Vec<String>> {
+pub fn checks(criterion: &mut Criterion, gpu: &Gpu, cpu: &Cpu) -> Result<Vec<String>> {
     const ROUNDS: usize = 32;
     let ways: [(&str, Parse); 3] = [
         ("all checks", |device, source| device.create_shader_module(descriptor(source))),
@@ -138,7 +138,7 @@ pub fn checks(criterion: &mut Criterion, (gpu, cpu): (&Gpu, &Cpu)) -> Result<Vec
         for (name, parse) in ways {
             let shaders = Arc::new(Shaders::new(&gpu.context.device, parse));
             let context = Context { shaders, ..gpu.context.clone() };
-            problem.enter(&mut contest, name, &context, (program, ROUNDS))?;
+            problem.enter(&mut contest, name, &context, program, ROUNDS)?;
         }
         lines.append(&mut contest.lines);
     }

@@ -6,6 +6,7 @@ use criterion::measurement::WallTime;
 use criterion::{BenchmarkGroup, Criterion, SamplingMode, Throughput};
 
 use crate::Result;
+use crate::median::median;
 
 /// Contenders at one problem. The first that is timed is the baseline of those that are compared.
 pub struct Contest<'a> {
@@ -27,7 +28,9 @@ impl<'a> Contest<'a> {
     pub fn compare(&mut self, name: &str, bytes: usize, work: impl FnMut(u64) -> Result<()>) {
         let Some(rate) = self.time(name, bytes, work) else { return };
         let (baseline, its_rate) = self.baseline.get_or_insert((name.to_owned(), rate));
-        if let Some(line) = self.lines.last_mut().filter(|_| baseline != name) {
+        if let Some(line) = self.lines.last_mut()
+            && baseline != name
+        {
             *line += &format!(", {:.2} times {baseline}", rate / *its_rate);
         }
     }
@@ -50,8 +53,10 @@ impl<'a> Contest<'a> {
                 elapsed
             });
         });
-        rates.sort_by(f64::total_cmp);
-        let rate = *rates.get(rates.len() / 2)?;
+        if rates.is_empty() {
+            return None;
+        }
+        let rate = median(rates);
         self.lines.push(format!("{:<20}{name:<22}{rate:>8.3} GB/s", self.problem));
         Some(rate)
     }

@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::time::Duration;
 
-use crate::contenders::Product;
+use crate::product::Product;
 
 /// The bytes of each block in one call. The last stands for whole blocks.
 const LENGTHS: [usize; 5] = [1 << 10, 4 << 10, 16 << 10, 64 << 10, usize::MAX];
@@ -27,8 +27,8 @@ pub fn in_best_chunks(peer: impl Fn(&mut [Chunk], u64) -> Duration + 'static) ->
             let repeats = TRIAL_BYTES / (inputs.len() * inputs[0].len());
             let trial = |&len: &usize| {
                 let mut chunks = cut(inputs, outputs, len);
-                let times = (0..if repeats > 0 { 3 } else { 1 })
-                    .map(|_| peer(&mut chunks, repeats.max(1) as u64));
+                let attempts = if repeats > 0 { 3 } else { 1 };
+                let times = (0..attempts).map(|_| peer(&mut chunks, repeats.max(1) as u64));
                 times.min()
             };
             let lengths = LENGTHS.into_iter().filter(|&len| len < block || len == usize::MAX);

@@ -1,17 +1,13 @@
 //! The routines under comparison, each called in the way that suits it best.
 
 use std::hint::black_box;
-use std::time::Duration;
 
 use reed_solomon_erasure::galois_8::ReedSolomon;
 use veilcast::Kernel;
 
 use crate::chunks::{Chunk, in_best_chunks};
 use crate::grid::Case;
-use crate::time;
-
-/// Sets the outputs from the inputs so many times, and returns how long that took.
-pub type Product = Box<dyn Fn(&[&[u8]], &mut [&mut [u8]], u64) -> Duration>;
+use crate::product::{Product, time};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Contender {
@@ -26,17 +22,15 @@ pub enum Contender {
 
 impl Contender {
     /// Those that this build and this CPU can run, with rivals next to each other.
-    pub fn available() -> impl Iterator<Item = Self> {
-        let isa_l = cfg!(feature = "isa-l");
-        let avx2 = isa_l && Kernel::named("avx2").is_ok();
-        let all = [
-            (Self::ReedSolomonErasure, true),
-            (Self::Veilcast, true),
-            (Self::IsaL, isa_l),
-            (Self::VeilcastAvx2, avx2),
-            (Self::IsaLAvx2, avx2),
-        ];
-        all.into_iter().filter_map(|(contender, available)| available.then_some(contender))
+    pub fn available() -> Vec<Self> {
+        let mut available = vec![Self::ReedSolomonErasure, Self::Veilcast];
+        if cfg!(feature = "isa-l") {
+            available.push(Self::IsaL);
+            if Kernel::named("avx2").is_ok() {
+                available.extend([Self::VeilcastAvx2, Self::IsaLAvx2]);
+            }
+        }
+        available
     }
 
     pub fn name(self) -> &'static str {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use reed_solomon_erasure::galois_8::ReedSolomon;
 
-use crate::contenders::Product;
+use crate::product::Product;
 
 /// Inputs and outputs.
 const SHAPES: [(usize, usize); 5] = [(10, 4), (20, 1), (20, 11), (32, 8), (128, 16)];
@@ -44,14 +44,16 @@ pub struct Case {
 }
 
 pub fn cases() -> impl Iterator<Item = Case> {
-    let grid = [Layout::Packed, Layout::Staggered].into_iter().flat_map(|layout| {
-        SHAPES.into_iter().flat_map(move |(inputs, outputs)| {
-            SIZES.map(|size| Case { layout, inputs, outputs, size })
-        })
-    });
-    let layout = Layout::Engine;
-    let size = Size::Engine;
-    grid.chain(ENGINE_SHAPES.map(|(inputs, outputs)| Case { layout, inputs, outputs, size }))
+    let mut cases = Vec::new();
+    for layout in [Layout::Packed, Layout::Staggered] {
+        for (inputs, outputs) in SHAPES {
+            cases.extend(SIZES.map(|size| Case { layout, inputs, outputs, size }));
+        }
+    }
+    for (inputs, outputs) in ENGINE_SHAPES {
+        cases.push(Case { layout: Layout::Engine, inputs, outputs, size: Size::Engine });
+    }
+    cases.into_iter()
 }
 
 impl Case {

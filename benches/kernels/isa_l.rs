@@ -7,9 +7,8 @@ use std::ffi::c_int;
 use erasure_isa_l_sys as sys;
 
 use crate::chunks::{Chunk, in_best_chunks};
-use crate::contenders::Product;
 use crate::grid::{Case, page_aligned};
-use crate::time;
+use crate::product::{Product, time};
 
 /// ISA-L's documented table size for each coefficient.
 const TABLE_BYTES: usize = 32;

@@ -15,15 +15,19 @@ mod contenders;
 mod grid;
 #[cfg(feature = "isa-l")]
 mod isa_l;
+#[path = "../common/median.rs"]
+mod median;
 mod plot;
+mod product;
 mod report;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use criterion::{Criterion, SamplingMode, Throughput};
 
-use self::contenders::{Contender, Product};
+use self::contenders::Contender;
 use self::grid::{Case, Workload};
+use self::product::Product;
 use self::report::Row;
 
 /// Odd, so that a median is one of them.
@@ -80,13 +84,17 @@ fn measure(criterion: &mut Criterion, case: Case) -> Option<Row> {
             let (inputs, mut outputs) = workload.blocks();
             bencher.iter_custom(|iterations| product(&inputs, &mut outputs, iterations));
         });
-        selected.extend(prepared.map(|product| (contender, product)));
+        if let Some(product) = prepared {
+            selected.push((contender, product));
+        }
     }
     group.finish();
 
     // `cargo test` passes no `--bench`, and only checks the outputs.
-    let mut workload = workload.filter(|_| std::env::args().any(|word| word == "--bench"))?;
-    Some(take_turns(case, &mut workload, &selected))
+    if !std::env::args().any(|word| word == "--bench") {
+        return None;
+    }
+    Some(take_turns(case, &mut workload?, &selected))
 }
 
 fn take_turns(case: Case, workload: &mut Workload, selected: &[(Contender, Product)]) -> Row {
@@ -99,7 +107,8 @@ fn take_turns(case: Case, workload: &mut Workload, selected: &[(Contender, Produ
         row.speeds.push((*contender, Vec::new()));
     }
     let spills = case.input_bytes() > CACHE_BYTES;
-    for _ in 0..if spills { SPILL_ROUNDS } else { ROUNDS } {
+    let rounds = if spills { SPILL_ROUNDS } else { ROUNDS };
+    for _ in 0..rounds {
         for (&(product, iterations), (_, speeds)) in turns.iter().zip(&mut row.speeds) {
             if !spills {
                 // A shared cache takes several passes to warm up again after a slow contender.
@@ -110,12 +119,4 @@ fn take_turns(case: Case, workload: &mut Workload, selected: &[(Contender, Produ
         }
     }
     row
-}
-
-fn time(iterations: u64, mut work: impl FnMut()) -> Duration {
-    let start = Instant::now();
-    for _ in 0..iterations {
-        work();
-    }
-    start.elapsed()
 }

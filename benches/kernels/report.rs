@@ -3,10 +3,20 @@
 use crate::contenders::Contender::{self, *};
 use crate::contenders::kernel;
 use crate::grid::{Case, Layout};
+use crate::median::median;
 
 /// Our contender and its rival.
-const RATIOS: [(Contender, Contender); 3] =
-    [(Veilcast, IsaL), (Veilcast, ReedSolomonErasure), (VeilcastAvx2, IsaLAvx2)];
+#[derive(Clone, Copy)]
+struct Pair {
+    ours: Contender,
+    rival: Contender,
+}
+
+const RATIOS: [Pair; 3] = [
+    Pair { ours: Veilcast, rival: IsaL },
+    Pair { ours: Veilcast, rival: ReedSolomonErasure },
+    Pair { ours: VeilcastAvx2, rival: IsaLAvx2 },
+];
 
 /// What a case measured.
 pub struct Row {
@@ -21,8 +31,8 @@ impl Row {
     }
 
     /// The median of the ratios within each round.
-    fn ratio(&self, (ours, rival): (Contender, Contender)) -> Option<f64> {
-        let pairs = self.rounds(ours)?.iter().zip(self.rounds(rival)?);
+    fn ratio(&self, pair: Pair) -> Option<f64> {
+        let pairs = self.rounds(pair.ours)?.iter().zip(self.rounds(pair.rival)?);
         Some(median(pairs.map(|(ours, rival)| ours / rival).collect()))
     }
 
@@ -32,7 +42,7 @@ impl Row {
 }
 
 pub fn print(rows: &[Row]) {
-    let names = RATIOS.map(|(ours, rival)| format!("{} ÷ {}", ours.name(), rival.name()));
+    let names = RATIOS.map(|Pair { ours, rival }| format!("{} ÷ {}", ours.name(), rival.name()));
     println!("\nveilcast runs {}. Speeds are median GB/s of input.\n", kernel().name());
     println!("| case | veilcast | {} |\n|---|--:|--:|--:|--:|", names.join(" | "));
     for row in rows {
@@ -62,11 +72,6 @@ fn line(label: &str, speed: Option<f64>, ratios: [Option<f64>; RATIOS.len()]) {
     };
     let ratios = ratios.map(|ratio| cell(ratio, 2)).join(" | ");
     println!("| {label:23} | {} | {ratios} |", cell(speed, 1));
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }
 
 fn geometric_mean(values: &[f64]) -> Option<f64> {

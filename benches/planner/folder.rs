@@ -27,7 +27,8 @@ pub fn run(folder: &str) -> Result<()> {
         plan.tiers.iter().filter(|tier| !tier.is_pinned()).count()
     );
     println!("  one tier  {:.0} alone", times(untiered? as f64));
-    let [alone, shared] = [costs.alone, costs.in_full_rounds].map(|bytes| times(bytes as f64));
+    let alone = times(costs.alone as f64);
+    let shared = times(costs.in_full_rounds as f64);
     println!("  planned   {alone:.3} alone, {shared:.3} in full rounds");
 
     let engine = Engine::new();
@@ -38,7 +39,8 @@ pub fn run(folder: &str) -> Result<()> {
         let pack = std::sync::Mutex::new(Vec::new());
         engine.rekey(&site, user, REPEATS, &pack)?;
         let cache = Cache::open(scratch.path().join(format!("user-{user}")))?;
-        caches.push(cache.import(pack.into_inner().unwrap()).map(|_| cache)?);
+        cache.import(pack.into_inner().unwrap())?;
+        caches.push(cache);
     }
     let catalog = site.catalog();
     let mut sums = [0.0; 2];

@@ -21,7 +21,7 @@ pub(super) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -
             Layout::new(&[(size, survey.slot_bytes)])
         }
         Memory::Cache(size) => {
-            let keys = settings.room_for_keys(survey);
+            let keys = settings.keys_to_hold(survey);
             let corners = envelope(corners(system, settings.scheme, survey.slot_bytes)?, keys);
             let search = Search { slot_bytes: survey.slot_bytes, keys, catalog_bytes };
             search.best_within(&corners, size.of(survey.library_bytes))
@@ -51,7 +51,11 @@ pub(super) fn most_that_fits(most: u64, mut fits: impl FnMut(u64) -> Result<bool
     let mut too_much = most;
     while too_much - enough > 1 {
         let middle = enough.midpoint(too_much);
-        *(if fits(middle)? { &mut enough } else { &mut too_much }) = middle;
+        if fits(middle)? {
+            enough = middle;
+        } else {
+            too_much = middle;
+        }
     }
     Ok(enough)
 }
@@ -78,30 +82,34 @@ pub(crate) fn corners(
     {
         Dimensions::new(system, scheme, *scheme.design().t_range(&system).start() as u32)?;
     }
-    let coded =
-        Scheme::ALL.iter().copied().filter(|&other| scheme.is_none_or(|only| only == other));
-    let points =
-        [Scheme::BASELINE].into_iter().chain(coded).flat_map(|s| Dimensions::runnable(system, s));
-    Ok(points.filter(|point| too_fine(point, slot_bytes).is_none()).collect())
+    let mut points: Vec<Dimensions> = Dimensions::runnable(system, Scheme::BASELINE).collect();
+    for &other in Scheme::ALL {
+        if scheme.is_none_or(|only| only == other) {
+            points.extend(Dimensions::runnable(system, other));
+        }
+    }
+    points.retain(|point| too_fine(point, slot_bytes).is_none());
+    Ok(points)
 }
 
 /// Why a slot cannot be cut into the point's subfiles, if it cannot.
 pub(crate) fn too_fine(point: &Dimensions, slot_bytes: u64) -> Option<String> {
     let subfiles = point.subfiles;
-    (subfiles as u64 > slot_bytes).then(|| {
-        format!("{subfiles} subfiles are too fine for the slot size of {}", Human(slot_bytes))
-    })
+    if subfiles as u64 <= slot_bytes {
+        return None;
+    }
+    Some(format!("{subfiles} subfiles are too fine for the slot size of {}", Human(slot_bytes)))
 }
 
 /// The corners of the lower convex envelope of load against memory, by rising memory.
 pub(crate) fn envelope(corners: Vec<Dimensions>, keys: u32) -> Vec<Dimensions> {
-    let place = |size: &Dimensions| {
+    let position = |size: &Dimensions| {
         let memory = size.cache_record() + u64::from(keys) * size.key_record();
         let subfiles = size.subfiles as f64;
         (memory as f64 / subfiles, size.full_round_record() as f64 / subfiles)
     };
-    let points = corners.into_iter().map(|size| (place(&size), size)).collect();
-    hull::descent(points).into_iter().map(|(_, size)| size).collect()
+    let points = corners.into_iter().map(|size| (position(&size), size)).collect();
+    hull::lower_hull(points).into_iter().map(|(_, size)| size).collect()
 }
 
 struct Search {
@@ -113,18 +121,18 @@ struct Search {
 impl Search {
     /// Goes by real bytes, with headers, checksums and padding.
     fn best_within(&self, corners: &[Dimensions], budget: u64) -> Result<Layout> {
-        let split = |lean: Dimensions, rich: Dimensions, rich_bytes: u64| {
-            Layout::new(&[(lean, self.slot_bytes - rich_bytes), (rich, rich_bytes)])
+        let split = |lower: Dimensions, upper: Dimensions, upper_bytes: u64| {
+            Layout::new(&[(lower, self.slot_bytes - upper_bytes), (upper, upper_bytes)])
         };
         let space = |layout: &Layout| {
             footprint(&Tiers::single(layout.clone()), self.keys, self.catalog_bytes)
         };
         let mut candidates = Vec::new();
-        for (index, &lean) in corners.iter().enumerate() {
-            candidates.push(split(lean, lean, 0)?);
-            if let Some(&rich) = corners.get(index + 1) {
-                let fits = |bytes| Ok(space(&split(lean, rich, bytes)?) <= budget);
-                candidates.push(split(lean, rich, most_that_fits(self.slot_bytes, fits)?)?);
+        for (index, &lower) in corners.iter().enumerate() {
+            candidates.push(split(lower, lower, 0)?);
+            if let Some(&upper) = corners.get(index + 1) {
+                let fits = |bytes| Ok(space(&split(lower, upper, bytes)?) <= budget);
+                candidates.push(split(lower, upper, most_that_fits(self.slot_bytes, fits)?)?);
             }
         }
         let least = candidates.iter().map(space).min().unwrap_or_default();

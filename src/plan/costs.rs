@@ -115,7 +115,8 @@ pub(crate) fn of(arrangement: &Arrangement, keys: u32) -> (Costs, Vec<TierSurvey
     let feed = tiers.feed_bytes(FeedKind::ForKeys) + arrangement.catalog_bytes;
     let typical = median(units);
     let (typical_tier, typical_slots) = arrangement.place_of(typical);
-    let typical_tier = Some(&tiers[typical_tier]).filter(|tier| !tier.is_pinned());
+    let typical_tier = &tiers[typical_tier];
+    let typical_slots = if typical_tier.is_pinned() { 0 } else { typical_slots.len() as u64 };
     let crowd = |class: &Class| if tiers[0].private() { class.units } else { 1 };
     let costs = Costs {
         file: whole(units.iter().map(|unit| unit.chance * unit.bytes as f64).sum()),
@@ -129,7 +130,7 @@ pub(crate) fn of(arrangement: &Arrangement, keys: u32) -> (Costs, Vec<TierSurvey
         key_feed: if tiers.needs_keys() { feed } else { 0 },
         requests_per_feed: whole((u64::from(tiers[0].users()) * keys) as f64 / busiest).max(1),
         typical_file: typical.bytes,
-        typical_slots: typical_tier.map_or(0, |t| t.slot_bytes() * typical_slots.len() as u64),
+        typical_slots: typical_tier.slot_bytes() * typical_slots,
         smallest_crowd: classes.values().map(crowd).min(),
     };
     (costs, surveys)
@@ -174,21 +175,24 @@ fn binomial(trials: usize, chance: f64) -> impl Iterator<Item = (usize, f64)> {
 fn unicast(units: &[Unit], mut cache_bytes: u64) -> f64 {
     let mut likeliest_first: Vec<&Unit> = units.iter().collect();
     likeliest_first.sort_by(|a, b| b.chance.total_cmp(&a.chance));
-    let sent = |unit: &Unit| {
+    let mut sent = 0.0;
+    for unit in likeliest_first {
         let held = unit.bytes.min(cache_bytes);
         cache_bytes -= held;
-        unit.chance * (unit.bytes - held) as f64
-    };
-    likeliest_first.into_iter().map(sent).sum()
+        sent += unit.chance * (unit.bytes - held) as f64;
+    }
+    sent
 }
 
 fn median(units: &[Unit]) -> &Unit {
     let mut by_size: Vec<&Unit> = units.iter().collect();
     by_size.sort_by_key(|unit| unit.bytes);
     let mut below = 0.0;
-    let halfway = |unit: &&Unit| {
+    for unit in by_size {
         below += unit.chance;
-        below > 0.5 - 1e-9
-    };
-    by_size.into_iter().find(halfway).expect("the chances add up to 1")
+        if below > 0.5 - 1e-9 {
+            return unit;
+        }
+    }
+    unreachable!("the chances add up to 1")
 }

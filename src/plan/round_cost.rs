@@ -17,6 +17,13 @@ pub(crate) struct RoundCost {
     coded: Vec<CodedPart>,
 }
 
+/// One user's demand for one slot, counted within the tier.
+#[cfg_attr(not(feature = "logs"), allow(dead_code, reason = "only a replay needs it"))]
+pub(crate) struct Query {
+    pub(crate) user: u32,
+    pub(crate) slot: u32,
+}
+
 struct CodedPart {
     part: Part,
     #[cfg_attr(not(feature = "logs"), allow(dead_code, reason = "only a replay needs it"))]
@@ -36,10 +43,12 @@ impl RoundCost {
     pub(crate) fn of_tiers(arrangement: &Arrangement) -> Vec<Self> {
         let slots = |layout: &Layout| if layout.private() { 0 } else { layout.slots() as usize };
         let mut chances: Vec<_> = arrangement.tiers.iter().map(|t| vec![0.0; slots(t)]).collect();
-        for unit in arrangement.units.iter().filter(|_| !arrangement.tiers[0].private()) {
-            let (tier, slots) = arrangement.place_of(unit);
-            for slot in slots {
-                chances[tier][slot as usize] += unit.chance;
+        if !arrangement.tiers[0].private() {
+            for unit in &arrangement.units {
+                let (tier, slots) = arrangement.place_of(unit);
+                for slot in slots {
+                    chances[tier][slot as usize] += unit.chance;
+                }
             }
         }
         arrangement.tiers.iter().zip(chances).map(|(tier, slots)| Self::new(tier, &slots)).collect()
@@ -50,18 +59,22 @@ impl RoundCost {
             return Self { frame: 0.0, opening: 0.0, query: 0.0, coded: Vec::new() };
         }
         let Framing { frame, opening, query } = Framing::of(layout);
-        let is_coded = |part: &&Part| part.scheme().design().query != QueryKind::Blank;
-        let (coded, uncoded): (Vec<&Part>, Vec<_>) = layout.parts().iter().partition(is_coded);
-        let sent_once = |part: &&Part| Framing::round(part, part.size.full_round_record());
-        let opening = opening as f64 + uncoded.iter().map(sent_once).sum::<u64>() as f64;
+        let mut coded = Vec::new();
+        let mut sent_once = 0;
+        for part in layout.parts() {
+            if part.scheme().design().query == QueryKind::Blank {
+                sent_once += Framing::round(part, part.size.full_round_record());
+            } else {
+                let seating = scheme::code(&part.size).seating();
+                coded.push(CodedPart { part: *part, seating, rounds: vec![0.0] });
+            }
+        }
+        let opening = opening as f64 + sent_once as f64;
 
         let total: f64 = slot_chances.iter().sum();
         let mut ranks = Ranks::new(layout.system, slot_chances.iter().map(|chance| chance / total));
-        let seating = |part: &Part| scheme::code(&part.size).seating();
-        let start =
-            |part: &Part| CodedPart { part: *part, seating: seating(part), rounds: vec![0.0] };
-        let mut coded: Vec<_> = coded.into_iter().map(start).collect();
-        for _ in 0..if coded.is_empty() { 0 } else { most_seats(layout.system) } {
+        let seats = if coded.is_empty() { 0 } else { most_seats(layout.system) };
+        for _ in 0..seats {
             ranks.add_query();
             for CodedPart { part, rounds, .. } in &mut coded {
                 rounds.push(ranks.mean(&part.size, |blocks| Framing::round(part, blocks) as f64));
@@ -80,10 +93,10 @@ impl RoundCost {
         self.frame + self.opening + slots as f64 * self.round(users)
     }
 
-    /// The mean bytes, and the rounds, of the broadcast for these users and slots.
+    /// The mean bytes, and the rounds, of the broadcast for these queries.
     #[cfg_attr(not(feature = "logs"), allow(dead_code, reason = "only a replay needs it"))]
-    pub(crate) fn serve(&self, queries: &[(u32, u32)]) -> (f64, usize) {
-        let users: Vec<u32> = queries.iter().map(|&(user, _)| user).collect();
+    pub(crate) fn serve(&self, queries: &[Query]) -> (f64, usize) {
+        let users: Vec<u32> = queries.iter().map(|query| query.user).collect();
         let mut bytes = self.frame + self.opening + queries.len() as f64 * self.query;
         let mut most_rounds = 1;
         for coded in &self.coded {
@@ -95,7 +108,7 @@ impl RoundCost {
                     coded.round(members.len())
                 } else {
                     // With no pads, the rank is the number of distinct slots.
-                    let slots: BTreeSet<u32> = members.iter().map(|&at| queries[at].1).collect();
+                    let slots: BTreeSet<u32> = members.iter().map(|&at| queries[at].slot).collect();
                     Framing::round(&coded.part, size.round_record(slots.len())) as f64
                 };
             }

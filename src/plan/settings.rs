@@ -113,7 +113,7 @@ impl Settings {
     }
 
     /// The keys of each tier that a cache must be able to hold, if it is to ask for any file.
-    pub(super) fn room_for_keys(&self, survey: &Survey) -> u32 {
+    pub(super) fn keys_to_hold(&self, survey: &Survey) -> u32 {
         self.keys.max(survey.largest_file_slots).max(1)
     }
 

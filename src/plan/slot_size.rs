@@ -28,19 +28,29 @@ fn suggest(sizes: &[u64], current: &Survey) -> Option<u64> {
     let helpful = |bytes: u64| {
         // Rounded up to a number of KiB or MiB that is short to type.
         let bytes = bytes.next_multiple_of(1024u64.pow((bytes / 24).max(1).ilog(1024)));
-        let survey = best_fit(sizes, bytes).ok().filter(|_| bytes <= current.library_bytes)?.survey;
-        let helps = survey.padding() <= MUCH_PADDING / 2.0;
-        Some((bytes, cost(&survey))).filter(|&(_, it)| helps && it <= NO_DEARER * cost(current))
+        if bytes > current.library_bytes {
+            return None;
+        }
+        let survey = best_fit(sizes, bytes).ok()?.survey;
+        let its_cost = cost(&survey);
+        let helps = survey.padding() <= MUCH_PADDING / 2.0 && its_cost <= NO_DEARER * cost(current);
+        if helps { Some((bytes, its_cost)) } else { None }
     };
     let largest = sizes.iter().copied().max().unwrap_or(0).max(1);
-    let whole = [0, 1, 2, 3, 4].map(|percent| (largest * (100 + percent)).div_ceil(100));
-    let cut = || {
-        let parts = [2, 3, 4, 5, 6, 8, 16, 32, 64].into_iter();
-        let helpful: Vec<_> = parts.filter_map(|parts| helpful(largest.div_ceil(parts))).collect();
-        let least = helpful.iter().map(|&(_, cost)| cost).reduce(f64::min)?;
-        helpful.into_iter().find(|&(_, cost)| cost <= NO_DEARER * least)
-    };
-    whole.into_iter().find_map(helpful).or_else(cut).map(|(bytes, _)| bytes)
+    for percent in 100..=104 {
+        if let Some((bytes, _)) = helpful((largest * percent).div_ceil(100)) {
+            return Some(bytes);
+        }
+    }
+    let mut cutting = Vec::new();
+    for slots in [2, 3, 4, 5, 6, 8, 16, 32, 64] {
+        if let Some(candidate) = helpful(largest.div_ceil(slots)) {
+            cutting.push(candidate);
+        }
+    }
+    let least = cutting.iter().map(|&(_, cost)| cost).reduce(f64::min)?;
+    let (bytes, _) = cutting.into_iter().find(|&(_, cost)| cost <= NO_DEARER * least)?;
+    Some(bytes)
 }
 
 #[cfg(test)]

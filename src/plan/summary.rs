@@ -47,7 +47,7 @@ impl Plan {
             Memory::Cache(size) => footprint(keys) <= size.of(survey.library_bytes),
             Memory::T(_) => true,
         };
-        let enough = settings.room_for_keys(survey);
+        let enough = settings.keys_to_hold(survey);
         let keys = if settings.keys_for_any_file && fits(enough) { enough } else { settings.keys };
         let (costs, tier_surveys) = costs::of(arrangement, keys);
 

@@ -4,12 +4,13 @@
 //! same catalog. Its floating point keeps to the operations that every machine rounds alike.
 
 mod allot;
-mod ladder;
 mod model;
 mod search;
+mod sorted_units;
 
-use self::allot::Allowance;
-use self::model::{Model, Outline};
+use self::allot::{Allotment, Allowance};
+use self::model::{Model, TierShape};
+use self::search::Candidate;
 use super::{Memory, Settings, budget, popularity, slot_size};
 use crate::catalog::layout::Layout;
 use crate::catalog::tiers::Tiers;
@@ -50,7 +51,7 @@ impl Arrangement {
         let grouping = Grouping { bundles, pin_patterns, bundle_patterns, one_per_slot };
         let problem =
             Problem { files, units: &units, grouping: &grouping, settings, library_bytes };
-        let Answer { files, survey, tiers, catalog_bytes, .. } =
+        let Solution { files, survey, tiers, catalog_bytes, .. } =
             if settings.is_plain() { problem.plain()? } else { problem.best()? };
         Ok(Self { files, units, grouping, survey, tiers, catalog_bytes })
     }
@@ -115,43 +116,48 @@ struct Problem<'a> {
     library_bytes: u64,
 }
 
-struct Answer {
+struct Solution {
     files: Vec<CatalogFile>,
     survey: Survey,
     tiers: Tiers,
     catalog_bytes: u64,
-    /// An estimate of a request's traffic, for comparing answers.
+    /// An estimate of a request's traffic, for comparing solutions.
     cost: f64,
 }
 
 impl Problem<'_> {
     /// One tier, and nothing pinned or bundled.
-    fn plain(&self) -> Result<Answer> {
+    fn plain(&self) -> Result<Solution> {
         let sizes: Vec<u64> = self.files.iter().map(|&(_, size)| size).collect();
         let Packed { survey, extents } = slot_size::advised(&sizes, self.settings.packing)?;
         let files = self.listed(extents);
         let catalog_bytes = self.catalog_bytes(&files, survey.slots, None)?;
         let tiers = Tiers::single(budget::layout(self.settings, &survey, catalog_bytes)?);
-        Ok(Answer { files, survey, tiers, catalog_bytes, cost: 0.0 })
+        Ok(Solution { files, survey, tiers, catalog_bytes, cost: 0.0 })
     }
 
-    fn best(&self) -> Result<Answer> {
-        let room = self.ceiling().map(|ceiling| {
+    fn best(&self) -> Result<Solution> {
+        let spare_bytes = self.ceiling().map(|ceiling| {
             let pinned = self.units.iter().filter(|unit| unit.pinned).map(|unit| unit.bytes);
             ceiling.saturating_sub(pinned.sum::<u64>() + self.rough_overhead())
         });
-        let mut best: Option<Result<Answer>> = None;
-        for (estimate, division) in search::divisions(self.units, self.settings, room) {
-            let to_beat = best.iter().flatten().next().map(|answer| answer.cost);
-            if to_beat.is_some_and(|cost| cost <= ESTIMATES_ERR * estimate) {
+        let mut best: Option<Solution> = None;
+        let mut refusal = None;
+        for Candidate { estimate, division } in
+            search::divisions(self.units, self.settings, spare_bytes)
+        {
+            if best.as_ref().is_some_and(|best| best.cost <= ESTIMATES_ERR * estimate) {
                 break;
             }
-            let next = self.work_out(&division);
-            if to_beat.is_none_or(|cost| next.as_ref().is_ok_and(|next| next.cost < cost)) {
-                best = Some(next);
+            match self.work_out(&division) {
+                Ok(next) if best.as_ref().is_none_or(|best| next.cost < best.cost) => {
+                    best = Some(next)
+                }
+                Ok(_) => {}
+                Err(error) => refusal = Some(error),
             }
         }
-        best.expect("one tier is always among the divisions")
+        best.ok_or_else(|| refusal.expect("one tier is always among the divisions"))
     }
 
     fn ceiling(&self) -> Option<u64> {
@@ -167,24 +173,24 @@ impl Problem<'_> {
         bound + 8 * budget::DISK_BLOCK
     }
 
-    fn work_out(&self, division: &[Vec<usize>]) -> Result<Answer> {
+    fn work_out(&self, division: &[Vec<usize>]) -> Result<Solution> {
         let settings = self.settings;
         let mut extents = vec![Vec::new(); self.files.len()];
         let mut surveys = Vec::new();
-        let mut outlines = Vec::new();
+        let mut shapes = Vec::new();
         let mut slots = 0;
         for members in division {
             let members: Vec<&Unit> = members.iter().map(|&unit| &self.units[unit]).collect();
-            let Packed { survey, extents: places } = self.pack(&members)?;
+            let Packed { survey, extents: packed } = self.pack(&members)?;
             let mut demand = 0.0;
-            for (unit, mut place) in members.into_iter().zip(places) {
-                demand += unit.chance * place.len() as f64;
-                for extent in &mut place {
+            for (unit, mut own) in members.into_iter().zip(packed) {
+                demand += unit.chance * own.len() as f64;
+                for extent in &mut own {
                     extent.slot += slots;
                 }
-                self.lay(unit, place, &mut extents);
+                self.lay(unit, own, &mut extents);
             }
-            outlines.push(Outline { slots: survey.slots, slot_bytes: survey.slot_bytes, demand });
+            shapes.push(TierShape { slots: survey.slots, slot_bytes: survey.slot_bytes, demand });
             slots += survey.slots;
             limits::SLOTS.check(slots.into(), Advice::LargerSlots)?;
             surveys.push(survey);
@@ -194,14 +200,15 @@ impl Problem<'_> {
         let survey = self.survey(&surveys, pinned.as_ref());
         let files = self.listed(extents);
         let catalog_bytes = self.catalog_bytes(&files, survey.slots, Some(division.len() + 1))?;
-        let keys = settings.room_for_keys(&survey);
-        let room = Allowance { ceiling: self.ceiling(), keys, catalog_bytes, pinned };
-        let (tiers, traffic) = allot::allot(&Model::new(settings, keys), &outlines, &room)?;
+        let keys = settings.keys_to_hold(&survey);
+        let allowance = Allowance { ceiling: self.ceiling(), keys, catalog_bytes, pinned };
+        let Allotment { tiers, traffic } =
+            allot::allot(&Model::new(settings, keys), &shapes, &allowance)?;
         for (tier, survey) in tiers.iter().zip(&surveys) {
             servable::check(tier, survey)?;
         }
-        let cost = traffic * search::handicap(settings.tiers, division.len());
-        Ok(Answer { files, survey, tiers, catalog_bytes, cost })
+        let cost = traffic * search::penalty(settings.tiers, division.len());
+        Ok(Solution { files, survey, tiers, catalog_bytes, cost })
     }
 
     fn pack(&self, members: &[&Unit]) -> Result<Packed> {
@@ -210,7 +217,8 @@ impl Problem<'_> {
             Packing::SlotSize(size) if size.of(self.library_bytes) > 0 => {
                 let slot_bytes = size.of(self.library_bytes);
                 let bundles = members.iter().filter_map(|u| Some((u.bytes, u.bundle.as_ref()?)));
-                if let Some((bytes, name)) = bundles.max().filter(|&(bytes, _)| bytes > slot_bytes)
+                if let Some((bytes, name)) = bundles.max()
+                    && bytes > slot_bytes
                 {
                     let reason = format!(
                         "the bundle \"{name}\" has {}, and must lie in one slot of {}",
@@ -227,14 +235,14 @@ impl Problem<'_> {
     }
 
     /// Gives a unit's files their extents. Those of a bundle follow one another.
-    fn lay(&self, unit: &Unit, mut place: Vec<Extent>, extents: &mut [Vec<Extent>]) {
+    fn lay(&self, unit: &Unit, mut own: Vec<Extent>, extents: &mut [Vec<Extent>]) {
         for &file in &unit.files {
-            extents[file] = place.clone();
-            place[0].offset += self.files[file].1;
+            extents[file] = own.clone();
+            own[0].offset += self.files[file].1;
         }
     }
 
-    /// Lays the units that have no place yet end to end in one slot, and returns its layout.
+    /// Lays the units that have no extents yet end to end in one slot, and returns its layout.
     fn pin_the_rest(&self, slot: u32, extents: &mut [Vec<Extent>]) -> Result<Option<Layout>> {
         let mut end = None;
         for unit in self.units {
@@ -245,7 +253,8 @@ impl Problem<'_> {
             }
         }
         let system = self.settings.checked_system(1)?;
-        end.map(|bytes| Layout::pinned(system, bytes)).transpose()
+        let Some(bytes) = end else { return Ok(None) };
+        Ok(Some(Layout::pinned(system, bytes)?))
     }
 
     fn survey(&self, tiers: &[Survey], pinned: Option<&Layout>) -> Survey {
@@ -263,13 +272,11 @@ impl Problem<'_> {
     }
 
     fn listed(&self, extents: Vec<Vec<Extent>>) -> Vec<CatalogFile> {
-        let unhashed = |((name, size), extents): (&(Name, u64), _)| CatalogFile {
-            name: name.clone(),
-            size: *size,
-            blake3: [0; 32],
-            extents,
-        };
-        self.files.iter().zip(extents).map(unhashed).collect()
+        let mut files = Vec::with_capacity(self.files.len());
+        for ((name, size), extents) in self.files.iter().zip(extents) {
+            files.push(CatalogFile { name: name.clone(), size: *size, blake3: [0; 32], extents });
+        }
+        files
     }
 
     /// `tiers` is `None` for a plain catalog, which does not list them.

@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 use std::iter;
 
-use crate::plan::hull::{self, Place};
+use crate::plan::hull::{self, Position};
 use crate::plan::rank::{Ranks, most_seats};
 use crate::plan::{Memory, Settings, budget};
 use crate::scheme::{Demands, Dimensions, QueryKind};
@@ -22,7 +22,7 @@ const KEY_OVERHEAD: f64 = 2500.0;
 
 /// A tier, as far as its costs go.
 #[derive(Clone, Copy)]
-pub(super) struct Outline {
+pub(super) struct TierShape {
     pub(super) slots: u32,
     pub(super) slot_bytes: u64,
     /// The slots of this tier that the average request asks for.
@@ -39,7 +39,7 @@ struct Corner {
 
 pub(super) struct Model<'a> {
     settings: &'a Settings,
-    /// The keys of each tier that a cache needs room for.
+    /// The keys of each tier that a cache must be able to hold.
     keys: u32,
     /// By the number of slots.
     corners: HashMap<u32, Vec<Corner>>,
@@ -53,25 +53,25 @@ impl<'a> Model<'a> {
     }
 
     /// The memory and the traffic of the tier's useful points, by rising memory.
-    pub(super) fn points(&self, tier: Outline) -> Result<Vec<(Place, Dimensions)>> {
+    pub(super) fn points(&self, tier: TierShape) -> Result<Vec<(Position, Dimensions)>> {
         let corners = self.corners(tier.slots)?;
         let useful = self.useful(&corners, tier).into_iter();
-        Ok(useful.map(|corner| (self.place(&corner, tier), corner.size)).collect())
+        Ok(useful.map(|corner| (self.position(&corner, tier), corner.size)).collect())
     }
 
-    /// As [`points`](Self::points), but from those of a tier of about this outline, which are
+    /// As [`points`](Self::points), but from those of a tier of about this shape, which are
     /// remembered. There are none if the tier cannot run.
-    pub(super) fn rough_points(&mut self, tier: Outline) -> Vec<Place> {
+    pub(super) fn rough_points(&mut self, tier: TierShape) -> Vec<Position> {
         let slots = tier.slots.next_multiple_of(1 << tier.slots.ilog2().saturating_sub(3));
         let slot_bytes = 1 << tier.slot_bytes.min(limits::SUBFILES.most * 4).ilog2();
         if !self.corners.contains_key(&slots) {
             self.corners.insert(slots, self.corners(slots).unwrap_or_default());
         }
         if !self.useful.contains_key(&(slots, slot_bytes)) {
-            let similar = Outline { slots, slot_bytes, demand: 1.0 };
+            let similar = TierShape { slots, slot_bytes, demand: 1.0 };
             self.useful.insert((slots, slot_bytes), self.useful(&self.corners[&slots], similar));
         }
-        self.useful[&(slots, slot_bytes)].iter().map(|corner| self.place(corner, tier)).collect()
+        self.useful[&(slots, slot_bytes)].iter().map(|corner| self.position(corner, tier)).collect()
     }
 
     fn corners(&self, slots: u32) -> Result<Vec<Corner>> {
@@ -81,30 +81,33 @@ impl<'a> Model<'a> {
             Memory::T(t) => vec![Dimensions::new(system, scheme.unwrap_or_default(), t)?],
             Memory::Cache(_) => budget::corners(system, scheme, u64::MAX)?,
         };
-        let [alone, full] = [1, most_seats(system)].map(|queries| {
+        let ranks_of = |queries| {
             let evenly = iter::repeat_n(1.0 / f64::from(slots), slots as usize);
             let mut ranks = Ranks::new(system, evenly);
             for _ in 0..queries {
                 ranks.add_query();
             }
             ranks
-        });
+        };
+        let alone = ranks_of(1);
+        let full = ranks_of(most_seats(system));
         let corner = |size: Dimensions| {
-            let [alone, full] = [&alone, &full].map(|ranks| ranks.mean(&size, |sent| sent as f64));
+            let alone = alone.mean(&size, |sent| sent as f64);
+            let full = full.mean(&size, |sent| sent as f64);
             Corner { size, blocks: alone.midpoint(full / f64::from(system.active)) }
         };
         Ok(sizes.into_iter().map(corner).collect())
     }
 
-    fn useful(&self, corners: &[Corner], tier: Outline) -> Vec<Corner> {
+    fn useful(&self, corners: &[Corner], tier: TierShape) -> Vec<Corner> {
         let chosen = matches!(self.settings.memory, Memory::T(_));
         let coarse = |corner: &&Corner| chosen || corner.size.subfiles as u64 <= tier.slot_bytes;
-        let placed =
-            corners.iter().filter(coarse).map(|corner| (self.place(corner, tier), *corner));
-        hull::descent(placed.collect()).into_iter().map(|(_, corner)| corner).collect()
+        let points =
+            corners.iter().filter(coarse).map(|corner| (self.position(corner, tier), *corner));
+        hull::lower_hull(points.collect()).into_iter().map(|(_, corner)| corner).collect()
     }
 
-    fn place(&self, Corner { size, blocks }: &Corner, tier: Outline) -> Place {
+    fn position(&self, Corner { size, blocks }: &Corner, tier: TierShape) -> Position {
         let slots = f64::from(tier.slots);
         let system = size.system;
         let block = tier.slot_bytes.div_ceil(size.subfiles as u64) as f64;
@@ -128,7 +131,7 @@ impl<'a> Model<'a> {
 
 /// The steps from each tier's points to its next, as a tier and the index of the point that the
 /// step reaches. Those that save the most traffic for each byte of memory come first.
-pub(super) fn steps(tiers: &[Vec<Place>]) -> Vec<(usize, usize)> {
+pub(super) fn steps(tiers: &[Vec<Position>]) -> Vec<(usize, usize)> {
     let mut steps = Vec::new();
     for (tier, points) in tiers.iter().enumerate() {
         // A tier's steps must stay in order, even where rounding bends its curve.

@@ -104,9 +104,9 @@ impl Tradeoff {
         Ok(match corners[affordable.saturating_sub(1)..] {
             [] => return Err(Error::invalid("a slot needs at least one byte")),
             [last] => self.mix(&[(last, BigRational::one())]),
-            [lean, rich, ..] => {
-                let share = (budget - memory(lean)) / (memory(rich) - memory(lean));
-                self.mix(&[(lean, BigRational::one() - &share), (rich, share)])
+            [lower, upper, ..] => {
+                let share = (budget - memory(lower)) / (memory(upper) - memory(lower));
+                self.mix(&[(lower, BigRational::one() - &share), (upper, share)])
             }
         })
     }

@@ -1,22 +1,29 @@
 //! Lower bounds on the load. Each is a line R >= intercept - slope M, and holds even for a server
 //! that knows at placement who will be active.
 
-use crate::plan::hull::{self, Place};
+use crate::plan::hull::{self, Position};
 use crate::scheme::System;
 
 /// The corners of the highest of the bounds, from no memory to no load.
-pub(super) fn corners(system: &System) -> Vec<Place> {
+pub(super) fn corners(system: &System) -> Vec<Position> {
     let active = u64::from(system.active);
     let slots = u64::from(system.slots);
-    let private = with_privacy(active, slots).filter(|_| system.private);
-    let lines = without_privacy(active, slots).into_iter().chain(private);
+    let mut lines = without_privacy(active, slots);
+    if system.private {
+        lines.extend(with_privacy(active, slots));
+    }
     // The lines that are ever highest are the corners of this hull, and meet at its slopes.
-    let lines = hull::corners(lines.map(|Line { intercept, slope }| (slope, -intercept)));
-    let meetings = lines.windows(2).rev().map(|pair| {
+    let lines =
+        hull::corners(lines.into_iter().map(|Line { intercept, slope }| (slope, -intercept)));
+    let mut corners = Vec::new();
+    if let Some(steepest) = lines.last() {
+        corners.push((0.0, -steepest.1));
+    }
+    for pair in lines.windows(2).rev() {
         let memory = -hull::slope(pair[0], pair[1]);
-        (memory, (-pair[0].1 - pair[0].0 * memory).max(0.0))
-    });
-    lines.last().map(|steepest| (0.0, -steepest.1)).into_iter().chain(meetings).collect()
+        corners.push((memory, (-pair[0].1 - pair[0].0 * memory).max(0.0)));
+    }
+    corners
 }
 
 struct Line {

@@ -27,7 +27,7 @@ pub use exact::Exact;
 pub use points::{Curve, Point};
 
 use super::Settings;
-use super::hull::{self, Place};
+use super::hull::{self, Position};
 use crate::Result;
 use crate::scheme::{Scheme, System};
 
@@ -77,13 +77,16 @@ impl Tradeoff {
 
 /// Load as a falling, convex function of memory, in floating point.
 #[derive(Clone, Debug)]
-pub struct Envelope(Vec<Place>);
+pub struct Envelope(Vec<Position>);
 
 impl Envelope {
     /// The load with a cache of `memory` slots.
     pub fn load_at(&self, memory: f64) -> f64 {
         let next = self.0.partition_point(|corner| corner.0 <= memory).max(1);
         let from = self.0[next - 1];
-        self.0.get(next).map_or(from.1, |&to| from.1 + (memory - from.0) * hull::slope(from, to))
+        match self.0.get(next) {
+            Some(&to) => from.1 + (memory - from.0) * hull::slope(from, to),
+            None => from.1,
+        }
     }
 }

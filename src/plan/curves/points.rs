@@ -81,19 +81,22 @@ impl Tradeoff {
         let mut evaluator = Evaluator::default();
         let point = |&t: &u64| self.point(scheme, t, &formulas, &mut evaluator);
         let points: Vec<Point> = wanted.iter().filter_map(point).collect();
-        let omitted = (points.len() as u64 <= last - first).then(|| match last {
-            _ if last <= LISTED_IN_FULL => {
-                "the points whose values exceed 600 digits are not listed".into()
-            }
-            _ if last <= HIGHEST_LISTED => {
-                format!("t goes up to {last}, so only the ends are listed")
-            }
-            _ => format!(
+        let is_whole = points.len() as u64 > last - first;
+        let omitted = if is_whole { None } else { Some(self.why_omitted(last)) };
+        Curve { scheme, points, highest_t: last, omitted }
+    }
+
+    fn why_omitted(&self, highest_t: u64) -> String {
+        if highest_t <= LISTED_IN_FULL {
+            "the points whose values exceed 600 digits are not listed".into()
+        } else if highest_t <= HIGHEST_LISTED {
+            format!("t goes up to {highest_t}, so only the ends are listed")
+        } else {
+            format!(
                 "t goes past 10^15, so only the start is listed; the end is memory {} and load 0",
                 u64::from(self.system.slots) * u64::from(self.keys)
-            ),
-        });
-        Curve { scheme, points, highest_t: last, omitted }
+            )
+        }
     }
 
     /// `None` if its values are too long.

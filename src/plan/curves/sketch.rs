@@ -92,7 +92,9 @@ fn ln_binomial(n: u64, k: u64) -> f64 {
         return (0..k).map(|i| ((n - i) as f64 / (i + 1) as f64).ln()).sum();
     }
     // Stirling's series, arranged so that no large terms cancel.
-    let (n, k, rest) = (n as f64, k as f64, (n - k) as f64);
+    let rest = (n - k) as f64;
+    let n = n as f64;
+    let k = k as f64;
     k * (n / k).ln() - rest * (-k / n).ln_1p()
         + (n / (TAU * k * rest)).ln() / 2.0
         + (1.0 / n - 1.0 / k - 1.0 / rest) / 12.0

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 
 use super::load::Load;
 use crate::plan::Arrangement;
-use crate::plan::round_cost::RoundCost;
+use crate::plan::round_cost::{Query, RoundCost};
 
 /// What the origin has sent. Times are in milliseconds from the first request.
 pub(super) struct Sent {
@@ -102,7 +102,7 @@ impl<'a> Origin<'a> {
             if let Some((_, unit)) = requests.pop_front() {
                 self.waiting.remove(&(edge, unit));
                 let (_, slots) = self.arrangement.place_of(&self.arrangement.units[unit]);
-                queries.extend(slots.map(|slot| (edge + 1, slot)));
+                queries.extend(slots.map(|slot| Query { user: edge + 1, slot }));
             }
             !requests.is_empty()
         });

@@ -6,8 +6,14 @@ use lru::LruCache;
 
 pub(super) struct LruEdges {
     disk_bytes: u64,
-    /// Each edge's files with their sizes, and the sum of those.
-    edges: HashMap<u32, (LruCache<usize, u64>, u64)>,
+    edges: HashMap<u32, Edge>,
+}
+
+struct Edge {
+    /// Their sizes.
+    files: LruCache<usize, u64>,
+    /// The sum of those.
+    held: u64,
 }
 
 impl LruEdges {
@@ -17,7 +23,8 @@ impl LruEdges {
 
     /// Serves a request, and says whether the edge had the file.
     pub(super) fn serve(&mut self, edge: u32, file: usize, bytes: u64) -> bool {
-        let (files, held) = self.edges.entry(edge).or_insert_with(|| (LruCache::unbounded(), 0));
+        let empty = || Edge { files: LruCache::unbounded(), held: 0 };
+        let Edge { files, held } = self.edges.entry(edge).or_insert_with(empty);
         if files.get(&file).is_some() {
             return true;
         }

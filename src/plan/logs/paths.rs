@@ -1,5 +1,6 @@
 //! From the target of a request to a file of the library.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
 use percent_encoding::percent_decode;
@@ -16,7 +17,9 @@ const DEEPEST_PREFIX: usize = 8;
 pub(super) fn path_of(target: &[u8]) -> Vec<u8> {
     let mut path = target.split(|byte| b"?#".contains(byte)).next().unwrap_or_default();
     // A request to a proxy names the host too.
-    if let Some(at) = path.windows(3).position(|mark| mark == b"://").filter(|_| path[0] != b'/') {
+    if !path.starts_with(b"/")
+        && let Some(at) = path.windows(3).position(|mark| mark == b"://")
+    {
         path = &path[at + 3..];
         path = &path[path.iter().position(|&byte| byte == b'/').unwrap_or(path.len())..];
     }
@@ -39,15 +42,18 @@ pub(super) fn path_of(target: &[u8]) -> Vec<u8> {
 fn unescaped(mut text: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(text.len());
     loop {
-        let mut byte = [0];
-        (byte[0], text) = match text {
+        let mut decoded = [0];
+        let (byte, rest) = match text {
             [] => return bytes,
-            [b'\\', b'x', a, b, rest @ ..] if hex::decode_to_slice([*a, *b], &mut byte).is_ok() => {
-                (byte[0], rest)
+            [b'\\', b'x', a, b, rest @ ..]
+                if hex::decode_to_slice([*a, *b], &mut decoded).is_ok() =>
+            {
+                (decoded[0], rest)
             }
             [b'\\', plain @ (b'\\' | b'"'), rest @ ..] | [plain, rest @ ..] => (*plain, rest),
         };
-        bytes.push(byte[0]);
+        bytes.push(byte);
+        text = rest;
     }
 }
 
@@ -60,12 +66,15 @@ impl Finder {
             || names.iter().zip(0..).map(|(name, at)| ([b"/", name.as_bytes()].concat(), at));
         let mut files: HashMap<Vec<u8>, u32> = paths().collect();
         for (path, file) in paths() {
-            composed(&path).map(|path| files.entry(path).or_insert(file));
+            if let Some(path) = composed(&path) {
+                files.entry(path).or_insert(file);
+            }
         }
         for page in INDEX_PAGES.map(|page| format!("/{page}")) {
             for (path, file) in paths() {
-                let folder = path.strip_suffix(page.as_bytes());
-                folder.map(|folder| files.entry(folder.to_vec()).or_insert(file));
+                if let Some(folder) = path.strip_suffix(page.as_bytes()) {
+                    files.entry(folder.to_vec()).or_insert(file);
+                }
             }
         }
         Self(files)
@@ -81,14 +90,17 @@ impl Finder {
     pub(super) fn likeliest_prefix<'a>(&self, paths: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
         let mut votes = BTreeMap::<&[u8], usize>::new();
         for path in paths {
+            // Any path at all would be the prefix of the library's own index page, so a prefix ends
+            // only before a slash, or is the whole of an empty path.
             let slashes = (0..path.len()).filter(|&at| path[at] == b'/').take(DEEPEST_PREFIX + 1);
-            // Any path at all would be the prefix of the library's own index page.
-            let prefixes = slashes.chain(path.is_empty().then_some(0)).map(|end| &path[..end]);
-            for prefix in prefixes.filter(|prefix| self.find(path, prefix).is_some()) {
-                *votes.entry(prefix).or_default() += 1;
+            let ends = if path.is_empty() { vec![0] } else { slashes.collect() };
+            for end in ends {
+                if self.find(path, &path[..end]).is_some() {
+                    *votes.entry(&path[..end]).or_default() += 1;
+                }
             }
         }
-        let best = votes.into_iter().min_by_key(|&(prefix, votes)| (!votes, prefix.len()));
+        let best = votes.into_iter().min_by_key(|&(prefix, votes)| (Reverse(votes), prefix.len()));
         best.map(|(prefix, _)| prefix.to_vec()).unwrap_or_default()
     }
 }

@@ -25,12 +25,12 @@ pub struct AccessLog {
     /// The files that were asked for.
     pub(super) names: Vec<Name>,
     /// In order of time, and never empty.
-    pub(super) hits: Vec<Hit>,
+    pub(super) entries: Vec<Entry>,
     reading: Reading,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Hit {
+pub(super) struct Entry {
     /// Milliseconds since 1970.
     pub(super) time: i64,
     /// Clients count from 0, in the order of their first downloads in the log.
@@ -100,14 +100,14 @@ impl AccessLog {
             prefix: prefix.map(|prefix| paths::path_of(prefix.as_bytes())),
             waiting: Vec::new(),
             clients: HashMap::new(),
-            hits: Vec::new(),
+            entries: Vec::new(),
             reading: Reading::default(),
         };
         let failed = |cause| Error::io("read", &label, cause);
         let mut lines = Lines::new(log).map_err(failed)?;
         while let Some(line) = lines.next().map_err(failed)? {
             reader.take(line);
-            limits::LOG_REQUESTS.check(reader.hits.len() as u64, "use a part of the log")?;
+            limits::LOG_REQUESTS.check(reader.entries.len() as u64, "use a part of the log")?;
         }
         reader.finish(&names, &label)
     }
@@ -120,8 +120,8 @@ impl AccessLog {
     /// How often each file was asked for.
     pub fn popularity(&self) -> Popularity {
         let mut counts = vec![0; self.names.len()];
-        for hit in &self.hits {
-            counts[hit.file as usize] += 1;
+        for entry in &self.entries {
+            counts[entry.file as usize] += 1;
         }
         self.names.iter().zip(counts).collect()
     }
@@ -149,7 +149,7 @@ struct Reader {
     waiting: Vec<Download>,
     clients: HashMap<u64, u32>,
     /// Until the end, a file is an index into the whole library.
-    hits: Vec<Hit>,
+    entries: Vec<Entry>,
     reading: Reading,
 }
 
@@ -192,51 +192,53 @@ impl Reader {
             };
             let next = self.clients.len() as u32;
             let client = *self.clients.entry(client).or_insert(next);
-            self.hits.push(Hit { time: seconds * 1000, client, file, partial });
+            self.entries.push(Entry { time: seconds * 1000, client, file, partial });
         }
     }
 
     fn finish(mut self, library: &[&Name], label: &str) -> Result<AccessLog> {
         self.find_files();
-        let Self { mut hits, mut reading, prefix, clients, .. } = self;
+        let Self { mut entries, mut reading, prefix, clients, .. } = self;
         reading.prefix = escape(prefix.unwrap_or_default()) + "/";
         reading.clients = clients.len() as u32;
         drop(clients);
         // A server logs a request when it ends, but with the time when it began.
-        hits.sort_by_key(|hit| hit.time);
-        let [Hit { time: first, .. }, Hit { time: last, .. }] = match hits[..] {
-            [] => return Err(Error::damaged(label, why_useless(&reading))),
-            [first, ..] => [first, hits[hits.len() - 1]],
+        entries.sort_by_key(|entry| entry.time);
+        let Some(last) = entries.last() else {
+            return Err(Error::damaged(label, why_useless(&reading)));
         };
-        reading.seconds = ((last - first) / 1000) as u64;
+        reading.seconds = ((last.time - entries[0].time) / 1000) as u64;
 
-        let downloads = hits.len();
+        let downloads = entries.len();
         let mut last_read = HashMap::new();
-        hits.retain(|hit| {
-            let before = hit.partial.then(|| last_read.insert((hit.client, hit.file), hit.time));
-            before.flatten().is_none_or(|before| hit.time - before > SESSION)
+        entries.retain(|entry| {
+            if !entry.partial {
+                return true;
+            }
+            let before = last_read.insert((entry.client, entry.file), entry.time);
+            before.is_none_or(|before| entry.time - before > SESSION)
         });
-        reading.requests = hits.len() as u64;
-        reading.further_ranges = (downloads - hits.len()) as u64;
+        reading.requests = entries.len() as u64;
+        reading.further_ranges = (downloads - entries.len()) as u64;
         // The format has whole seconds. To leave a second's requests together would fill rounds
         // that in truth are not full.
-        for second in hits.chunk_by_mut(|a, b| a.time == b.time) {
+        for second in entries.chunk_by_mut(|a, b| a.time == b.time) {
             let count = second.len() as i64;
-            for (hit, index) in second.iter_mut().zip(0..) {
-                hit.time += 1000 * index / count;
+            for (entry, index) in second.iter_mut().zip(0..) {
+                entry.time += 1000 * index / count;
             }
         }
 
         let mut names = Vec::new();
         let mut numbers = vec![None; library.len()];
-        for hit in &mut hits {
-            let file = hit.file as usize;
-            hit.file = *numbers[file].get_or_insert_with(|| {
+        for entry in &mut entries {
+            let file = entry.file as usize;
+            entry.file = *numbers[file].get_or_insert_with(|| {
                 names.push(library[file].clone());
                 names.len() as u32 - 1
             });
         }
-        Ok(AccessLog { names, hits, reading })
+        Ok(AccessLog { names, entries, reading })
     }
 }
 
@@ -247,11 +249,14 @@ fn why_useless(reading: &Reading) -> String {
         (not_downloads, "not a GET with the status 200 or 206".to_owned()),
         (unknown_files, format!("for no file that the library has under {prefix}")),
     ];
-    let described = kinds.into_iter().filter_map(|(unused, why)| {
-        Some(format!("{} line(s), from line {}, are {why}", unused.count, unused.first_line?))
-    });
-    match described.collect::<Vec<_>>().join("; ") {
-        none if none.is_empty() => "it is empty".to_owned(),
-        kinds => format!("it has no download of any of the library's files: {kinds}"),
+    let mut described = Vec::new();
+    for (unused, why) in kinds {
+        if let Some(first) = unused.first_line {
+            described.push(format!("{} line(s), from line {first}, are {why}", unused.count));
+        }
     }
+    if described.is_empty() {
+        return "it is empty".to_owned();
+    }
+    format!("it has no download of any of the library's files: {}", described.join("; "))
 }

@@ -101,10 +101,10 @@ impl AccessLog {
         let find = |name| arrangement.files.binary_search_by(|file| file.name.cmp(name)).ok();
         let files: Vec<Option<usize>> = self.names.iter().map(find).collect();
         let arrivals = || {
-            self.hits.iter().filter_map(|hit| {
-                let time = (hit.time - self.hits[0].time) as u64;
-                let client = hit.client;
-                let file = files[hit.file as usize]?;
+            self.entries.iter().filter_map(|entry| {
+                let time = (entry.time - self.entries[0].time) as u64;
+                let client = entry.client;
+                let file = files[entry.file as usize]?;
                 Some(Arrival { time, client, edge: client % settings.users, file })
             })
         };
@@ -166,16 +166,19 @@ fn ask(
     let mut last_read = HashMap::new();
     for Arrival { time, client, edge, file } in arrivals {
         let index = unit_of[file];
-        let unit = &arrangement.units[unit_of[file]];
+        let unit = &arrangement.units[index];
         if arrangement.tiers[arrangement.place_of(unit).0].is_pinned() {
             pinned += 1;
             continue;
         }
         // One request brought the whole bundle that this client is playing.
-        let before = unit.bundle.as_ref().and_then(|_| last_read.insert((client, index), time));
-        if before.is_none_or(|before| time - before > SESSION as u64) {
-            origin.ask(time, edge, index);
+        if unit.bundle.is_some()
+            && let Some(before) = last_read.insert((client, index), time)
+            && time - before <= SESSION as u64
+        {
+            continue;
         }
+        origin.ask(time, edge, index);
     }
     pinned
 }

@@ -41,8 +41,11 @@ impl<'a> Lines<'a> {
             if ending == Some(b'\r') && self.text.fill_buf()?.starts_with(b"\n") {
                 self.text.consume(1);
             }
+            if ending.is_none() && len == 0 && self.line.is_empty() {
+                return Ok(None);
+            }
             if ending.is_some() || len == 0 {
-                return Ok((ending.is_some() || !self.line.is_empty()).then_some(&self.line));
+                return Ok(Some(&self.line));
             }
         }
     }

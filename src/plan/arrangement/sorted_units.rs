@@ -1,9 +1,9 @@
-//! Units in order of size, and the places where one tier may end and the next begin.
+//! Units in order of size, and the cuts at which one tier may end and the next begin.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::model::Outline;
+use super::model::TierShape;
 use crate::packing::units::Unit;
 
 /// With no more units than this, a tier may end after any of them.
@@ -13,9 +13,9 @@ const SIZE_STEPS: usize = 80;
 /// and this many over the units, for when their sizes are all much alike.
 const EVEN_STEPS: usize = 16;
 /// So many of the largest units may be pinned one by one.
-const GIANTS: usize = 12;
+const LARGEST_UNITS: usize = 12;
 
-pub(super) struct Ladder {
+pub(super) struct SortedUnits {
     /// Indices of units, by rising size.
     pub(super) units: Vec<usize>,
     sizes: Vec<u64>,
@@ -23,7 +23,7 @@ pub(super) struct Ladder {
     before: Vec<(u64, f64)>,
 }
 
-impl Ladder {
+impl SortedUnits {
     /// `members` are in order of size.
     pub(super) fn new(all: &[Unit], members: Vec<usize>) -> Self {
         let mut before = vec![(0, 0.0)];
@@ -40,20 +40,20 @@ impl Ladder {
     }
 
     /// The tier that a run of units would make. Its number of slots is an estimate if they share.
-    pub(super) fn outline(&self, run: &Range<usize>, shared: bool) -> Outline {
+    pub(super) fn shape(&self, run: &Range<usize>, shared: bool) -> TierShape {
         let sizes = &self.sizes[run.clone()];
         let slot_bytes = self.sizes[run.end - 1].max(1);
         let demand = self.before[run.end].1 - self.before[run.start].1;
         if !shared {
-            return Outline { slots: sizes.len() as u32, slot_bytes, demand };
+            return TierShape { slots: sizes.len() as u32, slot_bytes, demand };
         }
         // A unit of over half a slot opens one, and leaves a gap that may be too narrow for any other.
         let end_of = |most: u64| run.start + sizes.partition_point(|&size| size <= most);
         let small = end_of(slot_bytes / 2);
-        let roomy = end_of(slot_bytes - sizes[0]).max(small);
-        let gaps = (roomy - small) as u64 * slot_bytes - self.bytes(&(small..roomy));
+        let with_gap = end_of(slot_bytes - sizes[0]).max(small);
+        let gaps = (with_gap - small) as u64 * slot_bytes - self.bytes(&(small..with_gap));
         let rest = self.bytes(&(run.start..small)).saturating_sub(gaps).div_ceil(slot_bytes);
-        Outline { slots: ((run.end - small) as u32 + rest as u32).max(1), slot_bytes, demand }
+        TierShape { slots: ((run.end - small) as u32 + rest as u32).max(1), slot_bytes, demand }
     }
 
     /// The boundaries that are worth trying, in rising order, with both ends.
@@ -63,11 +63,19 @@ impl Ladder {
             return (0..=count).collect();
         }
         let mut cuts: BTreeSet<usize> = (0..=EVEN_STEPS).map(|i| count * i / EVEN_STEPS).collect();
-        for giants in 0..=GIANTS {
-            cuts.extend((0..3).filter_map(|tiers| count.checked_sub(giants + tiers * crowd)));
+        for largest in 0..=LARGEST_UNITS {
+            for tiers in 0..3 {
+                if let Some(cut) = count.checked_sub(largest + tiers * crowd) {
+                    cuts.insert(cut);
+                }
+            }
         }
-        let by_size = (1..).map(|coarseness| self.cuts_by_size(coarseness));
-        let by_size = { by_size }.find(|cuts| cuts.len() <= SIZE_STEPS).unwrap_or_default();
+        let mut coarseness = 1;
+        let mut by_size = self.cuts_by_size(coarseness);
+        while by_size.len() > SIZE_STEPS {
+            coarseness += 1;
+            by_size = self.cuts_by_size(coarseness);
+        }
         for cut in by_size {
             cuts.insert(cut);
             // A few units that stand well apart need smaller ones to make up their crowd.
@@ -81,10 +89,13 @@ impl Ladder {
 
     /// From the top down, a cut wherever the size has fallen by a further `coarseness` in 32.
     fn cuts_by_size(&self, coarseness: u64) -> Vec<usize> {
-        let lower = |&cut: &usize| {
+        let mut cuts = Vec::new();
+        let mut cut = self.sizes.len();
+        while cut > 0 && cuts.len() <= SIZE_STEPS {
+            cuts.push(cut);
             let floor = self.sizes[cut - 1] * 32 / (32 + coarseness);
-            Some(self.sizes.partition_point(|&size| size < floor)).filter(|&next| next > 0)
-        };
-        std::iter::successors(Some(self.sizes.len()), lower).take(SIZE_STEPS + 1).collect()
+            cut = self.sizes.partition_point(|&size| size < floor);
+        }
+        cuts
     }
 }
