@@ -119,8 +119,9 @@ impl Crowds {
         match settings.tiers {
             Tiering::One if self.fill_another_tier() => Some(SlotRemedy::Tiers),
             Tiering::One => Some(SlotRemedy::SlotSizeOrSmallerCrowds),
-            Tiering::AtMost(asked) if self.fill_another_tier() && self.tiers == asked as usize => {
-                Some(SlotRemedy::MoreTiers)
+            Tiering::AtMost(asked) if self.fill_another_tier() => {
+                let all_are_made = self.tiers == asked as usize;
+                if all_are_made { Some(SlotRemedy::MoreTiers) } else { None }
             }
             _ if self.least > 1 => Some(SlotRemedy::SmallerCrowds),
             _ => None,

@@ -2,7 +2,9 @@
 
 #![cfg(feature = "cli")]
 
+mod advice;
 #[path = "../common/mod.rs"]
 mod common;
 mod cycle;
 mod reports;
+mod tiny;

@@ -4,6 +4,7 @@
 
 mod budget;
 mod bytes;
+mod caveats;
 #[path = "../common/mod.rs"]
 mod common;
 #[path = "../common/generated.rs"]

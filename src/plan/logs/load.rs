@@ -63,3 +63,19 @@ impl Serialize for Load {
         fields.end()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_step_has_the_windows_that_start_in_it() {
+        let mut load = Load::new(1000);
+        for (millis, bytes) in [(0, 1), (999, 2), (1000, 4), (5500, 8), (6000, 16)] {
+            load.add(millis, bytes);
+        }
+        let steps = load.in_steps(Duration::from_secs(2), 3);
+        let figures: Vec<_> = steps.iter().map(|step| (step.peak(), step.total())).collect();
+        assert_eq!(figures, [(4, 7), (0, 0), (8, 8)]);
+    }
+}

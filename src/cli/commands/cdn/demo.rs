@@ -73,7 +73,7 @@ impl Transport for Cdn {
     type Measured = Sent;
 
     fn online(&self, settings: &Settings) -> Vec<u32> {
-        (1..=settings.active.min(settings.users)).collect()
+        (1..=settings.active).collect()
     }
 
     fn needs_placed_caches(&self) -> bool {

@@ -61,8 +61,7 @@ impl Transport for Files {
     fn online(&self, settings: &Settings) -> Vec<u32> {
         let users = u64::from(settings.users);
         let active = u64::from(settings.active);
-        // More active users than users are refused by the placement, so they need not be listed.
-        (0..active.min(users)).map(|index| 1 + (index * users / active) as u32).collect()
+        (0..active).map(|index| 1 + (index * users / active) as u32).collect()
     }
 
     fn needs_placed_caches(&self) -> bool {

@@ -14,6 +14,7 @@ use std::time::Instant;
 
 use serde::Serialize;
 use tempfile::TempDir;
+use veilcast::planning::curves::Tradeoff;
 use veilcast::planning::{Plan, Size};
 use veilcast::reports::{CatalogFile, Name, Placed};
 use veilcast::running::Cancel;
@@ -168,6 +169,8 @@ impl Runner {
         let engine = progress::with_bars(engine).with_cancel(&self.cancel);
         let scratch = self.scratch.path().join("cycle");
         let site_folder = scratch.join("site");
+        // Wrong numbers are refused before a list of that many users is made.
+        Tradeoff::new(settings, 1, None)?;
         let online = transport.online(settings);
         let caches = if transport.needs_placed_caches() { online.clone() } else { Vec::new() };
         let start = Instant::now();
