@@ -3,6 +3,7 @@
 mod commands;
 mod process;
 mod report;
+mod standard;
 
 use std::process::ExitCode;
 

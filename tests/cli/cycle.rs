@@ -40,7 +40,9 @@ fn caches_decode_with_the_library_and_the_site_deleted() {
         }
         sandbox.ok(&format!("{DELIVER} --out broadcast"));
         let originals = [1, 4, 0].map(|file| sandbox.read(format!("lib/f{file}")));
-        ["lib", "site"].iter().for_each(|folder| fs::remove_dir_all(sandbox.path(folder)).unwrap());
+        for folder in ["lib", "site"] {
+            fs::remove_dir_all(sandbox.path(folder)).unwrap();
+        }
         for (user, original) in [1, 4, 6].into_iter().zip(originals) {
             sandbox.ok(&format!("decode moved-{user} broadcast --out got"));
             assert!(sandbox.read("got") == original, "user {user} with {flags}");

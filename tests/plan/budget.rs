@@ -23,9 +23,11 @@ fn a_cache_folder_stays_within_its_size_and_decodes() {
     let (sandbox, library_bytes) =
         (Sandbox::with_library(&sizes), sizes.iter().sum::<usize>() as u64);
     for keys in [1, 3] {
-        let (mut longest, mut split) = (u64::MAX, 0);
+        let mut longest = u64::MAX;
+        let mut split = 0;
         for percent in [3, 17, 25, 40, 61, 85, 99, 110] {
-            let (site, budget) = (format!("site-{keys}-{percent}"), library_bytes * percent / 100);
+            let site = format!("site-{keys}-{percent}");
+            let budget = library_bytes * percent / 100;
             let size = if keys == 1 { format!("{percent}%") } else { budget.to_string() };
             let plan = sandbox.json(&format!(
                 "plan --users 9 --active 5 --library lib --cache {size} --keys {keys}"

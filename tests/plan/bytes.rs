@@ -25,7 +25,9 @@ pub fn seeded_engine(mask: u8) -> Engine {
     let draws = AtomicU64::new(0);
     let fill = move |bytes: &mut [u8]| {
         bytes.copy_from_slice(&random_bytes(draws.fetch_add(1, Ordering::Relaxed), bytes.len()));
-        bytes.iter_mut().for_each(|byte| *byte &= mask);
+        for byte in bytes {
+            *byte &= mask;
+        }
         Ok(())
     };
     Engine::builder().backend(BackendKind::Cpu).entropy(fill).build().unwrap()
@@ -78,7 +80,8 @@ struct Sizes {
 
 /// Places the first K' users, and serves them different files.
 fn measure(engine: &Engine, site: &Site) -> Sizes {
-    let (catalog, mut cache_bytes) = (site.catalog(), 0);
+    let catalog = site.catalog();
+    let mut cache_bytes = 0;
     let request = |user: u32| {
         let data = Counted::default();
         engine.write_cache(site, user, &data).unwrap();
@@ -112,7 +115,8 @@ fn assert_near(sizes: &Sizes, [memory, load]: [&str; 2], slot_bytes: usize, case
 #[test]
 fn every_scheme_makes_the_bytes_that_were_planned() {
     const SLOT_BYTES: usize = 300_007;
-    let (sandbox, engine) = (Sandbox::new(), engine());
+    let sandbox = Sandbox::new();
+    let engine = engine();
     let library = copies(3, random_bytes(0, SLOT_BYTES));
     for &scheme in Scheme::ALL {
         for (demands, private) in
@@ -126,8 +130,9 @@ fn every_scheme_makes_the_bytes_that_were_planned() {
             };
             for t in corners {
                 let mut settings = Settings::new(4, 3, Memory::T(t));
-                (settings.scheme, settings.demands, settings.private) =
-                    (Some(scheme), demands, private);
+                settings.scheme = Some(scheme);
+                settings.demands = demands;
+                settings.private = private;
                 let measured = measure(&engine, &engine.prepare(&library, &settings).unwrap());
 
                 let privacy = if private { "" } else { "--no-privacy" };
@@ -154,7 +159,8 @@ fn assert_near_row(sizes: &Sizes, row: &Row) {
 
 #[test]
 fn every_point_of_6_3_3_is_within_a_percent_of_its_theorem_at_64_mib() {
-    let (engine, library) = (engine(), copies(3, random_bytes(0, LARGE_SLOT)));
+    let engine = engine();
+    let library = copies(3, random_bytes(0, LARGE_SLOT));
     let rows = Vec::from_iter(theorems().into_iter().filter(|row| row.users == 6));
     assert_eq!(rows.len(), 16);
     for row in rows {

@@ -3,10 +3,10 @@
 use veilcast::planning::{Caveat, Packing, Recommendation, Size, SlotRemedy, Tiering};
 use veilcast::{Library, Memory, Settings};
 
-/// Forty small files, and twenty that are a hundred times as large.
+/// Two hundred small files, and twenty that are a hundred times as large.
 fn mixed() -> Library {
-    let size = |index| if index < 40 { 1000 } else { 100_000 };
-    Library::from_files((0..60).map(|index| (format!("f{index}"), vec![0; size(index)]))).unwrap()
+    let size = |index| if index < 200 { 1000 } else { 100_000 };
+    Library::from_files((0..220).map(|index| (format!("f{index}"), vec![0; size(index)]))).unwrap()
 }
 
 fn caveats(library: &Library, settings: &Settings) -> Vec<Caveat> {
@@ -37,11 +37,16 @@ fn a_file_of_several_slots_needs_as_many_keys() {
 }
 
 #[test]
-fn more_tiers_are_advised_only_where_all_that_were_allowed_are_made() {
+fn too_few_tiers_and_too_many_each_have_their_caveat() {
     let mut settings = Settings::new(8, 4, Memory::T(2));
     settings.tiers = Tiering::AtMost(1);
     let oversized = Caveat::OversizedSlots(Some(SlotRemedy::MoreTiers));
     assert!(caveats(&mixed(), &settings).contains(&oversized));
     settings.tiers = Tiering::AtMost(9);
-    assert!(matches!(caveats(&mixed(), &settings)[..], [Caveat::FewerTiers { asked: 9, .. }]));
+    settings.min_crowd = 100;
+    let caveats = caveats(&mixed(), &settings);
+    assert!(
+        matches!(caveats[0], Caveat::FewerTiers { asked: 9, for_crowd: true, .. }),
+        "{caveats:?}"
+    );
 }

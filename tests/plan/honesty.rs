@@ -19,7 +19,8 @@ const SHUFFLES: usize = 6;
 /// The mean real broadcast: for one request, for a share of a full round, and for K' requests at once.
 /// Every thing is asked for by every user.
 fn real(library: &Library, settings: &Settings, things: &[String]) -> [f64; 3] {
-    let (engine, mut dice) = (seeded_engine(!0), Dice::new(1));
+    let engine = seeded_engine(!0);
+    let mut dice = Dice::new(1);
     let site = engine.prepare(library, settings).unwrap();
     let slots = |name| site.catalog().find(name).unwrap().slots();
     let keys = things.iter().map(slots).sum::<usize>() as u32;
@@ -37,7 +38,9 @@ fn real(library: &Library, settings: &Settings, things: &[String]) -> [f64; 3] {
         |bytes: &mut dyn FnMut(usize) -> f64| (0..count).map(bytes).sum::<f64>() / count as f64;
     let mut shuffled = || {
         let mut order = Vec::from_iter(0..count);
-        (1..count).for_each(|last| order.swap(last, dice.below(last + 1)));
+        for last in 1..count {
+            order.swap(last, dice.below(last + 1));
+        }
         order
     };
     let at_random = [(); SHUFFLES].map(|()| {
@@ -72,8 +75,14 @@ fn the_plan_is_within_two_percent_of_real_broadcasts_for_every_kind_of_layout() 
         ("an uncoded part", |it| it.memory = Memory::Cache(Size::Share(0.06))),
         ("mds", |it| it.scheme = Some(Scheme::Mds)),
         ("tiers", |it| it.tiers = Tiering::AtMost(3)),
-        ("tiers of bits", |it| (it.tiers, it.demands) = (Tiering::AtMost(2), Demands::Files)),
-        ("auto", |it| (it.tiers, it.memory) = (Tiering::Auto, Memory::Cache(Size::Share(0.3)))),
+        ("tiers of bits", |it| {
+            it.tiers = Tiering::AtMost(2);
+            it.demands = Demands::Files;
+        }),
+        ("auto", |it| {
+            it.tiers = Tiering::Auto;
+            it.memory = Memory::Cache(Size::Share(0.3));
+        }),
         ("pins", |it| it.pin = Globs::new(["f1*"]).unwrap()),
         ("bundles", |it| it.bundle = Globs::new(["set"]).unwrap()),
     ];
@@ -98,18 +107,19 @@ fn rounds_over_few_slots_are_planned_at_their_mean_rank() {
     for (demands, private) in
         [(Demands::Files, true), (Demands::Binary, true), (Demands::Any, false)]
     {
-        let (pads, others) = (AtomicU64::new(0), AtomicU64::new(0));
+        let pads = AtomicU64::new(0);
+        let others = AtomicU64::new(0);
         let count_up = move |bytes: &mut [u8]| {
             let number = if bytes.len() <= 3 { &pads } else { &others }.fetch_add(1, Relaxed);
-            bytes
-                .iter_mut()
-                .zip(0..)
-                .for_each(|(byte, bit)| *byte = (number >> (bit % 64)) as u8 & 1);
+            for (byte, bit) in bytes.iter_mut().zip(0..) {
+                *byte = (number >> (bit % 64)) as u8 & 1;
+            }
             Ok(())
         };
         let engine = Engine::builder().entropy(count_up).build().unwrap();
         let mut settings = Settings::new(4, 3, Memory::T(0));
-        (settings.demands, settings.private) = (demands, private);
+        settings.demands = demands;
+        settings.private = private;
         let (site, count) =
             (engine.prepare(&library, &settings).unwrap(), if private { 8u32 } else { 3 });
         let requests = [1, 2, 3].map(|user| {
@@ -190,7 +200,8 @@ fn a_suggested_slot_size_makes_requests_no_dearer() {
     let suggested = halves.survey(Packing::Shared).unwrap().suggested_slot_bytes.unwrap();
     assert_eq!(suggested, 29 << 20);
 
-    let (mut dice, mut suggestions) = (Dice::new(3), 0);
+    let mut dice = Dice::new(3);
+    let mut suggestions = 0;
     for _ in 0..40 {
         let count = 2 + dice.below(12);
         let library = library(&dice.sizes(count, 1e6, 0.7));

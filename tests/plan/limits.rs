@@ -18,7 +18,8 @@ fn changed(command: &str, changes: &str) -> String {
 
 #[test]
 fn a_refusal_gives_the_planners_reason_and_a_setting_that_works() {
-    let (sandbox, mut sites) = (Sandbox::with_library(&[30_000; 20]), 0);
+    let sandbox = Sandbox::with_library(&[30_000; 20]);
+    let mut sites = 0;
     for (system, scheme, t, limit) in [
         ("--users 30 --active 25", "wedge", 12, "subfiles in a slot"),
         ("--users 300 --active 100", "wedge", 3, "subfiles in a slot"),

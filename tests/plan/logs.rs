@@ -82,7 +82,8 @@ fn every_line_is_accounted_for_in_any_wrapping() {
         "not_downloads": { "count": 2, "first_line": 5 },
         "unknown_files": { "count": 1, "first_line": 7 },
     });
-    let (whole, joined) = (text.concat(), text.each_ref().map(|line| gzipped(line.as_bytes())));
+    let whole = text.concat();
+    let joined = text.each_ref().map(|line| gzipped(line.as_bytes()));
     let zipped = gzipped(whole.as_bytes());
     let [crlf, cr] = ["\r\n", "\r"].map(|ending| whole.replace('\n', ending).into_bytes());
     let [little, big] = [u16::to_le_bytes, u16::to_be_bytes]
@@ -111,7 +112,8 @@ fn rounds_leave_when_full_or_overdue_and_lru_evicts_the_oldest() {
     let requests = [(0, 0, "/f0"), (0, 1, "/f1"), (5, 0, "/f0"), (90, 0, "/f2"), (90, 0, "/f0")];
     let replay = replay(&requests, &library, &settings);
     assert_eq!((replay.rounds, replay.queries, replay.feeds), (4, 5, 4));
-    let (alone, full) = (plan.costs.alone, plan.costs.together);
+    let alone = plan.costs.alone;
+    let full = plan.costs.together;
     assert_eq!(
         [replay.broadcasts.peak(), replay.broadcasts.total()],
         [full + alone, full + 3 * alone]
@@ -125,7 +127,8 @@ fn rounds_leave_when_full_or_overdue_and_lru_evicts_the_oldest() {
 fn a_client_that_plays_a_bundle_asks_for_it_once_and_pinned_files_are_free() {
     let library = library_of(["a/1", "a/2", "b/1", "logo"].map(|name| (name.to_owned(), 900)));
     let mut settings = Settings::new(1, 1, Memory::T(0));
-    (settings.bundle, settings.pin) = (Globs::new(["?"]).unwrap(), Globs::new(["logo"]).unwrap());
+    settings.bundle = Globs::new(["?"]).unwrap();
+    settings.pin = Globs::new(["logo"]).unwrap();
     let requests =
         [(0, 0, "/a/1"), (4, 0, "/a/2"), (5, 0, "/logo"), (9, 1, "/a/2"), (7000, 0, "/a/1")];
     let replay = replay(&requests, &library.unwrap(), &settings);
@@ -137,7 +140,8 @@ fn a_client_that_plays_a_bundle_asks_for_it_once_and_pinned_files_are_free() {
 #[test]
 fn the_replay_is_within_five_percent_of_really_delivering_the_log() {
     const DEADLINE: u64 = 6;
-    let (mut dice, engine) = (Dice::new(1), seeded_engine(!0));
+    let mut dice = Dice::new(1);
+    let engine = seeded_engine(!0);
     let library = library(&dice.sizes(48, 15_000.0, 0.7));
     let mut second = 0;
     let requests = Vec::from_iter((0..90).map(|index| {
@@ -161,7 +165,8 @@ fn the_replay_is_within_five_percent_of_really_delivering_the_log() {
         let site = engine.prepare(&library, &settings).unwrap();
         let catalog = site.catalog();
         let caches = Vec::from_iter((1..=7).map(|user| engine.place(&site, user, 40).unwrap()));
-        let (mut sent, mut keys) = (0, 0);
+        let mut sent = 0;
+        let mut keys = 0;
         for tier in catalog.tiers().iter().filter(|tier| !tier.is_pinned()) {
             let is_here =
                 |it: &&(_, _, String)| catalog.tier_of(catalog.find(&it.2).unwrap()) == tier;

@@ -13,7 +13,8 @@ fn values(point: &Value) -> [&str; 3] {
 
 #[test]
 fn the_points_are_those_of_the_theorems() {
-    let (sandbox, rows) = (Sandbox::new(), theorems());
+    let sandbox = Sandbox::new();
+    let rows = theorems();
     assert_eq!(rows.len(), 182);
     for rows in rows.chunk_by(|a, b| a.system() == b.system()) {
         let plan = sandbox.json(&plan_command(rows[0].system()));
@@ -84,7 +85,8 @@ fn the_converse_is_never_above_an_achievable_point() {
     for (users, active, slots) in small.chain(large) {
         for (&demands, private) in Demands::ALL.iter().flat_map(|d| [(d, true), (d, false)]) {
             let mut settings = Settings::new(users, active, Memory::T(0));
-            (settings.demands, settings.private) = (demands, private);
+            settings.demands = demands;
+            settings.private = private;
             let tradeoff = Tradeoff::new(&settings, slots, None).unwrap();
             let converse = tradeoff.converse();
             for point in Scheme::ALL.iter().flat_map(|&scheme| tradeoff.curve(scheme).points) {

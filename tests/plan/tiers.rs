@@ -10,7 +10,8 @@ use crate::warnings;
 
 pub fn tiered(tiers: Tiering, cache: f64) -> Settings {
     let mut settings = Settings::new(30, 8, Memory::Cache(Size::Share(cache)));
-    (settings.tiers, settings.demands) = (tiers, Demands::Files);
+    settings.tiers = tiers;
+    settings.demands = Demands::Files;
     settings
 }
 
@@ -26,7 +27,8 @@ fn heavy_tailed_libraries_cost_a_small_multiple_of_their_files() {
     for (seed, spread) in [(1, 1.3), (2, 1.6), (3, 2.0)] {
         let library = library(&Dice::new(seed).sizes(5000, 6000.0, spread));
         let plan = library.plan(&tiered(Tiering::Auto, 0.25)).unwrap();
-        let (costs, whole) = (&plan.costs, library.plan(&tiered(Tiering::One, 0.25)).unwrap());
+        let costs = &plan.costs;
+        let whole = library.plan(&tiered(Tiering::One, 0.25)).unwrap();
         assert!(costs.alone < 2 * costs.file && costs.in_full_rounds < costs.file, "{costs:?}");
         assert!(whole.costs.alone > 20 * costs.file, "{:?}", whole.costs);
         assert_eq!(crowds(&plan).0.into_iter().min(), costs.smallest_crowd);
@@ -41,14 +43,16 @@ fn heavy_tailed_libraries_cost_a_small_multiple_of_their_files() {
 fn any_library_keeps_its_ceiling_and_its_crowd() {
     let mut dice = Dice::new(4);
     for case in 0..60 {
-        let (count, spread) = (1 + dice.below(if case % 6 == 0 { 400 } else { 60 }), dice.share());
+        let count = 1 + dice.below(if case % 6 == 0 { 400 } else { 60 });
+        let spread = dice.share();
         let mut sizes = dice.sizes(count, [3.0, 2e4, 1e9][case % 3], 2.0 * spread);
         sizes[0] *= (case % 2) as u64;
         let tiers = [Tiering::Auto, Tiering::AtMost(1 + dice.below(70) as u32)][dice.below(2)];
         let ceiling = 200_000 + (1.2 * dice.share() * sizes.iter().sum::<u64>() as f64) as u64;
         let mut settings = tiered(tiers, 0.0);
         settings.memory = Memory::Cache(Size::Bytes(ceiling));
-        (settings.min_crowd, settings.keys) = (1 + dice.below(20) as u32, dice.below(4) as u32);
+        settings.min_crowd = 1 + dice.below(20) as u32;
+        settings.keys = dice.below(4) as u32;
         settings.private = case % 5 > 0;
         if case % 4 == 0 {
             settings.popularity = (0..9).map(|n| (format!("f{}", dice.below(count)), n)).collect();
@@ -118,7 +122,9 @@ fn a_bundle_counts_as_one_and_leaves_its_pinned_files_out() {
 fn the_command_that_plan_prints_places_what_it_planned_and_adds_users_later() {
     let sizes = Dice::new(5).sizes(60, 9000.0, 1.2);
     let sandbox = Sandbox::with_library(&Vec::from_iter(sizes.iter().map(|&size| size as usize)));
-    ["a", "b"].into_iter().for_each(|name| sandbox.write(format!("lib/set/{name}"), &[7; 900]));
+    for name in ["a", "b"] {
+        sandbox.write(format!("lib/set/{name}"), &[7; 900]);
+    }
     let flags = "--cache 40% --tiers 3 --min-crowd 9 --pin f1 --bundle set";
     let plan = format!("plan --users 6 --active 3 --library lib {flags}");
     let advice = sandbox.json(&plan)["recommendation"].take();

@@ -17,7 +17,8 @@ fn thresholds(traffic: &Value) -> Value {
 
 #[test]
 fn a_feed_halves_the_traffic_of_unicast_where_packs_add_two_thirds() {
-    let (sandbox, flags) = (Sandbox::with_library(&[400_000; 32]), "--t 3 --keys 8");
+    let sandbox = Sandbox::with_library(&[400_000; 32]);
+    let flags = "--t 3 --keys 8";
     let in_slots = format!("{} {flags}", plan_command((32, 8, 32)));
     let traffic = sandbox.json(&in_slots)["recommendation"]["traffic"].take();
     // A request takes 5/32 of a slot of broadcast and 5/8 of key, or 15/32 by unicast.

@@ -7,7 +7,6 @@ use std::path::PathBuf;
 use veilcast::Library;
 use veilcast::logs::{AccessLog, Reading, Unused};
 
-use crate::cli::process::standard::Stream;
 use crate::cli::process::streams;
 use crate::cli::report::{self, count};
 use crate::cli::{Failure, Outcome};
@@ -29,7 +28,7 @@ impl LogSource {
     pub fn read(&self, library: &Library) -> Outcome<Option<AccessLog>> {
         let Some(path) = &self.log else { return Ok(None) };
         let (label, file): (_, Box<dyn Read>) = if streams::is_standard(path) {
-            ("standard input".to_owned(), Box::new(Stream::input()?))
+            ("standard input".to_owned(), Box::new(streams::standard_input()?))
         } else {
             let label = report::quoted(path, "the log");
             let file = File::open(path).map_err(Failure::cannot(format!("open {label}")))?;

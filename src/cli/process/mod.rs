@@ -1,8 +1,7 @@
-//! The process and its surroundings: signals, limits, memory, the standard streams and file modes.
+//! The process and its surroundings: signals, limits, memory, inputs, outputs and file modes.
 
 pub mod memory;
 pub mod secrets;
-pub mod standard;
 pub mod streams;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};

@@ -10,8 +10,8 @@ use serde_json::Value;
 use veilcast::running::Guard;
 use veilcast::storage::{OutputFile, Source};
 
-use super::standard::Stream;
 use crate::cli::report::{self, Format, Report};
+use crate::cli::standard::Stream;
 use crate::cli::{Failure, Outcome};
 
 pub const STANDARD_OUTPUT: &str = "/dev/stdout";
@@ -31,9 +31,13 @@ pub fn is_stream(path: &Path) -> bool {
         || path.metadata().is_ok_and(|entry| !entry.is_file() && !entry.is_dir())
 }
 
+pub fn standard_input() -> Outcome<Stream> {
+    Stream::input().map_err(Failure::cannot("use standard input"))
+}
+
 pub fn input(path: &Path) -> Outcome<Source> {
     if is_standard(path) {
-        return Ok(Source::stream("standard input", Stream::input()?));
+        return Ok(Source::stream("standard input", standard_input()?));
     }
     Ok(Source::open(path)?)
 }
@@ -111,7 +115,7 @@ impl Output {
                 "the output is binary and would garble the terminal; redirect it",
             ));
         }
-        let stream = Stream::output()?;
+        let stream = Stream::output().map_err(Failure::cannot("use standard output"))?;
         // A shell makes the file of `> KEYS` readable by everyone.
         if secret
             && stream.0.metadata().is_ok_and(|file| file.is_file())

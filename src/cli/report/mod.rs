@@ -20,7 +20,7 @@ use serde_json::Value;
 pub use self::facts::Facts;
 pub use self::warnings::{skipped, warn_of_fallback};
 pub use self::words::{backend, bytes, count, feed, numbers, of_tiers, percent, quoted, word};
-use crate::cli::process::standard::Stream;
+use crate::cli::standard::Stream;
 use crate::cli::{Failure, Outcome};
 
 /// What a command has to say: one value, which serializes for scripts and displays for people.
@@ -61,7 +61,8 @@ impl Format {
 
 /// A reader that has seen enough, such as `head`, closes the pipe. That is no error.
 pub fn print(text: impl Display) -> Outcome {
-    let mut stdout = io::BufWriter::new(Stream::output()?);
+    let stdout = Stream::output().map_err(Failure::cannot("use standard output"))?;
+    let mut stdout = io::BufWriter::new(stdout);
     match writeln!(stdout, "{text}").and_then(|()| stdout.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         result => result.map_err(Failure::cannot("write to standard output")),

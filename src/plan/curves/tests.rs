@@ -88,9 +88,11 @@ fn countless_virtual_users_reach_the_decentralized_load() {
 fn stated_converse(active: u32, slots: u32, private: bool, memory: f64) -> f64 {
     let n = f64::from(slots);
     let mut best = 0f64;
-    for l in (1..=slots).filter(|_| private).map(f64::from) {
-        let m = (l + 1.0).min(active.into());
-        best = best.max(l + m * (n - l) / (n - l + m) - l * memory);
+    if private {
+        for l in (1..=slots).map(f64::from) {
+            let m = (l + 1.0).min(active.into());
+            best = best.max(l + m * (n - l) / (n - l + m) - l * memory);
+        }
     }
     for s in 1..=active.min(slots) {
         let candidates = (1..=s).map(f64::from);

@@ -5,24 +5,17 @@ use std::io::{self, IoSlice, Read, Write};
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-use crate::cli::{Failure, Outcome};
-
 /// A standard stream. The standard library's would copy every byte, and keep keys in memory that is
 /// not wiped.
 pub struct Stream(pub File);
 
 impl Stream {
-    fn new(stream: impl AsFd, name: &str) -> Outcome<Self> {
-        let own = stream.as_fd().try_clone_to_owned();
-        own.map(|own| Self(own.into())).map_err(Failure::cannot(format!("use {name}")))
+    pub fn input() -> io::Result<Self> {
+        Ok(Self(io::stdin().as_fd().try_clone_to_owned()?.into()))
     }
 
-    pub fn input() -> Outcome<Self> {
-        Self::new(io::stdin(), "standard input")
-    }
-
-    pub fn output() -> Outcome<Self> {
-        Self::new(io::stdout(), "standard output")
+    pub fn output() -> io::Result<Self> {
+        Ok(Self(io::stdout().as_fd().try_clone_to_owned()?.into()))
     }
 
     /// Another program that shares the stream may have made it non-blocking.
