@@ -81,7 +81,25 @@ pub enum Advice {
         first: u32,
         /// The edition that the last of them leads to.
         last: u32,
+        /// Where a site's folder keeps the first, for as long as it keeps it.
+        kept_as: String,
     },
+    /// Check against a trusted catalog of this edition.
+    #[non_exhaustive]
+    TrustedCatalog {
+        /// The edition that has arrived.
+        edition: u32,
+    },
+    /// Take the catalog all the same, if the user accepts what it gives up.
+    AllowWeakerCatalog,
+    /// Allow the removals, if they are meant.
+    AllowRemovals,
+    /// Update without old files, if those are really gone.
+    WithoutOldFiles,
+    /// Give the old versions of the files, or do not insist on keeping the keys.
+    OldFiles,
+    /// Choose by the request itself, to decode one again while another is pending.
+    ChooseDecodedRequest,
     /// Start the cache again from a whole feed.
     StartAgain,
     /// Open the cache again, since an update has moved it on.
@@ -152,11 +170,30 @@ impl fmt::Display for Advice {
             Self::RepeatSettings { .. } => "repeat its settings to add users, or use a new folder",
             Self::MoreKeys { .. } => "add keys to the cache",
             Self::WholeFeed => "use a whole feed",
-            Self::ApplyUpdates { first, last } if first == last => {
-                return write!(f, "first apply update {first} to the cache");
+            Self::ApplyUpdates { first, last, kept_as } => {
+                let which = if first == last {
+                    format!("update {first}")
+                } else {
+                    format!("updates {first} to {last}")
+                };
+                let kept = format!("the site's folder keeps update {first} as {kept_as}");
+                return write!(
+                    f,
+                    "first apply {which} to the cache ({kept}, unless it is long past)"
+                );
             }
-            Self::ApplyUpdates { first, last } => {
-                return write!(f, "first apply updates {first} to {last} to the cache");
+            Self::TrustedCatalog { edition } => {
+                return write!(
+                    f,
+                    "get the catalog of edition {edition} from a source that you trust"
+                );
+            }
+            Self::AllowWeakerCatalog => "allow a weaker catalog only if you accept that",
+            Self::AllowRemovals => "if the files are meant to go, allow the removals",
+            Self::WithoutOldFiles => "if the old versions are gone, give no old files",
+            Self::OldFiles => "give their old versions, or let the keys become void",
+            Self::ChooseDecodedRequest => {
+                "to decode an earlier request again, give the request itself"
             }
             Self::StartAgain => "start the cache again from a whole feed",
             Self::OpenAgain => "open it again",

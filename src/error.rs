@@ -75,6 +75,18 @@ pub enum Error {
         advice: Option<Advice>,
     },
 
+    /// A catalog that takes away something that the user relies on, or that lacks the user's word.
+    #[error("{file} is refused: {reason}{}", after(advice))]
+    #[non_exhaustive]
+    Weakened {
+        /// The feed, the update or the catalog.
+        file: String,
+        /// What it would take away.
+        reason: String,
+        /// What would help, if anything does.
+        advice: Option<Advice>,
+    },
+
     /// A file that is corrupt, cut short, too long, or not of the expected kind.
     #[error("{file} is not usable: {reason}")]
     #[non_exhaustive]
@@ -101,26 +113,27 @@ pub enum Error {
     },
 
     /// A library file differs from the one that the caches were filled from.
-    #[error(
-        "the library changed since placement: {file} {change}; update the site, restore the file, \
-         or place again into a new site"
-    )]
+    #[error("{}", library_changed(file, change, *meanwhile))]
     #[non_exhaustive]
     LibraryChanged {
         /// The library file.
         file: String,
         /// How it differs.
         change: String,
+        /// Whether it changed during the very call that was to take the library as it is.
+        meanwhile: bool,
     },
 
     /// A broadcast answers none of the cache's requests, or not the chosen one.
-    #[error("{file} does not answer this request: {reason}")]
+    #[error("{file} does not answer this request: {reason}{}", after(advice))]
     #[non_exhaustive]
     NotServed {
         /// The broadcast.
         file: String,
         /// What it lacks.
         reason: String,
+        /// What would help.
+        advice: Option<Advice>,
     },
 
     /// A broadcast answers several of the cache's requests, and none was chosen.
@@ -190,6 +203,19 @@ fn did_you_mean(nearest: &Option<String>) -> String {
     }
 }
 
+fn library_changed(file: &str, change: &str, meanwhile: bool) -> String {
+    if meanwhile {
+        return format!(
+            "the library changed while it was being read: {file} {change}; try again when nothing \
+             writes to it, or exclude it"
+        );
+    }
+    format!(
+        "the library changed since placement: {file} {change}; update the site, restore the file, \
+         or place again into a new site"
+    )
+}
+
 fn after(advice: &Option<Advice>) -> String {
     advice.as_ref().map(|advice| format!("; {advice}")).unwrap_or_default()
 }
@@ -200,6 +226,8 @@ impl Error {
         match self {
             Self::Invalid { advice, .. }
             | Self::Foreign { advice, .. }
+            | Self::Weakened { advice, .. }
+            | Self::NotServed { advice, .. }
             | Self::Shards { advice, .. }
             | Self::Backend { advice, .. } => advice.clone(),
             Self::Limit { advice, .. } => Some(advice.clone()),
@@ -221,12 +249,26 @@ impl Error {
     pub(crate) fn advising(mut self, remedy: Advice) -> Self {
         if let Self::Invalid { advice, .. }
         | Self::Foreign { advice, .. }
+        | Self::Weakened { advice, .. }
+        | Self::NotServed { advice, .. }
         | Self::Shards { advice, .. }
         | Self::Backend { advice, .. } = &mut self
         {
             *advice = Some(remedy);
         }
         self
+    }
+
+    /// For a call that takes the library as it is, so that a change can only have come meanwhile.
+    pub(crate) fn changed_meanwhile(mut self) -> Self {
+        if let Self::LibraryChanged { meanwhile, .. } = &mut self {
+            *meanwhile = true;
+        }
+        self
+    }
+
+    pub(crate) fn library_changed(file: String, change: impl Into<String>) -> Self {
+        Self::LibraryChanged { file, change: change.into(), meanwhile: false }
     }
 
     pub(crate) fn invalid(reason: impl Into<String>) -> Self {
@@ -240,6 +282,10 @@ impl Error {
 
     pub(crate) fn foreign(file: &str, reason: impl Into<String>) -> Self {
         Self::Foreign { file: file.to_owned(), reason: reason.into(), advice: None }
+    }
+
+    pub(crate) fn weakened(file: &str, reason: impl Into<String>) -> Self {
+        Self::Weakened { file: file.to_owned(), reason: reason.into(), advice: None }
     }
 
     pub(crate) fn damaged(file: &str, reason: impl Into<String>) -> Self {

@@ -81,6 +81,7 @@ pub use user::{Broadcast, Cache, Demand, Feed, Update};
 /// Choosing a scheme, a cache size and a packing, and what they will cost.
 pub mod planning {
     pub use crate::catalog::globs::Globs;
+    pub use crate::catalog::guarantees::Guarantees;
     pub use crate::catalog::layout::{Layout, Part};
     pub use crate::catalog::tiers::Tiers;
     pub use crate::packing::{Packing, Size, Survey};
@@ -100,13 +101,15 @@ pub mod running {
     pub use crate::folders::Guard;
     pub use crate::format::broadcast::Shard;
     pub use crate::format::feed::FeedKind;
-    pub use crate::server::{FeedReader, Resident};
+    pub use crate::server::{FeedReader, Resident, UpdateOptions};
+    pub use crate::user::UpdateQueue;
 }
 
 /// What calls did, what stored files hold, and what would help after an error.
 pub mod reports {
     pub use crate::advice::Advice;
     pub use crate::catalog::PlacementId;
+    pub use crate::catalog::crowds::{Crowd, CrowdChanges};
     pub use crate::catalog::name::Name;
     pub use crate::catalog::{Bundle, CatalogFile};
     pub use crate::engine::Work;

@@ -57,6 +57,7 @@ limits! {
     EDITIONS = 1 << 20, "updates of one placement";
     RUNS = 1 << 21, "runs of stripes in a cache's patch";
 
+    UNCHANGED_RUNS = 1 << 20, "runs of unchanged bytes in a file";
     CODE_VECTORS = 256, "active users, each with a code vector over GF(2^8),";
     MDS_LENGTH = 256, "coded subfiles in an MDS code over GF(2^8)";
     POSITIONS = 4096, "positions (real or virtual users)";

@@ -3,7 +3,10 @@
 use super::fingerprint::Fingerprint;
 use super::tiers::Tiers;
 use super::{Catalog, CatalogFile, Extent, Grouping, PlacementId};
-use crate::{Error, Result};
+use crate::{Advice, Error, Result};
+
+/// The folder in which a site keeps its latest updates, each named by the edition that it follows.
+pub(crate) const UPDATES: &str = "updates";
 
 impl Catalog {
     /// How many updates the library has had since it was placed.
@@ -35,6 +38,25 @@ impl Catalog {
         }
     }
 
+    /// The advice for a cache at this edition, which is `first - 1`.
+    pub(crate) fn updates_after(id: PlacementId, first: u32, last: u32) -> Advice {
+        Advice::ApplyUpdates { first, last, kept_as: format!("{UPDATES}/{id}") }
+    }
+
+    /// Whether an update gives each new file a slot of its own. Catalogs of version 1 do not state
+    /// that, but it shows where files are alone though they could have shared.
+    pub(crate) fn gives_each_file_a_slot(&self) -> bool {
+        let layout = self.layout();
+        if self.grouping().one_per_slot || self.edition() > 0 || layout.tiered {
+            return self.grouping().one_per_slot;
+        }
+        let mut sizes: Vec<u64> =
+            self.files().iter().map(CatalogFile::size).filter(|&size| size > 0).collect();
+        sizes.sort_unstable();
+        matches!(sizes[..], [least, next, ..] if least + next <= layout.slot_bytes())
+            && (0..layout.slots()).all(|slot| self.occupants(slot, &(0..u64::MAX)).len() <= 1)
+    }
+
     pub(crate) fn followed_by(
         &self,
         tiers: Tiers,
@@ -43,6 +65,17 @@ impl Catalog {
         fingerprints: Vec<Fingerprint>,
     ) -> Result<Self> {
         Self::after([self.earlier(), &[self.id()]].concat(), tiers, grouping, files, fingerprints)
+    }
+
+    /// The next edition, until it gets its [fingerprints](Self::with_fingerprints).
+    pub(crate) fn draft_of_next(
+        &self,
+        tiers: Tiers,
+        grouping: Grouping,
+        files: Vec<CatalogFile>,
+    ) -> Result<Self> {
+        let blank = vec![Fingerprint::default(); tiers.slots() as usize];
+        self.followed_by(tiers, grouping, files, blank)
     }
 
     /// A file's tier, and its extents with slots that count from that tier's first. Unlike the

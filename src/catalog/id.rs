@@ -56,13 +56,9 @@ impl serde::Serialize for PlacementId {
     }
 }
 
-/// The lowest format version that can express a catalog.
-pub(crate) fn version(earlier: &[PlacementId], tiers: &Tiers) -> u32 {
-    1 + u32::from(tiers[0].tiered || !earlier.is_empty())
-}
-
 /// Hashes the values and not their JSON, so that reformatting a catalog does not change it.
 pub(super) fn identify(
+    version: u32,
     earlier: &[PlacementId],
     tiers: &Tiers,
     grouping: &Grouping,
@@ -72,7 +68,6 @@ pub(super) fn identify(
     let mut hasher = blake3::Hasher::new();
     let mut fields = Writer::default();
     let first = &tiers[0];
-    let version = version(earlier, tiers);
     fields.array(format!("veilcast placement {version}").as_bytes());
     fields.u32(first.users()).u32(first.active());
     fields.bytes(first.demands().name().as_bytes()).u8(first.private().into());

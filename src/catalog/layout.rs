@@ -66,6 +66,19 @@ impl Part {
         if start < end { start / stripe..end.div_ceil(stripe) } else { 0..0 }
     }
 
+    /// Each stripe costs time and memory, whatever its length. A sender must not multiply those by
+    /// stating blocks far shorter than any release has chosen.
+    pub(crate) fn expect_sensible_blocks(&self) -> Result<()> {
+        const FEW_STRIPES: u64 = 64;
+        let block = self.striping.block;
+        if 16 * u64::from(block) >= preferred_block(&self.size)
+            || self.striping.stripes() <= FEW_STRIPES
+        {
+            return Ok(());
+        }
+        Err(Error::invalid(format!("its blocks of {block} byte(s) are too short for its slots")))
+    }
+
     /// Its bytes in all the slots of its tier.
     pub(crate) fn slots_bytes(&self) -> u64 {
         self.bytes() * self.size.slots() as u64

@@ -1,8 +1,11 @@
 //! What a site is: its files and their names, its tiers and layouts, and its editions.
 
-mod editions;
+mod bundles;
+pub(crate) mod crowds;
+pub(crate) mod editions;
 pub(crate) mod fingerprint;
 pub(crate) mod globs;
+pub(crate) mod guarantees;
 pub(crate) mod id;
 pub(crate) mod layout;
 pub(crate) mod name;
@@ -15,6 +18,8 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+pub use self::bundles::Bundle;
+pub(crate) use self::bundles::files_under;
 use self::fingerprint::Fingerprint;
 pub use self::id::PlacementId;
 use self::layout::Layout;
@@ -96,6 +101,7 @@ pub(crate) fn spans(
 }
 
 /// An extent that has bytes, as its slot sees it.
+#[derive(Clone)]
 pub(crate) struct Occupant {
     pub(crate) slot: u32,
     pub(crate) bytes: Range<u64>,
@@ -106,7 +112,7 @@ pub(crate) struct Occupant {
 /// Which files go together. The patterns are those that the library was placed with.
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct Grouping {
-    /// The folders whose files share one slot, apart from those that are pinned. In order of name.
+    /// The folders whose files share their slots, apart from those that are pinned. In order of name.
     pub(crate) bundles: Vec<Name>,
     pub(crate) pin_patterns: Vec<String>,
     pub(crate) bundle_patterns: Vec<String>,
@@ -114,22 +120,15 @@ pub(crate) struct Grouping {
     pub(crate) one_per_slot: bool,
 }
 
-/// A folder of a library that one request brings whole.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Bundle<'a> {
-    /// The folder's path within the library.
-    pub name: &'a Name,
-    /// All the files under it, in order of name.
-    pub files: &'a [CatalogFile],
-}
-
 /// Everything public about a placement. Clones share it.
 #[derive(Clone)]
 pub struct Catalog(Arc<Contents>);
 
+#[derive(Clone)]
 struct Contents {
     id: PlacementId,
+    /// The lowest format version that can express it.
+    version: u32,
     /// The identifiers of its earlier editions, oldest first.
     earlier: Vec<PlacementId>,
     tiers: Tiers,
@@ -138,7 +137,7 @@ struct Contents {
     fingerprints: Vec<Fingerprint>,
     /// In order of slot, then offset.
     occupants: Vec<Occupant>,
-    /// For each tier, the most slots that any one file lies in.
+    /// For each tier, the most slots that any one file or bundle lies in.
     most_extents: Vec<usize>,
 }
 
@@ -168,15 +167,25 @@ impl Catalog {
             return Err(Error::invalid("the files are missing, repeated or out of order"));
         }
         let occupants = occupants(&tiers, &files)?;
-        check_bundles(&tiers, &grouping.bundles, &files)?;
-        let id = id::identify(&earlier, &tiers, &grouping, &files, &fingerprints);
+        bundles::check(&tiers, &grouping.bundles, &files)?;
         let mut most_extents = vec![1; tiers.len()];
         for file in &files {
             let most = &mut most_extents[tiers.of_slot(file.extents[0].slot).tier()];
             *most = file.slots().max(*most);
         }
+        let mut version = if tiers[0].tiered || !earlier.is_empty() { 2 } else { 1 };
+        for bundle in &grouping.bundles {
+            let slots = bundles::slots_of(&tiers, &files[files_under(bundle, &files)]);
+            if slots.len() > 1 {
+                let most = &mut most_extents[tiers.of_slot(slots[0]).tier()];
+                *most = slots.len().max(*most);
+                version = 3;
+            }
+        }
+        let id = id::identify(version, &earlier, &tiers, &grouping, &files, &fingerprints);
         Ok(Self(Arc::new(Contents {
             id,
+            version,
             earlier,
             tiers,
             grouping,
@@ -185,6 +194,14 @@ impl Catalog {
             occupants,
             most_extents,
         })))
+    }
+
+    /// There must be one for each slot.
+    pub(crate) fn with_fingerprints(self, fingerprints: Vec<Fingerprint>) -> Self {
+        let draft = Arc::unwrap_or_clone(self.0);
+        let Contents { version, earlier, tiers, grouping, files, .. } = &draft;
+        let id = id::identify(*version, earlier, tiers, grouping, files, &fingerprints);
+        Self(Arc::new(Contents { id, fingerprints, ..draft }))
     }
 
     /// The identifier of the placement, in this edition.
@@ -208,23 +225,8 @@ impl Catalog {
         self.0.tiers.of_slot(file.extents[0].slot)
     }
 
-    /// The folders that one request brings whole, in order of name.
-    pub fn bundles(&self) -> impl ExactSizeIterator<Item = Bundle<'_>> {
-        (0..self.0.grouping.bundles.len()).map(|index| self.bundle(index))
-    }
-
-    /// The bundle of this name, which may be typed as [`find`](Self::find) takes a file's.
-    pub fn find_bundle(&self, name: impl AsRef<OsStr>) -> Option<Bundle<'_>> {
-        self.bundle_position(name.as_ref()).map(|index| self.bundle(index))
-    }
-
-    fn bundle(&self, index: usize) -> Bundle<'_> {
-        let name = &self.0.grouping.bundles[index];
-        Bundle { name, files: &self.0.files[files_under(name, &self.0.files)] }
-    }
-
-    pub(crate) fn bundle_position(&self, name: &OsStr) -> Option<usize> {
-        name::find(&self.0.grouping.bundles, |bundle| bundle, name.as_bytes()).ok()
+    pub(crate) fn version(&self) -> u32 {
+        self.0.version
     }
 
     pub(crate) fn earlier(&self) -> &[PlacementId] {
@@ -246,7 +248,7 @@ impl Catalog {
         self.position(name.as_ref()).map(|index| &self.0.files[index])
     }
 
-    /// The most slots that any one file of this tier lies in.
+    /// The most slots that any one file or bundle of this tier lies in.
     pub(crate) fn most_extents(&self, tier: usize) -> usize {
         self.0.most_extents[tier]
     }
@@ -272,32 +274,6 @@ impl fmt::Debug for Catalog {
         let mut fields = f.debug_struct("Catalog");
         fields.field("id", &self.id()).field("files", &self.files().len()).finish_non_exhaustive()
     }
-}
-
-/// The places of the files under a folder. They are consecutive, since files are in order of name.
-pub(crate) fn files_under(folder: &Name, files: &[CatalogFile]) -> Range<usize> {
-    let prefix = [folder.as_bytes(), b"/"].concat();
-    let start = files.partition_point(|file| file.name.as_bytes() < &prefix[..]);
-    start..start + files[start..].partition_point(|file| file.name.as_bytes().starts_with(&prefix))
-}
-
-fn check_bundles(tiers: &Tiers, bundles: &[Name], files: &[CatalogFile]) -> Result<()> {
-    let mut taken = 0;
-    for (index, bundle) in bundles.iter().enumerate() {
-        let members = &files[files_under(bundle, files)];
-        let slots = members.iter().flat_map(|file| &file.extents).map(|extent| extent.slot);
-        let mut slots = slots.filter(|&slot| !tiers.of_slot(slot).is_pinned());
-        let in_one_slot = slots.next().is_none_or(|first| slots.all(|slot| slot == first));
-        // Bundles within bundles would make this check quadratic.
-        taken += members.len();
-        let in_order = index == 0 || bundles[index - 1] < *bundle;
-        if members.is_empty() || !in_one_slot || !in_order || taken > files.len() {
-            return Err(Error::invalid(format!(
-                "the bundle \"{bundle}\" is not a folder in one slot"
-            )));
-        }
-    }
-    Ok(())
 }
 
 /// Lists the extents by slot, and checks that they fit their files and slots and do not overlap.

@@ -48,20 +48,24 @@ impl Subtree {
 }
 
 /// The fewest subtrees that cover a file, and send each chunk that has any `wanted` byte, and no
-/// other. Those ranges are in ascending order, and do not touch.
-pub(crate) fn outline(file_size: u64, wanted: &[Range<u64>]) -> Vec<Subtree> {
+/// other. None is larger than one of the `nodes` that it overlaps. Both lists are in ascending order,
+/// and the wanted ranges do not touch.
+pub(crate) fn outline(file_size: u64, wanted: &[Range<u64>], nodes: &[Range<u64>]) -> Vec<Subtree> {
     let mut subtrees = Vec::new();
     let mut waiting = Vec::new();
     waiting.push(0..file_size);
     while let Some(node) = waiting.pop() {
-        let next = wanted.get(wanted.partition_point(|bytes| bytes.end <= node.start));
-        match next.filter(|bytes| bytes.start < node.end) {
-            Some(bytes)
-                if !is_chunk(&node) && (node.start < bytes.start || bytes.end < node.end) =>
-            {
-                waiting.extend(halves(&node).into_iter().rev());
-            }
-            overlap => subtrees.push(Subtree { is_sent: overlap.is_some(), bytes: node }),
+        let first_in = |ranges: &[Range<u64>]| {
+            let next = ranges.get(ranges.partition_point(|bytes| bytes.end <= node.start));
+            next.filter(|bytes| bytes.start < node.end).cloned()
+        };
+        let falls_short = |bytes: Range<u64>| node.start < bytes.start || bytes.end < node.end;
+        let must_split =
+            first_in(wanted).is_some_and(falls_short) || first_in(nodes).is_some_and(falls_short);
+        if must_split && !is_chunk(&node) {
+            waiting.extend(halves(&node).into_iter().rev());
+        } else {
+            subtrees.push(Subtree { is_sent: first_in(wanted).is_some(), bytes: node });
         }
     }
     subtrees
@@ -169,7 +173,8 @@ impl Tree {
         })
     }
 
-    fn subtree(&self, node: Range<u64>) -> ChainingValue {
+    /// For a node that those which were added make up.
+    pub(crate) fn subtree(&self, node: Range<u64>) -> ChainingValue {
         match self.nodes.get(&node.start) {
             Some(&(end, Node::Subtree(value))) if end == node.end => value,
             _ if is_chunk(&node) => self.chunk(node).finalize_non_root(),

@@ -37,8 +37,8 @@ impl<'a, S: Stripe> PartJob<'a, S> {
     }
 
     /// Lets a back end use the slots that it has retained.
-    pub(crate) fn of_content(self, content: ContentId) -> Self {
-        Self { content: Some(content), ..self }
+    pub(crate) fn of_content(self, content: Option<ContentId>) -> Self {
+        Self { content, ..self }
     }
 
     /// Each open stripe keeps so many blocks of its own.

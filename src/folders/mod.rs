@@ -59,10 +59,21 @@ pub(crate) fn expect_library(root: &Path) -> Result<()> {
 
 /// Whether a folder has all these files, by name and size.
 pub(crate) fn is_library_of(folder: &Path, files: &[CatalogFile]) -> bool {
-    files.iter().all(|file| {
-        let found = fs::metadata(folder.join(Path::new(file.name())));
-        found.is_ok_and(|found| found.is_file() && found.len() == file.size())
-    })
+    files.iter().all(|file| has(folder, file))
+}
+
+/// How many of these files a folder has. One that has none of a sample counts as having none.
+pub(crate) fn count_in(folder: &Path, files: &[CatalogFile]) -> usize {
+    const SAMPLE: usize = 64;
+    if !files.iter().step_by(files.len().div_ceil(SAMPLE)).any(|file| has(folder, file)) {
+        return 0;
+    }
+    files.iter().filter(|file| has(folder, file)).count()
+}
+
+fn has(folder: &Path, file: &CatalogFile) -> bool {
+    let found = fs::metadata(folder.join(Path::new(file.name())));
+    found.is_ok_and(|found| found.is_file() && found.len() == file.size())
 }
 
 /// The first bytes of a file, or none if it cannot be read. They may be secret.
@@ -136,20 +147,34 @@ pub(crate) fn is_secret(folder: &Path) -> bool {
     folder.join(SITE_LOCK).is_file() || folder.join(EDGE_MARK).is_file() || is_cache(folder)
 }
 
-/// A question that names a folder which `fits`, and lies just within or above `path`.
-pub(crate) fn did_you_mean(path: &Path, fits: impl Fn(&Path) -> bool) -> Option<String> {
+/// The few folders above a path, nearest first, spelt as the path is.
+pub(crate) fn above(path: &Path) -> Vec<PathBuf> {
+    const LEVELS: usize = 4;
+    let up = |path: &PathBuf| match path.file_name() {
+        Some(_) => Some(parent(path).to_owned()),
+        None => Some(path.join("..")),
+    };
+    std::iter::successors(Some(path.to_owned()), up).skip(1).take(LEVELS).collect()
+}
+
+/// The first two folders just within `path` for which `fits` holds, or else the nearest above it.
+pub(crate) fn nearby(path: &Path, fits: impl Fn(&Path) -> bool) -> Vec<PathBuf> {
     const MOST_TRIED: usize = 1000;
-    let up = |path: &Path| path.file_name().map_or(path.join(".."), |_| parent(path).to_owned());
     let entries = fs::read_dir(path).into_iter().flatten().flatten().take(MOST_TRIED);
     let mut within: Vec<_> = entries.map(|entry| entry.path()).collect();
     within.sort_unstable();
-    let mut found = within.into_iter().filter(|folder| folder.is_dir() && fits(folder));
-    if let Some(first) = found.next() {
-        let others = if found.next().is_some() { ", or one beside it" } else { "" };
-        return Some(format!("did you mean {}{others}?", label(&first)));
+    let found: Vec<_> = within.into_iter().filter(|it| it.is_dir() && fits(it)).take(2).collect();
+    if !found.is_empty() {
+        return found;
     }
-    let above = [up(path), up(&up(path))].into_iter().find(|folder| fits(folder))?;
-    Some(format!("did you mean {}?", label(&above)))
+    above(path).into_iter().filter(|folder| fits(folder)).take(1).collect()
+}
+
+/// A question that names a folder which `fits`, and lies just within or above `path`.
+pub(crate) fn did_you_mean(path: &Path, fits: impl Fn(&Path) -> bool) -> Option<String> {
+    let found = nearby(path, fits);
+    let others = if found.len() > 1 { ", or one beside it" } else { "" };
+    Some(format!("did you mean {}{others}?", label(found.first()?)))
 }
 
 pub(crate) fn read_stamps(site: &Path) -> Result<(PlacementId, Vec<Stamp>)> {

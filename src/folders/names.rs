@@ -1,13 +1,13 @@
 //! The files within a site's folder and a cache's.
 
+pub(crate) use crate::catalog::editions::UPDATES;
+
 /// In both.
 pub(crate) const CATALOG: &str = "catalog.json";
 
 pub(crate) const STAMPS: &str = "stamps";
 pub(crate) const EXCLUSIONS: &str = "exclude.json";
 pub(crate) const SITE_LOCK: &str = ".veilcast-site.lock";
-/// It has the latest updates, each named by the edition that it follows.
-pub(crate) const UPDATES: &str = "updates";
 /// All that a site keeps for itself, apart from caches. No output may take these names.
 pub(crate) const SITE_FILES: &[&str] = &[CATALOG, STAMPS, EXCLUSIONS, UPDATES, SITE_LOCK];
 

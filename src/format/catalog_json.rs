@@ -10,13 +10,13 @@ use crate::catalog::fingerprint::Fingerprint;
 use crate::catalog::layout::Layout;
 use crate::catalog::name::Name;
 use crate::catalog::tiers::Tiers;
-use crate::catalog::{self, Catalog, CatalogFile, Extent, Grouping, PlacementId};
+use crate::catalog::{Catalog, CatalogFile, Extent, Grouping, PlacementId};
 use crate::scheme::{Demands, Dimensions, Scheme, System};
 use crate::storage::Source;
 use crate::{Error, Result, limits};
 
 pub(crate) const FORMAT: &str = "veilcast-catalog";
-const NEWEST_VERSION: u32 = 2;
+const NEWEST_VERSION: u32 = 3;
 
 #[derive(Deserialize)]
 struct Document {
@@ -185,7 +185,7 @@ fn write(catalog: &Catalog) -> String {
     let id = catalog.id();
     let layout = catalog.layout();
     let System { users, active, demands, private, .. } = layout.system;
-    let version = catalog::id::version(catalog.earlier(), catalog.tiers());
+    let version = catalog.version();
     let mut text = format!(
         "{{\n  \"format\": \"{FORMAT}\",\n  \"version\": {version},\n  \"placement\": \"{id}\",\n  \
          \"users\": {users},\n  \"active\": {active},\n  \"demands\": \"{demands}\",\n  \

@@ -56,8 +56,10 @@ impl Kind {
     /// The format versions that this kind has had.
     fn versions(self) -> RangeInclusive<u32> {
         match self {
-            Self::Key | Self::Request | Self::Broadcast | Self::Ledger => 1..=2,
-            Self::Feed | Self::Digests | Self::Update | Self::Patch => 2..=2,
+            Self::Key | Self::Request | Self::Broadcast => 1..=2,
+            Self::Ledger => 1..=3,
+            Self::Update => 2..=3,
+            Self::Feed | Self::Digests | Self::Patch => 2..=2,
             _ => 1..=1,
         }
     }

@@ -171,6 +171,9 @@ impl FeedFile {
         let label = format!("the catalog in {}", source.label());
         let catalog = Catalog::read(Source::memory(&label, text))?;
 
+        for part in catalog.tiers().parts() {
+            part.expect_sensible_blocks().map_err(|error| source.damaged(error))?;
+        }
         let bands = |(&part, &(stripes, run))| Bands::new(part, kind, stripes, run);
         let parts: Vec<Bands> = catalog.tiers().parts().zip(&cuts).map(bands).collect();
         let sound = catalog.id() == placement

@@ -39,7 +39,8 @@ pub(crate) fn start<'a>(
     target: &'a dyn WriteAt,
     offset: u64,
     owner: Owner,
-    (ticket, secret): (&Ticket, &Secret),
+    ticket: &Ticket,
+    secret: &Secret,
     layout: &Layout,
 ) -> Result<BodyWriter<'a>> {
     let (header, body) = header(owner, ticket, secret, layout);

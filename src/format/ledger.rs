@@ -88,6 +88,14 @@ impl Stock {
     }
 }
 
+/// What later editions are held to, beyond what the cache's catalog shows.
+#[derive(Clone, Copy, PartialEq, Default)]
+pub(crate) struct Trust {
+    pub(crate) needs_trusted_catalog: bool,
+    /// The smallest crowd of an earlier edition, if that was larger than the present one, or 0.
+    pub(crate) crowd: u32,
+}
+
 #[derive(Clone)]
 pub(crate) struct Ledger {
     pub(crate) owner: Owner,
@@ -97,6 +105,7 @@ pub(crate) struct Ledger {
     pub(crate) stocks: Vec<Stock>,
     /// Whether the cache has read a feed, and so has digests.
     pub(crate) has_digests: bool,
+    pub(crate) trust: Trust,
     /// Oldest first.
     pub(crate) issued: Vec<Issued>,
 }
@@ -104,13 +113,28 @@ pub(crate) struct Ledger {
 impl Ledger {
     pub(crate) fn new(owner: Owner, tiers: usize) -> Self {
         let stocks = vec![Stock::default(); tiers];
-        Self { owner, packs: Vec::new(), stocks, has_digests: false, issued: Vec::new() }
+        Self {
+            owner,
+            packs: Vec::new(),
+            stocks,
+            has_digests: false,
+            trust: Trust::default(),
+            issued: Vec::new(),
+        }
     }
 
     /// Unspent and spent alike.
     pub(crate) fn tickets(&self) -> impl Iterator<Item = &Ticket> {
         let unspent = self.stocks.iter().flat_map(Stock::tickets);
         unspent.chain(self.issued.iter().flat_map(|issued| &issued.tickets))
+    }
+
+    /// Forgets the unspent keys and the pending requests, and returns how many keys those were.
+    pub(crate) fn discard_keys(&mut self) -> usize {
+        let before = self.tickets().count();
+        self.stocks.fill(Stock::default());
+        self.issued.retain(|issued| issued.decoded);
+        before - self.tickets().count()
     }
 
     pub(crate) fn ticket_set(&self) -> BTreeSet<Ticket> {
@@ -124,7 +148,7 @@ impl Ledger {
         numbers.windows(2).any(|pair| pair[0] == pair[1])
     }
 
-    /// It has version 1, which every release reads, unless that cannot express it.
+    /// It has the lowest version that can express it.
     pub(crate) fn seal(&self) -> Result<Sealed> {
         let mut header = Writer::default();
         self.owner.write(&mut header);
@@ -132,6 +156,7 @@ impl Ledger {
         let is_bundle = |issued: &Issued| matches!(issued.resolved, ResolvedDemand::Bundle(_));
         if let [stock] = &self.stocks[..]
             && !self.has_digests
+            && self.trust == Trust::default()
             && !self.issued.iter().any(is_bundle)
         {
             header.list(&stock.tickets, write_id).list(&self.issued, write_issued);
@@ -141,7 +166,12 @@ impl Ledger {
         header.list(&self.stocks, |writer, stock| {
             writer.u32(stock.own as u32).list(&stock.tickets, write_id);
         });
-        header.list(&self.issued, write_issued).seal_version(Kind::Ledger, 2)
+        header.list(&self.issued, write_issued);
+        if self.trust == Trust::default() {
+            return header.seal_version(Kind::Ledger, 2);
+        }
+        header.u8(self.trust.needs_trusted_catalog.into()).u32(self.trust.crowd);
+        header.seal_version(Kind::Ledger, 3)
     }
 
     pub(crate) fn parse(envelope: &Envelope) -> Result<Self> {
@@ -158,7 +188,11 @@ impl Ledger {
                 .iter()
                 .all(|stock| stock.own <= if has_digests { stock.tickets.len() } else { 0 });
             reader.require(sound, "counts more keys as the user's own than it can have")?;
-            let ledger = Self { owner, packs, stocks, has_digests, issued };
+            let mut trust = Trust::default();
+            if reader.version > 2 {
+                trust = Trust { needs_trusted_catalog: reader.flag()?, crowd: reader.u32()? };
+            }
+            let ledger = Self { owner, packs, stocks, has_digests, trust, issued };
             reader.require(!ledger.repeats_a_key(), "lists a key twice").map(|()| ledger)
         })
     }

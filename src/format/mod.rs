@@ -17,6 +17,7 @@ pub(crate) mod json;
 pub(crate) mod keys;
 pub(crate) mod ledger;
 pub(crate) mod patch;
+mod ranges;
 pub(crate) mod records;
 pub(crate) mod request;
 pub(crate) mod sizes;

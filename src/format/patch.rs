@@ -3,10 +3,10 @@
 
 use std::ops::Range;
 
-use super::Owner;
 use super::body::{Address, Body, Section};
 use super::envelope::{Envelope, Kind, Reader};
 use super::records::{BodyReader, BodyWriter};
+use super::{Owner, ranges};
 use crate::catalog::PlacementId;
 use crate::catalog::tiers::Tiers;
 use crate::storage::WriteAt;
@@ -32,12 +32,8 @@ pub(crate) struct Runs(Vec<Run>);
 impl Runs {
     pub(crate) fn merging(mut runs: Vec<Run>) -> Self {
         runs.sort_unstable_by_key(|run| (run.section, run.slot, run.stripes.start));
-        runs.dedup_by(|next, run| {
-            let joins = (run.section, run.slot) == (next.section, next.slot)
-                && next.stripes.start <= run.stripes.end;
-            run.stripes.end = run.stripes.end.max(if joins { next.stripes.end } else { 0 });
-            joins
-        });
+        let alike = |a: &Run, b: &Run| (a.section, a.slot) == (b.section, b.slot);
+        ranges::join(&mut runs, |run| &mut run.stripes, alike);
         Self(runs)
     }
 

@@ -1,6 +1,7 @@
 //! Reads and writes the checksummed records of a body.
 
 use std::ops::Range;
+use std::path::Path;
 
 use crc_fast::{CrcAlgorithm, Digest};
 use zeroize::Zeroizing;
@@ -10,7 +11,7 @@ use super::envelope::{Envelope, Seal, Sealed};
 use crate::storage::{ReadAt, Source, WriteAt};
 use crate::{Error, Result};
 
-type Checksum = [u8; CHECKSUM_BYTES as usize];
+pub(crate) type Checksum = [u8; CHECKSUM_BYTES as usize];
 
 fn new_digest() -> Digest {
     Digest::new(CrcAlgorithm::Crc64Nvme)
@@ -115,6 +116,12 @@ impl BodyReader {
         let spooled = Self { source: self.source.spooled(end)?, ..self };
         spooled.expect_end()?;
         Ok(spooled)
+    }
+
+    /// Moves to a [copy](Source::private_copy), for a body that is checked first and used later.
+    pub(crate) fn make_private(&mut self, folder: Option<&Path>) -> Result<()> {
+        self.source = self.source.private_copy(self.end(), folder)?;
+        self.expect_end()
     }
 
     pub(crate) fn record(&self, at: Address) -> RecordReader<'_> {

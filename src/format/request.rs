@@ -10,7 +10,7 @@ use crate::catalog::tiers::Tiers;
 use crate::scheme::{Query, QueryForm};
 use crate::storage::Source;
 use crate::storage::fields::Writer;
-use crate::{Advice, Catalog, Error, Result, limits};
+use crate::{Catalog, Error, Result, limits};
 
 /// One user's request for a file or a combination. In a private placement it is safe to send in
 /// the clear: it shows who asks, in which tier, and for how many slots, but not for which.
@@ -22,6 +22,8 @@ pub struct Request {
     /// What errors call it.
     pub(crate) label: String,
     bytes: Vec<u8>,
+    /// It is not among the bytes.
+    pub(crate) server_keys: usize,
 }
 
 impl Request {
@@ -31,7 +33,13 @@ impl Request {
         let version = version_of(&queries[0]);
         let bytes =
             header.list(&queries, write_query).seal_version(Kind::Request, version)?.bytes.to_vec();
-        Ok(Self { owner, queries, label: format!("the request of user {}", owner.user), bytes })
+        Ok(Self {
+            owner,
+            queries,
+            label: format!("the request of user {}", owner.user),
+            bytes,
+            server_keys: 0,
+        })
     }
 
     /// Reads a request, and checks that it is intact.
@@ -52,7 +60,7 @@ impl Request {
             reader.require(tickets.len() == queries.len(), "uses one key twice")?;
             let label = envelope.source.label().to_owned();
             let bytes = envelope.sealed.bytes.to_vec();
-            Ok(Self { owner, queries, label, bytes })
+            Ok(Self { owner, queries, label, bytes, server_keys: 0 })
         })
     }
 
@@ -74,6 +82,12 @@ impl Request {
     /// How many slots it asks for. Each takes a key, and a seat in a round.
     pub fn slots(&self) -> usize {
         self.queries.len()
+    }
+
+    /// How many keys that a server drew were spent by the call that made it. That server can read
+    /// the request. It is 0 for a request that was read, or repeated.
+    pub fn server_keys(&self) -> usize {
+        self.server_keys
     }
 
     /// The tier that it asks in, from 0.
@@ -154,7 +168,7 @@ impl Catalog {
     pub fn check_request(&self, request: &Request) -> Result<()> {
         self.expect_current(request.placement(), &request.label).map_err(|error| {
             let Some(made) = self.edition_of(request.placement()) else { return error };
-            error.advising(Advice::ApplyUpdates { first: made + 1, last: self.edition() })
+            error.advising(Self::updates_after(request.placement(), made + 1, self.edition()))
         })?;
         request.expect(self.id(), self.tiers())?;
         // Each query costs the server a round, so a short request could order thousands.

@@ -6,6 +6,7 @@
 use std::io::Write;
 
 use super::body::{Address, Body, Section};
+use super::delta::unchanged::Unchanged;
 use super::envelope::{Envelope, Kind, Reader, Seal};
 use super::records::{BodyReader, checksum};
 use crate::catalog::fingerprint::Fingerprint;
@@ -77,13 +78,19 @@ pub(crate) struct Changes {
     one_per_slot: bool,
     sizes: Vec<TierSize>,
     pub(crate) terms: Vec<Terms>,
+    pub(crate) unchanged: Vec<Unchanged>,
     files: Edit<CatalogFile>,
     bundles: Edit<Name>,
     fingerprints: Vec<(u32, Fingerprint)>,
 }
 
 impl Changes {
-    pub(crate) fn between(old: &Catalog, new: &Catalog, terms: Vec<Terms>) -> Self {
+    pub(crate) fn between(
+        old: &Catalog,
+        new: &Catalog,
+        terms: Vec<Terms>,
+        unchanged: Vec<Unchanged>,
+    ) -> Self {
         let files: Vec<_> = old.files_within(new.tiers()).collect();
         let carried = old.fingerprints_within(new.tiers());
         let fingerprints = (0..).zip(new.fingerprints().iter().copied());
@@ -95,6 +102,7 @@ impl Changes {
             one_per_slot: new.grouping().one_per_slot,
             sizes: new.tiers().sizes(),
             terms,
+            unchanged,
             files: Edit::between(&files, new.files(), CatalogFile::name),
             bundles: Edit::between(&old.grouping().bundles, &new.grouping().bundles, |name| name),
             fingerprints: fingerprints.filter(|&(at, it)| carried[at as usize] != it).collect(),
@@ -126,7 +134,15 @@ impl Changes {
         if (new.id(), new.edition()) != (self.leads_to, self.edition) {
             return Err(Error::invalid("its changes do not give the catalog that it names"));
         }
+        if self.one_per_slot != old.gives_each_file_a_slot() {
+            return Err(Error::invalid("it changes how files are packed"));
+        }
+        expect_room_is_used(old, &new)?;
         Ok(new)
+    }
+
+    fn version(&self) -> u32 {
+        if self.unchanged.is_empty() { 2 } else { 3 }
     }
 
     fn write(&self, header: &mut Writer) {
@@ -140,6 +156,9 @@ impl Changes {
         self.files.write(header, |header, file| file.write(header));
         self.bundles.write(header, |header, name| _ = header.bytes(name.as_bytes()));
         header.list(&self.fingerprints, |header, (slot, it)| _ = header.u32(*slot).array(&it.0));
+        if self.version() > 2 {
+            header.list(&self.unchanged, Unchanged::write);
+        }
     }
 
     fn read(reader: &mut Reader) -> Result<Self> {
@@ -161,6 +180,10 @@ impl Changes {
         let bundles = Edit::read(reader, read_name)?;
         let fingerprints = reader
             .list(&limits::SLOTS, |reader| Ok((reader.u32()?, Fingerprint(reader.array()?))))?;
+        let mut unchanged = Vec::new();
+        if reader.version > 2 {
+            unchanged = reader.list(&limits::FILES, Unchanged::read)?;
+        }
         Ok(Self {
             leads_to,
             follows,
@@ -169,11 +192,34 @@ impl Changes {
             one_per_slot,
             sizes,
             terms,
+            unchanged,
             files,
             bundles,
             fingerprints,
         })
     }
+}
+
+/// Each slot costs a user digests and time for all its stripes, however little it holds. A writer
+/// adds one only when no gap will do, so any two new ones hold more than one could.
+fn expect_room_is_used(old: &Catalog, new: &Catalog) -> Result<()> {
+    for layout in new.tiers().iter() {
+        let Some(before) = old.tiers().get(layout.tier()) else {
+            layout.parts()[0].expect_sensible_blocks()?;
+            continue;
+        };
+        if layout.slot_bytes() > before.slot_bytes() {
+            layout.parts()[0].expect_sensible_blocks()?;
+        }
+        let added = layout.first_slot() + before.slots()..layout.first_slot() + layout.slots();
+        let occupants = added.clone().flat_map(|slot| new.occupants(slot, &(0..u64::MAX)));
+        let bytes: u64 = occupants.map(|occupant| occupant.bytes.end - occupant.bytes.start).sum();
+        if !new.grouping().one_per_slot && added.len() as u64 > 2 * bytes / layout.slot_bytes() + 1
+        {
+            return Err(Error::invalid("it adds more room than its files take"));
+        }
+    }
+    Ok(())
 }
 
 fn read_name(reader: &mut Reader) -> Result<Name> {
@@ -216,10 +262,15 @@ impl<'a> UpdateWriter<'a> {
         header.u64(bytes);
         let remedy = "change fewer files at a time, or place the library anew";
         limits::HEADER_BYTES.check(header.as_bytes().len() as u64, remedy)?;
-        let sealed = header.seal(Kind::Update)?;
+        let sealed = header.seal_version(Kind::Update, changes.version())?;
         output.write_all(&sealed.bytes).map_err(|cause| Error::io("write", ROLE, cause))?;
         let written = sealed.bytes.len() as u64;
         Ok(Self { output, seal: sealed.seal, record: Vec::new(), records_done: 0, written })
+    }
+
+    /// The size of the whole update, if its body is to have `bytes` bytes and none is written yet.
+    pub(crate) fn size_with(&self, bytes: u64) -> u64 {
+        self.written + body(bytes).len()
     }
 
     pub(crate) fn push(&mut self, mut bytes: &[u8]) -> Result<()> {

@@ -65,6 +65,15 @@ impl Library {
         Ok(Cow::Owned(library))
     }
 
+    /// Leaves out those of a folder's files that `goes` picks, and returns how many those were.
+    pub(crate) fn skip(&mut self, goes: impl Fn(&Name) -> bool, reason: &'static str) -> usize {
+        let before = self.skipped.len();
+        let gone = self.files.extract_if(.., |(name, _)| goes(name));
+        self.skipped
+            .extend(gone.map(|(name, _)| Skipped { path: label(Path::new(&name)), reason }));
+        self.skipped.len() - before
+    }
+
     /// The library with the secrets that `catalog` lists. A site that serves them already cannot
     /// work without them.
     pub(crate) fn as_served_by(&self, catalog: &Catalog) -> Cow<'_, Self> {

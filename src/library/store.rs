@@ -42,6 +42,9 @@ impl Opened {
 }
 
 impl FileStore {
+    /// The change to a file that is not there.
+    pub(crate) const MISSING: &str = "is missing";
+
     pub(crate) fn folder(&self) -> Option<&Path> {
         let Self::Folder(root) = self else { return None };
         Some(root)
@@ -97,13 +100,13 @@ impl FileStore {
     }
 
     pub(crate) fn changed(&self, file: &CatalogFile, change: &str) -> Error {
-        Error::LibraryChanged { file: self.label(file), change: change.to_owned() }
+        Error::library_changed(self.label(file), change)
     }
 
     pub(crate) fn unreadable(&self, file: &CatalogFile, cause: io::Error) -> Error {
         match cause.kind() {
             io::ErrorKind::UnexpectedEof => self.changed(file, "shrank while it was being read"),
-            io::ErrorKind::NotFound => self.changed(file, "is missing"),
+            io::ErrorKind::NotFound => self.changed(file, Self::MISSING),
             _ => Error::io("read", &self.label(file), cause),
         }
     }

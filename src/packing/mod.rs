@@ -115,11 +115,11 @@ pub(crate) fn best_fit(sizes: &[u64], slot_bytes: u64) -> Result<Packed> {
     limits::EXTENTS.check(most_extents, Advice::LargerSlots)?;
     limits::SLOTS.check(sizes.iter().map(whole_slots).sum(), Advice::LargerSlots)?;
 
-    let mut room = FreeSpace::around(Vec::new(), (0, slot_bytes), false);
+    let mut space = FreeSpace::around(Vec::new(), 0, slot_bytes, false);
     let mut extents: Vec<Vec<Extent>> = Vec::with_capacity(sizes.len());
     for size in sizes {
         let mut own = Vec::with_capacity(size.div_ceil(slot_bytes).max(1) as usize);
-        own.extend((0..whole_slots(size)).map(|_| room.take_extent(slot_bytes)));
+        own.extend((0..whole_slots(size)).map(|_| space.take_extent(slot_bytes)));
         extents.push(own);
     }
 
@@ -127,9 +127,11 @@ pub(crate) fn best_fit(sizes: &[u64], slot_bytes: u64) -> Result<Packed> {
     order.sort_by_key(|&file| Reverse(sizes[file] % slot_bytes));
     for file in order {
         let rest = sizes[file] % slot_bytes;
-        extents[file].extend((rest > 0 || sizes[file] == 0).then(|| room.take_extent(rest)));
+        if rest > 0 || sizes[file] == 0 {
+            extents[file].push(space.take_extent(rest));
+        }
     }
-    Packed::new(sizes, room.slots.max(1).into(), slot_bytes, extents)
+    Packed::new(sizes, space.slots.max(1).into(), slot_bytes, extents)
 }
 
 #[cfg(test)]

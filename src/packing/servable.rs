@@ -8,7 +8,7 @@
 use super::Survey;
 use crate::catalog::layout::Layout;
 use crate::format::broadcast;
-use crate::{Advice, Catalog, Error, Result, limits};
+use crate::{Advice, Catalog, Error, Name, Result, limits};
 
 pub(crate) fn check(layout: &Layout, survey: &Survey) -> Result<()> {
     let queries = survey.largest_file_slots.into();
@@ -34,14 +34,21 @@ pub(crate) fn check(layout: &Layout, survey: &Survey) -> Result<()> {
 
 /// For a library that has changed, and whose slots are given.
 pub(crate) fn check_catalog(catalog: &Catalog) -> Result<()> {
+    let check = |name: &Name, first_slot: u32, slots: usize| {
+        let layout = catalog.tiers().of_slot(first_slot);
+        let header = broadcast::header_bound(layout, slots as u64, layout.slots().into());
+        let Some(excess) = limits::HEADER_BYTES.excess(header) else { return Ok(()) };
+        let reason = format!("\"{name}\" could never be fetched: for its request {excess}");
+        Err(Error::limit(reason, "place the library anew, in larger slots"))
+    };
     for file in catalog.files().iter().filter(|file| file.slots() > 1) {
-        let layout = catalog.tier_of(file);
-        let header = broadcast::header_bound(layout, file.slots() as u64, layout.slots().into());
-        limits::HEADER_BYTES.excess(header).map_or(Ok(()), |excess| {
-            let reason =
-                format!("\"{}\" could never be fetched: for its request {excess}", file.name);
-            Err(Error::limit(reason, "place the library anew, in larger slots"))
-        })?;
+        check(&file.name, file.extents[0].slot, file.slots())?;
+    }
+    for (index, name) in catalog.grouping().bundles.iter().enumerate() {
+        let slots = catalog.slots_of_bundle(index);
+        if slots.len() > 1 {
+            check(name, slots[0], slots.len())?;
+        }
     }
     Ok(())
 }

@@ -2,6 +2,7 @@
 
 use super::Popularity;
 use crate::catalog::Grouping;
+use crate::catalog::crowds::LARGE_CROWD;
 use crate::packing::{Packing, Size, Survey};
 use crate::scheme::{Demands, Scheme, System};
 use crate::{Advice, Error, Globs, Result, limits};
@@ -87,7 +88,7 @@ impl Settings {
             packing: Default::default(),
             exclude: Default::default(),
             tiers: Default::default(),
-            min_crowd: 16,
+            min_crowd: LARGE_CROWD as u32,
             pin: Default::default(),
             bundle: Default::default(),
             popularity: Default::default(),

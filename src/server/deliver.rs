@@ -100,7 +100,7 @@ impl Engine {
                     })
                 };
                 PartJob::new(pass.part, section.stripes.clone(), &monitor, &open)
-                    .of_content(site.content(pass.part.section))
+                    .of_content(Some(site.content(pass.part.section)))
                     .holding(lane_blocks)
                     .run(self, &pass.program(&manifest.entries), &mut work)?;
             }

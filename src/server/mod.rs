@@ -1,7 +1,6 @@
 //! The server's side: a site, and all that is made from its library. It never sees a demand.
 
 mod deliver;
-mod digests;
 mod feed;
 mod guard;
 mod place;
@@ -11,6 +10,7 @@ mod update;
 
 pub use deliver::Delivered;
 pub use feed::{Fed, FeedReader};
+pub use place::Placed;
 pub use resident::Resident;
-pub use site::{Placed, Site};
-pub use update::Updated;
+pub use site::Site;
+pub use update::{UpdateOptions, Updated};

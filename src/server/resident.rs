@@ -57,7 +57,7 @@ impl Engine {
             for part in tiers.parts().filter(|part| !tiers[part.tier].is_pinned()) {
                 let open = |stripe| Ok(Upload(reader.stripe(part, stripe)));
                 let job = PartJob::new(part, 0..part.striping.stripes(), &monitor, &open)
-                    .of_content(site.content(part.section));
+                    .of_content(Some(site.content(part.section)));
                 let shape = SlotShape { slots: part.size.slots(), slot_blocks: part.size.subfiles };
                 let kept = card.retain(shape, &job, budget.saturating_sub(resident.bytes))?;
                 resident.contents.extend((kept > 0).then(|| site.content(part.section)));

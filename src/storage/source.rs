@@ -17,6 +17,7 @@ use crate::{Error, Result};
 
 /// How many bytes a stream is taken at its word for.
 const FIRST_READ: usize = 64 << 10;
+const COPY_BYTES: usize = 256 << 10;
 
 /// Bytes that several threads can read at any offset.
 pub trait ReadAt: Send + Sync {
@@ -330,22 +331,36 @@ impl Source {
         Ok(())
     }
 
-    /// Makes the bytes readable at any offset. A stream's unread bytes go to a nameless temporary file, up
-    /// to one past `len`, which is enough to tell that there are too many.
+    /// Makes the bytes readable at any offset: a stream becomes a [copy](Self::private_copy).
     pub(crate) fn spooled(self, len: u64) -> Result<Self> {
-        let Reader::Stream(stream) = &self.reader else { return Ok(self) };
-        let spool = || {
-            let mut file = tempfile::tempfile()?;
+        if self.is_stream() { self.private_copy(len, None) } else { Ok(self) }
+    }
+
+    /// The bytes where nobody else can change them: in memory if they are there now, and otherwise
+    /// in a nameless file in `folder`, or in the temporary one. Of a stream it copies what is unread,
+    /// up to one byte past `len`, which is enough to tell that there are too many.
+    pub(crate) fn private_copy(&self, len: u64, folder: Option<&Path>) -> Result<Self> {
+        if let Some(bytes) = self.as_bytes() {
+            return Ok(Self { label: self.label.clone(), ..Self::memory("", bytes.to_vec()) });
+        }
+        let failed = |cause| Error::io("keep a temporary copy of", &self.label, cause);
+        let mut file =
+            folder.map_or_else(tempfile::tempfile, tempfile::tempfile_in).map_err(failed)?;
+        if let Reader::Stream(stream) = &self.reader {
             let mut forward = locked(stream);
             let rest = (len + 1).saturating_sub(forward.offset);
-            file.set_len(forward.offset)?;
-            file.seek(SeekFrom::End(0))?;
-            io::copy(&mut (&mut forward.stream).take(rest), &mut file)?;
-            Ok(file)
-        };
-        let file =
-            spool().map_err(|cause| Error::io("keep a temporary copy of", &self.label, cause))?;
-        Ok(Self::new(&self.label, file))
+            file.set_len(forward.offset).map_err(failed)?;
+            file.seek(SeekFrom::End(0)).map_err(failed)?;
+            io::copy(&mut (&mut forward.stream).take(rest), &mut file).map_err(failed)?;
+        } else {
+            let mut buffer = vec![0; len.min(COPY_BYTES as u64) as usize];
+            for offset in (0..len).step_by(COPY_BYTES) {
+                let chunk = &mut buffer[..(len - offset).min(COPY_BYTES as u64) as usize];
+                self.read(chunk, offset)?;
+                file.write_all(chunk).map_err(failed)?;
+            }
+        }
+        Ok(Self { label: self.label.clone(), ..Self::new("", file) })
     }
 }
 

@@ -1,7 +1,9 @@
 //! Secrets that are being made: they are written in any order, and can be read back.
 
+use std::collections::HashMap;
 use std::fs::{File, OpenOptions};
 use std::io::{self, Read};
+use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -11,46 +13,70 @@ use zeroize::Zeroizing;
 
 use super::source::{ReadAt, WriteAt};
 use super::{durable, failed, ownership};
+use crate::Result;
 use crate::sync::locked;
 use crate::text::label;
-use crate::{Error, Result};
 
 pub(crate) trait Staged: ReadAt + WriteAt {}
 
 impl<T: ReadAt + WriteAt> Staged for T {}
 
-/// Memory of a fixed size, which is wiped when it is dropped.
-pub(crate) struct SecretBuffer(Mutex<Zeroizing<Vec<u8>>>);
+const PAGE_BYTES: u64 = 16 << 10;
+
+/// Memory of a fixed size, which is wiped when it is dropped. A sender may have stated that size,
+/// so a page is taken only when it is first written.
+pub(crate) struct SecretBuffer {
+    len: u64,
+    pages: Mutex<HashMap<u64, Zeroizing<Vec<u8>>>>,
+}
 
 impl SecretBuffer {
-    /// `role` is what an error calls it.
-    pub(crate) fn new(role: &str, len: u64) -> Result<Self> {
-        let mut bytes = Vec::new();
-        let len = len.try_into().unwrap_or(usize::MAX);
-        bytes
-            .try_reserve_exact(len)
-            .map_err(|error| Error::io("make room for", role, error.into()))?;
-        bytes.resize(len, 0);
-        Ok(Self(Mutex::new(Zeroizing::new(bytes))))
+    pub(crate) fn new(len: u64) -> Self {
+        Self { len, pages: Mutex::default() }
+    }
+
+    /// Cuts `len` bytes from `offset` on at the pages' ends. Returns whether they are all there.
+    fn for_each_page(
+        &self,
+        offset: u64,
+        len: usize,
+        mut visit: impl FnMut(&mut [u8], Range<usize>),
+    ) -> bool {
+        if offset.saturating_add(len as u64) > self.len {
+            return false;
+        }
+        let mut pages = locked(&self.pages);
+        let mut done = 0;
+        while done < len {
+            let at = offset + done as u64;
+            let start = at - at % PAGE_BYTES;
+            let blank = || Zeroizing::new(vec![0; PAGE_BYTES.min(self.len - start) as usize]);
+            let page = &mut pages.entry(start).or_insert_with(blank)[(at - start) as usize..];
+            let taken = page.len().min(len - done);
+            visit(&mut page[..taken], done..done + taken);
+            done += taken;
+        }
+        true
     }
 }
 
 impl ReadAt for SecretBuffer {
     fn size(&self) -> io::Result<u64> {
-        Ok(locked(&self.0).len() as u64)
+        Ok(self.len)
     }
 
     fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        locked(&self.0).get(offset as usize..).unwrap_or_default().read_exact(buffer)
+        let len = buffer.len();
+        let fits = self.for_each_page(offset, len, |page, to| buffer[to].copy_from_slice(page));
+        if fits { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
     }
 }
 
 impl WriteAt for SecretBuffer {
     fn write_all_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        io::Write::write_all(
-            &mut locked(&self.0).get_mut(offset as usize..).unwrap_or_default(),
-            bytes,
-        )
+        let len = bytes.len();
+        let fits = self.for_each_page(offset, len, |page, from| page.copy_from_slice(&bytes[from]));
+        if fits { Ok(()) } else { Err(io::ErrorKind::WriteZero.into()) }
     }
 }
 

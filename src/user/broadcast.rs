@@ -11,13 +11,9 @@ pub struct Broadcast {
     pub(crate) manifest: Manifest,
     /// All of them, in order.
     pub(crate) shards: Vec<ShardFile>,
-    pub(crate) wanted: Option<Wanted>,
-}
-
-/// Which of a cache's requests to decode.
-pub(crate) enum Wanted {
-    Request(Request),
-    Demand(Demand),
+    /// What the caller has said of which request to decode, and of what to take from it.
+    pub(crate) request: Option<Request>,
+    pub(crate) demand: Option<Demand>,
 }
 
 impl Broadcast {
@@ -59,19 +55,21 @@ impl Broadcast {
         }
         shards.sort_by_key(|file| file.shard.index());
         expect_each_once(&shards)?;
-        Ok(Self { manifest, shards, wanted: None })
+        Ok(Self { manifest, shards, request: None, demand: None })
     }
 
     /// Chooses the request to decode, for when the broadcast answers several from one cache.
+    /// While any request is pending, only this chooses one that has been decoded already.
     #[must_use]
     pub fn for_request(self, request: &Request) -> Self {
-        Self { wanted: Some(Wanted::Request(request.clone())), ..self }
+        Self { request: Some(request.clone()), ..self }
     }
 
-    /// Chooses the request to decode by what it asked for.
+    /// Chooses the request to decode by what it asked for. It may name any file of a bundle, also
+    /// together with [`for_request`](Self::for_request).
     #[must_use]
     pub fn for_demand(self, demand: &Demand) -> Self {
-        Self { wanted: Some(Wanted::Demand(demand.clone())), ..self }
+        Self { demand: Some(demand.clone()), ..self }
     }
 
     /// The placement that it was made from.

@@ -106,18 +106,19 @@ impl serde::Serialize for Demand {
     }
 }
 
-/// Whether a request for `asked` brings `wanted` too. Any part of a bundle's slot brings it all.
+/// Whether a request for `asked` brings `wanted` too: they are of one bundle, and it has the slots.
 pub(crate) fn brings(catalog: &Catalog, asked: &ResolvedDemand, wanted: &ResolvedDemand) -> bool {
-    let (Ok(one), Ok(other)) = (Goal::new(catalog, asked), Goal::new(catalog, wanted)) else {
-        return false;
-    };
-    let bundles = catalog.grouping().bundles.iter().map(|name| files_under(name, catalog.files()));
+    if asked == wanted {
+        return true;
+    }
+    let Ok(asked) = Goal::new(catalog, asked) else { return false };
+    let Ok(wanted) = Goal::new(catalog, wanted) else { return false };
     let holds = |bundle: &Range<usize>, goal: &Goal| {
         goal.files.as_ref().is_some_and(|files| bundle.contains(&files.start))
     };
-    asked == wanted
-        || (one.targets[0].weights == other.targets[0].weights
-            && bundles.into_iter().any(|bundle| holds(&bundle, &one) && holds(&bundle, &other)))
+    let mut bundles = catalog.grouping().bundles.iter().map(|it| files_under(it, catalog.files()));
+    bundles.any(|bundle| holds(&bundle, &asked) && holds(&bundle, &wanted))
+        && wanted.targets.iter().all(|target| asked.target_like(target).is_some())
 }
 
 /// What one query fetches: some bytes of a non-zero combination of slots.
@@ -186,12 +187,11 @@ impl Goal {
                 let name = catalog.grouping().bundles.get(*index as usize);
                 let name = name.ok_or_else(|| Error::invalid("a demand names no bundle"))?;
                 let files = files_under(name, catalog.files());
-                // The pinned slot is the last, and counts only if the bundle has no other.
-                let slots = catalog.files()[files.clone()].iter().map(|file| file.extents[0].slot);
-                let slot = slots.min().expect("a bundle has a file");
-                let layout = catalog.tiers().of_slot(slot);
-                let targets =
-                    vec![Target { weights: vec![(slot, 1)], bytes: 0..layout.slot_bytes() }];
+                let slots = catalog.slots_of_bundle(*index as usize);
+                let layout = catalog.tiers().of_slot(slots[0]);
+                let whole =
+                    |slot| Target { weights: vec![(slot, 1)], bytes: 0..layout.slot_bytes() };
+                let targets = slots.into_iter().map(whole).collect();
                 Ok(Self { targets, tier: layout.tier(), files: Some(files), is_bundle: true })
             }
             ResolvedDemand::Combination(terms) => {
@@ -243,6 +243,19 @@ impl Goal {
             .min(layout.slot_bytes());
         let target = Target { weights: weights.into_iter().collect(), bytes: 0..len };
         Ok(Self { targets: vec![target], tier: layout.tier(), files: None, is_bundle: false })
+    }
+
+    fn target_like(&self, other: &Target) -> Option<&Target> {
+        self.targets.iter().find(|target| target.weights == other.weights)
+    }
+
+    /// Wants only what `wanted` does, which this goal [`brings`]. Every slot is still decoded, since
+    /// a server could otherwise forge one, and see whether that one was needed.
+    pub(crate) fn narrowed_to(mut self, wanted: Self) -> Self {
+        for target in &mut self.targets {
+            target.bytes = wanted.target_like(target).map_or(0..0, |it| it.bytes.clone());
+        }
+        Self { targets: self.targets, ..wanted }
     }
 
     /// Wants all the bytes of the file's slots, and returns those slots.

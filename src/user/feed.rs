@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::trust::Consent;
 use crate::format::envelope::Envelope;
 use crate::format::feed::{FeedFile, FeedKind};
 use crate::{Advice, Catalog, Error, Result, Source};
@@ -10,39 +11,68 @@ use crate::{Advice, Catalog, Error, Result, Source};
 ///
 /// Opening reads the header and the catalog. [`Engine::fill`](crate::Engine::fill) and its siblings read the rest, once
 /// and in order, so the source may be a [stream](Source::stream).
-pub struct Feed(pub(crate) FeedFile);
+pub struct Feed {
+    pub(super) file: FeedFile,
+    pub(super) consent: Consent,
+}
 
 impl Feed {
     /// Opens what [`Engine::feed`](crate::Engine::feed) wrote.
     pub fn open(source: impl Into<Source>) -> Result<Self> {
-        FeedFile::parse(&Envelope::read(&source.into(), 0)?).map(Self)
+        let file = FeedFile::parse(&Envelope::read(&source.into(), 0)?)?;
+        Ok(Self { file, consent: Consent::default() })
     }
 
     /// The catalog that it carries. The feed is checked against this and nothing else, so compare
     /// it with one from a source that you trust: see [`expect_catalog`](Self::expect_catalog).
     pub fn catalog(&self) -> &Catalog {
-        &self.0.catalog
+        &self.file.catalog
     }
 
-    /// Fails unless the feed carries this catalog.
+    /// Fails unless the feed carries this catalog. A cache that is then filled from it remembers
+    /// that, and needs a trusted catalog for each later edition too.
     pub fn expect_catalog(&self, trusted: &Catalog) -> Result<()> {
-        let own = self.catalog();
-        let file = self.0.reader.source().label();
-        match own.edition_of(trusted.id()).filter(|&edition| edition < own.edition()) {
-            None => trusted.expect_current(own.id(), file),
-            Some(edition) => {
-                let first = edition + 1;
-                let last = own.edition();
+        self.expect_edition(trusted, |_| Advice::TrustedCatalog {
+            edition: self.catalog().edition(),
+        })?;
+        self.consent.trust();
+        Ok(())
+    }
+
+    /// Lets [`Engine::refill`](crate::Engine::refill) take it even if its crowds are much smaller
+    /// than the cache's [guarantees](crate::Cache::guarantees).
+    #[must_use]
+    pub fn allow_weaker_catalog(mut self) -> Self {
+        self.consent.allows_weaker = true;
+        self
+    }
+
+    /// Fails unless the feed carries a cache's own catalog.
+    pub(super) fn expect_own(&self, own: &Catalog) -> Result<()> {
+        let last = self.catalog().edition();
+        self.expect_edition(own, |edition| Catalog::updates_after(own.id(), edition + 1, last))
+    }
+
+    /// `catch_up` gives the advice where `expected` is an earlier edition than the feed's.
+    fn expect_edition(&self, expected: &Catalog, catch_up: impl Fn(u32) -> Advice) -> Result<()> {
+        let last = self.catalog().edition();
+        match self.catalog().edition_of(expected.id()) {
+            Some(edition) if edition < last => {
                 let reason =
                     format!("it is from edition {last} of the library, not edition {edition}");
-                Err(Error::foreign(file, reason).advising(Advice::ApplyUpdates { first, last }))
+                Err(Error::foreign(self.label(), reason).advising(catch_up(edition)))
             }
+            _ => expected.expect_current(self.catalog().id(), self.label()),
         }
+    }
+
+    pub(super) fn label(&self) -> &str {
+        self.file.reader.source().label()
     }
 
     /// How much of the library it carries. Only a whole feed can make a new cache.
     pub fn kind(&self) -> FeedKind {
-        self.0.kind()
+        self.file.kind()
     }
 }
 

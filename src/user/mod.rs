@@ -9,10 +9,10 @@ mod demand;
 mod feed;
 mod fill;
 mod guard;
-pub(crate) mod holdings;
-pub(crate) mod key_counts;
+pub(crate) mod make;
+mod trust;
 
-pub use apply::{Applied, Update};
+pub use apply::{Applied, Update, UpdateQueue};
 pub use broadcast::Broadcast;
 pub use cache::{Cache, CacheStatus, Imported, KeyStock, OpenRequest};
 pub use decode::Decoded;

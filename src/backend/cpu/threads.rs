@@ -2,7 +2,7 @@
 
 use std::error::Error as _;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::{io, panic};
 
@@ -10,6 +10,7 @@ use rayon::{ThreadBuilder, ThreadPool, ThreadPoolBuilder};
 use rustix::process::{Resource, getrlimit};
 
 use crate::Result;
+use crate::sync::locked;
 
 /// Where work runs.
 #[derive(Clone)]
@@ -50,6 +51,26 @@ impl Threads {
             Self::Ambient => rayon::current_num_threads(),
             Self::Pool(pool) => pool.current_num_threads(),
         }
+    }
+
+    /// Runs `task` for each item on up to `most` threads, until one fails. Each thread has a scratch
+    /// value of its own. Items are taken one at a time and in order, so that may read a stream.
+    pub(crate) fn for_each<I: Iterator + Send, S: Default>(
+        &self,
+        most: usize,
+        items: I,
+        task: impl Fn(I::Item, &mut S) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let most = items.size_hint().1.map_or(most, |count| most.min(count));
+        let waiting = Mutex::new(items);
+        self.run(most, |failed| {
+            let mut scratch = S::default();
+            while !failed.load(Ordering::Relaxed) {
+                let Some(item) = locked(&waiting).next() else { break };
+                task(item, &mut scratch)?;
+            }
+            Ok(())
+        })
     }
 
     /// Runs `worker` on up to `most` threads, and returns the first error. The flag that a worker

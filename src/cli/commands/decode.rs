@@ -1,10 +1,11 @@
 //! `veilcast decode`. Its report leaves out the demand, since reports end up in logs.
 
 use std::ffi::{OsStr, OsString};
+use std::fmt;
 use std::path::{Path, PathBuf};
 
-use serde_json::json;
-use veilcast::reports::Decoded;
+use serde::Serialize;
+use veilcast::reports::{Decoded, Work};
 use veilcast::running::Guard;
 use veilcast::storage::OutputFolder;
 use veilcast::{Broadcast, Cache, Demand, Error, Request};
@@ -27,9 +28,9 @@ pub struct DecodeArgs {
     out: PathBuf,
     /// What to decode: one of several requests in the broadcast, a bundle or one of its files, or a
     /// pinned file
-    #[arg(long, allow_hyphen_values = true, conflicts_with = "request")]
+    #[arg(long, allow_hyphen_values = true)]
     name: Option<OsString>,
-    /// The request to decode, by the request's own file
+    /// The request to decode, by its own file; while another is pending, only this decodes one again
     #[arg(long)]
     request: Option<PathBuf>,
     #[command(flatten)]
@@ -78,12 +79,12 @@ pub fn run(args: &DecodeArgs) -> Outcome {
             "the cache's ledger cannot be written durably, so it still lists this request as pending",
         );
     }
-    let text = format!("decoded and verified {}, on {}", bytes(size), report::work(&work));
+    report::warn_of_fallback(&work);
+    let report = DecodeReport { bytes: size, verified: true, verified_by_stripe, work };
     if to_standard_output {
-        report::note(text);
+        report::note(report);
     } else {
-        let json = json!({ "bytes": size, "verified": true, "verified_by_stripe": verified_by_stripe, "work": work });
-        streams::report_on_done_work(args.format, &json, &text);
+        args.format.print_done(&report);
     }
     Ok(())
 }
@@ -91,12 +92,14 @@ pub fn run(args: &DecodeArgs) -> Outcome {
 fn open_broadcast(args: &DecodeArgs) -> Outcome<Broadcast> {
     let shards: Vec<_> =
         args.shards.iter().map(|path| streams::input(path)).collect::<Outcome<_>>()?;
-    let broadcast = Broadcast::from_shards(shards)?;
-    Ok(match (&args.name, &args.request) {
-        (Some(name), _) => broadcast.for_demand(&Demand::file(name)),
-        (_, Some(path)) => broadcast.for_request(&Request::read(streams::input(path)?)?),
-        (None, None) => broadcast,
-    })
+    let mut broadcast = Broadcast::from_shards(shards)?;
+    if let Some(name) = &args.name {
+        broadcast = broadcast.for_demand(&Demand::file(name));
+    }
+    if let Some(path) = &args.request {
+        broadcast = broadcast.for_request(&Request::read(streams::input(path)?)?);
+    }
+    Ok(broadcast)
 }
 
 fn is_pinned(cache: &Cache, name: &OsStr) -> bool {
@@ -121,25 +124,39 @@ fn open_folder(path: &Path, guard: &Guard) -> Outcome<OutputFolder> {
 
 /// Gives a pinned file, or a bundle whose files are all pinned.
 fn copy_pinned(args: &DecodeArgs, cache: &Cache, name: &OsStr, guard: &Guard) -> Outcome {
-    let report = |size: u64| {
-        (json!({ "bytes": size, "verified": true }), format!("read and verified {}", bytes(size)))
-    };
-    let Some(bundle) = cache.catalog().find_bundle(name).filter(|_| is_bundle(cache, name)) else {
-        let mut output = Output::open(&args.out, Content::Plain, args.format, guard)?;
-        let read = cache.read_pinned(name, output.writer());
-        let (json, text) = report(read.map_err(|error| Failure::from(error).of_arguments())?);
-        return output.finish(args.format, &json, &text);
-    };
-    let folder = open_folder(&args.out, guard)?;
-    let mut size = 0;
-    for file in bundle.files {
-        let within =
-            Path::new(file.name()).strip_prefix(Path::new(bundle.name)).unwrap_or("".as_ref());
-        let output = folder.create_file(within).map_err(Failure::cannot("write the folder"))?;
-        size += cache.read_pinned(file.name(), output)?;
+    if is_bundle(cache, name) {
+        let bytes = cache.read_pinned_bundle(name, open_folder(&args.out, guard)?)?;
+        args.format.print_done(&PinnedReport { bytes, verified: true });
+        return Ok(());
     }
-    folder.commit()?;
-    let (json, text) = report(size);
-    streams::report_on_done_work(args.format, &json, &text);
-    Ok(())
+    let mut output = Output::open(&args.out, Content::Plain, args.format, guard)?;
+    let read = cache.read_pinned(name, output.writer());
+    let bytes = read.map_err(|error| Failure::from(error).of_arguments())?;
+    output.commit(args.format, &PinnedReport { bytes, verified: true })
+}
+
+#[derive(Serialize)]
+struct DecodeReport {
+    bytes: u64,
+    verified: bool,
+    verified_by_stripe: bool,
+    work: Work,
+}
+
+impl fmt::Display for DecodeReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "decoded and verified {}, on {}", bytes(self.bytes), report::backend(&self.work))
+    }
+}
+
+#[derive(Serialize)]
+struct PinnedReport {
+    bytes: u64,
+    verified: bool,
+}
+
+impl fmt::Display for PinnedReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "read and verified {}", bytes(self.bytes))
+    }
 }

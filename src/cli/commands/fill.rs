@@ -1,10 +1,11 @@
 //! `veilcast fill`.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 
-use serde_json::json;
-use veilcast::reports::Filled;
-use veilcast::{Catalog, Feed};
+use serde::Serialize;
+use veilcast::Feed;
+use veilcast::reports::{Filled, PlacementId};
 
 use super::options::Compute;
 use crate::cli::process::secrets;
@@ -24,9 +25,16 @@ pub struct FillArgs {
     /// How many keys to draw for each tier; a request spends one
     #[arg(long, value_name = "COUNT", default_value_t = 1)]
     keys: u32,
-    /// A catalog.json from a source that you trust; the feed must carry the same one
+    /// A catalog.json from a source that you trust; the feed must carry the same one, and later
+    /// editions then need one too
     #[arg(long, value_name = "FILE")]
     catalog: Option<PathBuf>,
+    /// Delete all the keys that the cache has, as you should if someone else has had it
+    #[arg(long)]
+    discard_keys: bool,
+    /// Take a later edition even if its requests hide among far fewer files
+    #[arg(long)]
+    allow_weaker_catalog: bool,
     #[command(flatten)]
     compute: Compute,
     #[command(flatten)]
@@ -65,20 +73,26 @@ pub fn run(args: &FillArgs) -> Outcome {
             )));
         }
     };
-    old.iter().fold(guard, |guard, cache| guard.cache(cache)).check(STANDARD_OUTPUT)?;
+    let guard = match &old {
+        Some(cache) => guard.cache(cache),
+        None => guard,
+    };
+    guard.check(STANDARD_OUTPUT)?;
     let engine = progress::with_bars(&args.compute.engine()?);
 
     let trusted = args.catalog.as_deref().map(streams::catalog).transpose()?;
-    let feed = Feed::open(streams::input(&args.feed)?)?;
+    let mut feed = Feed::open(streams::input(&args.feed)?)?;
     if let Some(catalog) = &trusted {
         feed.expect_catalog(catalog)?;
     }
-    let placement = feed.catalog().id();
+    if args.allow_weaker_catalog {
+        feed = feed.allow_weaker_catalog();
+    }
+    let catalog = feed.catalog().clone();
+    let before = old.as_ref().map(|cache| cache.catalog().clone());
     let engine = engine.with_cancel(&process::cancel_on_signal());
-    let behind = old.as_ref().map(|cache| cache.catalog()).filter(|own| own.id() != placement);
-    let behind = behind.map(Catalog::edition);
-    let edition = feed.catalog().edition();
     let filled = match &mut old {
+        Some(cache) if args.discard_keys => engine.replace_keys(cache, feed, args.keys)?,
         Some(cache) => engine.refill(cache, feed, args.keys)?,
         None => {
             let (cache, filled) = engine.fill_folder(&args.cache, feed, user, args.keys)?;
@@ -87,31 +101,62 @@ pub fn run(args: &FillArgs) -> Outcome {
         }
     };
 
-    let Filled { added, freed, keys_left, server_keys, work, .. } = &filled;
-    if *server_keys > 0 {
+    if !catalog.layout().private() {
+        report::warn(
+            "the site was placed with --no-privacy, so requests will show what they ask for",
+        );
+    }
+    if filled.server_keys > 0 {
         report::warn(format_args!(
             "the server drew {} of this cache, and can read the requests that spend them; they are \
-             spent last",
-            count(server_keys, "unspent key")
+             spent last, and --discard-keys deletes them",
+            count(filled.server_keys, "unspent key")
         ));
     }
-    let drew = format!("drew {}", count(added, "key"));
-    if let Some(behind) = behind {
+    if let Some(before) = before.filter(|before| before.id() != catalog.id()) {
         report::warn(format_args!(
-            "the cache was at edition {behind}, and has started again at edition {edition}; its \
-             earlier keys and requests are gone"
+            "the cache was at edition {}, and has started again at edition {}; its earlier keys and \
+             requests are gone",
+            before.edition(),
+            catalog.edition()
         ));
+        report::crowds::warn_of_changes(&catalog, &before);
     }
-    let done = match old {
-        Some(_) => format!("{drew} and freed {freed} spent; {} left", count(keys_left, "key")),
-        None => {
-            format!("made the cache of user {user}, for the catalog {placement:.12}, and {drew}")
-        }
-    };
-    let mut json = json!(filled);
-    json["user"] = user.into();
-    json["placement"] = json!(placement);
-    json["new_cache"] = old.is_none().into();
-    streams::report_on_done_work(args.format, &json, &format!("{done}, on {}", report::work(work)));
+    report::warn_of_fallback(&filled.work);
+    let new_cache = old.is_none();
+    args.format.print_done(&FillReport { user, placement: catalog.id(), new_cache, filled });
     Ok(())
+}
+
+#[derive(Serialize)]
+struct FillReport {
+    user: u32,
+    placement: PlacementId,
+    new_cache: bool,
+    #[serde(flatten)]
+    filled: Filled,
+}
+
+impl fmt::Display for FillReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { user, placement, filled, .. } = self;
+        let drew = format!("drew {}", count(filled.added, "key"));
+        if filled.discarded > 0 {
+            write!(f, "discarded {}, ", count(filled.discarded, "key"))?;
+        }
+        if self.new_cache {
+            write!(
+                f,
+                "made the cache of user {user}, for the catalog {placement:.12}, and {drew}"
+            )?;
+        } else {
+            write!(
+                f,
+                "{drew} and freed {} spent; {} left",
+                filled.freed,
+                count(filled.keys_left, "key")
+            )?;
+        }
+        write!(f, ", on {}", report::backend(&filled.work))
+    }
 }

@@ -1,11 +1,12 @@
 //! `veilcast request`. Its report leaves out the demand, since reports end up in logs.
 
 use std::ffi::{OsStr, OsString};
+use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use serde_json::json;
+use serde::Serialize;
 use veilcast::Demand;
 use veilcast::reports::CacheStatus;
 use veilcast::running::Guard;
@@ -80,19 +81,47 @@ pub fn run(args: &RequestArgs) -> Outcome {
             "the file spans {slots} slots and takes a key for each; their count is visible to the server and the other users"
         ));
     }
-    if has_digests && stock.is_some_and(|stock| stock.own == 0 && stock.left > 0) {
+    if has_digests && request.server_keys() > 0 {
+        report::warn(
+            "this request spends a key that was drawn by the server, which can read it; `veilcast \
+             fill` draws more of your own",
+        );
+    } else if has_digests && stock.is_some_and(|stock| stock.own == 0 && stock.left > 0) {
         report::warn(
             "the keys that are left were drawn by the server; `veilcast fill` draws more of your own",
         );
     }
-    let keys = keys_left
-        .map_or("no keys needed".to_owned(), |left| format!("{} left", count(left, "key")));
-    let tier =
-        if tiers.len() > 1 { format!(" of tier {}", request.tier() + 1) } else { String::new() };
-    let json = json!({ "user": user, "slots": slots, "tier": request.tier() + 1, "bytes": request.as_bytes().len(), "keys_left": keys_left });
-    output.finish(
-        args.format,
-        &json,
-        &format!("user {user} asks for {}{tier}; {keys}", count(slots, "slot")),
-    )
+    let report = RequestReport {
+        user,
+        slots,
+        tier: request.tier() + 1,
+        bytes: request.as_bytes().len(),
+        keys_left,
+        has_tiers: tiers.len() > 1,
+    };
+    output.commit(args.format, &report)
+}
+
+#[derive(Serialize)]
+struct RequestReport {
+    user: u32,
+    slots: usize,
+    tier: usize,
+    bytes: usize,
+    keys_left: Option<usize>,
+    #[serde(skip)]
+    has_tiers: bool,
+}
+
+impl fmt::Display for RequestReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "user {} asks for {}", self.user, count(self.slots, "slot"))?;
+        if self.has_tiers {
+            write!(f, " of tier {}", self.tier)?;
+        }
+        match self.keys_left {
+            Some(left) => write!(f, "; {} left", count(left, "key")),
+            None => f.write_str("; no keys needed"),
+        }
+    }
 }

@@ -1,12 +1,12 @@
 //! `veilcast update`.
 
 use std::fs::File;
-use std::io;
 use std::path::PathBuf;
+use std::{fmt, io};
 
-use serde_json::json;
-use veilcast::reports::Updated;
-use veilcast::running::Guard;
+use serde::Serialize;
+use veilcast::reports::{Name, PlacementId, Skipped, Updated};
+use veilcast::running::{Guard, UpdateOptions};
 use veilcast::{Catalog, Site};
 
 use super::options::Compute;
@@ -14,10 +14,7 @@ use crate::cli::process::streams::{self, Content, Output, STANDARD_OUTPUT};
 use crate::cli::report::{self, Format, bytes, count, progress};
 use crate::cli::{Failure, Outcome, process};
 
-/// Where a site keeps an update that goes to a stream, whose reader may yet lose it.
-const LAST_UPDATE: &str = "last-update";
 const MOST_NAMED: usize = 3;
-const SMALL_CROWD: usize = 16;
 
 #[derive(clap::Args)]
 pub struct UpdateArgs {
@@ -30,9 +27,19 @@ pub struct UpdateArgs {
     /// names; without those, users lose their unspent keys
     #[arg(long, value_name = "FOLDER")]
     old: Option<PathBuf>,
-    /// Where to write the update, or - for standard output and SITE/last-update; it holds no secret
-    #[arg(long, value_name = "UPDATE")]
-    out: PathBuf,
+    /// Where to write the update, or - for standard output; it holds no secret, and SITE/updates
+    /// keeps it too
+    #[arg(long, value_name = "UPDATE", required_unless_present = "dry_run")]
+    out: Option<PathBuf>,
+    /// Say what would happen, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Fail, and change nothing, where users would lose their unspent keys
+    #[arg(long)]
+    keep_keys: bool,
+    /// Remove files even where a wrong folder or a missing disk seems to be the cause
+    #[arg(long)]
+    allow_removals: bool,
     /// Sign the new catalog with the key that `publisher` made, for a CDN's edges
     #[cfg(feature = "cdn")]
     #[arg(long, value_name = "FILE")]
@@ -49,70 +56,87 @@ pub fn run(args: &UpdateArgs) -> Outcome {
     let guard = Guard::new().site(&before);
     #[cfg(feature = "cdn")]
     let key = args.sign.as_deref().map(super::cdn::sign::open_key).transpose()?;
-    #[cfg(feature = "cdn")]
-    args.sign.iter().try_for_each(|key| Guard::new().input(key).check(&args.out))?;
+    if let (Some(key), Some(out)) = (args.key_file(), &args.out) {
+        Guard::new().input(key).check(out)?;
+    }
     guard.check(STANDARD_OUTPUT)?;
-    let stream = streams::is_stream(&args.out)
-        .then(|| Output::open(&args.out, Content::Coded, args.format, &guard))
-        .transpose()?;
-    let file = if stream.is_some() { args.site.join(LAST_UPDATE) } else { args.out.clone() };
+
+    let mut options = UpdateOptions::default();
+    options.old = args.old.clone();
+    options.dry_run = args.dry_run;
+    options.keep_keys = args.keep_keys;
+    options.allow_removals = args.allow_removals;
+    let mut stream = None;
+    match &args.out {
+        Some(out) if !streams::is_stream(out) => options.output = Some(out.clone()),
+        Some(out) if !args.dry_run => {
+            stream = Some(Output::open(out, Content::Coded, args.format, &guard)?);
+        }
+        _ => {}
+    }
     let engine = engine.with_cancel(&process::cancel_on_signal());
-    let updated = engine.update_folder(&args.library, &args.site, args.old.as_deref(), &file)?;
+    let updated = engine.update_site(&args.library, &args.site, &options)?;
     #[cfg(feature = "cdn")]
-    if let Some(Err(error)) = key.map(|key| key.sign(updated.site.catalog(), &args.site)) {
+    if !args.dry_run
+        && let Some(key) = key
+        && let Err(error) = key.sign(updated.site.catalog(), &args.site)
+    {
         return Err(Failure::new(format!(
             "{error}; the site has moved on, so run `veilcast sign`"
         )));
     }
 
     report::skipped(&updated.skipped);
-    warn(&updated, before.catalog());
-    let (json, text) = describe(&updated, before.catalog());
-    let Some(mut stream) = stream else {
-        streams::report_on_done_work(args.format, &json, &text);
+    warn(args, &updated, before.catalog());
+    let summary = UpdateReport::new(&updated, before.catalog(), args.dry_run);
+    let (Some(mut stream), Some(path)) = (stream, &updated.path) else {
+        args.format.print_done(&summary);
         return Ok(());
     };
-    let sent = File::open(&file).and_then(|mut file| io::copy(&mut file, stream.writer()));
+    let sent = File::open(path).and_then(|mut file| io::copy(&mut file, stream.writer()));
     sent.map_err(|cause| {
-        let kept = report::quoted(&file, "UPDATE");
+        let kept = report::quoted(path, "UPDATE");
         Failure::new(format!(
             "cannot send the update: {cause}; the site has moved on, so send {kept}"
         ))
     })?;
-    stream.finish(args.format, &json, &text)
+    stream.commit(args.format, &summary)
 }
 
-fn warn(updated: &Updated, before: &Catalog) {
+impl UpdateArgs {
+    fn key_file(&self) -> Option<&PathBuf> {
+        #[cfg(feature = "cdn")]
+        return self.sign.as_ref();
+        #[cfg(not(feature = "cdn"))]
+        None
+    }
+}
+
+fn warn(args: &UpdateArgs, updated: &Updated, before: &Catalog) {
     let catalog = updated.site.catalog();
     if !updated.void_tiers.is_empty() {
         let named = updated.lost.iter().take(MOST_NAMED).map(|name| format!("\"{name}\""));
-        let others = updated.lost.len().checked_sub(MOST_NAMED).filter(|&others| others > 0);
-        let lost: Vec<String> =
-            named.chain(others.map(|others| format!("{others} more"))).collect();
+        let mut lost: Vec<String> = named.collect();
+        if updated.lost.len() > MOST_NAMED {
+            lost.push(format!("{} more", updated.lost.len() - MOST_NAMED));
+        }
         report::warn(format_args!(
-            "all users' unspent keys{} are void, because the old bytes of {} are gone. Their caches \
-             follow, and they need new keys. --old FOLDER keeps the keys",
+            "all users' unspent keys{} {} void, because the old bytes of {} are gone. Their caches \
+             follow, and they need new keys. {}",
             report::of_tiers(&updated.void_tiers, catalog),
-            lost.join(", ")
+            if args.dry_run { "would be" } else { "are" },
+            lost.join(", "),
+            match args.old {
+                None => "--old FOLDER keeps the keys",
+                Some(_) => "--keep-keys refuses such an update",
+            }
         ));
     }
-    let spans_anew = |file: &&veilcast::CatalogFile| {
-        file.slots() > before.find(file.name()).map_or(1, |old| old.slots())
-    };
-    let spanning =
-        catalog.files().iter().filter(|file| file.slots() > 1).filter(spans_anew).count();
-    if spanning > 0 && catalog.layout().private() {
-        report::warn(format_args!(
-            "{} outgrew the slots; a request for one takes a key for each slot, and others see how many",
-            count(spanning, "file")
-        ));
-    }
-    if let Some((tier, files)) = shrunk_tier(catalog, before) {
-        report::warn(format_args!(
-            "a request of tier {} now hides among only {}",
-            tier + 1,
-            count(files, "file")
-        ));
+    report::crowds::warn_of_changes(catalog, before);
+    if !updated.is_empty() && before.guarantees().expect_kept_by(catalog).is_err() {
+        report::warn(
+            "users' caches refuse so small a crowd, unless they allow it or trust the catalog",
+        );
     }
     if updated.is_wasteful() {
         report::warn(format_args!(
@@ -125,52 +149,77 @@ fn warn(updated: &Updated, before: &Catalog) {
     }
 }
 
-/// The smallest of several tiers that have lost files and have few left, with their count.
-fn shrunk_tier(catalog: &Catalog, before: &Catalog) -> Option<(usize, usize)> {
-    let crowds = |catalog: &Catalog| {
-        let mut crowds = vec![0; catalog.tiers().iter().filter(|tier| !tier.is_pinned()).count()];
-        let tiers = catalog.files().iter().map(|file| catalog.tier_of(file));
-        for tier in tiers.filter(|tier| !tier.is_pinned()) {
-            crowds[tier.tier()] += 1;
-        }
-        crowds
-    };
-    let now = crowds(catalog);
-    let then = crowds(before);
-    let shrunk = now
-        .iter()
-        .copied()
-        .enumerate()
-        .filter(|&(tier, files)| files < then[tier].min(SMALL_CROWD));
-    shrunk.filter(|_| now.len() > 1 && catalog.layout().private()).min_by_key(|&(_, files)| files)
+#[derive(Serialize)]
+struct UpdateReport<'a> {
+    placement: PlacementId,
+    edition: u32,
+    dry_run: bool,
+    bytes: u64,
+    added: usize,
+    changed: usize,
+    removed: usize,
+    renamed: usize,
+    new_slots: u32,
+    cache_bytes: u64,
+    lost: &'a [Name],
+    void_tiers: Vec<usize>,
+    slots_bytes: u64,
+    repacked_bytes: u64,
+    wasteful: bool,
+    skipped: &'a [Skipped],
+    #[serde(skip)]
+    is_empty: bool,
+    #[serde(skip)]
+    growth: u64,
 }
 
-fn describe(updated: &Updated, before: &Catalog) -> (serde_json::Value, String) {
-    let Updated { added, changed, removed, renamed, new_slots, bytes: size, .. } = updated;
-    let catalog = updated.site.catalog();
-    let edition = catalog.edition();
-    let cache_bytes = catalog.tiers().cache_bytes();
-    let json = json!({
-        "placement": catalog.id(), "edition": edition, "bytes": size,
-        "added": added, "changed": changed, "removed": removed, "renamed": renamed,
-        "new_slots": new_slots, "cache_bytes": cache_bytes, "lost": updated.lost,
-        "void_tiers": updated.void_tiers.iter().map(|tier| tier + 1).collect::<Vec<_>>(),
-        "slots_bytes": updated.slots_bytes, "repacked_bytes": updated.repacked_bytes,
-        "wasteful": updated.is_wasteful(), "skipped": updated.skipped,
-    });
-    if updated.is_empty() {
-        return (json, format!("nothing has changed; the site stays at edition {edition}"));
+impl<'a> UpdateReport<'a> {
+    fn new(updated: &'a Updated, before: &Catalog, dry_run: bool) -> Self {
+        let catalog = updated.site.catalog();
+        let cache_bytes = catalog.tiers().cache_bytes();
+        Self {
+            placement: catalog.id(),
+            edition: catalog.edition(),
+            dry_run,
+            bytes: updated.bytes,
+            added: updated.added,
+            changed: updated.changed,
+            removed: updated.removed,
+            renamed: updated.renamed,
+            new_slots: updated.new_slots,
+            cache_bytes,
+            lost: &updated.lost,
+            void_tiers: updated.void_tiers.iter().map(|tier| tier + 1).collect(),
+            slots_bytes: updated.slots_bytes,
+            repacked_bytes: updated.repacked_bytes,
+            wasteful: updated.is_wasteful(),
+            skipped: &updated.skipped,
+            is_empty: updated.is_empty(),
+            growth: cache_bytes - before.tiers().cache_bytes(),
+        }
     }
-    let growth = cache_bytes - before.tiers().cache_bytes();
-    let growth = match growth {
-        0 => String::new(),
-        _ if *new_slots == 0 => format!(", and grows by {}", bytes(growth)),
-        _ => format!(", and grows by {} ({})", bytes(growth), count(new_slots, "new slot")),
-    };
-    let text = format!(
-        "edition {edition}: {added} added, {changed} changed, {removed} removed, {renamed} renamed\n\
-         each cache takes an update of {}{growth}",
-        bytes(*size)
-    );
-    (json, text)
+}
+
+impl fmt::Display for UpdateReport<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { edition, added, changed, removed, renamed, .. } = self;
+        if self.is_empty {
+            return write!(f, "nothing has changed; the site stays at edition {edition}");
+        }
+        writeln!(
+            f,
+            "edition {edition}: {added} added, {changed} changed, {removed} removed, {renamed} renamed"
+        )?;
+        write!(f, "each cache takes an update of {}", bytes(self.bytes))?;
+        if self.growth > 0 {
+            write!(f, ", and grows by {}", bytes(self.growth))?;
+            if self.new_slots > 0 {
+                write!(f, " ({})", count(self.new_slots, "new slot"))?;
+            }
+        }
+        if self.dry_run {
+            f.write_str("\nthis was a dry run, so nothing is written and the site is as it was")?;
+        }
+        Ok(())
+    }
 }

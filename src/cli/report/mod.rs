@@ -1,6 +1,7 @@
 //! Reports, as text for people or as JSON for scripts.
 
 pub mod costs;
+pub mod crowds;
 mod facts;
 pub mod failure;
 pub mod hints;

@@ -57,9 +57,19 @@ fn as_flags(advice: &Advice) -> String {
             "use a whole feed, which `veilcast feed` writes without --for-keys".into()
         }
         Advice::ApplyUpdates { .. } => format!(
-            "{advice} with `veilcast apply CACHE UPDATE...`, or start it again from a whole feed \
-             with `veilcast fill CACHE FEED`"
+            "{advice}: give what is missing to `veilcast apply`, or start the cache again with \
+             `veilcast fill` and a whole feed"
         ),
+        Advice::TrustedCatalog { .. } => format!("{advice}, and give it as --catalog"),
+        Advice::AllowWeakerCatalog => "if you accept that, add --allow-weaker-catalog".into(),
+        Advice::AllowRemovals => "if the files are meant to go, add --allow-removals".into(),
+        Advice::WithoutOldFiles => "if the old versions are gone, leave out --old".into(),
+        Advice::OldFiles => {
+            "put their old versions in the folder of --old, or drop --keep-keys".into()
+        }
+        Advice::ChooseDecodedRequest => {
+            "only --request REQUEST decodes an earlier one again".into()
+        }
         Advice::StartAgain => format!("{advice} with `veilcast fill CACHE FEED`"),
         Advice::OpenAgain => "run the command again".into(),
         Advice::ListFiles => "`veilcast inspect CACHE` lists the files".into(),

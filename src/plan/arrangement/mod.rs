@@ -70,7 +70,9 @@ impl Arrangement {
             library_bytes,
             slots: tiers.slots(),
             slot_bytes: sent.map(Layout::slot_bytes).max().unwrap_or(tiers.pinned_bytes()),
-            largest_file_slots: files.iter().map(CatalogFile::slots).fold(1, usize::max) as u32,
+            largest_file_slots: (0..tiers.len())
+                .map(|tier| catalog.most_extents(tier))
+                .fold(1, usize::max) as u32,
             padding_bytes: tiers.slots_bytes() - library_bytes,
             suggested_slot_bytes: None,
         };

@@ -3,46 +3,34 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::read_record;
+use super::records::Records;
 use crate::engine::Engine;
 use crate::engine::progress::{Monitor, Phase};
-use crate::format::body::{Address, Body, CHECKSUM_BYTES};
-use crate::format::envelope::{Kind, Seal};
-use crate::format::feed::{self, Bands, FeedKind};
-use crate::format::records::checksum;
-use crate::server::Site;
+use crate::format::feed::FeedKind;
+use crate::server::site::Site;
 use crate::server::site::reader::SlotReader;
-use crate::{Error, Result, scheme};
+use crate::{Error, Result};
 
 /// The bytes that [`Engine::feed`] writes, readable at any offset and from any thread.
 pub struct FeedReader {
     engine: Engine,
     site: Arc<Site>,
-    /// The envelope and the catalog.
-    head: Vec<u8>,
-    seal: Seal,
-    parts: Vec<Bands>,
-    body: Body,
+    records: Records,
 }
 
 impl Engine {
     /// Checks the site's library, and returns a reader of its feed.
     pub fn feed_reader(&self, site: Arc<Site>, kind: FeedKind) -> Result<FeedReader> {
         self.check_library(&site)?;
-        let catalog = site.catalog();
-        let text = catalog.to_json();
-        let parts = feed::preferred_bands(catalog.tiers(), kind);
-        let sealed = feed::header(catalog.id(), &text, &parts).seal(Kind::Feed)?;
-        let head = [&sealed.bytes, text.as_bytes()].concat();
-        let body = feed::body(&parts);
-        Ok(FeedReader { engine: self.clone(), site, head, seal: sealed.seal, parts, body })
+        let records = Records::new(site.catalog(), kind)?;
+        Ok(FeedReader { engine: self.clone(), site, records })
     }
 }
 
 impl FeedReader {
     /// The feed's length in bytes.
     pub fn size(&self) -> u64 {
-        self.head.len() as u64 + self.body.len()
+        self.records.size()
     }
 
     /// Fills `buffer` from `offset` on. It reads whole records of the library, of up to a few
@@ -58,36 +46,19 @@ impl FeedReader {
                     .copy_from_slice(&bytes[(from - start) as usize..(to - start) as usize]);
             }
         };
-        copy(&self.head, 0);
+        copy(&self.records.head, 0);
 
         let monitor = Monitor::start(&self.engine, Phase::Feed, 0)?;
         let reader = SlotReader::new(&self.site, &monitor);
         let mut blocks = Vec::new();
-        let head = self.head.len() as u64;
-        for (section, bands) in self.parts.iter().enumerate().filter(|it| it.1.sent_blocks > 0) {
-            let subfiles = scheme::code(&bands.part.size).key_feed_subfiles();
-            let records = bands.records() as u64;
-            let address = |index: u64| Address {
-                section,
-                stripe: index / records,
-                record: (index % records) as usize,
-            };
-            let ends_before = |at| head + self.body.locate(at).end + CHECKSUM_BYTES <= offset;
-            let mut first = 0;
-            let mut last = bands.count() * records;
-            while first < last {
-                let middle = first.midpoint(last);
-                if ends_before(address(middle)) { first = middle + 1 } else { last = middle }
+        for number in self.records.first_after(offset)..self.records.count() {
+            let start = self.records.locate(number).start;
+            if start >= end {
+                break;
             }
-            for at in (first..bands.count() * records).map(address) {
-                let start = head + self.body.locate(at).start;
-                if start >= end {
-                    break;
-                }
-                let (record, _) = read_record(&reader, bands, &subfiles, at, &mut blocks)?;
-                copy(record, start);
-                copy(&checksum(record, &self.seal, at), start + record.len() as u64);
-            }
+            let record = self.records.read(&reader, number, &mut blocks)?;
+            copy(record.blocks, start);
+            copy(&record.checksum, start + record.blocks.len() as u64);
         }
         Ok(())
     }

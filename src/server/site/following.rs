@@ -38,7 +38,7 @@ impl Site {
 
     /// The site's copy of the update that follows one of its earlier editions.
     ///
-    /// [`Engine::update_folder`](crate::Engine::update_folder) keeps the latest update, and those
+    /// [`Engine::update_site`](crate::Engine::update_site) keeps the latest update, and those
     /// before it for as long as they come to less than a whole feed.
     pub fn update_after(&self, edition: PlacementId) -> Option<PathBuf> {
         let is_earlier = self.catalog.earlier().contains(&edition);
@@ -56,14 +56,30 @@ impl Site {
         locked(&self.trusted).iter().map(time).collect()
     }
 
+    /// The site's copy of the update that led to this edition.
+    pub(crate) fn latest_update(&self) -> Option<PathBuf> {
+        self.update_after(*self.catalog.earlier().last()?)
+    }
+
+    /// Where the site's `folder` is to keep the update that follows this edition.
+    pub(crate) fn make_room_for_update(&self, folder: &Path) -> Result<PathBuf> {
+        let kept = update_path(folder, self.catalog.id());
+        fs::create_dir_all(folder.join(UPDATES)).map_err(failed("create", &kept))?;
+        Ok(kept)
+    }
+
+    /// Whether its catalog was written after the last change to what has this stamp.
+    pub(crate) fn is_later_than(&self, stamp: &Stamp) -> bool {
+        self.catalog_stamp.is_some_and(|catalog| catalog.modified > stamp.changed)
+    }
+
     /// Keeps the update that leads from this edition to `next`, and drops those that are not worth
     /// keeping. A link costs no room for as long as the file itself is kept too.
     pub(crate) fn keep_update(&self, update: &Path, next: &Catalog) -> Result<()> {
         let Some(folder) = self.folder() else { return Ok(()) };
-        let kept = update_path(folder, self.catalog.id());
         let update = update.canonicalize().map_err(failed("read", update))?;
-        fs::create_dir_all(folder.join(UPDATES)).map_err(failed("create", &kept))?;
-        // The user may have given the update that very name.
+        let kept = self.make_room_for_update(folder)?;
+        // It may have been written there.
         if kept.canonicalize().ok().as_ref() != Some(&update) {
             let _ = fs::remove_file(&kept);
             if fs::hard_link(&update, &kept).is_err() {

@@ -1,7 +1,6 @@
 //! Hashes a library's files, a file to a thread.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::backend::cpu::Threads;
@@ -120,24 +119,18 @@ fn for_each_file(
 ) -> Result<()> {
     let monitor = Monitor::start(engine, Phase::Hash, chosen.iter().map(|&i| files[i].size).sum())?;
     let_clock_tick(chosen.iter().map(|&index| stamps[index].changed));
-    let next = AtomicUsize::new(0);
     // Callers hold locks. On a pool, the tasks that wait for those could take up every thread, or
     // be picked up by the very thread that holds them.
-    Threads::Fresh(engine.threads()).run(chosen.len().min(MOST_THREADS), |failed| {
-        let mut buffer = vec![0; CHUNK_BYTES];
-        while !failed.load(Ordering::Relaxed)
-            && let Some(&index) = chosen.get(next.fetch_add(1, Ordering::Relaxed))
-        {
-            let file = &files[index];
-            let opened = store.open(index, file).map_err(|cause| store.unreadable(file, cause))?;
-            let read = |chunk: &mut [u8], offset| {
-                opened.read(chunk, offset).map_err(|cause| store.unreadable(file, cause))?;
-                monitor.advance(chunk.len() as u64)
-            };
-            let hasher = blake3::Hasher::new();
-            visit(index, file, &mut Reading { read: &read, buffer: &mut buffer, hasher })?;
-        }
-        Ok(())
+    let threads = Threads::Fresh(engine.threads());
+    threads.for_each(MOST_THREADS, chosen.iter(), |&index, buffer: &mut Vec<u8>| {
+        let file = &files[index];
+        let opened = store.open(index, file).map_err(|cause| store.unreadable(file, cause))?;
+        let read = |chunk: &mut [u8], offset| {
+            opened.read(chunk, offset).map_err(|cause| store.unreadable(file, cause))?;
+            monitor.advance(chunk.len() as u64)
+        };
+        buffer.resize(CHUNK_BYTES, 0);
+        visit(index, file, &mut Reading { read: &read, buffer, hasher: blake3::Hasher::new() })
     })
 }
 

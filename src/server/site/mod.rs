@@ -1,17 +1,13 @@
 //! The server's side of a placement: a library, and the catalog that was made from it.
 
-mod folder;
 mod following;
 pub(crate) mod hashing;
-pub(crate) mod placing;
 pub(crate) mod reader;
 mod watch;
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::{fmt, io};
-
-pub use folder::Placed;
 
 use crate::backend::ContentId;
 use crate::catalog::CatalogFile;
@@ -72,7 +68,7 @@ impl Site {
         Ok(Self::unchecked(catalog, library.store.clone(), None))
     }
 
-    fn unchecked(catalog: Catalog, store: FileStore, folder: Option<&Path>) -> Self {
+    pub(super) fn unchecked(catalog: Catalog, store: FileStore, folder: Option<&Path>) -> Self {
         let trusted = Mutex::new(vec![Stamp::default(); catalog.files().len()]);
         Self { catalog, store, folder: folder.map(Path::to_owned), catalog_stamp: None, trusted }
     }
@@ -101,6 +97,10 @@ impl Site {
     /// The folder that it is stored in, if any.
     pub fn folder(&self) -> Option<&Path> {
         self.folder.as_deref()
+    }
+
+    pub(crate) fn store(&self) -> &FileStore {
+        &self.store
     }
 
     pub(crate) fn library_folder(&self) -> Option<&Path> {
@@ -211,7 +211,11 @@ impl Engine {
         site.check(self)
     }
 
-    fn prepare_draft(&self, library: &Library, draft: Arrangement) -> Result<Site> {
+    pub(super) fn prepare_draft(&self, library: &Library, draft: Arrangement) -> Result<Site> {
+        self.hash_draft(library, draft).map_err(Error::changed_meanwhile)
+    }
+
+    fn hash_draft(&self, library: &Library, draft: Arrangement) -> Result<Site> {
         let Arrangement { mut files, tiers, grouping, .. } = draft;
         let store = library.store.clone();
         let stamps = hashing::stamps(&store, &files)?;
@@ -225,7 +229,7 @@ impl Engine {
 
 /// A library that lacks most of its files is more likely to be the wrong folder than to have changed.
 fn blame_the_path(error: Error, store: &FileStore, files: &[CatalogFile]) -> Error {
-    let (Error::LibraryChanged { file, change }, Some(root)) = (&error, store.folder()) else {
+    let (Error::LibraryChanged { file, change, .. }, Some(root)) = (&error, store.folder()) else {
         return error;
     };
     let present = files.iter().filter(|file| root.join(Path::new(&file.name)).exists()).count();
@@ -237,20 +241,20 @@ fn blame_the_path(error: Error, store: &FileStore, files: &[CatalogFile]) -> Err
         Some(question) => Error::foreign(&label(root), format!("it {count}; {question}")),
         None => {
             let change = format!("{change} ({} {count}; is it the right folder?)", label(root));
-            Error::LibraryChanged { file: file.clone(), change }
+            Error::library_changed(file.clone(), change)
         }
     }
 }
 
 /// Checks that the library has the catalog's files, by name and size, and no others.
-fn expect_listing(library: &Library, catalog: &Catalog) -> Result<()> {
+pub(super) fn expect_listing(library: &Library, catalog: &Catalog) -> Result<()> {
     compare_listing(library, catalog)
         .map_err(|error| blame_the_path(error, &library.store, catalog.files()))
 }
 
 fn compare_listing(library: &Library, catalog: &Catalog) -> Result<()> {
     let changed =
-        |name: &Name, change| Err(Error::LibraryChanged { file: name.to_string(), change });
+        |name: &Name, change: String| Err(Error::library_changed(name.to_string(), change));
     let mut present = library.files().peekable();
     for file in catalog.files() {
         match present.next_if(|&(name, _)| *name <= file.name) {

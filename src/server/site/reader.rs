@@ -103,7 +103,7 @@ pub(crate) struct SlotStripe<'a> {
     slots: Range<u32>,
 }
 
-impl SlotStripe<'_> {
+impl<'a> SlotStripe<'a> {
     /// Its bytes in one slot.
     pub(crate) fn slot_bytes(&self) -> u64 {
         self.span.end - self.span.start
@@ -136,7 +136,7 @@ impl SlotStripe<'_> {
     }
 
     /// A slot's blocks, if they are all in one file that is in memory.
-    pub(crate) fn borrow(&self, slot: usize) -> Option<&[u8]> {
+    pub(crate) fn borrow(&self, slot: usize) -> Option<&'a [u8]> {
         let site = self.reader.site;
         let span = &self.span;
         let [occupant] = site.catalog.occupants(self.slots.start + slot as u32, span) else {

@@ -1,25 +1,29 @@
 //! Brings a site to what its library now holds, and writes the update by which caches follow.
 
-mod compare;
+mod alike;
+mod changes;
+mod fingerprints;
+mod folder;
+mod old_bytes;
+mod slips;
 mod write;
 
-use std::io::Write;
-use std::path::Path;
+use std::io::{self, Write};
+use std::path::PathBuf;
 
-use self::compare::{OldFiles, Tally};
+use self::changes::{Hashes, Tally};
+pub use self::folder::UpdateOptions;
+use self::old_bytes::{Found, OldFiles};
 use super::site::Site;
-use crate::folders::names::{CATALOG, SITE_LOCK};
-use crate::folders::{self, Guard, reach, read_exclusions};
-use crate::format::delta::{self, Delta};
-use crate::format::update::Changes;
-use crate::library::store::FileStore;
+use crate::catalog::CatalogFile;
+use crate::format::delta::{self, Delta, Moves};
+use crate::format::update::{Changes, UpdateWriter};
 use crate::packing::rearrange::{Rearranged, rearrange};
 use crate::packing::servable;
-use crate::storage::{Lock, failed, links};
 use crate::text::label;
-use crate::{Engine, Error, Library, Name, OutputFile, Result, Skipped, limits};
+use crate::{Advice, Catalog, Engine, Error, Library, Name, Result, Skipped, limits};
 
-/// What [`Engine::update`] or [`Engine::update_folder`] did.
+/// What [`Engine::update`] or [`Engine::update_site`] did, or would do.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Updated {
@@ -27,6 +31,8 @@ pub struct Updated {
     pub site: Site,
     /// The size of the update.
     pub bytes: u64,
+    /// The file that has the update, for a site's folder. If nothing changed, that may be the last one.
+    pub path: Option<PathBuf>,
     /// How many files are new.
     pub added: usize,
     /// How many have other contents under the same name.
@@ -56,10 +62,9 @@ impl Updated {
     }
 
     /// Whether a new placement would be cheaper: it would free a quarter of the slots' bytes, or a
-    /// whole feed of it would be smaller than this update.
+    /// whole feed of it would be a quarter smaller than this update.
     pub fn is_wasteful(&self) -> bool {
-        !self.is_empty()
-            && (self.repacked_bytes <= self.slots_bytes / 4 * 3 || self.repacked_bytes < self.bytes)
+        !self.is_empty() && self.repacked_bytes <= self.slots_bytes.max(self.bytes) / 4 * 3
     }
 }
 
@@ -76,130 +81,123 @@ impl Engine {
         old: Option<&Library>,
         mut output: impl Write,
     ) -> Result<Updated> {
-        self.next_edition(site, library, old.map(OldFiles::Listed), &mut output)
+        let old = old.map(OldFiles::Listed);
+        let options = &UpdateOptions::default();
+        let mut updater = Updater { engine: self, site, old, options, hashes: Hashes::default() };
+        updater.update(library, Some(&mut output)).map_err(Error::changed_meanwhile)
     }
+}
 
-    /// Updates the site that [`place_folder`](Self::place_folder) made. `old` is a folder with the
-    /// earlier versions of files, as in [`update`](Self::update).
-    ///
-    /// The site moves on only once the file `output` is whole and on disk. If nothing has changed, a
-    /// file that has that name stays as it is, since it may be the site's last update. The site
-    /// also keeps the update for a while; see [`Site::update_after`].
-    pub fn update_folder(
-        &self,
-        library: impl AsRef<Path>,
-        site: impl AsRef<Path>,
-        old: Option<&Path>,
-        output: impl AsRef<Path>,
-    ) -> Result<Updated> {
-        let root = library.as_ref();
-        let folder = site.as_ref();
-        let output = output.as_ref();
-        if folders::is_cache(folder) {
-            return Err(Error::foreign(&label(folder), "it is a cache, not a site"));
-        }
-        // A folder that is no site gets no lock.
-        Site::open(root, folder)?;
-        let lock = folder.join(SITE_LOCK);
-        let _lock = Lock::acquire(&lock, 0o666).map_err(failed("write in", folder))?;
-        let before = Site::open(root, folder)?;
-        let library = Library::open_for(root, Some(folder), &read_exclusions(folder)?)?;
-        let library = library.as_served_by(before.catalog());
-        Guard::new().site(&before).library(&library).check(output)?;
-        check_paths(root, &library, old, output)?;
+struct Updater<'a> {
+    engine: &'a Engine,
+    /// In its old edition.
+    site: &'a Site,
+    old: Option<OldFiles<'a>>,
+    options: &'a UpdateOptions,
+    hashes: Hashes,
+}
 
-        let mut file = OutputFile::create(output)?;
-        if !file.is_seekable() {
-            let reason = "a site moves on only once its update is on disk, so that must be a file";
-            return Err(Error::invalid(format!("cannot write {}: {reason}", label(output))));
-        }
-        let old = old.map(|folder| OldFiles::Folder(FileStore::Folder(folder.to_owned())));
-        let mut updated = self.next_edition(&before, &library, old, &mut file)?;
-        if !updated.is_empty() || !output.exists() {
-            file.commit()?;
-        }
-        let site = &mut updated.site;
-        if site.catalog().id() != before.catalog().id() {
-            before.keep_update(output, site.catalog())?;
-            OutputFile::replace(&folder.join(CATALOG), 0o666, site.catalog().to_json().as_bytes())?;
-        }
-        // Stamps are only a shortcut, and the site has moved on whether or not they are stored.
-        let _ = site.settle_in(folder);
-        Ok(updated)
-    }
+/// A catalog, and what caches need to reach it.
+struct Edition<'a> {
+    catalog: Catalog,
+    moves: Moves,
+    found: Found<'a>,
+    repacked_bytes: u64,
+}
 
-    fn next_edition(
-        &self,
-        site: &Site,
-        library: &Library,
-        old: Option<OldFiles>,
-        output: &mut dyn Write,
-    ) -> Result<Updated> {
-        let before = site.catalog();
+impl Updater<'_> {
+    /// Without an output, it works out everything but the update's body.
+    fn update(&mut self, library: &Library, output: Option<&mut dyn Write>) -> Result<Updated> {
+        let before = self.site.catalog();
         delta::expect_updatable(before)?;
-        let (mut files, stamps) = compare::hash(self, site, library)?;
-        let tally = Tally::of(before, &files, library)?;
-        let mut repacked_bytes = before.tiers().slots_bytes();
-        let mut catalog = before.clone();
-        let mut found = compare::Found::nothing(before);
-        if tally != Tally::default() {
-            let Rearranged { tiers, grouping, repacked_bytes: bytes } =
-                rearrange(before, &mut files)?;
-            let blank = vec![Default::default(); tiers.slots() as usize];
-            let draft = before.followed_by(tiers, grouping, files, blank)?;
-            servable::check_catalog(&draft)?;
-            found = compare::find_old_bytes(before, &draft, library, old.as_ref());
-            let fingerprints = compare::fingerprints(self, before, &draft, library, &found)?;
-            let tiers = draft.tiers().clone();
-            let grouping = draft.grouping().clone();
-            catalog = before.followed_by(tiers, grouping, draft.files().to_vec(), fingerprints)?;
-            limits::CATALOG_BYTES.check(catalog.to_json().len() as u64, "split the library")?;
-            repacked_bytes = bytes;
-        }
+        let (files, stamps) = self.hashes.of(self.engine, self.site, library)?;
+        let tally = Tally::of(before, &files);
+        self.check_removals(library, &files, tally)?;
+        let Edition { catalog, moves, found, repacked_bytes } = if tally == Tally::default() {
+            Edition {
+                catalog: before.clone(),
+                moves: Moves::default(),
+                found: Found::nothing(before),
+                repacked_bytes: before.tiers().slots_bytes(),
+            }
+        } else {
+            self.next_edition(library, files)?
+        };
 
-        let delta = Delta::new(before, &catalog, &found.terms)?;
-        let changes = Changes::between(before, &catalog, found.terms.clone());
+        let delta = Delta::new(before, &catalog, &moves, &found.terms, &found.unchanged)?;
+        let changes =
+            Changes::between(before, &catalog, found.terms.clone(), found.unchanged.clone());
         let site = Site::vouched(catalog, library.store.clone(), stamps);
         let bytes =
-            site.reading(self, || write::run(self, &site, &found, &changes, &delta, output))?;
+            site.reading(self.engine, || match output {
+                Some(output) => {
+                    let writer = UpdateWriter::start(output, &changes, delta.bytes)?;
+                    write::run(self.engine, &site, &found, &delta, writer)
+                }
+                None => Ok(UpdateWriter::start(&mut io::sink(), &changes, delta.bytes)?
+                    .size_with(delta.bytes)),
+            })?;
         let Tally { added, changed, removed, renamed } = tally;
         let tiers = site.catalog().tiers();
         Ok(Updated {
             bytes,
+            path: None,
             added,
             changed,
             removed,
             renamed,
             new_slots: tiers.slots() - before.tiers().slots(),
             lost: found.lost,
-            void_tiers: (0..tiers.len()).filter(|&tier| delta.tiers[tier].voids_keys).collect(),
+            void_tiers: delta.void_tiers(),
             slots_bytes: tiers.slots_bytes(),
             repacked_bytes,
             skipped: library.skipped().to_vec(),
             site,
         })
     }
-}
 
-/// Neither the update nor the old files may be served as new files, nor one replace the other.
-fn check_paths(root: &Path, library: &Library, old: Option<&Path>, output: &Path) -> Result<()> {
-    let real = |path: &Path| path.canonicalize().map_err(failed("read", path));
-    let places = links::hops(output);
-    let old = old.map(real).transpose()?;
-    if let Some(old) = &old {
-        old.read_dir().map(drop).map_err(failed("read", old))?;
+    fn check_removals(&self, library: &Library, files: &[CatalogFile], tally: Tally) -> Result<()> {
+        let Some(root) = library.store.folder() else { return Ok(()) };
+        if tally.removed > 0 && !self.options.allow_removals {
+            let old = self.old.as_ref().and_then(OldFiles::folder);
+            slips::check_removals(self.site, root, files, tally, old)?;
+        }
+        if tally.removed == self.site.catalog().files().len() {
+            let reason = "it has none of the site's files; is it the right folder? A library that \
+                          is all new takes a new placement";
+            return Err(Error::foreign(&label(root), reason));
+        }
+        Ok(())
     }
-    let real_root = real(root)?;
-    let within = old.as_ref().and_then(|old| old.strip_prefix(&real_root).ok());
-    let reason = if reach::would_reach(root, &places) {
-        "the update would become one of the library's files; write it outside the library"
-    } else if within.is_some_and(|old| library.files().any(|it| Path::new(it.0).starts_with(old))) {
-        "the old files lie in the library itself, and would be served; keep them outside it"
-    } else if output.exists() && old.is_some_and(|old| places.iter().any(|it| it.starts_with(&old)))
-    {
-        "the update would replace one of the old files; choose another name for it"
-    } else {
-        return Ok(());
-    };
-    Err(Error::invalid(reason))
+
+    fn next_edition<'a>(
+        &'a self,
+        library: &'a Library,
+        mut files: Vec<CatalogFile>,
+    ) -> Result<Edition<'a>> {
+        let before = self.site.catalog();
+        let old = self.old.as_ref();
+        let alike = old.map_or_else(Vec::new, |old| alike::find(before, &files, library, old));
+        let Rearranged { tiers, grouping, repacked_bytes } = rearrange(before, &mut files, &alike)?;
+        let draft = before.draft_of_next(tiers, grouping, files)?;
+        servable::check_catalog(&draft)?;
+        let moves = Moves::between(before, &draft);
+        let found = old_bytes::find(before, &draft, library, old, &moves, alike);
+        if let Some(old) = old {
+            slips::check_old_files(before, old, &found)?;
+        }
+        if let Some(name) = found.lost.first().filter(|_| self.options.keep_keys) {
+            let reason = format!(
+                "all users' keys would be void, because the old bytes of {} file(s) are gone, such \
+                 as \"{name}\"",
+                found.lost.len()
+            );
+            return Err(Error::invalid(reason).advising(Advice::OldFiles));
+        }
+        let fingerprints =
+            fingerprints::after(self.engine, before, &draft, library, &moves, &found)?;
+        let catalog = draft.with_fingerprints(fingerprints);
+        limits::CATALOG_BYTES.check(catalog.to_json().len() as u64, "split the library")?;
+        Ok(Edition { catalog, moves, found, repacked_bytes })
+    }
 }

@@ -1,24 +1,24 @@
 //! Brings unspent keys to the next edition.
 //!
 //! A key holds blocks of the sum of all slots, each times its element of the pad. So it follows by
-//! adding each layer times the same element. A new slot gets a fresh element. Where a pad's elements
+//! adding each delta times the same element. A new slot gets a fresh element. Where a pad's elements
 //! must keep their sum, the anchor's element makes up for those, and the key adds the anchor too.
 
 use std::ops::Range;
 
 use zeroize::Zeroizing;
 
-use super::layers::{Coder, segments};
+use super::deltas::{Coder, segments};
 use crate::catalog::layout::Part;
 use crate::engine::Work;
 use crate::format::body::Address;
-use crate::format::delta::{Delta, Layer};
+use crate::format::delta::{Delta, SlotDelta};
 use crate::format::keys::{self, Key};
 use crate::format::ledger::Ledger;
 use crate::format::records::BodyWriter;
 use crate::scheme::{self, Secret, Ticket};
 use crate::user::cache::edition::NextEdition;
-use crate::user::holdings::{self, Holding};
+use crate::user::make::holdings::{self, Holding};
 use crate::{Catalog, Layout, Result, field};
 
 /// Each key of a batch is an open file.
@@ -27,7 +27,7 @@ const MOST_IN_A_BATCH: usize = 16;
 /// Whether the keys of a tier are written anew. Otherwise they are void, or right as they are.
 fn are_rewritten(layout: &Layout, delta: &Delta, pads_grow: bool) -> bool {
     let change = &delta.tiers[layout.tier()];
-    layout.needs_keys() && !change.voids_keys && (pads_grow || !change.layers.is_empty())
+    layout.needs_keys() && !change.voids_keys && (pads_grow || !change.deltas.is_empty())
 }
 
 /// The tiers whose keys are written anew, each with its unspent keys.
@@ -78,7 +78,7 @@ pub(super) fn make(
 /// One key on its way.
 struct Renewal<'a> {
     old: &'a Key,
-    /// What each layer is multiplied by. The anchor comes last.
+    /// What each delta is multiplied by. The anchor comes last.
     weights: Zeroizing<Vec<u8>>,
     new: BodyWriter<'a>,
 }
@@ -113,19 +113,20 @@ fn make_batch(
     let mut renewals = Vec::new();
     for (old, (ticket, file)) in &opened {
         let fill = |bytes: &mut [u8]| coder.engine.core.entropy.fill(bytes);
-        let secret = layout.masking().extend(&old.secret, anchor.map(|layer| layer.slot), fill)?;
+        let secret =
+            layout.masking().extend(&old.secret, anchor.map(|anchor| anchor.slot), fill)?;
         let then = &old.secret.pad;
         let now = &secret.pad;
-        let mut weights = Zeroizing::new(Vec::with_capacity(change.layers.len() + 1));
-        weights.extend(change.layers.iter().map(|it| then.get(it.slot).unwrap_or(&now[it.slot])));
-        weights.extend(anchor.map(|layer| then[layer.slot] ^ now[layer.slot]));
-        let new = keys::start(&**file, 0, coder.owner(), (ticket, &secret), layout)?;
+        let mut weights = Zeroizing::new(Vec::with_capacity(change.deltas.len() + 1));
+        weights.extend(change.deltas.iter().map(|it| then.get(it.slot).unwrap_or(&now[it.slot])));
+        weights.extend(anchor.map(|anchor| then[anchor.slot] ^ now[anchor.slot]));
+        let new = keys::start(&**file, 0, coder.owner(), ticket, &secret, layout)?;
         renewals.push(Renewal { old, weights, new });
     }
-    let layers: Vec<&Layer> = change.layers.iter().chain(anchor).collect();
+    let deltas: Vec<&SlotDelta> = change.deltas.iter().chain(anchor).collect();
     let parts = layout.parts().iter().filter(|part| part.size.key_blocks > 0);
     for part in parts {
-        code_part(coder, part, &layers, &renewals, work)?;
+        code_part(coder, part, &deltas, &renewals, work)?;
     }
     Ok(())
 }
@@ -133,14 +134,14 @@ fn make_batch(
 fn code_part(
     coder: &Coder,
     part: &Part,
-    all: &[&Layer],
+    all: &[&SlotDelta],
     renewals: &[Renewal],
     work: &mut Work,
 ) -> Result<()> {
     // Keys of format version 1 may have pads of bytes, whatever the demands.
     let code = scheme::code(&part.size.for_any_demands());
     for segment in segments(part, all.iter().copied()) {
-        if segment.layers.is_empty() {
+        if segment.deltas.is_empty() {
             for stripe in segment.stripes {
                 coder.monitor.check()?;
                 for key in renewals {
@@ -149,9 +150,9 @@ fn code_part(
             }
             continue;
         }
-        let layers: Vec<&Layer> = segment.layers.iter().map(|&layer| all[layer]).collect();
+        let deltas: Vec<&SlotDelta> = segment.deltas.iter().map(|&at| all[at]).collect();
         let secret = |key: &Renewal| {
-            let pad: Vec<u8> = segment.layers.iter().map(|&layer| key.weights[layer]).collect();
+            let pad: Vec<u8> = segment.deltas.iter().map(|&at| key.weights[at]).collect();
             Secret { pad: pad.into(), ..Secret::default() }
         };
         let secrets: Vec<Secret> = renewals.iter().map(secret).collect();
@@ -162,8 +163,8 @@ fn code_part(
             let mut each = renewals.iter().zip(output.chunks(output.len() / renewals.len()));
             each.try_for_each(|(key, blocks)| key.copy(part, stripe, blocks))
         };
-        let made = holdings::program(part, &*code, &(0..layers.len()), &holdings);
-        coder.run((part, segment.stripes), &layers, &made.program, &add, work)?;
+        let made = holdings::program(part, &*code, &(0..deltas.len()), &holdings);
+        coder.run(part, segment.stripes, &deltas, &made.program, &add, work)?;
     }
     Ok(())
 }

@@ -1,65 +1,86 @@
 //! Brings a cache and its unspent keys to a library's next edition.
 //!
 //! The whole update is checked against the catalogs first (`check.rs`). The new patch, digests and
-//! keys are then made in the cache's intake, while the cache stays in use. They all come to count
+//! keys are then made in the cache's staging area, while the cache stays in use. They all come to count
 //! in one step, when the ledger is replaced.
 
 mod check;
 mod data;
+mod deltas;
 mod keys;
-mod layers;
+mod queue;
 
 use std::fmt;
 
-use self::layers::Coder;
+use self::data::PatchRuns;
+use self::deltas::Coder;
+pub use self::queue::UpdateQueue;
 use super::Cache;
 use super::cache::edition::NextEdition;
+use super::trust::{Arrival, Consent};
 use crate::engine::progress::{Monitor, Phase};
 use crate::engine::{Engine, Work};
-use crate::format::delta::{self, Delta};
+use crate::format::delta::{self, Delta, Moves};
 use crate::format::envelope::Envelope;
 use crate::format::ledger::Ledger;
-use crate::format::update::UpdateFile;
+use crate::format::update::{Changes, UpdateFile};
 use crate::{Advice, Catalog, Error, PlacementId, Result, Source};
 
 /// One step from an edition of a library to the next. It is public, and the same for all users.
-pub struct Update(UpdateFile);
+pub struct Update {
+    file: UpdateFile,
+    consent: Consent,
+}
 
 impl Update {
     /// Opens what [`Engine::update`] wrote, and reads its header. The source may be a
-    /// [stream](Source::stream), which [`Engine::apply`] then copies to a temporary file.
+    /// [stream](Source::stream).
     pub fn open(source: impl Into<Source>) -> Result<Self> {
-        UpdateFile::parse(&Envelope::read(&source.into(), 0)?).map(Self)
+        let file = UpdateFile::parse(&Envelope::read(&source.into(), 0)?)?;
+        Ok(Self { file, consent: Consent::default() })
     }
 
     /// The edition that it leads to. A site's first update leads to edition 1.
     pub fn edition(&self) -> u32 {
-        self.0.changes.edition
+        self.file.changes.edition
     }
 
     /// Fails unless it leads to this catalog, or to one of its earlier editions. An update is
     /// checked against nothing but the catalog that it makes, so compare that with one from a source
-    /// that you trust.
+    /// that you trust. A cache that then applies it needs a trusted catalog for each later edition too.
     pub fn expect_catalog(&self, trusted: &Catalog) -> Result<()> {
-        match trusted.edition_of(self.placement()) {
-            Some(_) => Ok(()),
-            None => Err(Error::foreign(self.label(), "it does not lead to the trusted catalog")),
+        if trusted.edition_of(self.placement()).is_some() {
+            self.consent.trust();
+            return Ok(());
         }
+        let error = Error::foreign(self.label(), "it does not lead to the trusted catalog");
+        if self.file.changes.origin == trusted.origin() && self.edition() > trusted.edition() {
+            return Err(error.advising(Advice::TrustedCatalog { edition: self.edition() }));
+        }
+        Err(error)
+    }
+
+    /// Lets a cache take it even if its crowds are much smaller than the cache's
+    /// [guarantees](Cache::guarantees).
+    #[must_use]
+    pub fn allow_weaker_catalog(mut self) -> Self {
+        self.consent.allows_weaker = true;
+        self
     }
 
     /// The identifier of the catalog that it leads to.
     pub fn placement(&self) -> PlacementId {
-        self.0.changes.leads_to
+        self.file.changes.leads_to
     }
 
     fn label(&self) -> &str {
-        self.0.reader.source().label()
+        self.file.reader.source().label()
     }
 
     /// Whether a cache with this catalog has had it already. It fails unless that is so, or the
     /// update is the next one.
     fn is_done_for(&self, catalog: &Catalog) -> Result<bool> {
-        let changes = &self.0.changes;
+        let changes = &self.file.changes;
         let edition = catalog.edition();
         if changes.follows == catalog.id() {
             return Ok(changes.leads_to == catalog.id());
@@ -72,7 +93,7 @@ impl Update {
         if follows > edition {
             let reason =
                 format!("it follows edition {follows}, and the cache is at edition {edition}");
-            let advice = Advice::ApplyUpdates { first: edition + 1, last: follows };
+            let advice = Catalog::updates_after(catalog.id(), edition + 1, follows);
             return Err(Error::foreign(self.label(), reason).advising(advice));
         }
         let reason = "it is from another history of this library than the cache has followed";
@@ -110,56 +131,57 @@ impl Engine {
     /// Brings a cache and its unspent keys, whoever drew them, to the edition that an update leads
     /// to. Pending requests are retired, so decode what you have first.
     ///
-    /// Every byte of the update is checked against the catalogs before anything changes. After an
-    /// error or a crash, the cache is wholly in one edition or the other. Other handles on the same
-    /// folder must be opened again afterwards.
+    /// The update is first copied to where nobody else can change it, and every byte of that copy is
+    /// checked against the catalogs. Its edition must keep the cache's [guarantees](Cache::guarantees).
+    /// After an error or a crash, the cache is wholly in one edition or the other. Other handles on
+    /// the same folder must be opened again afterwards.
     pub fn apply(&self, cache: &mut Cache, mut update: Update) -> Result<Applied> {
+        let file = update.label().to_owned();
+        let mut work = self.no_work();
         let mut is_checked = false;
         loop {
             cache.refresh()?;
-            let mut applied = Applied {
-                edition: cache.catalog().edition(),
-                repeated: true,
-                void_keys: 0,
-                void_tiers: Vec::new(),
-                retired: 0,
-                keys_left: None,
-                work: self.no_work(),
-            };
             if update.is_done_for(cache.catalog())? {
-                return Ok(Applied { keys_left: cache.tidy()?, ..applied });
+                return Ok(Applied {
+                    edition: cache.catalog().edition(),
+                    repeated: true,
+                    void_keys: 0,
+                    void_tiers: Vec::new(),
+                    retired: 0,
+                    keys_left: cache.tidy(update.consent.is_trusted())?,
+                    work,
+                });
             }
             delta::expect_updatable(cache.catalog())?;
-            let (catalog, delta) = unpack(&update.0, cache.catalog())?;
-            if !std::mem::replace(&mut is_checked, true) {
-                update.0.reader = update.0.reader.spooled()?;
-                check::run(self, &update.0, [cache.catalog(), &catalog], &delta)?;
+            let (catalog, delta) = unpack(&update.file, cache.catalog())?;
+            if !is_checked {
+                update.file.reader.make_private(cache.folder())?;
+                check::run(self, &update.file, cache.catalog(), &catalog, &delta)?;
+                is_checked = true;
             }
 
-            let mut ledger = None;
-            let next = cache.snapshot().and_then(|snapshot| {
-                let ledger = ledger.insert(snapshot);
-                let work = &mut applied.work;
-                self.make_edition(cache, ledger, (&update.0, &delta), catalog, work)
-            });
             // Whoever else changes the cache meanwhile may take away a key, or the very edition.
-            match next.and_then(|next| cache.move_on(next)) {
-                Ok(None) => {}
-                Err(_) if cache.has_moved_from(ledger.as_ref()) => {}
+            let ledger = match cache.snapshot() {
+                Err(_) if cache.has_moved_from(None) => continue,
+                snapshot => snapshot?,
+            };
+            let arrival = Arrival { catalog, file: &file, consent: &update.consent };
+            let next = self.make_edition(cache, &ledger, &update.file, &delta, &arrival, &mut work);
+            let moved = match next.and_then(|next| cache.move_on(next, &arrival)) {
+                Ok(Some(moved)) => moved,
+                Ok(None) => continue,
+                Err(_) if cache.has_moved_from(Some(&ledger)) => continue,
                 Err(error) => return Err(error),
-                Ok(Some(moved)) => {
-                    let tiers = delta.tiers.iter().enumerate();
-                    return Ok(Applied {
-                        edition: cache.catalog().edition(),
-                        repeated: false,
-                        void_keys: moved.void_keys,
-                        void_tiers: tiers.filter(|it| it.1.voids_keys).map(|it| it.0).collect(),
-                        retired: moved.retired,
-                        keys_left: moved.keys_left,
-                        ..applied
-                    });
-                }
-            }
+            };
+            return Ok(Applied {
+                edition: cache.catalog().edition(),
+                repeated: false,
+                void_keys: moved.void_keys,
+                void_tiers: delta.void_tiers(),
+                retired: moved.retired,
+                keys_left: moved.keys_left,
+                work,
+            });
         }
     }
 
@@ -167,17 +189,18 @@ impl Engine {
         &self,
         cache: &Cache,
         ledger: &Ledger,
-        (update, delta): (&UpdateFile, &Delta),
-        catalog: Catalog,
+        update: &UpdateFile,
+        delta: &Delta,
+        arrival: &Arrival,
         work: &mut Work,
     ) -> Result<NextEdition> {
-        let mut next = cache.next_edition(catalog.clone())?;
-        let runs = data::runs(cache, &catalog, delta);
-        let total = keys::bytes(ledger, [cache.catalog(), &catalog], delta)
-            .saturating_add(data::bytes(&catalog, &runs));
+        let catalog = &arrival.catalog;
+        let mut next = cache.next_edition(arrival)?;
+        let runs = PatchRuns::new(cache, catalog, delta);
+        let total = keys::bytes(ledger, [cache.catalog(), catalog], delta)
+            .saturating_add(runs.bytes(catalog));
         let monitor = Monitor::start(self, Phase::Apply, total)?;
-        let coder =
-            Coder { engine: self, update, delta, cache, catalog: &catalog, monitor: &monitor };
+        let coder = Coder { engine: self, update, delta, cache, catalog, monitor: &monitor };
         data::make_digests(&coder, &mut next)?;
         data::make_patch(&coder, &runs, &mut next, work)?;
         keys::make(&coder, ledger, &mut next, work)?;
@@ -193,7 +216,9 @@ fn unpack(update: &UpdateFile, old: &Catalog) -> Result<(Catalog, Delta)> {
         other => other,
     };
     let catalog = update.changes.applied_to(old).map_err(as_damage)?;
-    let delta = Delta::new(old, &catalog, &update.changes.terms).map_err(as_damage)?;
+    let Changes { terms, unchanged, .. } = &update.changes;
+    let moves = Moves::between(old, &catalog);
+    let delta = Delta::new(old, &catalog, &moves, terms, unchanged).map_err(as_damage)?;
     if delta.bytes != update.bytes {
         return Err(source.damaged("its body is not as long as its changes need"));
     }

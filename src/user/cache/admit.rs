@@ -1,11 +1,11 @@
 //! Takes new keys into a cache, and frees those that have done their work.
 
 use super::Cache;
-use super::store::{Intake, Item};
+use super::store::{Item, Staging};
 use crate::format::envelope::Envelope;
 use crate::format::keys::{self, Pack};
 use crate::format::ledger::Ledger;
-use crate::scheme::Ticket;
+use crate::user::make::key_counts::NewKey;
 use crate::{Error, Result, Source, limits};
 
 /// What [`Cache::import`] did.
@@ -21,6 +21,21 @@ pub struct Imported {
     pub keys_left: usize,
 }
 
+/// What else happens as a user's own keys are admitted.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Admission {
+    /// Whether the user has checked the cache's catalog against a trusted one.
+    pub(crate) catalog_is_trusted: bool,
+    pub(crate) discards_keys: bool,
+}
+
+pub(crate) struct Admitted {
+    pub(crate) imported: Imported,
+    /// How many unspent keys are a server's.
+    pub(crate) server_keys: usize,
+    pub(crate) discarded: usize,
+}
+
 impl Cache {
     /// Adds the keys of a pack from [`Engine::rekey`](crate::Engine::rekey), all or none, and
     /// deletes the keys whose requests have been decoded.
@@ -32,15 +47,15 @@ impl Cache {
         self.catalog.expect_current(pack.owner.placement, source.label())?;
         self.owner().expect(pack.owner, source.label())?;
 
-        let mut intake = self.store.intake()?;
+        let mut staging = self.store.staging()?;
         let mut tickets = Vec::new();
         pack.for_each_key(&source, |envelope, key| {
             let layout = key.expect(self.owner(), self.catalog.tiers())?;
-            tickets.push((layout.tier(), key.ticket));
-            let copy = intake.stage(Item::Key(key.ticket), layout.key_bytes())?;
+            tickets.push(NewKey { tier: layout.tier(), ticket: key.ticket });
+            let copy = staging.stage(Item::Key(key.ticket), layout.key_bytes())?;
             key.reader.copy_to(envelope, &*copy, keys::ROLE)
         })?;
-        intake.sync()?;
+        staging.sync()?;
 
         self.with_ledger(|ledger| {
             let mut ledger = self.without_lost_keys(ledger)?;
@@ -55,61 +70,64 @@ impl Cache {
                 });
             }
             ledger.packs.push(pack.id);
-            for &(tier, ticket) in &tickets {
+            for &NewKey { tier, ticket } in &tickets {
                 ledger.stocks[tier].add_from_server(ticket);
             }
             if ledger.repeats_a_key() {
                 return Err(source.damaged("it repeats a key"));
             }
             limits::PACKS.check(ledger.packs.len() as u64, "place this user anew")?;
-            self.commit_keys(&mut ledger, &mut *intake, &tickets)
+            self.commit_keys(&mut ledger, &mut *staging, &tickets)
         })
     }
 
     /// A place for the keys and digests of a feed. It fails early if the cache has no room for
     /// so many more keys.
-    pub(crate) fn intake_for(&self, keys: u64) -> Result<Box<dyn Intake>> {
+    pub(crate) fn staging_for(&self, keys: u64, admission: Admission) -> Result<Box<dyn Staging>> {
         let mut ledger = self.without_lost_keys(self.ledger()?)?;
-        let more = usize::try_from(keys).unwrap_or(usize::MAX);
-        self.free_decoded(&mut ledger, more).and_then(|_| self.store.intake())
+        if admission.discards_keys {
+            ledger.discard_keys();
+        }
+        self.free_decoded(&mut ledger, usize::try_from(keys).unwrap_or(usize::MAX))?;
+        self.store.staging()
     }
 
-    /// Admits the keys that the user has drawn, and the digests. It also returns how many unspent
-    /// keys are a server's.
+    /// Admits the keys that the user has drawn, and the digests.
     pub(crate) fn admit_own(
         &self,
-        mut intake: Box<dyn Intake>,
-        tickets: &[(usize, Ticket)],
-    ) -> Result<(Imported, usize)> {
-        intake.sync()?;
+        mut staging: Box<dyn Staging>,
+        keys: &[NewKey],
+        admission: Admission,
+    ) -> Result<Admitted> {
+        staging.sync()?;
         self.with_ledger(|ledger| {
             let mut ledger = Ledger { has_digests: true, ..self.without_lost_keys(ledger)? };
-            for &(tier, ticket) in tickets {
-                ledger.stocks[tier].add_own(ticket);
+            ledger.trust.needs_trusted_catalog |= admission.catalog_is_trusted;
+            let discarded = if admission.discards_keys { ledger.discard_keys() } else { 0 };
+            for key in keys {
+                ledger.stocks[key.tier].add_own(key.ticket);
             }
             if ledger.repeats_a_key() {
                 return Err(Error::invalid("the random number generator repeats itself"));
             }
-            let imported = self.commit_keys(&mut ledger, &mut *intake, tickets)?;
-            Ok((
-                imported,
-                ledger.stocks.iter().map(|stock| stock.tickets().len() - stock.own()).sum(),
-            ))
+            let imported = self.commit_keys(&mut ledger, &mut *staging, keys)?;
+            let server_keys = ledger.stocks.iter().map(|it| it.tickets().len() - it.own()).sum();
+            Ok(Admitted { imported, server_keys, discarded })
         })
     }
 
-    /// Saves a ledger that lists the `added` keys of the intake.
+    /// Saves a ledger that lists the `added` keys of the staging.
     fn commit_keys(
         &self,
         ledger: &mut Ledger,
-        intake: &mut dyn Intake,
-        added: &[(usize, Ticket)],
+        staging: &mut dyn Staging,
+        added: &[NewKey],
     ) -> Result<Imported> {
         let freed = self.free_decoded(ledger, 0)?;
-        intake.admit(None)?;
+        staging.admit(None)?;
         self.store.save(ledger)?;
         self.store.discard_unlisted(ledger);
-        let of_tier = |tier| added.iter().filter(|key| key.0 == tier).count();
+        let of_tier = |tier| added.iter().filter(|key| key.tier == tier).count();
         let added = (0..self.catalog.tiers().len()).map(of_tier).max().unwrap_or(0);
         Ok(Imported { added, freed, keys_left: self.keys_left(ledger).unwrap_or(0) })
     }

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Cache;
 use super::folder::{self, FolderStore, NewFolder};
-use super::store::{Intake, Item, MemoryStore, Store};
+use super::store::{Item, MemoryStore, Staging, Store};
+use super::{Admission, Cache};
 use crate::format::Owner;
 use crate::format::cache::{CacheData, ROLE};
 use crate::format::coded_data::CodedData;
@@ -56,12 +56,13 @@ impl Cache {
         let envelope = Envelope::read(source, 0)?;
         let tiers = self.catalog.tiers();
         let file = DigestFile::parse(&envelope)?;
-        let mut intake = self.store.intake()?;
+        let mut staging = self.store.staging()?;
         file.expect(self.owner(), tiers)?;
-        let copy = intake.stage(Item::Digests, tiers.digest_bytes())?;
+        let copy = staging.stage(Item::Digests, tiers.digest_bytes())?;
         file.reader.copy_to(&envelope, &*copy, Item::Digests.role())?;
         file.reader.expect_end()?;
-        self.admit_own(intake, &[]).map(drop)
+        self.admit_own(staging, &[], Admission::default())?;
+        Ok(())
     }
 
     /// A cache that reads its coded data where it lies, and keeps its keys in memory. It starts
@@ -100,8 +101,8 @@ impl<'a> UnfinishedFolder<'a> {
         Ok(Self { data, built, _staging: staging, folder })
     }
 
-    pub(crate) fn intake(&self) -> Result<Box<dyn Intake>> {
-        FolderStore(self.built.clone()).intake()
+    pub(crate) fn staging(&self) -> Result<Box<dyn Staging>> {
+        FolderStore(self.built.clone()).staging()
     }
 
     /// Lets `complete` work on the cache, and then gives it its name.
@@ -128,8 +129,8 @@ impl UnfinishedInMemory {
         Self(MemoryStore::new(Ledger::new(owner, catalog.tiers().len())))
     }
 
-    pub(crate) fn intake(&self) -> Result<Box<dyn Intake>> {
-        self.0.intake()
+    pub(crate) fn staging(&self) -> Result<Box<dyn Staging>> {
+        self.0.staging()
     }
 
     pub(crate) fn finish(self, catalog: &Catalog, data: &Source) -> Result<Cache> {

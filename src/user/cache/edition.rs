@@ -4,34 +4,36 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::Cache;
-use super::store::{Intake, Item};
+use super::store::{Item, Staging};
 use crate::format::Owner;
 use crate::format::ledger::{Ledger, Stock};
 use crate::scheme::Ticket;
 use crate::storage::Staged;
+use crate::user::make::key_counts::NewKey;
+use crate::user::trust::Arrival;
 use crate::{Catalog, Error, Result};
 
 /// All that replaces a cache's files. None of it counts until [`Cache::move_on`].
 pub(crate) struct NextEdition {
     catalog: Catalog,
-    pub(crate) intake: Box<dyn Intake>,
+    pub(crate) staging: Box<dyn Staging>,
     has_digests: bool,
     /// The tiers whose unspent keys are dropped, and those whose keys are all replaced.
     void: BTreeSet<usize>,
     renewed: BTreeSet<usize>,
     successors: HashMap<Ticket, Ticket>,
-    /// Keys that were drawn for the new edition, each with its tier.
-    drawn: Vec<(usize, Ticket)>,
+    /// Keys that were drawn for the new edition.
+    drawn: Vec<NewKey>,
 }
 
 impl NextEdition {
     pub(crate) fn stage(&mut self, item: Item, len: u64) -> Result<Arc<dyn Staged>> {
         self.has_digests |= item == Item::Digests;
-        self.intake.stage(item, len)
+        self.staging.stage(item, len)
     }
 
     pub(crate) fn unstage(&mut self, item: Item) {
-        self.intake.unstage(item);
+        self.staging.unstage(item);
     }
 
     /// Room for the key that takes the place of `old`, and its ticket.
@@ -49,7 +51,7 @@ impl NextEdition {
             .finalize_xof()
             .fill(&mut ticket);
         self.successors.insert(*old, ticket);
-        Ok((ticket, self.intake.stage(Item::Key(ticket), len)?))
+        Ok((ticket, self.staging.stage(Item::Key(ticket), len)?))
     }
 
     pub(crate) fn void(&mut self, tier: usize) {
@@ -60,8 +62,8 @@ impl NextEdition {
         self.renewed.insert(tier);
     }
 
-    /// Drops all the keys that the cache has, for these and for digests that are in the intake.
-    pub(crate) fn start_again(&mut self, drawn: Vec<(usize, Ticket)>) {
+    /// Drops all the keys that the cache has, for these and for digests that are in the staging.
+    pub(crate) fn start_again(&mut self, drawn: Vec<NewKey>) {
         self.void.extend(0..self.catalog.tiers().len());
         self.drawn = drawn;
         self.has_digests = true;
@@ -80,7 +82,7 @@ impl NextEdition {
                 new.clone_from(old);
             }
         }
-        for &(tier, ticket) in &self.drawn {
+        for &NewKey { tier, ticket } in &self.drawn {
             ledger.stocks[tier].add_own(ticket);
         }
         (self.has_digests || !old.has_digests).then_some(ledger)
@@ -95,15 +97,18 @@ pub(crate) struct Moved {
 }
 
 impl Cache {
-    pub(crate) fn next_edition(&self, catalog: Catalog) -> Result<NextEdition> {
-        let mut intake = self.store.intake()?;
+    /// It fails early if the cache may not take this edition.
+    pub(in crate::user) fn next_edition(&self, arrival: &Arrival) -> Result<NextEdition> {
+        self.trust_after(&self.ledger()?, arrival)?;
+        let catalog = arrival.catalog.clone();
+        let mut staging = self.store.staging()?;
         let text = catalog.to_json();
-        let file = intake.stage(Item::Catalog, text.len() as u64)?;
+        let file = staging.stage(Item::Catalog, text.len() as u64)?;
         let written = file.write_all_at(text.as_bytes(), 0);
         written.map_err(|cause| Error::io("write", Item::Catalog.role(), cause))?;
         Ok(NextEdition {
             catalog,
-            intake,
+            staging,
             has_digests: false,
             void: Default::default(),
             renewed: Default::default(),
@@ -121,11 +126,8 @@ impl Cache {
     pub(crate) fn has_moved_from(&self, snapshot: Option<&Ledger>) -> bool {
         self.store.ledger().is_ok_and(|now| {
             let listed = now.ticket_set();
-            self.is_behind(&now)
-                || snapshot
-                    .iter()
-                    .flat_map(|it| it.tickets())
-                    .any(|ticket| !listed.contains(ticket))
+            let is_lost = |ticket: &Ticket| !listed.contains(ticket);
+            self.is_behind(&now) || snapshot.is_some_and(|then| then.tickets().any(is_lost))
         })
     }
 
@@ -146,8 +148,12 @@ impl Cache {
     }
 
     /// Clears up after an update that was killed once it had come to count. Returns the keys left.
-    pub(crate) fn tidy(&self) -> Result<Option<usize>> {
-        self.with_ledger(|ledger| {
+    pub(crate) fn tidy(&self, catalog_is_trusted: bool) -> Result<Option<usize>> {
+        self.with_ledger(|mut ledger| {
+            if catalog_is_trusted && !ledger.trust.needs_trusted_catalog {
+                ledger.trust.needs_trusted_catalog = true;
+                self.store.save(&ledger)?;
+            }
             self.store.settle()?;
             self.store.discard_unlisted(&ledger);
             Ok(self.keys_left(&ledger))
@@ -156,12 +162,20 @@ impl Cache {
 
     /// Takes the next edition, and retires all requests. Returns `None`, and changes nothing, if
     /// the cache has gained keys or digests meanwhile that would be left behind.
-    pub(crate) fn move_on(&mut self, mut next: NextEdition) -> Result<Option<Moved>> {
-        next.intake.sync()?;
+    pub(in crate::user) fn move_on(
+        &mut self,
+        mut next: NextEdition,
+        arrival: &Arrival,
+    ) -> Result<Option<Moved>> {
+        next.staging.sync()?;
         let moved = self.with_ledger(|old| {
             let old = self.without_lost_keys(old)?;
-            let Some(ledger) = next.ledger_after(&old) else { return Ok(None) };
-            next.intake.admit(Some(next.catalog.id()))?;
+            let Some(mut ledger) = next.ledger_after(&old) else { return Ok(None) };
+            ledger.trust = self.trust_after(&old, arrival)?;
+            if ledger.repeats_a_key() {
+                return Err(Error::damaged(arrival.file, "it would give two keys the same ticket"));
+            }
+            next.staging.admit(Some(next.catalog.id()))?;
             self.store.save(&ledger)?;
             // The cache has moved on. What fails from here on is done by the next change to it.
             let _ = self.store.finish_move(&ledger);

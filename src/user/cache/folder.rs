@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use hex::FromHex;
 
-use super::store::{Intake, Item, Store};
+use super::store::{Item, Staging, Store};
 use crate::catalog::PlacementId;
 use crate::folders::names::{
     CACHE_LOCK, CATALOG, DATA, DIGESTS, KEYS, LEDGER, NEXT_EDITION, PATCH,
@@ -256,9 +256,9 @@ impl Store for FolderStore {
         if_there(self.current(item))
     }
 
-    fn intake(&self) -> Result<Box<dyn Intake>> {
+    fn staging(&self) -> Result<Box<dyn Staging>> {
         let staging = StagingFolder::create(&self.0)?;
-        Ok(Box::new(FolderIntake { cache: self.0.clone(), staging, made: 0, staged: Vec::new() }))
+        Ok(Box::new(FolderStaging { cache: self.0.clone(), staging, made: 0, staged: Vec::new() }))
     }
 
     /// A key that cannot be deleted is still dead, and the next import tries again.
@@ -270,7 +270,7 @@ impl Store for FolderStore {
     }
 }
 
-struct FolderIntake {
+struct FolderStaging {
     cache: PathBuf,
     /// The files in it are numbered.
     staging: StagingFolder,
@@ -278,7 +278,7 @@ struct FolderIntake {
     staged: Vec<(Item, Arc<StagedFile>)>,
 }
 
-impl Intake for FolderIntake {
+impl Staging for FolderStaging {
     fn stage(&mut self, item: Item, _len: u64) -> Result<Arc<dyn Staged>> {
         self.made += 1;
         let file = Arc::new(StagedFile::create(self.staging.path().join(self.made.to_string()))?);

@@ -1,6 +1,7 @@
 //! A user's side of a placement: the coded data, the keys, and the record of what they were spent on.
 
 mod admit;
+pub(crate) mod answer;
 pub(crate) mod create;
 pub(crate) mod edition;
 pub(crate) mod folder;
@@ -10,6 +11,7 @@ pub(crate) mod store;
 use std::fmt;
 use std::path::Path;
 
+pub(crate) use admit::Admission;
 pub use admit::Imported;
 
 use self::folder::{DIGESTS_REMEDY, FolderStore, LEDGER_REMEDY};
@@ -205,7 +207,7 @@ impl Cache {
     }
 
     /// The ledger, checked against the catalog.
-    fn ledger(&self) -> Result<Ledger> {
+    pub(super) fn ledger(&self) -> Result<Ledger> {
         let ledger = self.store.ledger()?;
         let file = self.store.ledger_label();
         if self.is_behind(&ledger) {

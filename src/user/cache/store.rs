@@ -69,13 +69,13 @@ pub(super) trait Store: Send + Sync {
     fn open(&self, item: Item) -> Result<Option<Source>>;
 
     /// A place for incoming keys, which can be filled without holding up anyone.
-    fn intake(&self) -> Result<Box<dyn Intake>>;
+    fn staging(&self) -> Result<Box<dyn Staging>>;
 
     /// Deletes the keys that the ledger does not list. Only within `exclusively`.
     fn discard_unlisted(&self, ledger: &Ledger);
 }
 
-pub(crate) trait Intake {
+pub(crate) trait Staging {
     /// Room for an item of `len` bytes.
     fn stage(&mut self, item: Item, len: u64) -> Result<Arc<dyn Staged>>;
 
@@ -143,8 +143,8 @@ impl Store for MemoryStore {
         Ok(locked(&self.items).get(&item).cloned())
     }
 
-    fn intake(&self) -> Result<Box<dyn Intake>> {
-        Ok(Box::new(MemoryIntake { store: Arc::clone(&self.items), staged: Vec::new() }))
+    fn staging(&self) -> Result<Box<dyn Staging>> {
+        Ok(Box::new(MemoryStaging { store: Arc::clone(&self.items), staged: Vec::new() }))
     }
 
     fn discard_unlisted(&self, ledger: &Ledger) {
@@ -154,15 +154,15 @@ impl Store for MemoryStore {
     }
 }
 
-struct MemoryIntake {
+struct MemoryStaging {
     store: Arc<Items>,
     staged: Vec<(Item, Source)>,
 }
 
-impl Intake for MemoryIntake {
+impl Staging for MemoryStaging {
     fn stage(&mut self, item: Item, len: u64) -> Result<Arc<dyn Staged>> {
         let role = item.role();
-        let buffer = Arc::new(SecretBuffer::new(role, len)?);
+        let buffer = Arc::new(SecretBuffer::new(len));
         self.staged.push((item, Source::shared(role, buffer.clone())));
         Ok(buffer)
     }

@@ -13,7 +13,6 @@ mod stripe;
 use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
-use std::path::Path;
 
 use self::batch::Batch;
 use self::digests::DigestCheck;
@@ -29,6 +28,7 @@ use crate::engine::{Engine, Work};
 use crate::format::broadcast::ShardFile;
 use crate::format::ledger::{Issued, ResolvedDemand};
 use crate::storage::OutputFolder;
+use crate::user::cache::answer::Answer;
 use crate::{Appender, CatalogFile, Demand, Error, OutputFile, Result, WriteAt};
 
 /// What [`Engine::decode`] did.
@@ -96,14 +96,11 @@ impl Engine {
         output: OutputFolder,
     ) -> Result<Decoded> {
         let mut decoding = Decoding::new(self, cache, broadcast)?;
-        let ResolvedDemand::Bundle(bundle) = decoding.issued.resolved else {
+        let ResolvedDemand::Bundle(bundle) = decoding.wanted else {
             return Err(Error::invalid("the request is not for a bundle, so it gives no folder"));
         };
-        let folder = Path::new(&cache.catalog().grouping().bundles[bundle as usize]);
-        let open = |file: &CatalogFile| {
-            output
-                .create_file(Path::new(&file.name).strip_prefix(folder).map_err(io::Error::other)?)
-        };
+        let bundle = &cache.catalog().grouping().bundles[bundle as usize];
+        let open = |file: &CatalogFile| pinned::create_in(&output, bundle, file);
         let bytes = decoding.write_files(decoding.goal.files.clone().unwrap_or_default(), open)?;
         output.commit()?;
         Ok(Decoded { bytes, ..decoding.record() })
@@ -132,6 +129,7 @@ struct Decoding<'a> {
     cache: &'a Cache,
     broadcast: Broadcast,
     issued: Issued,
+    wanted: ResolvedDemand,
     goal: Goal,
     batches: Vec<Batch>,
     digests: Option<DigestCheck>,
@@ -140,8 +138,9 @@ struct Decoding<'a> {
 
 impl<'a> Decoding<'a> {
     fn new(engine: &'a Engine, cache: &'a Cache, mut broadcast: Broadcast) -> Result<Self> {
-        let issued = cache.answered_by(&broadcast)?;
-        let goal = Goal::new(cache.catalog(), &issued.resolved)?;
+        let Answer { issued, wanted } = cache.answer_in(&broadcast)?;
+        let asked = Goal::new(cache.catalog(), &issued.resolved)?;
+        let goal = asked.narrowed_to(Goal::new(cache.catalog(), &wanted)?);
         let digests = cache.digests()?.map(|file| DigestCheck::new(file, engine.core.cpu.kernel));
         let layout = &cache.catalog().tiers()[goal.tier];
         let batches = batch::plan(cache, layout, &broadcast, &issued.tickets)?;
@@ -156,6 +155,7 @@ impl<'a> Decoding<'a> {
             cache,
             broadcast,
             issued,
+            wanted,
             goal,
             batches,
             digests,
@@ -280,7 +280,7 @@ impl<'a> Decoding<'a> {
     fn record(self) -> Decoded {
         let Self { cache, issued, .. } = self;
         Decoded {
-            demand: Demand::of(cache.catalog(), &issued.resolved),
+            demand: Demand::of(cache.catalog(), &self.wanted),
             bytes: self.goal.bytes(),
             recorded: issued.decoded || cache.mark_decoded(&issued.tickets[0]).is_ok(),
             verified_by_stripe: self.digests.is_some(),

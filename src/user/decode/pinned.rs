@@ -3,11 +3,15 @@
 use std::ffi::OsStr;
 use std::io::{self, Write};
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use super::slots::ROLE;
 use crate::format::body::Address;
+use crate::storage::OutputFolder;
+use crate::text::escape;
 use crate::user::Cache;
-use crate::{CatalogFile, Error, Result};
+use crate::{CatalogFile, Error, Name, Result};
 
 impl Cache {
     /// Writes a pinned file, and verifies it. This takes no request, no key and no broadcast, and
@@ -16,6 +20,23 @@ impl Cache {
         let file = self.pinned_file(name.as_ref())?;
         write(self, file, &mut output)?;
         Ok(file.size)
+    }
+
+    /// Writes a bundle whose files are all pinned into a folder, which is committed once they are
+    /// all verified. Returns their size.
+    pub fn read_pinned_bundle(&self, name: impl AsRef<OsStr>, output: OutputFolder) -> Result<u64> {
+        let Some(bundle) = self.catalog().find_bundle(&name) else {
+            let name = escape(name.as_ref().as_bytes());
+            return Err(Error::invalid(format!("the catalog has no bundle named \"{name}\"")));
+        };
+        let mut bytes = 0;
+        for file in bundle.files {
+            let created = create_in(&output, bundle.name, file);
+            let created = created.map_err(|cause| Error::io("write", "the folder", cause))?;
+            bytes += self.read_pinned(&file.name, created)?;
+        }
+        output.commit()?;
+        Ok(bytes)
     }
 
     /// Fills `buffer` from a pinned file, from `offset` on. It checks the checksums of what it
@@ -41,6 +62,16 @@ impl Cache {
         }
         Ok(file)
     }
+}
+
+/// One of a bundle's files, named as it is within the bundle.
+pub(super) fn create_in<'a>(
+    folder: &'a OutputFolder,
+    bundle: &Name,
+    file: &CatalogFile,
+) -> io::Result<impl Write + Send + use<'a>> {
+    let within = Path::new(&file.name).strip_prefix(Path::new(bundle));
+    folder.create_file(within.map_err(io::Error::other)?.to_owned())
 }
 
 pub(super) fn write(cache: &Cache, file: &CatalogFile, output: &mut dyn Write) -> Result<()> {

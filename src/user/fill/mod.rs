@@ -1,30 +1,27 @@
 //! Makes a user's cache and keys from a feed, with pads that never leave the user's machine.
 //!
 //! The feed is read once, a *window* at a time: one band of as many slots as fit in memory. Each
-//! window is checked against the catalog (`window.rs`) and then coded (`coding.rs`). All that is
-//! made waits in the cache's intake until the whole feed has passed.
+//! window is checked against the catalog (`window.rs`) and then given to the maker. All that is
+//! made waits in the cache's staging area until the whole feed has passed.
 
-mod coding;
 mod pass;
 mod rebuild;
 mod window;
 
 use std::path::Path;
-use std::sync::Arc;
 
-use self::coding::{Destination, Output};
+use super::cache::Admission;
 use super::cache::create::{UnfinishedFolder, UnfinishedInMemory};
-use super::cache::store::{Intake, Item};
-use super::holdings::Holding;
-use super::key_counts::KeyCounts;
+use super::cache::store::{Item, Staging};
+use super::make::key_counts::{KeyCounts, NewKey};
+use super::make::{Digester, KeyTarget, Output};
+use super::trust::Arrival;
 use super::{Cache, Feed, Imported};
-use crate::check::digest::{DigestKey, Seed};
+use crate::check::digest::Seed;
 use crate::engine::{Engine, Work};
 use crate::format::coded_data::CodedData;
-use crate::format::feed::{FeedFile, FeedKind};
-use crate::format::{Owner, cache, digests, keys};
-use crate::scheme::{Secret, Ticket};
-use crate::storage::Staged;
+use crate::format::feed::FeedKind;
+use crate::format::{Owner, cache};
 use crate::{Advice, Error, ReadAt, Result, Source, WriteAt, limits};
 
 /// What [`Engine::fill`] or one of its siblings did.
@@ -40,6 +37,8 @@ pub struct Filled {
     pub keys_left: usize,
     /// How many unspent keys a server drew, and so could know. They are spent last.
     pub server_keys: usize,
+    /// How many unspent or pending keys [`Engine::replace_keys`] deleted.
+    pub discarded: usize,
     /// What the back end did.
     pub work: Work,
 }
@@ -50,6 +49,12 @@ enum Data<'a> {
     New(&'a dyn WriteAt),
     /// It is checked against the feed.
     Stored(&'a CodedData),
+}
+
+/// The keys that a pass over a feed has left in a staging area.
+struct Drawn {
+    keys: Vec<NewKey>,
+    work: Work,
 }
 
 impl Engine {
@@ -65,39 +70,23 @@ impl Engine {
 
     /// [`fill`](Self::fill), with a number of keys for each of the [tiers](crate::Catalog::tiers).
     pub fn fill_tiers(&self, cache: &Cache, feed: Feed, keys: &[u32]) -> Result<Filled> {
-        feed.expect_catalog(cache.catalog())?;
-        let keys = KeyCounts::by_tier(cache.catalog().tiers(), keys)?;
-        let mut intake = cache.intake_for(keys.total())?;
-        let data = Data::Stored(cache.data());
-        let (tickets, work) = self.draw(&feed.0, cache.user(), data, &mut *intake, &keys)?;
-        admit(cache, intake, &tickets, work)
+        self.add_keys(cache, &feed, keys, false)
     }
 
     /// Starts a cache again from a whole feed of a later edition, for a user who has missed updates.
     /// The cache takes the feed's catalog, and loses all its keys and requests. It gets `keys` new
     /// keys for each tier. After an error the cache is as it was.
     ///
-    /// With a feed of the cache's own edition, this is [`fill`](Self::fill).
+    /// The later edition must keep the cache's [guarantees](Cache::guarantees). With a feed of the
+    /// cache's own edition, this is [`fill`](Self::fill).
     pub fn refill(&self, cache: &mut Cache, feed: Feed, keys: u32) -> Result<Filled> {
-        cache.refresh()?;
-        let old = cache.catalog();
-        let new = feed.catalog();
-        if new.origin() != old.origin() || old.edition_of(new.id()).is_some() {
-            return self.fill(cache, feed, keys);
-        }
-        if feed.kind() != FeedKind::Whole {
-            feed.expect_catalog(old)?;
-        }
-        let counts = KeyCounts::alike(new.tiers(), keys);
-        limits::KEYS.check(counts.total(), Advice::FewerKeys)?;
-        let mut next = cache.next_edition(new.clone())?;
-        let data = next.stage(Item::Data, new.tiers().cache_bytes())?;
-        let (tickets, work) =
-            self.draw(&feed.0, cache.user(), Data::New(&*data), &mut *next.intake, &counts)?;
-        let added = if tickets.is_empty() { 0 } else { keys as usize };
-        next.start_again(tickets);
-        cache.move_on(next)?;
-        Ok(Filled { added, freed: 0, keys_left: added, server_keys: 0, work })
+        self.follow(cache, &feed, keys, false)
+    }
+
+    /// [`refill`](Self::refill), for a cache that someone else has had, and whose keys are therefore
+    /// no secret. In the same step it deletes all earlier keys, and gives up the pending requests.
+    pub fn replace_keys(&self, cache: &mut Cache, feed: Feed, keys: u32) -> Result<Filled> {
+        self.follow(cache, &feed, keys, true)
     }
 
     /// Makes a user's cache in a new folder, with `keys` keys, from a whole feed. The folder
@@ -111,11 +100,10 @@ impl Engine {
     ) -> Result<(Cache, Filled)> {
         expect_whole(&feed, user)?;
         let new = UnfinishedFolder::start(folder.as_ref(), feed.catalog(), user)?;
-        let mut intake = new.intake()?;
+        let mut staging = new.staging()?;
         let keys = KeyCounts::alike(feed.catalog().tiers(), keys);
-        let (tickets, work) =
-            self.draw(&feed.0, user, Data::New(&new.data), &mut *intake, &keys)?;
-        new.finish(|cache| admit(cache, intake, &tickets, work))
+        let drawn = self.draw(&feed, user, Data::New(&new.data), &mut *staging, &keys)?;
+        new.finish(|cache| admit(cache, staging, drawn, admission(&feed, false)))
     }
 
     /// Makes a user's cache from a whole feed, with its coded data in `storage` and its keys in
@@ -130,59 +118,81 @@ impl Engine {
     ) -> Result<(Cache, Filled)> {
         expect_whole(&feed, user)?;
         let new = UnfinishedInMemory::start(feed.catalog(), user);
-        let mut intake = new.intake()?;
+        let mut staging = new.staging()?;
         let keys = KeyCounts::alike(feed.catalog().tiers(), keys);
-        let (tickets, work) = self.draw(&feed.0, user, Data::New(&storage), &mut *intake, &keys)?;
+        let drawn = self.draw(&feed, user, Data::New(&storage), &mut *staging, &keys)?;
         let cache = new.finish(feed.catalog(), &Source::new(cache::ROLE, storage))?;
-        let filled = admit(&cache, intake, &tickets, work)?;
+        let filled = admit(&cache, staging, drawn, admission(&feed, false))?;
         Ok((cache.drawing_from(self.core.entropy.clone()), filled))
     }
 
-    /// Reads the whole feed, and leaves new keys and digests in the intake.
+    fn add_keys(&self, cache: &Cache, feed: &Feed, keys: &[u32], discard: bool) -> Result<Filled> {
+        feed.expect_own(cache.catalog())?;
+        let keys = KeyCounts::by_tier(cache.catalog().tiers(), keys)?;
+        let admission = admission(feed, discard);
+        let mut staging = cache.staging_for(keys.total(), admission)?;
+        let data = Data::Stored(cache.data());
+        let drawn = self.draw(feed, cache.user(), data, &mut *staging, &keys)?;
+        admit(cache, staging, drawn, admission)
+    }
+
+    /// Adds keys, or starts the cache again if the feed is of an edition that it has not had.
+    fn follow(&self, cache: &mut Cache, feed: &Feed, keys: u32, discard: bool) -> Result<Filled> {
+        cache.refresh()?;
+        let old = cache.catalog();
+        let new = feed.catalog();
+        if new.origin() != old.origin() || old.edition_of(new.id()).is_some() {
+            return self.add_keys(cache, feed, &vec![keys; old.tiers().len()], discard);
+        }
+        if feed.kind() != FeedKind::Whole {
+            feed.expect_own(old)?;
+        }
+        let counts = KeyCounts::alike(new.tiers(), keys);
+        limits::KEYS.check(counts.total(), Advice::FewerKeys)?;
+        let arrival = Arrival { catalog: new.clone(), file: feed.label(), consent: &feed.consent };
+        let mut next = cache.next_edition(&arrival)?;
+        let data = next.stage(Item::Data, new.tiers().cache_bytes())?;
+        let Drawn { keys: drawn, work } =
+            self.draw(feed, cache.user(), Data::New(&*data), &mut *next.staging, &counts)?;
+        let added = if drawn.is_empty() { 0 } else { keys as usize };
+        next.start_again(drawn);
+        let moved = cache.move_on(next, &arrival)?;
+        let discarded = moved.filter(|_| discard).map_or(0, |moved| moved.void_keys);
+        Ok(Filled { added, freed: 0, keys_left: added, server_keys: 0, discarded, work })
+    }
+
+    /// Reads the whole feed, and stages new keys and digests.
     fn draw(
         &self,
-        feed: &FeedFile,
+        feed: &Feed,
         user: u32,
         data: Data,
-        intake: &mut dyn Intake,
-        keys: &KeyCounts,
-    ) -> Result<(Vec<(usize, Ticket)>, Work)> {
-        let tiers = feed.catalog.tiers();
-        let entropy = &self.core.entropy;
-        let owner = Owner { placement: feed.catalog.id(), user };
-        let pad_bytes = keys.sum(|layout| layout.masking().pad_len() as u64);
+        staging: &mut dyn Staging,
+        counts: &KeyCounts,
+    ) -> Result<Drawn> {
+        let tiers = feed.catalog().tiers();
+        let owner = Owner { placement: feed.catalog().id(), user };
+        let pad_bytes = counts.sum(|layout| layout.masking().pad_len() as u64);
         limits::PAD_BYTES.check(pad_bytes, Advice::FewerKeys)?;
 
-        let tickets = entropy.tickets(keys)?;
-        let stage = |&(tier, ticket): &(usize, Ticket)| {
-            let secret = tiers[tier].masking().draw(|bytes| entropy.fill(bytes))?;
-            Ok((secret, intake.stage(Item::Key(ticket), tiers[tier].key_bytes())?))
-        };
-        let keys: Vec<(Secret, Arc<dyn Staged>)> =
-            tickets.iter().map(stage).collect::<Result<_>>()?;
-        let mut seed = Seed::default();
-        entropy.fill(&mut seed[..])?;
-        let digest_file = intake.stage(Item::Digests, tiers.digest_bytes())?;
-
-        let coded_data = match data {
-            Data::New(target) => Destination::Data(cache::start(target, owner, tiers)?),
-            Data::Stored(stored) => Destination::Comparison(stored),
-        };
-        let mut outputs = vec![Output {
-            holding: Holding { user, secret: None },
-            tier: None,
-            destination: coded_data,
-        }];
-        for ((tier, ticket), (secret, file)) in tickets.iter().zip(&keys) {
-            let writer = keys::start(&**file, 0, owner, (ticket, secret), &tiers[*tier])?;
-            let holding = Holding { user, secret: Some(secret) };
-            let destination = Destination::Key(writer, &**file);
-            outputs.push(Output { holding, tier: Some(*tier), destination });
+        let keys = counts.new_keys(&self.core.entropy)?;
+        let mut files = Vec::new();
+        for key in &keys {
+            files.push(staging.stage(Item::Key(key.ticket), tiers[key.tier].key_bytes())?);
         }
-        let digests = digests::start(&*digest_file, owner, &seed, tiers)?;
-        let digest_key = DigestKey::new(&seed, self.core.cpu.kernel);
-        let work = pass::run(self, feed, &outputs, (&digest_key, &digests))?;
-        Ok((tickets, work))
+        let mut outputs = vec![match data {
+            Data::New(target) => Output::data(target, owner, tiers)?,
+            Data::Stored(stored) => Output::Comparison(stored),
+        }];
+        for (&key, file) in keys.iter().zip(&files) {
+            outputs.push(Output::key(self, KeyTarget::Staged(&**file), owner, tiers, key)?);
+        }
+        let mut seed = Seed::default();
+        self.core.entropy.fill(&mut seed[..])?;
+        let digest_file = staging.stage(Item::Digests, tiers.digest_bytes())?;
+        let digester = Digester::start(self, &*digest_file, owner, tiers, &seed)?;
+        let work = pass::run(self, &feed.file, &outputs, &digester)?;
+        Ok(Drawn { keys, work })
     }
 }
 
@@ -192,15 +202,27 @@ fn expect_whole(feed: &Feed, user: u32) -> Result<()> {
         return Ok(());
     }
     let reason = "it has only what a cache lacks, so it cannot make one";
-    Err(Error::foreign(feed.0.reader.source().label(), reason).advising(Advice::WholeFeed))
+    Err(Error::foreign(feed.label(), reason).advising(Advice::WholeFeed))
+}
+
+fn admission(feed: &Feed, discards_keys: bool) -> Admission {
+    Admission { catalog_is_trusted: feed.consent.is_trusted(), discards_keys }
 }
 
 fn admit(
     cache: &Cache,
-    intake: Box<dyn Intake>,
-    tickets: &[(usize, Ticket)],
-    work: Work,
+    staging: Box<dyn Staging>,
+    drawn: Drawn,
+    admission: Admission,
 ) -> Result<Filled> {
-    let (Imported { added, freed, keys_left }, server_keys) = cache.admit_own(intake, tickets)?;
-    Ok(Filled { added, freed, keys_left, server_keys, work })
+    let admitted = cache.admit_own(staging, &drawn.keys, admission)?;
+    let Imported { added, freed, keys_left } = admitted.imported;
+    Ok(Filled {
+        added,
+        freed,
+        keys_left,
+        server_keys: admitted.server_keys,
+        discarded: admitted.discarded,
+        work: drawn.work,
+    })
 }

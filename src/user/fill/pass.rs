@@ -1,16 +1,13 @@
 //! One pass over a feed, from its first window to its last.
 
-use super::coding::{BandCoder, Destination, Output};
 use super::rebuild::Rebuilder;
-use super::window::{Checks, Window};
-use crate::check::digest::DigestKey;
+use super::window::{Buffers, Checks};
 use crate::check::files::{Fault, FileCheck, SlotCursor};
 use crate::engine::progress::{Monitor, Phase};
 use crate::engine::{Engine, Work};
-use crate::format::body::Address;
 use crate::format::coded_data::CodedData;
 use crate::format::feed::{FeedFile, FeedKind};
-use crate::format::records::BodyWriter;
+use crate::user::make::{Digester, Maker, Output};
 use crate::{Error, Result, scheme};
 
 /// Makes the `outputs`, of which the first is the coded data, and the digests. It succeeds only if
@@ -19,62 +16,45 @@ pub(super) fn run(
     engine: &Engine,
     feed: &FeedFile,
     outputs: &[Output],
-    (digest_key, digests): (&DigestKey, &BodyWriter),
+    digester: &Digester,
 ) -> Result<Work> {
-    let total = feed.catalog.tiers().slots_bytes();
-    let monitor = Monitor::start(engine, Phase::Fill, total)?;
-    let mut work = engine.no_work();
+    let tiers = feed.catalog.tiers();
+    let monitor = Monitor::start(engine, Phase::Fill, tiers.slots_bytes())?;
+    let maker = Maker::new(engine, &monitor, outputs, Some(digester));
     let files = FileCheck::new(&feed.catalog);
-    let mut cursors: Vec<SlotCursor> =
-        (0..feed.catalog.tiers().slots()).map(SlotCursor::new).collect();
-    let (user, stored) = match outputs[0].destination {
-        Destination::Comparison(stored) => (outputs[0].holding.user, Some(stored)),
-        _ => (outputs[0].holding.user, None),
-    };
-    let mut window = Window::default();
-    let mut stored_differs = false;
+    let stored = if let Output::Comparison(stored) = outputs[0] { Some(stored) } else { None };
+    let mut cursors: Vec<SlotCursor> = (0..tiers.slots()).map(SlotCursor::new).collect();
+    let mut buffers = Buffers::default();
+    let mut work = engine.no_work();
 
-    for (section, bands) in feed.parts.iter().enumerate() {
-        let code = scheme::code(&bands.part.size);
-        let rebuilder = stored
-            .filter(|_| !bands.is_whole())
-            .map(|data| Rebuilder::new(&bands.part, &*code, user, data, engine.core.cpu.kernel));
-        // Coded data that rebuilds the right library is right, and needs no comparison.
-        let wanted = |output: &&Output| {
-            output.tier.map_or(rebuilder.is_none(), |tier| tier == bands.part.tier)
-        };
-        let outputs: Vec<&Output> = outputs.iter().filter(wanted).collect();
-        let cursors = &mut cursors[bands.part.first_slot as usize..];
-        let checks =
-            Checks { feed, section, rebuilder, files: &files, digest_key, monitor: &monitor };
-
-        for band in 0..bands.count() {
-            let stripes = bands.stripes_of(band);
-            let coder = BandCoder::new(&bands.part, &*code, stripes.clone(), &outputs);
-            let mut digest_records: Vec<_> = stripes
-                .map(|stripe| digests.record(Address { section, stripe, record: 0 }))
-                .collect();
-            for records in Window::cuts(bands, band) {
-                window.read(engine, &checks, band, records, cursors)?;
-                if let Some(fault) = files.fault() {
-                    return Err(blame(
-                        feed,
-                        fault,
-                        stored.filter(|_| feed.kind() != FeedKind::Whole),
-                    ));
-                }
-                for (index, record) in digest_records.iter_mut().enumerate() {
-                    record.write(&window.digests_of(index))?;
-                }
-                coder.add(engine, &window, &monitor, &mut work)?;
+    for bands in &feed.parts {
+        let part = &bands.part;
+        let code = scheme::code(&part.size);
+        let rebuilder = match stored {
+            Some(data) if !bands.is_whole() => {
+                Some(Rebuilder::new(part, &*code, data, engine.core.cpu.kernel))
             }
-            stored_differs |= coder.found_a_difference();
+            _ => None,
+        };
+        let digest_key = &digester.key;
+        let checks =
+            Checks { feed, bands, rebuilder, files: &files, digest_key, monitor: &monitor };
+        let cursors = &mut cursors[part.first_slot as usize..];
+        for band in 0..bands.count() {
+            for records in checks.windows(band) {
+                let window = checks.read(engine, band, records, cursors, &mut buffers)?;
+                if let Some(fault) = files.fault() {
+                    let helper = if feed.kind() == FeedKind::Whole { None } else { stored };
+                    return Err(blame(feed, fault, helper));
+                }
+                maker.add(&window, &*code, &mut work)?;
+            }
         }
     }
     feed.reader.expect_end()?;
     // Only now is the feed known to be right, and so the coded data known to be wrong.
     match stored {
-        Some(stored) if stored_differs => Err(stored
+        Some(stored) if maker.found_a_difference() => Err(stored
             .source()
             .damaged("it was not made from the library that its catalog describes")),
         _ => Ok(work),

@@ -5,7 +5,7 @@ use crate::format::body::Address;
 use crate::format::coded_data::CodedData;
 use crate::program::{Block, Program};
 use crate::scheme::Code;
-use crate::user::holdings::{self, Holding};
+use crate::user::make::holdings::{self, Holding};
 use crate::{Kernel, Result};
 
 /// Each block of coded data is one block that is left out, plus multiples of blocks that are sent.
@@ -20,13 +20,8 @@ pub(super) struct Rebuilder<'a> {
 }
 
 impl<'a> Rebuilder<'a> {
-    pub(super) fn new(
-        part: &Part,
-        code: &dyn Code,
-        user: u32,
-        data: &'a CodedData,
-        kernel: Kernel,
-    ) -> Self {
+    pub(super) fn new(part: &Part, code: &dyn Code, data: &'a CodedData, kernel: Kernel) -> Self {
+        let user = data.owner.user;
         let placing = holdings::program(part, code, &(0..1), &[Holding { user, secret: None }]);
         Self { sent: code.key_feed_subfiles(), placing: placing.program, data, kernel }
     }

@@ -1,11 +1,10 @@
 //! Reads a feed's next records into memory, and checks and digests them while they are in cache.
 
 use std::ops::Range;
-use std::sync::Mutex;
-use std::sync::atomic::Ordering;
 
 use super::rebuild::Rebuilder;
 use crate::Result;
+use crate::catalog::layout::Part;
 use crate::check::digest::{DIGEST_BYTES, DigestKey};
 use crate::check::files::{FileCheck, SlotCursor};
 use crate::engine::Engine;
@@ -13,7 +12,7 @@ use crate::engine::progress::Monitor;
 use crate::format::body::Address;
 use crate::format::digests;
 use crate::format::feed::{Bands, FeedFile};
-use crate::sync::locked;
+use crate::user::make::Window;
 
 /// Each further window of a band costs a reading and a writing of that band of each key.
 const WINDOW_BYTES: usize = 40 << 20;
@@ -21,31 +20,36 @@ const WINDOW_BYTES: usize = 40 << 20;
 const SCRATCH_BYTES: usize = 16 << 20;
 const CACHE_LINE: usize = 64;
 
+/// The memory that one window after another lies in.
+#[derive(Default)]
+pub(super) struct Buffers {
+    blocks: Vec<u8>,
+    digests: Vec<u8>,
+}
+
+impl Buffers {
+    /// The blocks start on a cache line.
+    fn take(&mut self, blocks: usize, digests: usize) -> (&mut [u8], &mut [u8]) {
+        if self.blocks.len() < blocks + CACHE_LINE {
+            // The old one goes first, and fresh pages cost nothing until bytes really come.
+            self.blocks = Vec::new();
+            self.blocks = vec![0; blocks + CACHE_LINE];
+        }
+        self.digests.resize(digests, 0);
+        let start = self.blocks.as_ptr().addr().wrapping_neg() % CACHE_LINE;
+        (&mut self.blocks[start..][..blocks], &mut self.digests)
+    }
+}
+
 /// What the windows of one part are checked with.
 pub(super) struct Checks<'a> {
     pub(super) feed: &'a FeedFile,
-    pub(super) section: usize,
+    pub(super) bands: &'a Bands,
     /// Where the feed leaves out what the cache holds.
     pub(super) rebuilder: Option<Rebuilder<'a>>,
     pub(super) files: &'a FileCheck<'a>,
     pub(super) digest_key: &'a DigestKey,
     pub(super) monitor: &'a Monitor<'a>,
-}
-
-/// One band of some consecutive slots.
-#[derive(Default)]
-pub(super) struct Window {
-    pub(super) slots: Range<usize>,
-    /// The slots one after another, from `start` on.
-    buffer: Vec<u8>,
-    start: usize,
-    slot_len: usize,
-    /// The length of each stripe of a slot but the last.
-    stripe_len: usize,
-    /// For each slot, those of each stripe.
-    digests: Vec<u8>,
-    /// The length of the digests of a stripe of one slot.
-    digest_len: usize,
 }
 
 /// One record's share of a window.
@@ -54,131 +58,170 @@ struct Run<'a> {
     blocks: &'a mut [u8],
     digests: &'a mut [u8],
     cursors: &'a mut [SlotCursor],
+    /// The record as it was sent, if that has gaps to fill.
+    sent: Vec<u8>,
 }
 
-impl Window {
+impl Checks<'_> {
+    /// The length of the digests of one slot in a band.
+    fn digests_len(&self, band: u64) -> usize {
+        self.bands.stripes_of(band).count() * digests::per_stripe(&self.bands.part) * DIGEST_BYTES
+    }
+
     /// The records of each window of a band. The windows are of about equal size.
-    pub(super) fn cuts(bands: &Bands, band: u64) -> impl Iterator<Item = Range<usize>> {
-        let stripes = bands.stripes_of(band).count();
-        let slot_len =
-            bands.slot_len(band) + stripes * digests::per_stripe(&bands.part) * DIGEST_BYTES;
-        let most = (WINDOW_BYTES / (bands.run() * slot_len)).max(1);
-        let all = bands.records();
+    pub(super) fn windows(&self, band: u64) -> impl Iterator<Item = Range<usize>> {
+        let record_len = self.bands.run() * (self.bands.slot_len(band) + self.digests_len(band));
+        let most = (WINDOW_BYTES / record_len).max(1);
+        let all = self.bands.records();
         let step = all.div_ceil(all.div_ceil(most));
         (0..all).step_by(step).map(move |first| first..all.min(first + step))
     }
 
-    /// The blocks of one of the window's slots, in one of the band's stripes. Both count from 0.
-    pub(super) fn blocks(&self, slot: usize, stripe: usize) -> &[u8] {
-        let slot = &self.buffer[self.start + slot * self.slot_len..][..self.slot_len];
-        slot.chunks(self.stripe_len).nth(stripe).expect("the stripe is within the band")
-    }
-
-    /// The digests of one of the band's stripes, for each slot in turn.
-    pub(super) fn digests_of(&self, stripe: usize) -> Vec<u8> {
-        let stripes = self.slot_len.div_ceil(self.stripe_len);
-        self.digests
-            .chunks(self.digest_len)
-            .skip(stripe)
-            .step_by(stripes)
-            .flatten()
-            .copied()
-            .collect()
-    }
-
     /// `cursors` has one for each slot of the tier.
-    pub(super) fn read(
-        &mut self,
+    pub(super) fn read<'w>(
+        &'w self,
         engine: &Engine,
-        checks: &Checks,
         band: u64,
         records: Range<usize>,
         cursors: &mut [SlotCursor],
-    ) -> Result<()> {
-        let bands = &checks.feed.parts[checks.section];
-        self.shape(bands, band, bands.slots_of(records.clone()));
-        let run = bands.run();
-        let slots = self.slots.clone();
-        let slot_digests = self.digests.len() / slots.len();
-        let blocks = self.buffer[self.start..][..slots.len() * self.slot_len]
-            .chunks_mut(run * self.slot_len);
-        let runs = (records.clone().zip(blocks))
-            .zip(self.digests.chunks_mut(run * slot_digests).zip(cursors[slots].chunks_mut(run)))
-            .map(|((record, blocks), (digests, cursors))| Run { record, blocks, digests, cursors });
-        let waiting = Mutex::new(Some(runs));
+        buffers: &'w mut Buffers,
+    ) -> Result<FeedWindow<'w>> {
+        let bands = self.bands;
+        let slots = bands.slots_of(records.clone());
+        let slot_len = bands.slot_len(band);
+        let digests_len = self.digests_len(band);
+        let (blocks, digests) = buffers.take(slots.len() * slot_len, slots.len() * digests_len);
 
-        let scratch_len = if bands.is_whole() { 1 } else { run * self.slot_len };
-        let threads = records.len().min((SCRATCH_BYTES / scratch_len).max(2));
-        engine.core.cpu.threads.run(threads, |failed| {
-            let mut sent = Vec::new();
-            while !failed.load(Ordering::Relaxed) {
-                let mut turn = locked(&waiting);
-                let Some(mut run) = turn.as_mut().and_then(Iterator::next) else { break };
-                // A stream is read in turn, and not at all after a failure. A file is read by all.
-                let turn = checks.feed.reader.source().is_stream().then_some(turn);
-                let received = checks.receive(band, &mut run, &mut sent);
-                for mut turn in turn.into_iter().filter(|_| received.is_err()) {
-                    *turn = None;
+        let shares = (blocks.chunks_mut(bands.run() * slot_len))
+            .zip(digests.chunks_mut(bands.run() * digests_len))
+            .zip(cursors[slots.clone()].chunks_mut(bands.run()));
+        let runs = records.zip(shares).map(|(record, ((blocks, digests), cursors))| Run {
+            record,
+            blocks,
+            digests,
+            cursors,
+            sent: Vec::new(),
+        });
+        let scratch_len = if bands.is_whole() { 1 } else { bands.run() * slot_len };
+        let most = (SCRATCH_BYTES / scratch_len).max(2);
+        let threads = &engine.core.cpu.threads;
+        if self.feed.reader.source().is_stream() {
+            // A stream is read as each run is taken, and not at all after a failure.
+            let mut has_failed = false;
+            let received = runs.map_while(|run| {
+                if has_failed {
+                    return None;
                 }
-                received?;
-                checks.check(band, run, &sent)?;
-            }
-            Ok(())
-        })
-    }
-
-    fn shape(&mut self, bands: &Bands, band: u64, slots: Range<usize>) {
-        self.slot_len = bands.slot_len(band);
-        self.stripe_len = bands.part.striping.stripe_bytes() as usize;
-        self.digest_len = digests::per_stripe(&bands.part) * DIGEST_BYTES;
-        self.digests.resize(slots.len() * bands.stripes_of(band).count() * self.digest_len, 0);
-        let len = slots.len() * self.slot_len + CACHE_LINE;
-        if self.buffer.len() < len {
-            self.buffer = Vec::new();
-            self.buffer = vec![0; len];
-        }
-        self.start = self.buffer.as_ptr().addr().wrapping_neg() % CACHE_LINE;
-        self.slots = slots;
-    }
-}
-
-impl Checks<'_> {
-    /// Reads a record into its place, or into `sent` if it has gaps to fill.
-    fn receive(&self, band: u64, run: &mut Run, sent: &mut Vec<u8>) -> Result<()> {
-        let bands = &self.feed.parts[self.section];
-        let at = Address { section: self.section, stripe: band, record: run.record };
-        let target = if bands.is_whole() {
-            &mut *run.blocks
+                let received = self.receive(band, run);
+                has_failed = received.is_err();
+                Some(received)
+            });
+            threads.for_each(most, received, |run, held| self.check(band, run?, held))?;
         } else {
-            sent.resize(run.blocks.len() / bands.part.size.subfiles * bands.sent_blocks, 0);
-            sent
-        };
-        self.feed.reader.record(at).read(target).map(drop)
+            threads.for_each(most, runs, |run, held| {
+                self.check(band, self.receive(band, run)?, held)
+            })?;
+        }
+        let is_rebuilt = self.rebuilder.is_some();
+        Ok(FeedWindow { bands, band, slots, blocks, digests, is_rebuilt })
     }
 
-    fn check(&self, band: u64, run: Run, mut sent: &[u8]) -> Result<()> {
-        let bands = &self.feed.parts[self.section];
+    fn receive<'r>(&self, band: u64, mut run: Run<'r>) -> Result<Run<'r>> {
+        let bands = self.bands;
+        let at = Address { section: bands.part.section, stripe: band, record: run.record };
+        if bands.is_whole() {
+            self.feed.reader.record(at).read(run.blocks)?;
+        } else {
+            run.sent = vec![0; run.blocks.len() / bands.part.size.subfiles * bands.sent_blocks];
+            self.feed.reader.record(at).read(&mut run.sent)?;
+        }
+        Ok(run)
+    }
+
+    /// `held` is room for a slot's share of the cache's coded data.
+    fn check(&self, band: u64, run: Run, held: &mut Vec<u8>) -> Result<()> {
+        let bands = self.bands;
         let part = &bands.part;
         let stripes = bands.stripes_of(band);
         let span = part.span(stripes.clone());
-        let mut digests = run.digests.chunks_mut(digests::per_stripe(part) * DIGEST_BYTES);
         let slots = bands.slots_of(run.record..run.record + 1);
-        let count = slots.len() as u64;
-        let mut held = Vec::new();
-
-        for ((slot, blocks), cursor) in
-            slots.zip(run.blocks.chunks_mut(bands.slot_len(band))).zip(run.cursors)
-        {
+        let mut sent = &run.sent[..];
+        let mut digests = run.digests.chunks_mut(digests::per_stripe(part) * DIGEST_BYTES);
+        let each_slot = run.blocks.chunks_mut(bands.slot_len(band)).zip(run.cursors);
+        for (slot, (blocks, cursor)) in slots.clone().zip(each_slot) {
             let each_stripe = blocks.chunks_mut(part.striping.stripe_bytes() as usize);
             for ((stripe, blocks), digest) in stripes.clone().zip(each_stripe).zip(&mut digests) {
                 if let Some(rebuilder) = &self.rebuilder {
-                    let at = Address { section: self.section, stripe, record: 0 };
-                    rebuilder.rebuild(at, slot, &mut sent, &mut held, blocks)?;
+                    let at = Address { section: part.section, stripe, record: 0 };
+                    rebuilder.rebuild(at, slot, &mut sent, held, blocks)?;
                 }
                 self.digest_key.digest(blocks, digest)?;
             }
             self.files.absorb(cursor, blocks, span.end - span.start);
         }
-        self.monitor.advance(count * (span.end - span.start))
+        self.monitor.advance(slots.len() as u64 * (span.end - span.start))
+    }
+}
+
+/// One band of some consecutive slots, in memory.
+pub(super) struct FeedWindow<'a> {
+    bands: &'a Bands,
+    band: u64,
+    slots: Range<usize>,
+    /// Both have each slot in turn, and within that each stripe.
+    blocks: &'a [u8],
+    digests: &'a [u8],
+    is_rebuilt: bool,
+}
+
+impl FeedWindow<'_> {
+    fn blocks(&self, stripe: u64, slot: usize) -> &[u8] {
+        let slot_len = self.blocks.len() / self.slots.len();
+        let stripe_len = self.part().striping.stripe_bytes() as usize;
+        let rest = &self.blocks[slot * slot_len..][..slot_len];
+        let rest = &rest[(stripe - self.stripes().start) as usize * stripe_len..];
+        &rest[..rest.len().min(stripe_len)]
+    }
+}
+
+impl Window for FeedWindow<'_> {
+    fn part(&self) -> &Part {
+        &self.bands.part
+    }
+
+    fn stripes(&self) -> Range<u64> {
+        self.bands.stripes_of(self.band)
+    }
+
+    fn slots(&self) -> Range<usize> {
+        self.slots.clone()
+    }
+
+    fn read(&self, stripe: u64, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
+        for (blocks, slot) in blocks.chunks_mut(blocks.len() / slots.len()).zip(slots) {
+            blocks.copy_from_slice(self.blocks(stripe, slot));
+        }
+        Ok(())
+    }
+
+    fn borrow(&self, stripe: u64, slot: usize) -> Option<&[u8]> {
+        Some(self.blocks(stripe, slot))
+    }
+
+    /// Progress was counted as the feed was read.
+    fn progress(&self, _stripe: u64) -> u64 {
+        0
+    }
+
+    fn proves_coded_data(&self) -> bool {
+        self.is_rebuilt
+    }
+
+    /// They were made as the feed was read.
+    fn digests(&self, stripe: u64, _key: &DigestKey) -> Result<Vec<u8>> {
+        let stripes = self.stripes();
+        let each = self.digests.chunks(digests::per_stripe(self.part()) * DIGEST_BYTES);
+        let own = each.skip((stripe - stripes.start) as usize).step_by(stripes.count());
+        Ok(own.flatten().copied().collect())
     }
 }

@@ -1,4 +1,4 @@
-//! Runs a program over the stripes that an update changes, with its layers as the slots.
+//! Runs a program over the stripes that an update changes, with its deltas as the slots.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -9,41 +9,41 @@ use crate::engine::job::PartJob;
 use crate::engine::progress::Monitor;
 use crate::engine::{Engine, Work};
 use crate::format::Owner;
-use crate::format::delta::{Delta, Layer};
+use crate::format::delta::{Delta, SlotDelta};
 use crate::format::update::UpdateFile;
 use crate::program::Program;
 use crate::user::Cache;
 use crate::{Catalog, Result};
 
-/// Stripes that the same layers change.
+/// Stripes that the same deltas change.
 pub(super) struct Segment {
     pub(super) stripes: Range<u64>,
-    /// Places among the layers that were given. There may be none.
-    pub(super) layers: Vec<usize>,
+    /// Places among the deltas that were given. There may be none.
+    pub(super) deltas: Vec<usize>,
 }
 
 /// All of a part's stripes, in order.
 pub(super) fn segments<'a>(
     part: &Part,
-    layers: impl IntoIterator<Item = &'a Layer>,
+    deltas: impl IntoIterator<Item = &'a SlotDelta>,
 ) -> Vec<Segment> {
     let mut edges = BTreeMap::from([(part.striping.stripes(), Vec::new())]);
-    for (index, layer) in layers.into_iter().enumerate() {
-        for edge in layer.stripes(part).into_iter().flat_map(|run| [run.start, run.end]) {
+    for (index, change) in deltas.into_iter().enumerate() {
+        for edge in change.stripes(part).into_iter().flat_map(|run| [run.start, run.end]) {
             edges.entry(edge).or_default().push(index);
         }
     }
     let mut segments = Vec::new();
     let mut active = BTreeSet::new();
     let mut start = 0;
-    for (end, layers) in edges {
+    for (end, deltas) in edges {
         if start < end {
             segments
-                .push(Segment { stripes: start..end, layers: active.iter().copied().collect() });
+                .push(Segment { stripes: start..end, deltas: active.iter().copied().collect() });
         }
-        for layer in layers {
-            if !active.remove(&layer) {
-                active.insert(layer);
+        for change in deltas {
+            if !active.remove(&change) {
+                active.insert(change);
             }
         }
         start = end;
@@ -74,26 +74,27 @@ impl Coder<'_> {
 
     pub(super) fn run(
         &self,
-        (part, stripes): (&Part, Range<u64>),
-        layers: &[&Layer],
+        part: &Part,
+        stripes: Range<u64>,
+        deltas: &[&SlotDelta],
         program: &Program,
         sink: Sink,
         work: &mut Work,
     ) -> Result<()> {
-        let open = |index| Ok(LayerStripe { coder: self, part, layers, index, sink });
+        let open = |index| Ok(DeltaStripe { coder: self, part, deltas, index, sink });
         PartJob::new(part, stripes, self.monitor, &open).run(self.engine, program, work)
     }
 }
 
-struct LayerStripe<'a> {
+struct DeltaStripe<'a> {
     coder: &'a Coder<'a>,
     part: &'a Part,
-    layers: &'a [&'a Layer],
+    deltas: &'a [&'a SlotDelta],
     index: u64,
     sink: Sink<'a>,
 }
 
-impl Stripe for LayerStripe<'_> {
+impl Stripe for DeltaStripe<'_> {
     fn index(&self) -> u64 {
         self.index
     }
@@ -104,8 +105,8 @@ impl Stripe for LayerStripe<'_> {
 
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
         let each = blocks.chunks_mut(blocks.len() / slots.len());
-        for (layer, blocks) in self.layers[slots].iter().zip(each) {
-            layer.read(self.coder.update, (self.part, self.index), blocks)?;
+        for (change, blocks) in self.deltas[slots].iter().zip(each) {
+            change.read(self.coder.update, self.part, self.index, blocks)?;
         }
         Ok(())
     }

@@ -5,6 +5,13 @@ use crate::engine::entropy::Entropy;
 use crate::scheme::Ticket;
 use crate::{Advice, Error, Layout, Result, limits};
 
+/// A key that is being made.
+#[derive(Clone, Copy)]
+pub(crate) struct NewKey {
+    pub(crate) tier: usize,
+    pub(crate) ticket: Ticket,
+}
+
 /// It leaves out the tiers that need no keys.
 pub(crate) struct KeyCounts<'a>(Vec<(&'a Layout, u32)>);
 
@@ -22,8 +29,20 @@ impl<'a> KeyCounts<'a> {
         Ok(Self(tiers.with_keys().map(|layout| (layout, counts[layout.tier()])).collect()))
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (&'a Layout, u32)> {
+    fn iter(&self) -> impl Iterator<Item = (&'a Layout, u32)> {
         self.0.iter().copied()
+    }
+
+    /// Draws a ticket for each key.
+    pub(crate) fn new_keys(&self, entropy: &Entropy) -> Result<Vec<NewKey>> {
+        limits::KEYS.check(self.total(), Advice::FewerKeys)?;
+        let mut keys = Vec::new();
+        for (layout, count) in self.iter() {
+            for _ in 0..count {
+                keys.push(NewKey { tier: layout.tier(), ticket: entropy.identifier()? });
+            }
+        }
+        Ok(keys)
     }
 
     pub(crate) fn total(&self) -> u64 {
@@ -34,14 +53,5 @@ impl<'a> KeyCounts<'a> {
     pub(crate) fn sum(&self, each: impl Fn(&Layout) -> u64) -> u64 {
         let of_tier = |(layout, count): (&Layout, u32)| each(layout).saturating_mul(count.into());
         self.iter().map(of_tier).fold(0, u64::saturating_add)
-    }
-}
-
-impl Entropy {
-    /// The tiers and tickets of new keys.
-    pub(crate) fn tickets(&self, counts: &KeyCounts) -> Result<Vec<(usize, Ticket)>> {
-        limits::KEYS.check(counts.total(), Advice::FewerKeys)?;
-        let each = counts.iter().flat_map(|(layout, count)| (0..count).map(|_| layout.tier()));
-        each.map(|tier| Ok((tier, self.identifier()?))).collect()
     }
 }

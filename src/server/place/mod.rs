@@ -1,13 +1,19 @@
 //! Makes caches and keys on the server, for users who trust it.
 
+mod folder;
+mod passes;
+
+pub use self::folder::Placed;
+use self::passes::{Passes, Product};
 use super::Site;
-use super::site::placing::{Order, Placing};
+use crate::check::digest::Seed;
 use crate::engine::{Engine, Work};
 use crate::format::keys::{self, Pack};
 use crate::format::{Owner, cache};
 use crate::storage::SecretBuffer;
 use crate::user::Cache;
-use crate::user::key_counts::KeyCounts;
+use crate::user::make::key_counts::KeyCounts;
+use crate::user::make::{Digester, KeyTarget, Output};
 use crate::{Error, Layout, Result, Source, WriteAt, limits};
 
 impl Engine {
@@ -33,10 +39,23 @@ impl Engine {
     pub fn write_cache(&self, site: &Site, user: u32, target: &dyn WriteAt) -> Result<Work> {
         site.catalog().layout().system.check_user(user)?;
         site.reading(self, || {
-            let order = Order { user, key: None };
-            let mut placing = Placing::start(self, site, &[order])?;
-            placing.make([(order, target, 0)]).map(|()| placing.work)
+            let owner = Owner { placement: site.catalog().id(), user };
+            let products = [Product { user, key: None }];
+            let mut passes = Passes::start(self, site, &products)?;
+            passes.make(&products, &[Output::data(target, owner, site.catalog().tiers())?])?;
+            Ok(passes.work)
         })
+    }
+
+    /// Writes digests for [`Cache::create_with_digests`]. The bytes are the same each time, and are
+    /// no secret. So unlike the digests that a user makes from a feed, they catch faults but not
+    /// forgery.
+    pub fn write_digests(&self, site: &Site, user: u32, target: &dyn WriteAt) -> Result<()> {
+        let tiers = site.catalog().tiers();
+        tiers[0].system.check_user(user)?;
+        let owner = Owner { placement: site.catalog().id(), user };
+        let digester = Digester::start(self, target, owner, tiers, &Seed::new(owner.placement.0))?;
+        site.reading(self, || passes::make_digests(self, site, &digester))
     }
 
     /// Writes a pack of `count` new keys for each tier, for [`Cache::import`]. It must reach the
@@ -71,36 +90,36 @@ impl Engine {
             let entropy = &self.core.entropy;
             let owner = Owner { placement: site.catalog().id(), user };
             let id = entropy.identifier()?;
-            let keys = entropy.tickets(&counts)?;
+            let keys = counts.new_keys(entropy)?;
             Pack { owner, id, count: keys.len() as u32 }.start(target)?;
-            let orders: Vec<Order> =
-                keys.iter().map(|&key| Order { user, key: Some(key) }).collect();
-            let mut end = Pack::HEADER_BYTES;
-            let offsets = keys.iter().map(|&(tier, _)| {
-                let offset = end;
-                end += tiers[tier].key_bytes();
-                offset
-            });
-            let all: Vec<_> = orders
-                .iter()
-                .zip(offsets)
-                .map(|(&order, offset)| (order, target, offset))
-                .collect();
-            let mut placing = Placing::start(self, site, &orders)?;
-            for batch in all.chunks(placing.batch_size) {
-                placing.make(batch.iter().copied())?;
+            let products: Vec<_> =
+                keys.iter().map(|&key| Product { user, key: Some(key) }).collect();
+            let mut passes = Passes::start(self, site, &products)?;
+            let mut offset = Pack::HEADER_BYTES;
+            for batch in products.chunks(passes.batch_size) {
+                let mut outputs = Vec::new();
+                for key in batch.iter().filter_map(|product| product.key) {
+                    let target = KeyTarget::Within(target, offset);
+                    outputs.push(Output::key(self, target, owner, tiers, key)?);
+                    offset += tiers[key.tier].key_bytes();
+                }
+                passes.make(batch, &outputs)?;
             }
-            Ok(placing.work)
+            Ok(passes.work)
         })
     }
 }
 
-/// Collects `len` bytes in one allocation, which is wiped when its last reader is done.
+/// Collects `len` bytes in memory, which is wiped when its last reader is done.
 fn in_memory(
     role: &str,
     len: u64,
     write: impl FnOnce(&dyn WriteAt) -> Result<Work>,
 ) -> Result<Source> {
-    let buffer = SecretBuffer::new(role, len)?;
-    write(&buffer).map(|_| Source::new(role, buffer))
+    // The buffer takes its memory page by page, so a size that can never fit is tried first.
+    let probe = Vec::<u8>::new().try_reserve_exact(len.try_into().unwrap_or(usize::MAX));
+    probe.map_err(|error| Error::io("make room for", role, error.into()))?;
+    let buffer = SecretBuffer::new(len);
+    write(&buffer)?;
+    Ok(Source::new(role, buffer))
 }

@@ -1,14 +1,17 @@
 //! Fits a changed library into the slots that it was placed in, and moves as little as it can.
 
+mod spread;
+
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::free_space::FreeSpace;
-use super::units;
-use super::units::Unit;
 use crate::catalog::tiers::{TierSize, Tiers};
 use crate::catalog::{CatalogFile, Extent, Grouping, spans};
-use crate::{Catalog, Error, Globs, Layout, Result, limits};
+use crate::format::delta::unchanged::Unchanged;
+use crate::packing::free_space::FreeSpace;
+use crate::packing::units;
+use crate::packing::units::Unit;
+use crate::{Catalog, Globs, Layout, Result, limits};
 
 /// A pinned file that is changed stays pinned, unless it grows by more than its size and this.
 const PINNED_GROWTH: u64 = 64 << 10;
@@ -24,8 +27,13 @@ pub(crate) struct Rearranged {
 /// A tier, and extents whose slots count from that tier's first.
 type Place = (usize, Vec<Extent>);
 
-/// Gives extents to `files`, which are in order of name and have their hashes.
-pub(crate) fn rearrange(old: &Catalog, files: &mut [CatalogFile]) -> Result<Rearranged> {
+/// Gives extents to `files`, which are in order of name and have their hashes. Those that have
+/// much in common with their old versions, as `alike` says in that order, stay where they can.
+pub(crate) fn rearrange(
+    old: &Catalog,
+    files: &mut [CatalogFile],
+    alike: &[Unchanged],
+) -> Result<Rearranged> {
     let grouping = old.grouping();
     let pin = Globs::new(&grouping.pin_patterns)?;
     let bundle = Globs::new(&grouping.bundle_patterns)?;
@@ -33,10 +41,10 @@ pub(crate) fn rearrange(old: &Catalog, files: &mut [CatalogFile]) -> Result<Rear
     let mut units = units::of(&listing, &pin, &bundle)?;
     units.sort_by_key(|unit| Reverse(unit.bytes));
 
-    let one_per_slot = grouping.one_per_slot || (old.edition() == 0 && shuns_sharing(old));
-    let mover = Mover { old, files, units: &units, one_per_slot };
-    let (places, rooms) = mover.place_all()?;
-    let tiers = old.tiers().grown(&mover.sizes(&places, &rooms)?)?;
+    let one_per_slot = old.gives_each_file_a_slot();
+    let mover = Mover { old, files, units: &units, alike, one_per_slot };
+    let (places, spaces) = mover.place_all()?;
+    let tiers = old.tiers().grown(&mover.sizes(&places, &spaces)?)?;
     let repacked_bytes = mover.repacked_bytes(&places, &tiers);
 
     for (file, (tier, mut extents)) in files.iter_mut().zip(places) {
@@ -51,23 +59,12 @@ pub(crate) fn rearrange(old: &Catalog, files: &mut [CatalogFile]) -> Result<Rear
     Ok(Rearranged { tiers, grouping, repacked_bytes })
 }
 
-/// Catalogs of version 1 do not state their packing. One for each slot shows where files are alone
-/// though they could have shared.
-fn shuns_sharing(catalog: &Catalog) -> bool {
-    let layout = catalog.layout();
-    let mut sizes: Vec<u64> =
-        catalog.files().iter().map(CatalogFile::size).filter(|&size| size > 0).collect();
-    sizes.sort_unstable();
-    !layout.tiered
-        && matches!(sizes[..], [least, next, ..] if least + next <= layout.slot_bytes())
-        && (0..layout.slots()).all(|slot| catalog.occupants(slot, &(0..u64::MAX)).len() <= 1)
-}
-
 struct Mover<'a> {
     old: &'a Catalog,
     files: &'a [CatalogFile],
     /// Largest first.
     units: &'a [Unit],
+    alike: &'a [Unchanged],
     one_per_slot: bool,
 }
 
@@ -103,37 +100,110 @@ impl Mover<'_> {
 
     fn place_all(&self) -> Result<(Vec<Place>, Vec<FreeSpace>)> {
         let mut staying = self.inherited();
-        for unit in self.units {
+        let (spread, compact): (Vec<&Unit>, Vec<&Unit>) =
+            self.units.iter().partition(|unit| self.must_spread(unit, &staying));
+        for unit in &compact {
             let home = self.home(unit, &staying);
-            for &file in &unit.files {
-                staying[file].take_if(|(tier, extents)| {
-                    let is_home = extents.len() == 1 && home == Some((*tier, extents[0].slot));
-                    *tier != self.pinned_tier()
-                        && (unit.pinned || (unit.bundle.is_some() && !is_home))
-                });
+            self.evict(unit, &mut staying, |(tier, extents)| {
+                let is_home = extents.len() == 1 && home == Some((*tier, extents[0].slot));
+                unit.pinned || (unit.bundle.is_some() && !is_home)
+            });
+        }
+        for unit in &spread {
+            let (tier, slot_bytes) = self.largest_tier();
+            self.evict(unit, &mut staying, |place| place.0 != tier);
+            // Each slot costs its readers a key, so one that changes have scattered is packed anew.
+            if self.slots_of(unit, &staying).len() as u64 > 2 * unit.bytes.div_ceil(slot_bytes) {
+                self.evict(unit, &mut staying, |_| true);
             }
         }
+
         // A bundle that has outgrown its slot leaves it, and that makes room for others.
-        let (mut places, mut rooms) = loop {
+        let mut has_left = vec![false; compact.len()];
+        let (mut places, mut spaces) = loop {
             let mut places = staying.clone();
-            let mut rooms = self.rooms(&staying);
-            let mut outgrown = self.units.iter().filter(|unit| {
-                self.pin(unit, &mut places, &mut rooms);
-                !self.join(unit, &mut places, &mut rooms)
-            });
-            let leaving: Vec<usize> =
-                outgrown.by_ref().flat_map(|unit| &unit.files).copied().collect();
-            if leaving.is_empty() {
-                break (places, rooms);
+            let mut spaces = self.spaces(&staying);
+            let mut all_fit = true;
+            for (unit, has_left) in compact.iter().zip(&mut has_left) {
+                self.pin(unit, &mut places, &mut spaces);
+                if !*has_left {
+                    self.reclaim(unit, &mut places, &mut spaces)?;
+                }
+                if !self.join(unit, &mut places, &mut spaces) {
+                    self.evict(unit, &mut staying, |_| true);
+                    *has_left = true;
+                    all_fit = false;
+                }
             }
-            for file in leaving {
-                staying[file].take_if(|(tier, _)| *tier != self.pinned_tier());
+            if all_fit {
+                break (places, spaces);
             }
         };
-        for unit in self.units {
-            self.settle(unit, &mut places, &mut rooms)?;
+        for unit in spread {
+            self.pin(unit, &mut places, &mut spaces);
+            self.spread(unit, &mut places, &mut spaces)?;
         }
-        Ok((places.into_iter().flatten().collect(), rooms))
+        for unit in compact {
+            self.settle(unit, &mut places, &mut spaces)?;
+        }
+        Ok((places.into_iter().flatten().collect(), spaces))
+    }
+
+    /// Takes their places from those of a unit's files that are not pinned, and that `goes` picks.
+    fn evict(&self, unit: &Unit, places: &mut [Option<Place>], goes: impl Fn(&Place) -> bool) {
+        for &file in &unit.files {
+            places[file].take_if(|place| place.0 != self.pinned_tier() && goes(place));
+        }
+    }
+
+    /// The tier with the largest slots, and their size.
+    fn largest_tier(&self) -> (usize, u64) {
+        let sent = self.old.tiers()[..self.pinned_tier()].iter();
+        let largest = sent.min_by_key(|layout| Reverse(layout.slot_bytes()));
+        largest.map_or((0, u64::MAX), |layout| (layout.tier(), layout.slot_bytes()))
+    }
+
+    /// Gives a changed file as much of its old place as is free, so that its unchanged bytes stay.
+    fn reclaim(
+        &self,
+        unit: &Unit,
+        places: &mut [Option<Place>],
+        spaces: &mut [FreeSpace],
+    ) -> Result<()> {
+        for &file in &unit.files {
+            let Ok(pair) = self.alike.binary_search_by_key(&file, |pair| pair.new) else {
+                continue;
+            };
+            let (tier, before) = self.old.place_of(&self.old.files()[self.alike[pair].old]);
+            let space = &mut spaces[tier];
+            let size = self.files[file].size;
+            // It would rather move than span slots, which others can count.
+            let fits = unit.bytes <= space.slot_bytes
+                || (unit.bundle.is_none() && space.slot_bytes == self.largest_tier().1);
+            let is_at_home =
+                self.home(unit, places).is_none_or(|home| home == (tier, before[0].slot));
+            if places[file].is_some() || tier == self.pinned_tier() || !fits || !is_at_home {
+                continue;
+            }
+            limits::EXTENTS.check(size.div_ceil(space.slot_bytes), REMEDY)?;
+            let mut extents = Vec::new();
+            let mut placed = 0;
+            for extent in before {
+                let len = space.slot_bytes.min(size - placed);
+                if len == 0 || !space.take_at(extent, len) {
+                    break;
+                }
+                extents.push(extent);
+                placed += len;
+            }
+            if placed > 0 {
+                if placed < size {
+                    extents.extend(space.take(size - placed));
+                }
+                places[file] = Some((tier, extents));
+            }
+        }
+        Ok(())
     }
 
     /// The tier and the slot that hold most of a bundle's bytes.
@@ -151,7 +221,7 @@ impl Mover<'_> {
     }
 
     /// One for each tier. The pinned tier's has one slot without end.
-    fn rooms(&self, places: &[Option<Place>]) -> Vec<FreeSpace> {
+    fn spaces(&self, places: &[Option<Place>]) -> Vec<FreeSpace> {
         let sent = self.old.tiers()[..self.pinned_tier()].iter();
         let shapes: Vec<(u32, u64)> = sent
             .map(|layout| (layout.slots(), layout.slot_bytes()))
@@ -164,34 +234,37 @@ impl Mover<'_> {
                 taken[*tier].extend(spans.map(|(slot, bytes, _)| (slot, bytes)));
             }
         }
-        let room = |(taken, shape): (_, (u32, u64))| {
-            FreeSpace::around(taken, shape, self.one_per_slot && shape.1 != u64::MAX)
+        let space = |(taken, shape): (_, (u32, u64))| {
+            FreeSpace::around(taken, shape.0, shape.1, self.one_per_slot && shape.1 != u64::MAX)
         };
-        taken.into_iter().zip(shapes).map(room).collect()
+        taken.into_iter().zip(shapes).map(space).collect()
     }
 
     /// Places the unit's new files that are to be pinned.
-    fn pin(&self, unit: &Unit, places: &mut [Option<Place>], rooms: &mut [FreeSpace]) {
+    fn pin(&self, unit: &Unit, places: &mut [Option<Place>], spaces: &mut [FreeSpace]) {
         let tier = self.pinned_tier();
         for &index in &unit.files {
-            let file = &self.files[index];
-            let was_pinned = || {
-                self.namesake(file).map(|at| &self.old.files()[at]).is_some_and(|old| {
-                    self.old.tier_of(old).is_pinned() && file.size <= 2 * old.size + PINNED_GROWTH
-                })
-            };
-            if places[index].is_none() && (unit.pinned || tier == 0 || was_pinned()) {
-                places[index] = Some((tier, rooms[tier].take(file.size)));
+            if places[index].is_none() && self.is_to_be_pinned(unit, index) {
+                places[index] = Some((tier, spaces[tier].take(self.files[index].size)));
             }
         }
     }
 
+    /// For a file that has no place.
+    fn is_to_be_pinned(&self, unit: &Unit, index: usize) -> bool {
+        let file = &self.files[index];
+        let was_pinned = self.namesake(file).map(|at| &self.old.files()[at]).is_some_and(|old| {
+            self.old.tier_of(old).is_pinned() && file.size <= 2 * old.size + PINNED_GROWTH
+        });
+        unit.pinned || self.pinned_tier() == 0 || was_pinned
+    }
+
     /// Places a bundle's new files in the slot of its others. Returns whether they fit.
-    fn join(&self, unit: &Unit, places: &mut [Option<Place>], rooms: &mut [FreeSpace]) -> bool {
+    fn join(&self, unit: &Unit, places: &mut [Option<Place>], spaces: &mut [FreeSpace]) -> bool {
         let Some((tier, slot)) = self.home(unit, places) else { return true };
         unit.files.iter().all(|&file| {
             if places[file].is_none() {
-                let extent = rooms[tier].take_in(slot, self.files[file].size);
+                let extent = spaces[tier].take_in(slot, self.files[file].size);
                 places[file] = extent.map(|extent| (tier, vec![extent]));
             }
             places[file].is_some()
@@ -203,36 +276,35 @@ impl Mover<'_> {
         &self,
         unit: &Unit,
         places: &mut [Option<Place>],
-        rooms: &mut [FreeSpace],
+        spaces: &mut [FreeSpace],
     ) -> Result<()> {
         let left: Vec<usize> =
             unit.files.iter().copied().filter(|&at| places[at].is_none()).collect();
         let bytes = left.iter().fold(0, |sum, &file| self.files[file].size.saturating_add(sum));
-        let sent = rooms[..self.pinned_tier()].iter_mut().enumerate();
-        let nearest =
-            sent.min_by_key(|(_, room)| (room.slot_bytes < bytes, room.slot_bytes.abs_diff(bytes)));
-        let Some((tier, room)) = nearest.filter(|_| !left.is_empty()) else { return Ok(()) };
-        if let Some(bundle) = unit.bundle.as_ref().filter(|_| bytes > room.slot_bytes) {
-            let most = room.slot_bytes;
-            let reason =
-                format!("the bundle \"{bundle}\" has {bytes} bytes, and a slot only {most}");
-            return Err(Error::limit(reason, REMEDY));
-        }
-        limits::EXTENTS.check(bytes.div_ceil(room.slot_bytes), REMEDY)?;
-        let mut extents = room.take(bytes);
-        limits::SLOTS.check(room.slots.into(), REMEDY)?;
-        for file in left {
-            places[file] = Some((tier, extents.clone()));
-            extents[0].offset += self.files[file].size;
-        }
+        let sent = spaces[..self.pinned_tier()].iter_mut().enumerate();
+        let nearest = sent
+            .min_by_key(|(_, space)| (space.slot_bytes < bytes, space.slot_bytes.abs_diff(bytes)));
+        let Some((tier, space)) = nearest.filter(|_| !left.is_empty()) else { return Ok(()) };
+        limits::EXTENTS.check(bytes.div_ceil(space.slot_bytes), REMEDY)?;
+        let extents = space.take(bytes);
+        limits::SLOTS.check(space.slots.into(), REMEDY)?;
+        self.lay(&left, (tier, extents), places);
         Ok(())
     }
 
-    fn sizes(&self, places: &[Place], rooms: &[FreeSpace]) -> Result<Vec<TierSize>> {
+    /// Lays files end to end, from this place on.
+    fn lay(&self, files: &[usize], mut place: Place, places: &mut [Option<Place>]) {
+        for &file in files {
+            places[file] = Some(place.clone());
+            place.1[0].offset += self.files[file].size;
+        }
+    }
+
+    fn sizes(&self, places: &[Place], spaces: &[FreeSpace]) -> Result<Vec<TierSize>> {
         let mut sizes = self.old.tiers().sizes();
         let pinned = self.pinned_tier();
-        for (size, room) in sizes.iter_mut().zip(rooms) {
-            size.slots = room.slots;
+        for (size, space) in sizes.iter_mut().zip(spaces) {
+            size.slots = space.slots;
         }
         let ends = self.files.iter().zip(places).filter(|(_, (tier, _))| *tier == pinned);
         if let Some(end) = ends.map(|(file, (_, at))| at[0].offset.saturating_add(file.size)).max()
@@ -258,11 +330,11 @@ impl Mover<'_> {
         }
         let packed = |(layout, loads): (&Layout, Vec<u64>)| {
             let in_slots_of = |slot_bytes: u64| {
-                let mut room = FreeSpace::around(Vec::new(), (0, slot_bytes), self.one_per_slot);
+                let mut space = FreeSpace::around(Vec::new(), 0, slot_bytes, self.one_per_slot);
                 for &bytes in &loads {
-                    let _ = room.take(bytes);
+                    let _ = space.take(bytes);
                 }
-                u64::from(room.slots) * slot_bytes
+                u64::from(space.slots) * slot_bytes
             };
             let largest = loads.iter().copied().max().unwrap_or(0).clamp(1, layout.slot_bytes());
             if layout.is_pinned() {

@@ -7,8 +7,7 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::{fs, io};
 
-use super::placing::{Order, Placing};
-use super::{Site, expect_listing};
+use super::passes::{Passes, Product};
 use crate::catalog::CatalogFile;
 use crate::catalog::tiers::Tiers;
 use crate::folders::names::{CATALOG, EXCLUSIONS, KEYS, SITE_FILES, SITE_LOCK, STAMPS};
@@ -16,11 +15,13 @@ use crate::folders::{self, cache_path, read_exclusions};
 use crate::format::ledger::Ledger;
 use crate::format::{Owner, exclusions};
 use crate::plan::{Arrangement, budget};
+use crate::server::site::{Site, expect_listing};
 use crate::storage::temporary::{self, StagingFolder};
 use crate::storage::{Lock, failed, parent, sync_folder};
 use crate::text::label;
 use crate::user::cache::folder::{self as cache_folder, NewFolder};
-use crate::user::key_counts::KeyCounts;
+use crate::user::make::key_counts::KeyCounts;
+use crate::user::make::{KeyTarget, Output};
 use crate::{
     Advice, Catalog, Engine, Error, Globs, Layout, Library, Memory, OutputFile, Plan, Result,
     Scheme, Settings, Skipped, Work,
@@ -107,7 +108,7 @@ impl Engine {
         let mut kept = Vec::new();
         for &user in &users {
             kept.extend(
-                cache_folder::holds_cache(&cache_path(folder, user), &site.catalog, user)?
+                cache_folder::holds_cache(&cache_path(folder, user), site.catalog(), user)?
                     .then_some(user),
             );
         }
@@ -130,31 +131,42 @@ impl Engine {
     }
 
     fn build_caches(&self, site: &Site, staging: &Path, users: &[u32], keys: u32) -> Result<Work> {
-        let catalog = site.catalog.to_json();
-        let tiers = site.catalog.tiers();
+        let catalog = site.catalog().to_json();
+        let tiers = site.catalog().tiers();
         let mut folders = HashMap::new();
-        let mut orders = Vec::new();
+        let owner = |user| Owner { placement: site.catalog().id(), user };
+        let mut products = Vec::new();
         for &user in users {
-            let mut ledger = Ledger::new(Owner { placement: site.catalog.id(), user }, tiers.len());
-            orders.push(Order { user, key: None });
-            for key @ (tier, ticket) in self.core.entropy.tickets(&KeyCounts::alike(tiers, keys))? {
-                ledger.stocks[tier].add_from_server(ticket);
-                orders.push(Order { user, key: Some(key) });
+            let mut ledger = Ledger::new(owner(user), tiers.len());
+            products.push(Product { user, key: None });
+            for key in KeyCounts::alike(tiers, keys).new_keys(&self.core.entropy)? {
+                ledger.stocks[key.tier].add_from_server(key.ticket);
+                products.push(Product { user, key: Some(key) });
             }
             folders.insert(user, NewFolder::create(cache_path(staging, user), &catalog, &ledger)?);
         }
-        orders.sort_by_key(|order| order.key.map(|(tier, _)| tier));
-        let mut placing = Placing::start(self, site, &orders)?;
-        for batch in orders.chunks(placing.batch_size) {
-            let files = batch.iter().map(|order| match &order.key {
-                None => folders[&order.user].data_file(),
-                Some((_, ticket)) => folders[&order.user].key_file(ticket),
+        products.sort_by_key(|product| product.key.map(|key| key.tier));
+
+        let mut passes = Passes::start(self, site, &products)?;
+        for batch in products.chunks(passes.batch_size) {
+            let files = batch.iter().map(|product| match &product.key {
+                None => folders[&product.user].data_file(),
+                Some(key) => folders[&product.user].key_file(&key.ticket),
             });
             let files: Vec<OutputFile> = files.collect::<Result<_>>()?;
-            placing.make(batch.iter().zip(&files).map(|(&order, file)| (order, file as _, 0)))?;
-            files.into_iter().try_for_each(OutputFile::commit)?;
+            let outputs =
+                batch.iter().zip(&files).map(|(&Product { user, key }, file)| match key {
+                    None => Output::data(file, owner(user), tiers),
+                    Some(key) => {
+                        Output::key(self, KeyTarget::Within(file, 0), owner(user), tiers, key)
+                    }
+                });
+            passes.make(batch, &outputs.collect::<Result<Vec<_>>>()?)?;
+            for file in files {
+                file.commit()?;
+            }
         }
-        Ok(placing.work)
+        Ok(passes.work)
     }
 }
 
@@ -186,7 +198,7 @@ fn create_site(
     rollback.made_files = [CATALOG, STAMPS, EXCLUSIONS].into_iter().filter(is_new).collect();
     site.settle_in(folder)?;
     remember(excluded, folder)?;
-    OutputFile::replace(&folder.join(CATALOG), 0o666, site.catalog.to_json().as_bytes())?;
+    OutputFile::replace(&folder.join(CATALOG), 0o666, site.catalog().to_json().as_bytes())?;
     sync_folder(parent(folder))?;
     Ok(site)
 }
