@@ -1,12 +1,10 @@
 //! Inputs and outputs that are files, or `-` for the standard streams.
 
-use std::fmt::Display;
 use std::fs::{self, Permissions};
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use serde_json::Value;
 use veilcast::running::Guard;
 use veilcast::storage::{OutputFile, Source};
 
@@ -144,19 +142,4 @@ impl Output {
         }
         Ok(())
     }
-
-    pub fn finish(self, format: Format, json: &Value, text: &impl Display) -> Outcome {
-        let Self::File(file) = self else {
-            report::note(text);
-            return Ok(());
-        };
-        file.commit()?;
-        report_on_done_work(format, json, text);
-        Ok(())
-    }
-}
-
-/// Work that is on disk has succeeded, even if nobody is left to read the report.
-pub fn report_on_done_work(format: Format, json: &Value, text: &impl Display) {
-    format.report(json, text).unwrap_or_else(report::warn);
 }

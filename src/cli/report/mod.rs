@@ -78,9 +78,3 @@ pub fn note(text: impl Display) {
 pub fn warn(text: impl Display) {
     note(format_args!("warning: {text}"));
 }
-
-/// As [`backend`], and warns of a graphics card that failed.
-pub fn work(work: &veilcast::Work) -> String {
-    warn_of_fallback(work);
-    backend(work)
-}
