@@ -1,6 +1,7 @@
 //! The secrets by which an origin and its edges know each other.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::path::Path;
 use std::{fmt, io};
 
@@ -91,13 +92,20 @@ impl OriginCredentials {
     /// Whether the certificate is valid for this host name or IP address.
     pub fn has_host(&self, host: &str) -> bool {
         let certificate = CertificateDer::from(self.certificate());
-        let parsed = ParsedCertificate::try_from(&certificate).ok().zip(host.try_into().ok());
-        parsed.is_some_and(|(it, host)| rustls::client::verify_server_name(&it, &host).is_ok())
+        let Ok(parsed) = ParsedCertificate::try_from(&certificate) else { return false };
+        let Ok(host) = ServerName::try_from(host) else { return false };
+        rustls::client::verify_server_name(&parsed, &host).is_ok()
     }
 
     /// In ascending order.
-    pub(super) fn users(&self) -> impl Iterator<Item = u32> {
-        self.0.token_hashes.keys().copied()
+    pub(super) fn users_up_to(&self, last: u32) -> impl Iterator<Item = u32> {
+        self.0.token_hashes.range(..=last).map(|(&user, _)| user)
+    }
+
+    /// It looks only at the users after `last`, of whom there are seldom any.
+    pub(super) fn count_up_to(&self, last: u32) -> usize {
+        let hashes = &self.0.token_hashes;
+        hashes.len() - hashes.range((Bound::Excluded(last), Bound::Unbounded)).count()
     }
 
     /// The certificate, which is no secret, for clients such as curl and Prometheus.
@@ -116,8 +124,10 @@ impl OriginCredentials {
 
     /// The user whom an `Authorization` header proves.
     pub(super) fn identify(&self, authorization: &str) -> Option<u32> {
-        let (_, secret) =
-            authorization.split_once(' ').filter(|it| it.0.eq_ignore_ascii_case("bearer"))?;
+        let (scheme, secret) = authorization.split_once(' ')?;
+        if !scheme.eq_ignore_ascii_case("bearer") {
+            return None;
+        }
         let (user, digits) = secret.trim().split_once('.')?;
         let user = user.parse().ok()?;
         let mut token = [0; 32];
@@ -149,6 +159,18 @@ impl EdgeCredentials {
     pub(super) fn authorization(&self) -> String {
         format!("Bearer {}.{}", self.0.user, hex::encode(self.0.token.0))
     }
+}
+
+/// Reads a text as either kind of credentials, and uses what it finds.
+#[cfg(any(test, feature = "fuzzing"))]
+pub(super) fn parse_either(text: &[u8]) -> Option<OriginCredentials> {
+    use super::secret_file::parse;
+
+    let path = Path::new("credentials");
+    if let Ok(fields) = parse(path, text.to_vec().into(), &EDGE) {
+        assert!(EdgeCredentials(fields).authorization().is_ascii());
+    }
+    parse(path, text.to_vec().into(), &ORIGIN).ok().map(OriginCredentials)
 }
 
 impl fmt::Debug for OriginCredentials {

@@ -39,7 +39,7 @@ pub enum Error {
         cause: io::Error,
     },
 
-    /// The system does not allow the three threads that an origin or an edge needs at least.
+    /// The system refused an origin or an edge a thread that it needs.
     #[error("cannot start threads: {cause}")]
     #[non_exhaustive]
     Threads {
@@ -95,6 +95,40 @@ pub enum Error {
         found: u32,
         /// The newest version that this release reads.
         supported: u32,
+    },
+
+    /// The certificate that edges have pinned lacks a host name.
+    #[error(
+        "the certificate in {} is not for {host}, and the edges accept no other; enroll into a new \
+         folder, and give each edge its new file",
+        path.display()
+    )]
+    #[non_exhaustive]
+    MissingHost {
+        /// The origin's credentials.
+        path: PathBuf,
+        /// The name that was asked for.
+        host: String,
+    },
+
+    /// Credentials would replace a file that is something else.
+    #[error("cannot write {}: {reason}; move it away first", path.display())]
+    #[non_exhaustive]
+    InTheWay {
+        /// The file.
+        path: PathBuf,
+        /// What it is found to be.
+        reason: String,
+    },
+
+    /// A file of credentials lies where it would be served or deleted.
+    #[error("{} {reason}", path.display())]
+    #[non_exhaustive]
+    MisplacedCredentials {
+        /// The file.
+        path: PathBuf,
+        /// Where it lies, and what to do.
+        reason: String,
     },
 
     /// An edge's state is in a format that this release does not know.

@@ -14,12 +14,16 @@
 //! the protocol, the limits, and what an observer can still see.
 
 // Two rules shape this module. Nothing that leaves an edge, nor the moment when it leaves, may
-// depend on which file was asked for. And it uses the engine through its public API alone; all
-// that it shares with the rest of the crate is the JSON reader and the advice about locks.
+// depend on which file was asked for. And it codes and decodes through the engine's public API
+// alone.
 
 mod credentials;
 mod edge;
+mod enrollment;
 mod error;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod http;
 mod metrics;
 mod multicast;
@@ -27,13 +31,16 @@ mod origin;
 mod protocol;
 mod publisher;
 mod retry;
-mod runtime;
+
 mod secret_file;
+mod service;
 mod system;
+mod threads;
 mod tls;
 
 pub use credentials::{EdgeCredentials, OriginCredentials};
 pub use edge::{Edge, EdgeConfig, KeySource, OriginAddress};
+pub use enrollment::{Enrolled, Enrollment};
 pub use error::{Error, Result};
 pub use multicast::Multicast;
 pub use origin::{Origin, OriginConfig, Traffic};

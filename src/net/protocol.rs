@@ -14,6 +14,9 @@ use crate::planning::Layout;
 /// Every path of the protocol starts with this.
 pub const ROOT: &str = "/v1";
 
+/// How an origin of any release begins its answer to a call that it does not know.
+pub const NO_SUCH_PATH: &str = "no such path";
+
 /// Stands for the placement in the calls of an edge that has no cache.
 pub const NO_PLACEMENT: &str = "none";
 
@@ -50,17 +53,25 @@ pub fn most_slots(tier: &Layout) -> usize {
 
 /// The body of an order: each request, after its length.
 pub fn join_order<'a>(requests: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
-    requests.flat_map(|bytes| [&(bytes.len() as u32).to_le_bytes(), bytes].concat()).collect()
+    let mut body = Vec::new();
+    for request in requests {
+        body.extend((request.len() as u32).to_le_bytes());
+        body.extend(request);
+    }
+    body
 }
 
 /// `None` if it is malformed, empty or too long.
 pub fn split_order(mut body: &[u8]) -> Option<Vec<&[u8]>> {
     let mut requests = Vec::new();
     while requests.is_empty() || !body.is_empty() {
-        let (len, rest) = body.split_first_chunk().filter(|_| requests.len() < ORDER_SLOTS)?;
-        let request;
-        (request, body) = rest.split_at_checked(u32::from_le_bytes(*len) as usize)?;
+        if requests.len() == ORDER_SLOTS {
+            return None;
+        }
+        let (len, rest) = body.split_first_chunk()?;
+        let (request, rest) = rest.split_at_checked(u32::from_le_bytes(*len) as usize)?;
         requests.push(request);
+        body = rest;
     }
     Some(requests)
 }
@@ -87,24 +98,45 @@ impl PartialEq for Bytes32 {
 pub struct Signature(#[serde(with = "hex")] pub [u8; 64]);
 
 /// What a transfer carries.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Cargo {
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum TransferKind {
     Broadcast,
+    Cache,
+    Pack,
     Feed,
     Update,
 }
 
-impl Cargo {
+impl TransferKind {
+    pub const COUNT: usize = 5;
+
     pub fn noun(self) -> &'static str {
         match self {
             Self::Broadcast => "a broadcast",
+            Self::Cache => "a cache",
+            Self::Pack => "a pack",
             Self::Feed => "a feed",
             Self::Update => "an update",
         }
     }
+
+    /// Whether it is for one edge alone. It then travels only over TLS, and is never multicast.
+    pub fn is_personal(self) -> bool {
+        matches!(self, Self::Cache | Self::Pack)
+    }
+
+    /// Whether any edge may collect it.
+    pub fn is_public(self) -> bool {
+        matches!(self, Self::Feed | Self::Update)
+    }
+
+    /// Whether clients are waiting for it. No edge can ask for anything until it has an update.
+    pub fn is_urgent(self) -> bool {
+        matches!(self, Self::Broadcast | Self::Update)
+    }
 }
 
-/// Says how to collect a broadcast, a feed or an update. It is the same for every edge.
+/// Says how to collect a transfer. It is the same for all its edges.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Announcement {
     /// Random, and hexadecimal.

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, fs, io};
 
-use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroize;
 
@@ -15,8 +15,10 @@ use super::error::{Error, Result};
 use super::protocol::{Bytes32, Signature};
 use super::secret_file::{self, Kind};
 use super::system::random;
+use crate::folders::names::CATALOG;
 use crate::format::json::Json;
 use crate::limits::Limit;
+use crate::running::Guard;
 use crate::storage::{OutputFile, Source};
 use crate::{Catalog, Site};
 
@@ -41,6 +43,9 @@ struct KeyFields {
 }
 
 /// A publisher's public Ed25519 key. As text it is 64 hexadecimal digits.
+///
+/// Parsing refuses whatever no [`PublisherKey`] can have as its public half, since anybody can make
+/// signatures for some of those.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub struct Publisher([u8; 32]);
 
@@ -48,7 +53,7 @@ pub struct Publisher([u8; 32]);
 struct SignatureFile {
     format: String,
     version: u32,
-    publisher: Bytes32,
+    publisher: String,
     signature: Signature,
 }
 
@@ -71,6 +76,18 @@ impl PublisherKey {
         secret_file::read(path.as_ref(), &KEY).map(Self)
     }
 
+    /// [`open`](Self::open), after saving a new key there if there is no such file.
+    pub fn open_or_generate(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        if path.exists() {
+            return Self::open(path);
+        }
+        Guard::new().check(path)?;
+        let key = Self::generate()?;
+        key.save(path)?;
+        Ok(key)
+    }
+
     /// Writes a file that only its owner can read, and that appears whole or not at all.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         secret_file::write(path.as_ref(), &self.0)
@@ -78,7 +95,7 @@ impl PublisherKey {
 
     /// What to give the edges, as [`EdgeConfig::publisher`](crate::net::EdgeConfig::publisher).
     pub fn publisher(&self) -> Publisher {
-        Publisher(self.pair().public_key().as_ref().try_into().expect("Ed25519 fixes its length"))
+        Publisher(self.pair().verifying_key().to_bytes())
     }
 
     /// Signs a catalog, and stores the signature in its site's folder, where an origin finds it.
@@ -89,7 +106,7 @@ impl PublisherKey {
         let signed = SignatureFile {
             format: FORMAT.to_owned(),
             version: VERSION,
-            publisher: Bytes32(self.publisher().0),
+            publisher: self.publisher().to_string(),
             signature: self.signature_of(&placement),
         };
         let path = signature_path(folder, &placement);
@@ -102,13 +119,20 @@ impl PublisherKey {
         Ok(file.commit()?)
     }
 
-    fn signature_of(&self, placement: &str) -> Signature {
-        let signature = self.pair().sign(&message(placement));
-        Signature(signature.as_ref().try_into().expect("Ed25519 fixes its length"))
+    /// [Signs](Self::sign) the catalog that a site's folder has now, and returns it. The folder
+    /// needs to hold nothing else.
+    pub fn sign_folder(&self, site: impl AsRef<Path>) -> Result<Catalog> {
+        let catalog = Catalog::read(Source::open(site.as_ref().join(CATALOG))?)?;
+        self.sign(&catalog, site)?;
+        Ok(catalog)
     }
 
-    fn pair(&self) -> Ed25519KeyPair {
-        Ed25519KeyPair::from_seed_unchecked(&self.0.signing_key.0).expect("any seed will do")
+    fn signature_of(&self, placement: &str) -> Signature {
+        Signature(self.pair().sign(&message(placement)).to_bytes())
+    }
+
+    fn pair(&self) -> SigningKey {
+        SigningKey::from_bytes(&self.0.signing_key.0)
     }
 }
 
@@ -126,8 +150,9 @@ impl fmt::Debug for PublisherKey {
 
 impl Publisher {
     pub(super) fn has_signed(&self, placement: &str, signature: Option<Signature>) -> bool {
-        let key = UnparsedPublicKey::new(&ED25519, self.0);
-        signature.is_some_and(|signature| key.verify(&message(placement), &signature.0).is_ok())
+        let Some(Signature(signature)) = signature else { return false };
+        let Ok(key) = VerifyingKey::from_bytes(&self.0) else { return false };
+        key.verify_strict(&message(placement), &signature.into()).is_ok()
     }
 }
 
@@ -138,8 +163,16 @@ impl FromStr for Publisher {
         let mut key = [0; 32];
         let sound = hex::decode_to_slice(text.trim(), &mut key).is_ok();
         Error::unless(sound, "publisher", "64 hexadecimal digits")?;
+        Error::unless(is_usable(&key), "publisher", "a usable Ed25519 public key")?;
         Ok(Self(key))
     }
+}
+
+/// Whether it is the canonical form of a point that generates the curve's group of prime order.
+fn is_usable(bytes: &[u8; 32]) -> bool {
+    let Ok(key) = VerifyingKey::from_bytes(bytes) else { return false };
+    let point = key.to_edwards();
+    !key.is_weak() && point.is_torsion_free() && point.compress().as_bytes() == bytes
 }
 
 impl fmt::Display for Publisher {
@@ -150,12 +183,20 @@ impl fmt::Display for Publisher {
 
 /// The signature that a site's folder has for one of its editions, if any.
 pub(super) fn stored_signature(site: &Site, placement: &str) -> Result<Option<Signature>> {
-    let path = site.folder().map(|folder| signature_path(folder, placement));
-    let Some(path) = path.filter(|path| path.is_file()) else { return Ok(None) };
-    let source = Source::open(path)?;
-    let json = Json::read(&source, "a publisher's signature", &FILE_BYTES)?;
+    let Some(folder) = site.folder() else { return Ok(None) };
+    let path = signature_path(folder, placement);
+    if !path.is_file() {
+        return Ok(None);
+    }
+    read_signature(&Source::open(path)?).map(Some)
+}
+
+pub(super) fn read_signature(source: &Source) -> Result<Signature> {
+    let json = Json::read(source, "a publisher's signature", &FILE_BYTES)?;
     json.expect_format(FORMAT, VERSION)?;
-    Ok(Some(json.parse::<SignatureFile>()?.signature))
+    let file: SignatureFile = json.parse()?;
+    file.publisher.parse::<Publisher>()?;
+    Ok(file.signature)
 }
 
 #[cfg(test)]
@@ -164,12 +205,43 @@ mod tests {
 
     #[test]
     fn a_signature_holds_for_one_publisher_and_one_catalog() {
-        let [key, other] = [0; 2].map(|_| PublisherKey::generate().unwrap());
+        let key = PublisherKey::generate().unwrap();
+        let other = PublisherKey::generate().unwrap();
         let publisher: Publisher = key.publisher().to_string().parse().unwrap();
         assert!(publisher.has_signed("a", Some(key.signature_of("a"))));
         assert!(!publisher.has_signed("b", Some(key.signature_of("a"))));
         assert!(!publisher.has_signed("a", Some(other.signature_of("a"))));
         assert!(!publisher.has_signed("a", None));
+    }
+
+    #[test]
+    fn a_key_that_is_not_usable_is_refused_as_text_and_in_a_file() {
+        let is_taken = |key: &str| {
+            let file = format!(
+                r#"{{"format":"{FORMAT}","version":1,"publisher":"{key}","signature":"{:0128}"}}"#,
+                0
+            );
+            let is_parsed = key.parse::<Publisher>().is_ok();
+            assert_eq!(read_signature(&file.into_bytes().into()).is_ok(), is_parsed);
+            is_parsed
+        };
+        let sound = PublisherKey::generate().unwrap().pair().verifying_key();
+        assert!(is_taken(&hex::encode(sound)));
+
+        let of_order_four = VerifyingKey::from_bytes(&[0; 32]).unwrap().to_edwards();
+        let of_mixed_order = (sound.to_edwards() + of_order_four).compress();
+        for (what, key) in [
+            ("the identity", format!("01{}", "00".repeat(31))),
+            ("the identity with a sign", format!("01{}80", "00".repeat(30))),
+            ("the identity beyond the prime", format!("ee{}7f", "ff".repeat(30))),
+            ("of order two", format!("ec{}7f", "ff".repeat(30))),
+            ("of order four", "00".repeat(32)),
+            ("off the curve", format!("02{}", "00".repeat(31))),
+            ("y = 3 beyond the prime", format!("f0{}7f", "ff".repeat(30))),
+            ("of mixed order", hex::encode(of_mixed_order.as_bytes())),
+        ] {
+            assert!(!is_taken(&key), "{what}");
+        }
     }
 
     /// The key is that of the first test of RFC 8032, and the signature is OpenSSL's.

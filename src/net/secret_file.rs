@@ -40,7 +40,12 @@ struct Versioned<T> {
 }
 
 pub fn read<T: DeserializeOwned>(path: &Path, kind: &Kind) -> Result<T> {
-    let source = Source::memory(&path.to_string_lossy(), read_private(path)?);
+    parse(path, read_private(path)?, kind)
+}
+
+/// `path` is only for errors.
+pub fn parse<T: DeserializeOwned>(path: &Path, text: Zeroizing<Vec<u8>>, kind: &Kind) -> Result<T> {
+    let source = Source::memory(&path.to_string_lossy(), text);
     let json = Json::read_secret(&source, kind.noun, &FILE_BYTES)?;
     match json.parse()? {
         Outline { version: Some(found), credentials: Some(_) } if found != VERSION => {
@@ -55,25 +60,25 @@ pub fn read<T: DeserializeOwned>(path: &Path, kind: &Kind) -> Result<T> {
 
 /// The file may be a pipe, as from a store of secrets.
 fn read_private(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    let read = File::open(path).and_then(|file| {
-        let metadata = file.metadata()?;
-        // Room for it all, since growing would leave unwiped copies behind.
-        let room = metadata.len().clamp(64 << 10, FILE_BYTES.most) + 1;
-        let mut text = Zeroizing::new(Vec::with_capacity(room as usize));
-        file.take(FILE_BYTES.most + 1).read_to_end(&mut text)?;
-        Ok((text, metadata.mode() & 0o777))
-    });
-    match read.map_err(Error::cannot(format_args!("read {}", path.display())))? {
-        (text, mode) if mode & 0o077 == 0 => Ok(text),
-        (_, mode) => Err(Error::ExposedCredentials { path: path.to_owned(), mode }),
+    let failed = || Error::cannot(format!("read {}", path.display()));
+    let file = File::open(path).map_err(failed())?;
+    let metadata = file.metadata().map_err(failed())?;
+    // Space for it all, since growing would leave unwiped copies behind.
+    let capacity = metadata.len().clamp(64 << 10, FILE_BYTES.most) + 1;
+    let mut text = Zeroizing::new(Vec::with_capacity(capacity as usize));
+    file.take(FILE_BYTES.most + 1).read_to_end(&mut text).map_err(failed())?;
+    let mode = metadata.mode() & 0o777;
+    if mode & 0o077 != 0 {
+        return Err(Error::ExposedCredentials { path: path.to_owned(), mode });
     }
+    Ok(text)
 }
 
 pub fn write(path: &Path, credentials: &impl Serialize) -> Result<()> {
     let mut file = OutputFile::create_private(path)?;
-    serde_json::to_string_pretty(&Versioned { version: VERSION, credentials })
-        .map_err(io::Error::from)
-        .and_then(|text| writeln!(file, "{}", *Zeroizing::new(text)))
-        .map_err(Error::cannot("write the credentials"))?;
+    let failed = || Error::cannot("write the credentials");
+    let text = serde_json::to_string_pretty(&Versioned { version: VERSION, credentials });
+    let text = Zeroizing::new(text.map_err(io::Error::from).map_err(failed())?);
+    writeln!(file, "{}", *text).map_err(failed())?;
     Ok(file.commit()?)
 }

@@ -28,8 +28,10 @@ pub fn free_space(file: &File, bytes: Range<u64>) {
 
 pub fn random<const N: usize>() -> Result<[u8; N]> {
     let mut bytes = [0; N];
-    let drawn = getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()));
-    drawn.map(|()| bytes).map_err(Error::cannot("draw random bytes"))
+    getrandom::fill(&mut bytes)
+        .map_err(|error| io::Error::other(error.to_string()))
+        .map_err(Error::cannot("draw random bytes"))?;
+    Ok(bytes)
 }
 
 /// One request's panic must not take the others with it.

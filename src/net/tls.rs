@@ -9,7 +9,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::{
     ClientConfig, DigitallySignedStruct, PeerIncompatible, ServerConfig, SignatureScheme,
 };
-use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tokio_rustls::TlsAcceptor;
 
 use super::credentials::OriginCredentials;
 use super::error::{Error, Result};
@@ -31,7 +31,7 @@ pub fn acceptor(credentials: &OriginCredentials) -> Result<TlsAcceptor> {
     Ok(Arc::new(config).into())
 }
 
-pub fn connector(pin: Bytes32) -> Result<TlsConnector> {
+pub fn pinning(pin: Bytes32) -> Result<ClientConfig> {
     let provider = provider();
     let verifier = Pinned { pin: pin.0, algorithms: provider.signature_verification_algorithms };
     let mut config = ClientConfig::builder_with_provider(provider.into())
@@ -42,7 +42,7 @@ pub fn connector(pin: Bytes32) -> Result<TlsConnector> {
         .with_custom_certificate_verifier(Arc::new(verifier))
         .with_no_client_auth();
     config.enable_sni = false;
-    Ok(Arc::new(config).into())
+    Ok(config)
 }
 
 /// Accepts one certificate, at any address, from a server that proves it has the private key.

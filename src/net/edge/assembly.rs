@@ -16,13 +16,14 @@ pub struct Assembly {
     pub contents: Bytes32,
     /// Whether the origin has been told that it is whole. Whoever collects it holds this.
     pub is_collected: tokio::sync::Mutex<bool>,
+    /// How many of its first bytes an earlier download left in the file.
+    pub resumed_at: u64,
     file: File,
     present: Mutex<Present>,
     grown: Condvar,
 }
 
 /// The origin states the length, so nothing here is sized by it.
-#[derive(Default)]
 struct Present {
     /// How many fragments are there from the start, and the others that are.
     leading: usize,
@@ -31,16 +32,26 @@ struct Present {
 
 impl Assembly {
     pub fn new(announcement: &Announcement, file: File) -> Self {
-        let length = announcement.bytes;
-        let contents = announcement.contents;
+        Self::resume(announcement, file, 0)
+    }
+
+    /// For a file that has the first `bytes` already, which must be fewer than all.
+    pub fn resume(announcement: &Announcement, file: File, bytes: u64) -> Self {
+        let leading = (bytes / FRAGMENT_BYTES) as usize;
         Self {
-            length,
-            contents,
+            length: announcement.bytes,
+            contents: announcement.contents,
             is_collected: Default::default(),
+            resumed_at: bytes,
             file,
-            present: Default::default(),
-            grown: Default::default(),
+            present: Mutex::new(Present { leading, others: BTreeSet::new() }),
+            grown: Condvar::new(),
         }
+    }
+
+    /// Whether it is of the bytes that this announces.
+    pub fn is_of(&self, announcement: &Announcement) -> bool {
+        self.contents == announcement.contents && self.length == announcement.bytes
     }
 
     pub fn lacks(&self, fragment: usize) -> bool {
@@ -52,7 +63,7 @@ impl Assembly {
     pub fn first_gap(&self) -> Option<Range<usize>> {
         let present = locked(&self.present);
         let end = present.others.first().copied().unwrap_or(self.length.fragments());
-        Some(present.leading..end).filter(|gap| !gap.is_empty())
+        (present.leading < end).then_some(present.leading..end)
     }
 
     /// Keeps a fragment if it has this hash, and says whether it had.
@@ -72,7 +83,9 @@ impl Assembly {
 
     pub fn add(&self, fragment: usize) {
         let present = &mut *locked(&self.present);
-        present.others.extend((fragment >= present.leading).then_some(fragment));
+        if fragment >= present.leading {
+            present.others.insert(fragment);
+        }
         while present.others.remove(&present.leading) {
             present.leading += 1;
         }

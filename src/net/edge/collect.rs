@@ -1,41 +1,52 @@
-//! Gets the whole of a broadcast, a feed or an update.
+//! Gets the whole of a transfer.
 //!
 //! Nothing here knows a demand, so nothing that it fetches, skips or retries can depend on one.
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
+
+use axum::body::Bytes;
 
 use super::assembly::Assembly;
 use super::context::Context;
 use super::link::{PlacementLink, broken};
 use crate::net::multicast::{Needs, Next, Receiver, Reception};
-use crate::net::protocol::{Announcement, Burst, Cargo, Report, Session};
+use crate::net::protocol::{Announcement, Burst, Report, Session, TransferKind};
 use crate::net::retry::{Attempt, AttemptError, Outlook};
-use crate::net::runtime::blocking;
 use crate::net::system::locked;
+use crate::net::threads::blocking;
 
 /// A download is written in steps of this size, so that the next arrives while one is written.
-const STEP_BYTES: usize = 1 << 20;
+const STEP_BYTES: u64 = 1 << 20;
 
-pub struct Collection<'a> {
+pub struct Collector<'a> {
     edge: &'a Context,
     link: PlacementLink<'a>,
-    cargo: Cargo,
+    kind: TransferKind,
     announcement: Announcement,
     pub assembly: Arc<Assembly>,
 }
 
-fn cannot_store(cause: std::io::Error) -> AttemptError {
+/// What a fragment's symbols came to.
+enum Found {
+    TooFewSymbols,
+    Right,
+    Wrong,
+}
+
+pub fn cannot_store(cause: io::Error) -> AttemptError {
     AttemptError::cannot("store a transfer")(cause).with(Outlook::Refused)
 }
 
-impl<'a> Collection<'a> {
+impl<'a> Collector<'a> {
     /// It goes on with the `earlier` attempt's assembly, if that is of the same bytes. Two orders
     /// that one broadcast answers share one.
     pub fn begin(
-        (edge, placement): (&'a Context, &'a str),
-        cargo: Cargo,
+        edge: &'a Context,
+        placement: &'a str,
+        kind: TransferKind,
         announcement: Announcement,
         earlier: &mut Option<Arc<Assembly>>,
     ) -> Attempt<Self> {
@@ -43,18 +54,16 @@ impl<'a> Collection<'a> {
             return Err(AttemptError::refused("the origin's announcement is malformed"));
         }
         let mut collecting = locked(&edge.collecting);
-        let shared =
-            collecting.get(&announcement.id).filter(|_| cargo == Cargo::Broadcast).cloned();
-        let is_same = |it: &Arc<Assembly>| {
-            (it.contents, it.length) == (announcement.contents, announcement.bytes)
-        };
-        let assembly = match shared.into_iter().chain(earlier.take()).find(is_same) {
-            Some(assembly) => assembly,
-            None => Arc::new(Assembly::new(&announcement, edge.folder.nameless_file()?)),
+        let assembly = match (collecting.get(&announcement.id), earlier.take()) {
+            (Some(shared), _) if kind == TransferKind::Broadcast && shared.is_of(&announcement) => {
+                Arc::clone(shared)
+            }
+            (_, Some(earlier)) if earlier.is_of(&announcement) => earlier,
+            _ => Arc::new(Assembly::new(&announcement, edge.folder.nameless_file()?)),
         };
         collecting.insert(announcement.id.clone(), Arc::clone(&assembly));
         *earlier = Some(Arc::clone(&assembly));
-        Ok(Self { edge, link: edge.link.about(placement), cargo, announcement, assembly })
+        Ok(Self { edge, link: edge.link.about(placement), kind, announcement, assembly })
     }
 
     pub async fn run(self) -> Attempt {
@@ -68,25 +77,33 @@ impl<'a> Collection<'a> {
         while let Some(gap) = self.assembly.first_gap() {
             self.download(gap).await?;
         }
-        // If this is lost, the origin only keeps the transfer for longer.
-        let _ = self.link.release(&self.announcement.id).await;
+        // The origin drops a cache or a pack by itself. Any other it only keeps for longer, if this
+        // call is lost.
+        if !self.kind.is_personal() {
+            let _ = self.link.release(&self.announcement.id).await;
+        }
         *is_collected = true;
-        self.edge.counts.transfers.of(self.cargo).transfers.add(1);
-        tracing::info!(bytes = self.assembly.length.0, "received {}", self.cargo.noun());
+        self.edge.counts.transfers.of(self.kind).transfers.inc();
+        tracing::info!(bytes = self.assembly.length.0, "received {}", self.kind.noun());
         Ok(())
     }
 
+    /// The receiver, if a transfer of this kind could come by it.
+    fn receiver(&self) -> Option<&Receiver> {
+        if self.kind.is_personal() { None } else { self.edge.receiver.as_ref() }
+    }
+
     fn multicast(&self) -> Option<(&Receiver, Session)> {
-        let receiver = self.edge.receiver.as_ref()?;
-        let session = self.announcement.multicast;
-        let is_ours = |it: &Session| {
-            (it.group.ip(), it.group.port()) == (receiver.group.ip(), receiver.group.port())
-        };
-        if !session.as_ref().is_some_and(is_ours) {
-            let group = receiver.group;
-            self.lose_the_saving(format_args!("the origin does not multicast on {group}"));
+        let receiver = self.receiver()?;
+        let group = receiver.group;
+        if let Some(session) = self.announcement.multicast
+            && session.group.ip() == group.ip()
+            && session.group.port() == group.port()
+        {
+            return Some((receiver, session));
         }
-        Some((receiver, session.filter(is_ours)?))
+        self.lose_the_saving(format_args!("the origin does not multicast on {group}"));
+        None
     }
 
     fn lose_the_saving(&self, cause: impl std::fmt::Display) {
@@ -134,19 +151,27 @@ impl<'a> Collection<'a> {
         let reception = Arc::clone(reception);
         let assembly = Arc::clone(&self.assembly);
         let Burst { fragment, hash, .. } = burst;
-        let (received, offered) = blocking(move || {
+        let decode = move || -> io::Result<_> {
             let (received, bytes) = reception.decode(fragment);
-            (received, bytes.map(|bytes| assembly.offer(fragment, &bytes, hash)))
-        })
-        .await;
-        let Some(is_kept) = offered else { return Ok((received, false)) };
-        if is_kept.map_err(cannot_store)? {
-            let len = self.assembly.length.fragment_len(fragment);
-            self.edge.counts.transfers.of(self.cargo).multicast_bytes.add(len as u64);
-        } else {
-            self.edge.counts.bad_fragments.add(1);
-            self.lose_the_saving("a multicast piece does not have its hash");
-            self.download(fragment..fragment + 1).await?;
+            let found = match bytes {
+                None => Found::TooFewSymbols,
+                Some(bytes) if assembly.offer(fragment, &bytes, hash)? => Found::Right,
+                Some(_) => Found::Wrong,
+            };
+            Ok((received, found))
+        };
+        let (received, found) = blocking(decode).await.map_err(cannot_store)?;
+        match found {
+            Found::TooFewSymbols => return Ok((received, false)),
+            Found::Right => {
+                let len = self.assembly.length.fragment_len(fragment);
+                self.edge.counts.transfers.of(self.kind).multicast_bytes.inc_by(len as u64);
+            }
+            Found::Wrong => {
+                self.edge.counts.bad_fragments.inc();
+                self.lose_the_saving("a multicast piece does not have its hash");
+                self.download(fragment..fragment + 1).await?;
+            }
         }
         Ok((received, true))
     }
@@ -155,32 +180,42 @@ impl<'a> Collection<'a> {
     async fn download(&self, fragments: Range<usize>) -> Attempt {
         let length = self.assembly.length;
         let counts = &self.edge.counts;
-        let bytes = length.span(fragments.start).start..length.span(fragments.end - 1).end;
-        let mut reply = self.link.download(&self.announcement.id, bytes).await?;
+        let mut at = length.span(fragments.start).start.max(self.assembly.resumed_at);
+        let bytes = at..length.span(fragments.end - 1).end;
+        let mut reply = self.link.download(self.kind, &self.announcement.id, bytes).await?;
         for fragment in fragments {
-            let span = length.span(fragment);
-            for start in span.clone().step_by(STEP_BYTES) {
-                let len = (span.end - start).min(STEP_BYTES as u64) as usize;
-                let chunks = reply.exactly(len).await.map_err(broken)?;
-                let assembly = self.assembly.clone();
-                let write = move || {
-                    chunks.iter().try_fold(start, |at, chunk| {
-                        assembly.write(chunk, at).map(|()| at + chunk.len() as u64)
-                    })
-                };
-                blocking(write).await.map_err(cannot_store)?;
+            let end = length.span(fragment).end;
+            let lacking = end - at;
+            while at < end {
+                let len = (end - at).min(STEP_BYTES);
+                let chunks = reply.exactly(len as usize).await.map_err(broken)?;
+                self.store(chunks, at).await?;
+                at += len;
             }
             self.assembly.add(fragment);
-            counts.transfers.of(self.cargo).http_bytes.add(span.end - span.start);
-            if self.edge.receiver.is_some() {
-                counts.fallback_bytes.add(span.end - span.start);
+            counts.transfers.of(self.kind).http_bytes.inc_by(lacking);
+            if self.receiver().is_some() {
+                counts.fallback_bytes.inc_by(lacking);
             }
         }
-        reply.finish(0).await.map(drop).map_err(broken)
+        reply.finish(0).await.map_err(broken)?;
+        Ok(())
+    }
+
+    async fn store(&self, chunks: Vec<Bytes>, mut at: u64) -> Attempt {
+        let assembly = Arc::clone(&self.assembly);
+        let write = move || {
+            for chunk in chunks {
+                assembly.write(&chunk, at)?;
+                at += chunk.len() as u64;
+            }
+            Ok(())
+        };
+        blocking(write).await.map_err(cannot_store)
     }
 }
 
-impl Drop for Collection<'_> {
+impl Drop for Collector<'_> {
     fn drop(&mut self) {
         locked(&self.edge.collecting).remove(&self.announcement.id);
     }

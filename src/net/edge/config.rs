@@ -2,21 +2,22 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
 use axum::http::uri::Authority;
 
-use crate::Engine;
+use super::folder::CACHE;
 use crate::net::credentials::EdgeCredentials;
 use crate::net::error::{Error, Result};
 use crate::net::multicast::Multicast;
 use crate::net::publisher::Publisher;
-use crate::running::Cancel;
+use crate::running::{Cancel, Guard};
+use crate::{Catalog, Engine};
 
 /// Half of what a cache may hold, since spent keys stay until the next refill.
-pub(super) const MOST_KEYS: u32 = 32_768;
+const MOST_KEYS: u32 = 32_768;
 
 /// Who draws an edge's keys, which decides whether it must trust the origin.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -112,6 +113,26 @@ impl EdgeConfig {
         }
     }
 
+    /// Fails if the edge would delete or write to the file that its credentials came from.
+    pub fn check_credentials_file(&self, path: impl AsRef<Path>) -> Result<()> {
+        let path = path.as_ref();
+        let cache = self.state.join(CACHE);
+        if let Ok(real_file) = path.canonicalize()
+            && let Ok(real_cache) = cache.canonicalize()
+            && real_file.starts_with(real_cache)
+        {
+            let reason = format!(
+                "lies in {}, which the edge deletes when it replaces its cache; move the file out",
+                cache.display()
+            );
+            return Err(Error::MisplacedCredentials { path: path.to_owned(), reason });
+        }
+        if let Some(log) = &self.access_log {
+            Guard::new().input(path).check(log)?;
+        }
+        Ok(())
+    }
+
     pub(super) fn check(&self) -> Result<()> {
         let is_origin = |text: &str| {
             let host = text.split_once("://").and_then(|(_, host)| host.parse::<Authority>().ok());
@@ -125,6 +146,12 @@ impl EdgeConfig {
     pub(super) fn key_source(&self) -> KeySource {
         let usual = if self.multicast.is_some() { KeySource::Feed } else { KeySource::Origin };
         self.keys_from.unwrap_or(usual)
+    }
+
+    /// How many unspent keys each tier of this catalog gets.
+    pub(super) fn full_stock(&self, catalog: &Catalog) -> u32 {
+        let tiers = catalog.tiers().iter().filter(|tier| tier.needs_keys()).count();
+        self.keys.min(MOST_KEYS / tiers.max(1) as u32)
     }
 
     /// A feed costs as much for one key as for a whole stock, so it waits for a longer lull.

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
+use prometheus_client::metrics::counter::Counter;
 use tokio_util::sync::CancellationToken;
 
 use super::assembly::Assembly;
@@ -13,12 +14,12 @@ use super::link::Link;
 use super::troubles::Troubles;
 use crate::Cache;
 use crate::net::error::Result;
-use crate::net::metrics::{Counter, Transfers};
+use crate::net::metrics::Transfers;
 use crate::net::multicast::Receiver;
 use crate::net::protocol::Signature;
 use crate::net::retry::{Attempt, AttemptError, Reminder};
-use crate::net::runtime::blocking;
 use crate::net::system::locked;
+use crate::net::threads::blocking;
 
 pub struct Context {
     pub config: EdgeConfig,

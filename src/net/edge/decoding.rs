@@ -4,13 +4,13 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
 
 use super::assembly::Reading;
-use super::fetch::{Fetch, Progress};
-use super::haul::Haul;
+use super::decoded::DecodedSlots;
+use super::fetch::{Fetch, Output, Progress};
 use super::held::HeldCache;
 use super::view::offset_of;
 use crate::net::http::mapped::MappedFile;
-use crate::net::runtime::{computing, warn_of_fallback};
 use crate::net::system::locked;
+use crate::net::threads::{computing, warn_of_fallback};
 use crate::reports::CatalogFile;
 use crate::{Broadcast, Engine, Request};
 
@@ -38,15 +38,16 @@ pub async fn decode(
         let streams = shared.is_confirmed();
         let open = |file: &CatalogFile| {
             // An empty file comes before the others, wherever it lies, and so must seal nothing.
-            let haul = fetch.haul_of(file).filter(|_| file.size() > 0).map(|haul| &**haul);
-            Ok(HaulWriter { haul, at: offset_of(file), streams, unstored: &unstored })
+            let decoded =
+                fetch.output_of(file).filter(|_| file.size() > 0).map(|decoded| &**decoded);
+            Ok(SlotWriter { decoded, at: offset_of(file), streams, unstored: &unstored })
         };
         let broadcast = Broadcast::open(source)?.for_request(&request);
         warn_of_fallback(&engine.decode_all_files(&shared.cache, broadcast, open)?.work);
         *progress = Progress { is_decoded: true, unstored: locked(&unstored).take() };
         if progress.unstored.is_none() {
-            for (_, haul) in &fetch.hauls {
-                haul.release(haul.len);
+            for Output { decoded, .. } in &fetch.outputs {
+                decoded.release(decoded.len);
             }
         }
         Ok(())
@@ -55,43 +56,53 @@ pub async fn decode(
 }
 
 fn make_files(held: &HeldCache, fetch: &Fetch) -> io::Result<()> {
-    for (_, haul) in fetch.hauls.iter().filter(|(_, haul)| haul.file.get().is_none()) {
+    for Output { decoded, .. } in &fetch.outputs {
+        if decoded.file.get().is_some() {
+            continue;
+        }
         let file = held.edge.folder.nameless_file().map_err(|error| match error {
             crate::net::Error::Io { cause, .. } => cause,
             error => io::Error::other(error),
         })?;
-        let _ = haul.file.set(Arc::new(MappedFile::new(file, haul.len)?));
+        let _ = decoded.file.set(Arc::new(MappedFile::new(file, decoded.len)?));
     }
     Ok(())
 }
 
 /// A full disk must not fail the decoding: whether the request is sent again would then depend on
 /// the size of the files.
-struct HaulWriter<'a> {
+struct SlotWriter<'a> {
     /// `None` for a file that is not wanted.
-    haul: Option<&'a Haul>,
+    decoded: Option<&'a DecodedSlots>,
     at: u64,
     streams: bool,
     unstored: &'a Mutex<Option<io::Error>>,
 }
 
-impl Write for HaulWriter<'_> {
+impl Write for SlotWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let mut unstored = locked(self.unstored);
-        let file = self.haul.and_then(|haul| haul.file.get());
-        let Some(file) = file.filter(|_| unstored.is_none() && !bytes.is_empty()) else {
+        let Some(file) = self.decoded.and_then(|decoded| decoded.file.get()) else {
             return Ok(bytes.len());
         };
+        if unstored.is_some() || bytes.is_empty() {
+            return Ok(bytes.len());
+        }
         *unstored = file.write_at(bytes, self.at).err();
         drop(unstored);
         self.at += bytes.len() as u64;
-        if self.at >= file.sealed() + STEP_BYTES { self.flush() } else { Ok(()) }
-            .map(|()| bytes.len())
+        if self.at >= file.sealed() + STEP_BYTES {
+            self.flush()?;
+        }
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        if let Some(haul) = self.haul.filter(|_| self.streams && locked(self.unstored).is_none()) {
-            haul.release(self.at);
+        if let Some(decoded) = self.decoded
+            && self.streams
+            && locked(self.unstored).is_none()
+        {
+            decoded.release(self.at);
         }
         Ok(())
     }

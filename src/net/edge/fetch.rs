@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::haul::{Haul, Stage};
-use super::view::{Group, View, offset_of};
+use super::decoded::{DecodedSlots, Stage};
+use super::view::{SlotRun, View, offset_of};
 use crate::Demand;
 use crate::reports::CatalogFile;
 
@@ -11,10 +11,16 @@ pub struct Fetch {
     pub view: Arc<View>,
     /// The file's place in the catalog.
     pub index: usize,
-    /// Its own group first, and then that of the files behind it, if it brings any.
-    pub hauls: Vec<(Group, Arc<Haul>)>,
+    /// Its own run first, and then that of the files behind it, if it brings any.
+    pub outputs: Vec<Output>,
     /// Whoever decodes it holds this. A decoding that was given up may take a moment to end.
     pub progress: Mutex<Progress>,
+}
+
+/// Where the files of some slots go.
+pub struct Output {
+    pub run: SlotRun,
+    pub decoded: Arc<DecodedSlots>,
 }
 
 #[derive(Default)]
@@ -25,16 +31,23 @@ pub struct Progress {
 }
 
 impl Fetch {
-    /// `is_wanted` says whether to keep a group that merely comes along.
-    pub fn new(view: &Arc<View>, index: usize, is_wanted: impl Fn(&Group) -> bool) -> Self {
+    /// `is_wanted` says whether to keep a run that merely comes along.
+    pub fn new(view: &Arc<View>, index: usize, is_wanted: impl Fn(&SlotRun) -> bool) -> Self {
         let file = view.file(index);
-        let behind = Group::behind(file).filter(is_wanted);
-        let behind = behind.filter(|&group| view.files_of(group).next().is_some());
+        let mut runs = vec![SlotRun::of(file)];
+        if let Some(behind) = SlotRun::behind(file)
+            && is_wanted(&behind)
+            && view.files_of(behind).next().is_some()
+        {
+            runs.push(behind);
+        }
         let mut fetch =
-            Self { view: Arc::clone(view), index, hauls: Vec::new(), progress: Mutex::default() };
-        for group in [Group::of(file)].into_iter().chain(behind) {
-            let len = fetch.files_of(group).map(|file| offset_of(file) + file.size()).max();
-            fetch.hauls.push((group, Arc::new(Haul::new(len.unwrap_or(0)))));
+            Self { view: Arc::clone(view), index, outputs: Vec::new(), progress: Mutex::default() };
+        for run in runs {
+            let len = fetch.files_of(run).map(|file| offset_of(file) + file.size()).max();
+            fetch
+                .outputs
+                .push(Output { run, decoded: Arc::new(DecodedSlots::new(len.unwrap_or(0))) });
         }
         fetch
     }
@@ -51,20 +64,21 @@ impl Fetch {
         Demand::file(self.file().name())
     }
 
-    pub fn files_of(&self, group: Group) -> Box<dyn Iterator<Item = &CatalogFile> + '_> {
-        if self.file().slots() > 1 && group == Group::of(self.file()) {
+    pub fn files_of(&self, run: SlotRun) -> Box<dyn Iterator<Item = &CatalogFile> + '_> {
+        if self.file().slots() > 1 && run == SlotRun::of(self.file()) {
             return Box::new([self.file()].into_iter());
         }
-        Box::new(self.view.files_of(group))
+        Box::new(self.view.files_of(run))
     }
 
-    pub fn haul_of(&self, file: &CatalogFile) -> Option<&Arc<Haul>> {
-        self.hauls.iter().find(|(group, _)| *group == Group::of(file)).map(|(_, haul)| haul)
+    pub fn output_of(&self, file: &CatalogFile) -> Option<&Arc<DecodedSlots>> {
+        let output = self.outputs.iter().find(|output| output.run == SlotRun::of(file))?;
+        Some(&output.decoded)
     }
 
     pub fn set(&self, stage: &Stage) {
-        for (_, haul) in &self.hauls {
-            haul.set(stage.clone());
+        for output in &self.outputs {
+            output.decoded.set(stage.clone());
         }
     }
 }

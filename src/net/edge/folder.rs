@@ -14,7 +14,7 @@ use crate::storage::lock::without_locks;
 
 const MARK: &str = "veilcast-edge";
 const VERSION: &str = "1\n";
-const CACHE: &str = "cache";
+pub const CACHE: &str = "cache";
 /// It is there while the cache is as the origin made it, and no feed has confirmed it.
 const UNCONFIRMED: &str = ".veilcast-from-origin";
 /// What has come so far of a cache's download. The rest of the name says of which.
@@ -84,7 +84,7 @@ impl StateFolder {
         self.remove_incoming(Some(&name));
         let mut options = OpenOptions::new();
         let opened =
-            options.read(true).append(true).create(true).mode(0o600).open(self.path.join(name));
+            options.read(true).write(true).create(true).mode(0o600).open(self.path.join(name));
         opened.map_err(Error::cannot(format!("use the folder {}", self.path.display())))
     }
 

@@ -8,17 +8,18 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::assembly::Assembly;
-use super::collect::Collection;
+use super::collect::Collector;
 use super::fetcher::{Fetcher, Unfinished};
 use super::held::HeldCache;
+use super::keys::Offer;
 use super::link::quoted;
 use super::serving::Serving;
 use super::troubles::Concern;
 use super::view::View;
-use crate::net::protocol::{Cargo, Signature, Status};
+use crate::net::protocol::{Signature, Status, TransferKind};
 use crate::net::retry::{Attempt, AttemptError, Backoff, Outlook};
-use crate::net::runtime::blocking;
 use crate::net::system::locked;
+use crate::net::threads::blocking;
 
 /// An update that has been collected, and the signature of the catalog that it claims to lead to.
 pub struct Collected {
@@ -80,8 +81,12 @@ impl Follower<'_> {
         let trouble =
             status.trouble.map(|it| AttemptError::new(format!("the origin {}", quoted(&it))));
         edge.troubles.set(Concern::Origin, trouble.as_ref());
-        let offer = status.feed.filter(|_| edge.draws_its_keys() && edge.receiver.is_some());
-        fetcher.keys.offers.send_replace(offer.map(|feed| (feed, Instant::now())));
+        let listens = edge.draws_its_keys() && edge.receiver.is_some();
+        let offer = match status.feed {
+            Some(feed) if listens => Some(Offer { feed, heard: Instant::now() }),
+            _ => None,
+        };
+        fetcher.keys.offers.send_replace(offer);
         Ok(())
     }
 
@@ -146,10 +151,10 @@ impl Follower<'_> {
             // The present edition is signed, but one on the way to it is not.
             return Ok(None);
         }
-        let collection =
-            Collection::begin((edge, &held.placement), Cargo::Update, announcement, assembly)?;
-        let assembly = Arc::clone(&collection.assembly);
-        collection.run().await?;
+        let collector =
+            Collector::begin(edge, &held.placement, TransferKind::Update, announcement, assembly)?;
+        let assembly = Arc::clone(&collector.assembly);
+        collector.run().await?;
         Ok(Some(Collected { assembly, signature }))
     }
 }

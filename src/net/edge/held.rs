@@ -9,7 +9,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::context::Context;
 use super::folder::is_damage;
 use crate::net::retry::AttemptError;
-use crate::net::runtime::blocking;
+use crate::net::threads::blocking;
 use crate::{Cache, Error};
 
 /// A key that is freed during a check looks lost, so one failed check proves nothing.

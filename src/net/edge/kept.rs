@@ -8,15 +8,22 @@ use std::sync::Arc;
 use lru::LruCache;
 use rustix::process::{Resource, getrlimit};
 
-use super::haul::Haul;
+use super::decoded::DecodedSlots;
 
 /// Each takes a file descriptor.
-const MOST_HAULS: usize = 1024;
+const MOST_ENTRIES: usize = 1024;
 
 type Hash = [u8; 32];
 
-struct Shelved {
-    haul: Arc<Haul>,
+/// A file among decoded slots.
+pub struct KeptFile {
+    pub hash: Hash,
+    pub offset: u64,
+    pub size: u64,
+}
+
+struct Entry {
+    decoded: Arc<DecodedSlots>,
     bytes: u64,
     /// The files that are served from it.
     hashes: HashSet<Hash>,
@@ -25,11 +32,11 @@ struct Shelved {
 pub struct KeptFiles {
     budget: u64,
     used: u64,
-    most_hauls: usize,
+    most_entries: usize,
     added: u64,
     /// By the order in which they were added.
-    hauls: LruCache<u64, Shelved>,
-    /// Each file's haul, and its offset in that.
+    entries: LruCache<u64, Entry>,
+    /// Each file's entry, and its offset in that.
     places: HashMap<Hash, (u64, u64)>,
 }
 
@@ -37,38 +44,39 @@ impl KeptFiles {
     pub fn new(budget: u64) -> Self {
         // Were they to take all the descriptors, no fetch could succeed and push one out.
         let spare = getrlimit(Resource::Nofile).current.map_or(u64::MAX, |limit| limit / 2);
-        let most_hauls = spare.min(MOST_HAULS as u64) as usize;
-        let hauls = LruCache::unbounded();
-        Self { budget, used: 0, most_hauls, added: 0, hauls, places: HashMap::new() }
+        let most_entries = spare.min(MOST_ENTRIES as u64) as usize;
+        let entries = LruCache::unbounded();
+        Self { budget, used: 0, most_entries, added: 0, entries, places: HashMap::new() }
     }
 
-    /// How many files there are, and the bytes of their hauls.
+    /// How many files there are, and the bytes of their entries.
     pub fn usage(&self) -> (usize, u64) {
         (self.places.len(), self.used)
     }
 
-    pub fn get(&mut self, hash: &Hash) -> Option<(Arc<Haul>, u64)> {
+    pub fn get(&mut self, hash: &Hash) -> Option<(Arc<DecodedSlots>, u64)> {
         let &(number, offset) = self.places.get(hash)?;
-        self.hauls.get(&number).map(|shelved| (Arc::clone(&shelved.haul), offset))
+        self.entries.get(&number).map(|entry| (Arc::clone(&entry.decoded), offset))
     }
 
-    /// Each file has its hash, its offset and its size. A haul that is pushed out lasts until the
-    /// responses that are reading it end.
-    pub fn add(&mut self, haul: Arc<Haul>, files: &[(Hash, u64, u64)]) {
-        let bytes = files.iter().map(|file| file.2).sum();
+    /// An entry that is pushed out lasts until the responses that are reading it end.
+    pub fn add(&mut self, decoded: Arc<DecodedSlots>, files: &[KeptFile]) {
+        let bytes = files.iter().map(|file| file.size).sum();
         if bytes > self.budget || self.budget == 0 {
             return;
         }
         for file in files {
-            self.forget(&file.0);
+            self.forget(&file.hash);
         }
         self.added += 1;
         self.used += bytes;
-        self.places.extend(files.iter().map(|&(hash, offset, _)| (hash, (self.added, offset))));
-        let hashes = files.iter().map(|file| file.0).collect();
-        self.hauls.put(self.added, Shelved { haul, bytes, hashes });
-        while (self.used > self.budget || self.hauls.len() > self.most_hauls)
-            && let Some((_, oldest)) = self.hauls.pop_lru()
+        for file in files {
+            self.places.insert(file.hash, (self.added, file.offset));
+        }
+        let hashes = files.iter().map(|file| file.hash).collect();
+        self.entries.put(self.added, Entry { decoded, bytes, hashes });
+        while (self.used > self.budget || self.entries.len() > self.most_entries)
+            && let Some((_, oldest)) = self.entries.pop_lru()
         {
             self.used -= oldest.bytes;
             for hash in &oldest.hashes {
@@ -88,14 +96,14 @@ impl KeptFiles {
         }
     }
 
-    /// A haul goes with its last file.
+    /// An entry goes with its last file.
     fn forget(&mut self, hash: &Hash) {
         let Some((number, _)) = self.places.remove(hash) else { return };
-        let shelved = self.hauls.peek_mut(&number).expect("each place has its haul");
-        shelved.hashes.remove(hash);
-        if shelved.hashes.is_empty() {
-            self.used -= shelved.bytes;
-            self.hauls.pop(&number);
+        let entry = self.entries.peek_mut(&number).expect("each place has its entry");
+        entry.hashes.remove(hash);
+        if entry.hashes.is_empty() {
+            self.used -= entry.bytes;
+            self.entries.pop(&number);
         }
     }
 }
@@ -105,8 +113,9 @@ mod tests {
     use super::*;
 
     fn add(kept: &mut KeptFiles, files: &[u16], size: u64) {
-        let files: Vec<_> = files.iter().map(|&file| (hash(file), 0, size)).collect();
-        kept.add(Arc::new(Haul::new(0)), &files);
+        let files: Vec<_> =
+            files.iter().map(|&file| KeptFile { hash: hash(file), offset: 0, size }).collect();
+        kept.add(Arc::new(DecodedSlots::new(0)), &files);
     }
 
     fn hash(file: u16) -> Hash {
@@ -131,11 +140,11 @@ mod tests {
         for file in 5..2000 {
             add(&mut kept, &[file], 0);
         }
-        assert_eq!(kept.hauls.len(), kept.most_hauls);
+        assert_eq!(kept.entries.len(), kept.most_entries);
     }
 
     #[test]
-    fn a_haul_goes_when_its_files_are_outdated_or_fetched_again() {
+    fn an_entry_goes_when_its_files_are_outdated_or_fetched_again() {
         let mut kept = KeptFiles::new(100);
         add(&mut kept, &[0, 1], 10);
         add(&mut kept, &[2], 10);

@@ -11,26 +11,27 @@ use futures_util::future::{Either, select};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep};
 
-use super::config::MOST_KEYS;
 use super::held::HeldCache;
-use super::link::unless_broken;
-use super::provision;
+use super::supply::{self, Failure, Wanted};
 use super::troubles::Concern;
 use crate::net::protocol::{Announcement, PACK_KEYS};
 use crate::net::retry::{Attempt, AttemptError, Backoff};
-use crate::net::runtime::blocking;
-use crate::reports::CacheStatus;
+use crate::net::threads::blocking;
+use crate::reports::{self, CacheStatus};
 use crate::{Demand, Engine, Error, Feed, Request};
 
 /// A feed that was on offer longer ago than this has probably begun.
 const OFFER_LASTS: Duration = Duration::from_secs(2);
+/// A feed that fails its check has the whole cache checked, which a few forged bytes must not buy
+/// again and again. So offers are then ignored for this long.
+const DISTRUST: Duration = Duration::from_secs(60);
 
 pub struct KeyStock {
     held: Arc<HeldCache>,
     /// For each tier, or `None` for one that needs no keys.
     levels: watch::Sender<Vec<Option<Level>>>,
-    /// The feed that the origin has last said any edge may join, and when it said so.
-    pub offers: watch::Sender<Option<(Announcement, Instant)>>,
+    /// The origin's latest.
+    pub offers: watch::Sender<Option<Offer>>,
     /// Held while the levels are read from the cache and stored, so that the last reading wins.
     counting: Mutex<()>,
 }
@@ -42,12 +43,19 @@ struct Level {
     needed: usize,
 }
 
+/// A feed that any edge may join.
+#[derive(Clone)]
+pub struct Offer {
+    pub feed: Announcement,
+    /// When the origin said so.
+    pub heard: Instant,
+}
+
 /// For each tier. An edge that draws its keys spends none that the origin drew.
 fn usable(held: &HeldCache, status: &CacheStatus) -> Vec<Option<usize>> {
-    let stocks = status.keys_by_tier.iter();
-    stocks
-        .map(|it| it.map(|it| if held.edge.draws_its_keys() { it.own } else { it.left }))
-        .collect()
+    let count =
+        |stock: reports::KeyStock| if held.edge.draws_its_keys() { stock.own } else { stock.left };
+    status.keys_by_tier.iter().map(|stock| stock.map(count)).collect()
 }
 
 impl KeyStock {
@@ -104,10 +112,12 @@ impl KeyStock {
         let held = Arc::clone(&self.held);
         let counts = usable(&self.held, &blocking(move || held.cache.status()).await?);
         self.levels.send_modify(|levels| {
-            let pairs =
-                levels.iter_mut().zip(counts).filter_map(|(it, left)| it.as_mut().zip(left));
-            for (level, left) in pairs {
-                level.left = left;
+            for (level, left) in levels.iter_mut().zip(counts) {
+                if let Some(level) = level
+                    && let Some(left) = left
+                {
+                    level.left = left;
+                }
             }
         });
         Ok(())
@@ -117,8 +127,7 @@ impl KeyStock {
     fn missing(&self) -> (Vec<u32>, bool) {
         let levels = self.levels.borrow();
         let edge = &self.held.edge;
-        let tiers = levels.iter().flatten().count().max(1);
-        let full = (edge.config.keys as usize).min(MOST_KEYS as usize / tiers);
+        let full = edge.config.full_stock(self.held.cache.catalog()) as usize;
         let missing = |level: Level| full.max(level.needed).saturating_sub(level.left) as u32;
         let is_low = |level: &Level| level.left < level.needed || level.left <= full / 4;
         let needs_a_feed = edge.draws_its_keys() && !self.held.is_confirmed();
@@ -133,12 +142,15 @@ impl KeyStock {
         let mut levels = self.levels.subscribe();
         let mut offers = self.offers.subscribe();
         let mut backoff = Backoff::default();
+        let mut takes_offers_from = Instant::now();
         loop {
             levels.mark_unchanged();
             let (missing, is_low) = self.missing();
             let is_full = !is_low && missing.iter().all(|&missing| missing == 0);
-            let offer =
-                offers.borrow_and_update().clone().filter(|it| it.1.elapsed() < OFFER_LASTS);
+            let is_open = |offer: &Offer| {
+                offer.heard >= takes_offers_from && offer.heard.elapsed() < OFFER_LASTS
+            };
+            let offer = offers.borrow_and_update().clone().filter(is_open);
             // A refill that has failed is owed, since the edge is not healthy until one succeeds.
             let is_due = is_low || backoff.failures() > 0;
             if !is_due && (is_full || offer.is_none()) {
@@ -152,11 +164,14 @@ impl KeyStock {
             self.offers.send_replace(None);
             let is_optional = !is_due && offer.is_some();
             let outcome = if edge.draws_its_keys() {
-                self.draw(offer.map(|offer| offer.0)).await
+                self.draw(offer.map_or(Wanted::ForKeys, |offer| Wanted::Offered(offer.feed))).await
             } else {
                 self.import(&missing).await
             };
-            if is_optional && outcome.is_err() {
+            if is_optional && let Err(error) = &outcome {
+                if error.is_refusal() {
+                    takes_offers_from = Instant::now() + DISTRUST;
+                }
                 continue;
             }
             edge.troubles.note(Concern::Refill, outcome.as_ref().err());
@@ -170,53 +185,67 @@ impl KeyStock {
 
     /// New keys also free those of requests that have been decoded. No decoding can miss them: a
     /// request counts as decoded only at the end, and each is decoded once, by one fetch.
-    async fn draw(&self, offer: Option<Announcement>) -> Attempt {
+    async fn draw(&self, wanted: Wanted) -> Attempt {
         let held = &self.held;
-        let edge = &*self.held.edge;
         // Requests may spend more keys while the feed is gathering its edges.
-        let filling = || {
+        let reader = |_: &Feed| {
             let held = Arc::clone(held);
-            let missing = self.missing().0;
-            move |engine: &Engine, feed: Feed| engine.fill_tiers(&held.cache, feed, &missing)
+            let (missing, _) = self.missing();
+            Ok(move |engine: &Engine, feed| engine.fill_tiers(&held.cache, feed, &missing))
         };
-        let filled = provision::read_feed((edge, &held.placement), false, offer, filling).await?;
-        let added =
-            self.admit(filled.map(|filled| filled.added)).await.map_err(AttemptError::costly)?;
-        tracing::info!(count = added, "drew keys from a feed");
-        Ok(())
+        match supply::read_feed(&held.edge, &held.placement, wanted, reader).await {
+            Ok(filled) => {
+                held.confirm()?;
+                self.note_refill().await?;
+                tracing::info!(count = filled.added, "drew keys from a feed");
+                Ok(())
+            }
+            Err(failure) => Err(self.explain(failure).await),
+        }
     }
 
     async fn import(&self, missing: &[u32]) -> Attempt {
-        let link = self.held.edge.link.about(&self.held.placement);
-        for (tier, mut missing) in
-            self.held.cache.catalog().tiers().iter().zip(missing.iter().copied())
-        {
+        let held = &self.held;
+        for tier in held.cache.catalog().tiers().iter() {
+            let mut missing = missing[tier.tier()];
             while missing > 0 {
-                let pack = link.keys(tier, missing.min(PACK_KEYS)).await?;
-                let held = self.held.clone();
-                let imported = match pack.read(move |pack| held.cache.import(pack)).await {
-                    Err(error @ Error::Io { .. }) => return Err(unless_broken(error)),
-                    imported => imported,
-                };
-                let added = self.admit(imported.map(|imported| imported.added)).await?;
+                let shared = Arc::clone(held);
+                let import = move |pack| shared.cache.import(pack);
+                let count = missing.min(PACK_KEYS);
+                let added =
+                    match supply::read_pack(&held.edge, &held.placement, tier, count, import).await
+                    {
+                        Ok(imported) => imported.added,
+                        Err(failure) => return Err(self.explain(failure).await),
+                    };
+                if added == 0 {
+                    return Err(AttemptError::refused("the origin's pack has no new keys"));
+                }
+                self.note_refill().await?;
                 tracing::info!(count = added, "imported keys");
-                missing = missing.saturating_sub(added.max(1) as u32);
+                missing = missing.saturating_sub(added as u32);
             }
         }
         Ok(())
     }
 
-    /// Takes note of so many keys having been added, or of why none were.
-    async fn admit(&self, added: crate::Result<usize>) -> Attempt<usize> {
-        if added.is_ok() {
-            self.held.edge.counts.refills.add(1);
-            if self.held.edge.draws_its_keys() {
-                self.held.confirm()?;
-            }
-        }
-        match self.count().await.and(added) {
-            Ok(added) => Ok(added),
+    async fn note_refill(&self) -> Attempt {
+        self.held.edge.counts.refills.inc();
+        match self.count().await {
+            Ok(()) => Ok(()),
             Err(error) => Err(self.held.examine(&error).await),
+        }
+    }
+
+    async fn explain(&self, failure: Failure) -> AttemptError {
+        // The keys may have been admitted just before the link broke.
+        let _ = self.count().await;
+        match failure {
+            Failure::Transfer(error) => error,
+            Failure::Engine(error) if self.held.edge.draws_its_keys() => {
+                self.held.examine(&error).await.costly()
+            }
+            Failure::Engine(error) => self.held.examine(&error).await,
         }
     }
 }

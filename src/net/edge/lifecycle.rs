@@ -17,7 +17,7 @@ use super::serving::Serving;
 use super::troubles::Concern;
 use crate::net::error::Result;
 use crate::net::retry::{Attempt, AttemptError, Backoff};
-use crate::net::runtime::{blocking, computing, warn_of_fallback};
+use crate::net::threads::{blocking, computing, warn_of_fallback};
 use crate::{Cache, Update};
 
 pub async fn hold_caches(edge: &Arc<Context>, serving: &watch::Sender<Serving>) -> Result<()> {

@@ -5,31 +5,32 @@ use std::ops::Range;
 use std::time::Duration;
 
 use axum::body::Bytes;
-use axum::http::header::{AUTHORIZATION, RANGE, RETRY_AFTER};
+use axum::http::header::{AUTHORIZATION, CONNECTION, RANGE, RETRY_AFTER};
 use axum::http::{Method, StatusCode, request};
 use serde::de::DeserializeOwned;
 
 use crate::net::credentials::EdgeCredentials;
 use crate::net::error::Result;
 use crate::net::http::client::{Client, Reply};
-use crate::net::http::download::Download;
+
 use crate::net::protocol::{
-    Announcement, Burst, DATES, LONG_POLL, ROOT, Report, Status, WATCH, join_order,
+    Announcement, Burst, DATES, LONG_POLL, NO_SUCH_PATH, ROOT, Report, Status, TransferKind, WATCH,
+    join_order,
 };
 use crate::net::retry::{Attempt, AttemptError, Outlook};
+use crate::net::threads::blocking;
 use crate::net::tls;
-use crate::planning::Layout;
+use crate::storage::Source;
 use crate::{Catalog, Request};
 
 const PATIENCE: Duration = LONG_POLL.saturating_mul(2);
 /// Making a cache or a pack takes a pass over the library, however long that is. The connection's
 /// keep-alive notices an origin that has vanished meanwhile.
 const MAKING: Duration = Duration::MAX;
-const CATALOG_BYTES: u64 = 512 << 20;
+const CATALOG_BYTES: usize = 512 << 20;
 const JSON_BYTES: usize = 128 << 20;
 const REASON_BYTES: usize = 300;
-/// More than a pack's own header takes.
-const PACK_HEADER_BYTES: u64 = 4096;
+
 const OLD_ORIGIN: &str = "the origin is of an earlier release; upgrade it first";
 
 pub struct Link {
@@ -48,13 +49,14 @@ pub fn quoted(words: &str) -> String {
 
 impl Link {
     pub fn new(origin: String, credentials: &EdgeCredentials) -> Result<Self> {
-        let client = Client::new(origin, tls::connector(credentials.origin_pin())?);
+        let client = Client::new(origin, tls::pinning(credentials.origin_pin())?);
         Ok(Self { client, authorization: credentials.authorization() })
     }
 
     fn head(&self, method: Method, path: &str) -> request::Builder {
-        let head = request::Builder::new().method(method).uri(format!("{ROOT}{path}"));
-        head.header(AUTHORIZATION, &self.authorization)
+        self.client
+            .head(method, &format!("{ROOT}{path}"))
+            .header(AUTHORIZATION, &self.authorization)
     }
 
     async fn call(
@@ -75,25 +77,20 @@ impl Link {
         };
         let reason = reply.take(REASON_BYTES).await.unwrap_or_default();
         let reason = quoted(&String::from_utf8_lossy(&reason));
+        if reply.status == StatusCode::NOT_FOUND && reason.starts_with(NO_SUCH_PATH) {
+            return Err(AttemptError::refused(OLD_ORIGIN));
+        }
         Err(AttemptError::new(format!("the origin says {}: {reason}", reply.status)).with(outlook))
     }
 
     pub async fn catalog(&self) -> Attempt<Catalog> {
         let reply = self.call(self.head(Method::GET, "/catalog"), Bytes::new(), PATIENCE).await?;
-        let download = Download { reply, label: "the origin's catalog", most_bytes: CATALOG_BYTES };
-        download.read(Catalog::read).await.map_err(unless_broken)
+        let text = reply.finish(CATALOG_BYTES).await.map_err(broken)?;
+        Ok(blocking(|| Catalog::read(Source::memory("the origin's catalog", text))).await?)
     }
 
     pub fn about<'a>(&'a self, placement: &'a str) -> PlacementLink<'a> {
         PlacementLink { link: self, placement }
-    }
-}
-
-/// An engine's error from reading a [`Download`].
-pub fn unless_broken(error: crate::Error) -> AttemptError {
-    match error {
-        crate::Error::Io { cause, .. } if cause.raw_os_error().is_none() => broken(cause),
-        error => error.into(),
     }
 }
 
@@ -146,22 +143,12 @@ impl PlacementLink<'_> {
         self.json(head, Bytes::new(), PATIENCE).await
     }
 
-    /// The cache, from so many bytes on.
-    pub async fn cache(self, with_digests: bool, from: u64) -> Attempt<Reply> {
-        let head = self.head(Method::GET, &format!("/cache?digests={with_digests}"));
-        let reply =
-            self.link.call(head.header(RANGE, format!("bytes={from}-")), Bytes::new(), MAKING);
-        let is_part = |reply: &Reply| reply.status == StatusCode::PARTIAL_CONTENT;
-        let ignored = || AttemptError::refused(OLD_ORIGIN);
-        Some(reply.await?).filter(is_part).ok_or_else(ignored)
+    pub async fn cache(self, with_digests: bool) -> Attempt<Announcement> {
+        self.announcement(&format!("/caches?digests={with_digests}"), Bytes::new(), MAKING).await
     }
 
-    pub async fn keys(self, tier: &Layout, count: u32) -> Attempt<Download> {
-        let head = self.head(Method::POST, &format!("/keys?count={count}&tier={}", tier.tier()));
-        let most_bytes = PACK_HEADER_BYTES + u64::from(count) * tier.key_bytes();
-        let mut reply = self.link.call(head, Bytes::new(), MAKING).await?;
-        reply.close_afterwards();
-        Ok(Download { reply, label: "the pack from the origin", most_bytes })
+    pub async fn pack(self, tier: usize, count: u32) -> Attempt<Announcement> {
+        self.announcement(&format!("/packs?count={count}&tier={tier}"), Bytes::new(), MAKING).await
     }
 
     pub async fn feed(self, whole: bool) -> Attempt<Announcement> {
@@ -184,21 +171,21 @@ impl PlacementLink<'_> {
         self.json(head, body.into(), PATIENCE).await
     }
 
-    pub async fn download(self, id: &str, bytes: Range<u64>) -> Attempt<Reply> {
+    pub async fn download(self, kind: TransferKind, id: &str, bytes: Range<u64>) -> Attempt<Reply> {
         let head = self.head(Method::GET, &format!("/broadcasts/{id}"));
-        let head = head.header(RANGE, format!("bytes={}-{}", bytes.start, bytes.end - 1));
+        let mut head = head.header(RANGE, format!("bytes={}-{}", bytes.start, bytes.end - 1));
+        if kind == TransferKind::Pack {
+            // That frees the buffers which held the keys.
+            head = head.header(CONNECTION, "close");
+        }
         self.link.call(head, Bytes::new(), PATIENCE).await
     }
 
     /// Says that the edge has the whole transfer.
     pub async fn release(self, id: &str) -> Attempt {
         let head = self.head(Method::DELETE, &format!("/broadcasts/{id}"));
-        self.link
-            .call(head, Bytes::new(), PATIENCE)
-            .await?
-            .finish(0)
-            .await
-            .map(drop)
-            .map_err(broken)
+        let reply = self.link.call(head, Bytes::new(), PATIENCE).await?;
+        reply.finish(0).await.map_err(broken)?;
+        Ok(())
     }
 }

@@ -4,12 +4,12 @@ mod assembly;
 mod collect;
 mod config;
 mod context;
+mod decoded;
 mod decoding;
 mod fetch;
 mod fetcher;
 mod folder;
 mod following;
-mod haul;
 mod held;
 mod kept;
 mod keys;
@@ -17,6 +17,7 @@ mod lifecycle;
 mod link;
 mod provision;
 mod serving;
+mod supply;
 mod troubles;
 mod view;
 mod web;
@@ -31,10 +32,12 @@ use tokio::sync::watch;
 pub use self::config::{EdgeConfig, KeySource, OriginAddress};
 use self::context::Context;
 use self::serving::Serving;
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::web::Path;
 use self::web::Web;
 use super::error::Result;
 use super::http::server::Server;
-use super::runtime::Service;
+use super::service::Service;
 
 /// A running edge. It serves the library's files over plain HTTP, as `/files/NAME`, on threads of
 /// its own.

@@ -1,26 +1,19 @@
-//! Gets an edge what its cache is made from: a feed, or the coded data that the origin has made.
+//! Gets an edge a new cache: from a feed, or from the coded data that the origin has made.
 
-use std::io::Write;
+use std::fs::File;
 use std::sync::Arc;
 
-use futures_util::future::try_join;
-
-use super::assembly::Consuming;
-use super::collect::Collection;
-use super::config::MOST_KEYS;
+use super::assembly::{Assembly, Consuming};
+use super::collect::{Collector, cannot_store};
 use super::context::Context;
-use super::held::redacted;
-use super::link::broken;
+use super::supply::{self, Failure, Wanted};
 use super::troubles::Concern;
-use crate::net::protocol::{Announcement, Cargo, NO_PLACEMENT};
-use crate::net::retry::{Attempt, AttemptError, Backoff, Outlook};
-use crate::net::runtime::{blocking, computing, in_background};
+use crate::net::protocol::{NO_PLACEMENT, TransferKind};
+use crate::net::retry::{Attempt, AttemptError, Backoff};
+use crate::net::threads::blocking;
 use crate::reports::PlacementId;
 use crate::storage::{ReadAt, Source};
 use crate::{Cache, Engine, Feed};
-
-/// A download is written in steps of this size.
-const STEP_BYTES: u64 = 1 << 20;
 
 /// Keeps trying.
 pub async fn new_cache(edge: &Arc<Context>) -> Cache {
@@ -49,113 +42,40 @@ async fn offered_placement(edge: &Context) -> Attempt<PlacementId> {
 
 async fn fill(edge: &Arc<Context>) -> Attempt<Cache> {
     let placement = offered_placement(edge).await?;
-    let shared = Arc::clone(edge);
-    let filling = || {
-        move |engine: &Engine, feed: Feed| {
-            if feed.catalog().id() != placement {
-                return Ok(None);
-            }
-            let tiers = feed.catalog().tiers().len() as u32;
-            let path = shared.folder.cache_path();
-            let user = shared.config.credentials.user();
-            let keys = shared.config.keys.min(MOST_KEYS / tiers);
-            engine.fill_folder(path, feed, user, keys).map(Some)
+    let path = edge.folder.cache_path();
+    let user = edge.config.credentials.user();
+    let reader = |feed: &Feed| {
+        if feed.catalog().id() != placement {
+            let reason = "the origin's feed is of another catalog than it serves";
+            return Err(AttemptError::refused(reason).costly());
         }
+        let keys = edge.config.full_stock(feed.catalog());
+        Ok(move |engine: &Engine, feed| engine.fill_folder(path, feed, user, keys))
     };
     edge.folder.remove_incoming(None);
     edge.folder.set_unconfirmed(false)?;
-    let filled = read_feed((edge, &placement.to_string()), true, None, filling).await?;
-    let foreign =
-        || AttemptError::refused("the origin's feed is of another catalog than it serves");
-    let filled = filled.map_err(|error| redacted(&error)).and_then(|it| it.ok_or_else(foreign));
-    let (cache, filled) = filled.map_err(AttemptError::costly)?;
-    edge.counts.refills.add(1);
+    let filled = supply::read_feed(edge, &placement.to_string(), Wanted::Whole, reader).await;
+    let (cache, filled) = filled.map_err(Failure::redacted)?;
+    edge.counts.refills.inc();
     tracing::info!(keys = filled.added, "made a cache from a feed");
     Ok(cache)
 }
 
-/// Collects a feed, the one on offer if there is one, and has it read while it arrives. `reader` is
-/// called once the feed has begun. A link that breaks meanwhile loses nothing.
-pub async fn read_feed<T: Send + 'static, F>(
-    (edge, placement): (&Context, &str),
-    whole: bool,
-    offer: Option<Announcement>,
-    reader: impl FnOnce() -> F,
-) -> Attempt<crate::Result<T>>
-where
-    F: FnOnce(&Engine, Feed) -> crate::Result<T> + Send + 'static,
-{
-    let link = edge.link.about(placement);
-    let mut assembly = None;
-    let is_wanted = offer.is_none();
-    let announcement = if let Some(offer) = offer { offer } else { link.feed(whole).await? };
-    let first = Collection::begin((edge, placement), Cargo::Feed, announcement, &mut assembly)?;
-    let reading = first.assembly.reading();
-    let contents = first.assembly.contents;
-
-    let collecting = async {
-        let mut outcome = first.run().await;
-        let mut backoff = Backoff::default();
-        while let Some(error) = outcome.as_ref().err().filter(|it| it.outlook == Outlook::Passing) {
-            // A feed that merely went by is not worth another.
-            if !is_wanted {
-                break;
-            }
-            backoff.after(error).await;
-            outcome = match link.feed(whole).await {
-                Ok(again) if again.contents != contents => break,
-                Ok(again) => {
-                    let again =
-                        Collection::begin((edge, placement), Cargo::Feed, again, &mut assembly);
-                    again.map_err(Err)?.run().await
-                }
-                Err(error) => Err(error),
-            };
-        }
-        outcome.map_err(Err)
-    };
-    let filling = async {
-        let source = reading.stream("the feed");
-        let engine = &edge.config.engine;
-        let feed = computing(engine, |_| Feed::open(source)).await.map_err(Ok)?;
-        let read = reader();
-        in_background(engine, move |engine| read(engine, feed)).await.map_err(Ok)
-    };
-    match try_join(collecting, filling).await {
-        Ok(((), value)) => Ok(Ok(value)),
-        Err(failure) => failure.map(Err),
-    }
-}
-
-/// It goes on from wherever an earlier attempt, or an earlier run, has got to.
 async fn download(edge: &Arc<Context>) -> Attempt<Cache> {
     let catalog = edge.link.catalog().await?;
     edge.troubles.set(Concern::Link, None);
     if edge.config.publisher.is_some() && offered_placement(edge).await? != catalog.id() {
         return Err(AttemptError::new("the origin's catalog has just changed"));
     }
-    // The origin's digests are no better than its word.
     let placement = catalog.id().to_string();
+    // The origin's digests are no better than its word.
     let with_digests = edge.trusts_the_origin();
     let user = edge.config.credentials.user();
     let file = Arc::new(edge.folder.incoming(&format!("{placement}-{user}"))?);
     let data_len = catalog.tiers().cache_bytes();
-    let len = data_len + if with_digests { catalog.tiers().digest_bytes() } else { 0 };
-
-    let cannot_store = |cause| AttemptError::cannot("store a cache")(cause).with(Outlook::Refused);
-    let had = file.size().map_err(cannot_store)?;
-    if had < len {
-        let mut reply = edge.link.about(&placement).cache(with_digests, had).await?;
-        edge.troubles.set(Concern::Cache, None);
-        for start in (had..len).step_by(STEP_BYTES as usize) {
-            let chunks =
-                reply.exactly((len - start).min(STEP_BYTES) as usize).await.map_err(broken)?;
-            let file = Arc::clone(&file);
-            let write = move || chunks.iter().try_for_each(|chunk| (&*file).write_all(chunk));
-            blocking(write).await.map_err(cannot_store)?;
-        }
-        reply.finish(0).await.map_err(broken)?;
-    }
+    let len =
+        data_len.saturating_add(if with_digests { catalog.tiers().digest_bytes() } else { 0 });
+    collect(edge, &placement, &file, len).await?;
 
     let edge = Arc::clone(edge);
     blocking(move || {
@@ -175,4 +95,20 @@ async fn download(edge: &Arc<Context>) -> Attempt<Cache> {
         created.map_err(|error| AttemptError::from(error).costly())
     })
     .await
+}
+
+/// Brings the file to `len` bytes, from wherever an earlier attempt, or an earlier run, has got to.
+async fn collect(edge: &Context, placement: &str, file: &File, len: u64) -> Attempt {
+    let had = file.size().map_err(cannot_store)?;
+    if had >= len {
+        return Ok(());
+    }
+    let announcement = edge.link.about(placement).cache(edge.trusts_the_origin()).await?;
+    if announcement.bytes.0 != len {
+        return Err(AttemptError::refused("the origin's cache is not of its catalog's size"));
+    }
+    edge.troubles.set(Concern::Cache, None);
+    let assembly = Assembly::resume(&announcement, file.try_clone().map_err(cannot_store)?, had);
+    let earlier = &mut Some(Arc::new(assembly));
+    Collector::begin(edge, placement, TransferKind::Cache, announcement, earlier)?.run().await
 }

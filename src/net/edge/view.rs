@@ -17,35 +17,38 @@ pub struct View {
     dates: OnceLock<Vec<Option<u64>>>,
 }
 
-/// Files that one request brings together: those of one slot, or one that has several.
+/// The slots that one request brings: one with all its files, or those of one long file.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Group {
+pub struct SlotRun {
     first_slot: u32,
     slots: usize,
 }
 
-impl Group {
+impl SlotRun {
     pub fn of(file: &CatalogFile) -> Self {
         Self { first_slot: file.places().next().map_or(0, |place| place.0), slots: file.slots() }
     }
 
     /// That of the files which share a long file's last slot, and so come with it.
     pub fn behind(file: &CatalogFile) -> Option<Self> {
-        let last = file.places().next_back().filter(|_| file.slots() > 1);
-        last.map(|(first_slot, _)| Self { first_slot, slots: 1 })
+        let (last_slot, _) = file.places().next_back()?;
+        (file.slots() > 1).then_some(Self { first_slot: last_slot, slots: 1 })
     }
 }
 
-/// Where a file starts among the bytes of its group.
+/// Where a file starts among the bytes of its run.
 pub fn offset_of(file: &CatalogFile) -> u64 {
     file.places().next().map_or(0, |place| place.1)
 }
 
 impl View {
     pub fn new(catalog: Catalog) -> Self {
-        let slot = |(index, file): (usize, &CatalogFile)| (Group::of(file).first_slot, index);
-        let files = catalog.files().iter().enumerate();
-        let mut by_slot: Vec<_> = files.filter(|(_, file)| file.slots() == 1).map(slot).collect();
+        let mut by_slot = Vec::new();
+        for (index, file) in catalog.files().iter().enumerate() {
+            if file.slots() == 1 {
+                by_slot.push((SlotRun::of(file).first_slot, index));
+            }
+        }
         by_slot.sort_unstable();
         Self { catalog, by_slot, dates: OnceLock::new() }
     }
@@ -59,10 +62,10 @@ impl View {
         &self.catalog.files()[index]
     }
 
-    /// The files of a group that has one slot.
-    pub fn files_of(&self, group: Group) -> impl Iterator<Item = &CatalogFile> {
-        let rest = &self.by_slot[self.by_slot.partition_point(|it| it.0 < group.first_slot)..];
-        rest.iter().take_while(move |it| it.0 == group.first_slot).map(|it| self.file(it.1))
+    /// The files of a run that has one slot.
+    pub fn files_of(&self, run: SlotRun) -> impl Iterator<Item = &CatalogFile> {
+        let rest = &self.by_slot[self.by_slot.partition_point(|it| it.0 < run.first_slot)..];
+        rest.iter().take_while(move |it| it.0 == run.first_slot).map(|it| self.file(it.1))
     }
 
     pub fn modified(&self, index: usize) -> Option<SystemTime> {
@@ -81,8 +84,10 @@ impl View {
                 earlier?.dates.get()?[earlier?.find(file.name().as_bytes())?]
             };
             let mut dates: Vec<_> = self.catalog.files().iter().map(known).collect();
-            for &(index, seconds) in sent.iter().filter(|it| it.0 < self.catalog.files().len()) {
-                dates[index] = Some(seconds.min(LATEST_DATE));
+            for &(index, seconds) in sent {
+                if let Some(date) = dates.get_mut(index) {
+                    *date = Some(seconds.min(LATEST_DATE));
+                }
             }
             dates
         });

@@ -1,112 +1,107 @@
-//! Calls to one server over TLS, over connections that are used again.
+//! Calls to one server over TLS, by hyper-util's client, with a bound on every wait.
 
+use std::error::Error;
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, ToSocketAddrs};
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::body::{Body, Bytes, HttpBody};
-use axum::http::header::HOST;
-use axum::http::{HeaderMap, StatusCode, request};
+use axum::http::{HeaderMap, Method, StatusCode, Uri, request};
 use hyper::body::Incoming;
-use hyper::client::conn::http1::{SendRequest, handshake};
-use hyper_util::rt::TokioIo;
-use rustls::pki_types::ServerName;
-use socket2::{SockRef, TcpKeepalive};
+use hyper_rustls::{FixedServerNameResolver, HttpsConnectorBuilder, MaybeHttpsStream};
+use hyper_util::client::legacy::connect::dns::Name;
+use hyper_util::client::legacy::{self, connect::HttpConnector};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use rustls::ClientConfig;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
+use tower::timeout::TimeoutLayer;
+use tower::util::BoxCloneSyncService;
+use tower::{BoxError, Layer, service_fn};
 
 use super::STALL;
-use crate::net::runtime::blocking;
-use crate::net::system::locked;
+use crate::net::threads::blocking;
 
+/// For the name's look-up, the connection and the handshake together.
 const CONNECT: Duration = Duration::from_secs(10);
 /// Well within the time for which a server keeps an idle connection.
 const IDLE: Duration = Duration::from_secs(15);
 /// How soon a long wait notices a host that has vanished.
 const KEEPALIVE: Duration = Duration::from_secs(10);
 
-type IdleConnections = Arc<Mutex<Vec<(SendRequest<Body>, Instant)>>>;
+type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream>>, BoxError>;
 
 pub struct Client {
     /// A host and a port.
     address: String,
-    tls: TlsConnector,
-    idle: IdleConnections,
+    pool: legacy::Client<Connector, Body>,
 }
 
 impl Client {
-    pub fn new(address: String, tls: TlsConnector) -> Self {
-        Self { address, tls, idle: IdleConnections::default() }
+    pub fn new(address: String, tls: ClientConfig) -> Self {
+        // The usual resolver would panic if it were refused a thread.
+        let look_up = |name: Name| blocking(move || (name.as_str(), 0).to_socket_addrs());
+        let mut tcp = HttpConnector::new_with_resolver(service_fn(look_up));
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_keepalive(Some(KEEPALIVE));
+        tcp.set_keepalive_interval(Some(KEEPALIVE));
+        // The certificate is pinned, so the server's name is neither sent nor checked.
+        let any_name = FixedServerNameResolver::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED).into());
+        let https = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_only()
+            .with_server_name_resolver(any_name)
+            .enable_http1()
+            .wrap_connector(tcp);
+        let pool = legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE)
+            .build(Connector::new(TimeoutLayer::new(CONNECT).layer(https)));
+        Self { address, pool }
+    }
+
+    pub fn head(&self, method: Method, path: &str) -> request::Builder {
+        request::Builder::new().method(method).uri(format!("https://{}{path}", self.address))
     }
 
     /// `patience` is for the response's head.
     pub async fn call(
         &self,
-        request: request::Builder,
+        head: request::Builder,
         body: Bytes,
         patience: Duration,
     ) -> io::Result<Reply> {
-        let request = request.header(HOST, &self.address).body(Body::from(body));
-        let request = request.map_err(io::Error::other)?;
-        let mut connection = timeout(CONNECT, self.connection()).await??;
-        let response = timeout(patience, connection.send_request(request)).await?;
-        let (head, body) = response.map_err(io::Error::other)?.into_parts();
-        let lease = Some((connection, Arc::clone(&self.idle)));
-        Ok(Reply { status: head.status, headers: head.headers, body, unread: Bytes::new(), lease })
-    }
-
-    async fn connection(&self) -> io::Result<SendRequest<Body>> {
-        loop {
-            let Some((mut connection, since)) = locked(&self.idle).pop() else { break };
-            if since.elapsed() < IDLE && connection.ready().await.is_ok() {
-                return Ok(connection);
-            }
-        }
-        let stream = TcpStream::connect(&self.look_up().await?[..]).await?;
-        stream.set_nodelay(true)?;
-        let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE);
-        SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
-        let name = ServerName::from(stream.peer_addr()?.ip());
-        let stream = TokioIo::new(self.tls.connect(name, stream).await?);
-        let (sender, connection) = handshake(stream).await.map_err(io::Error::other)?;
-        tokio::spawn(connection);
-        Ok(sender)
-    }
-
-    /// Tokio would do this on its own blocking pool.
-    async fn look_up(&self) -> io::Result<Vec<SocketAddr>> {
-        if let Ok(address) = self.address.parse() {
-            return Ok(vec![address]);
-        }
-        let name = self.address.clone();
-        blocking(move || name.to_socket_addrs().map(Iterator::collect)).await
+        let request = head.body(Body::from(body)).map_err(io::Error::other)?;
+        let response = timeout(patience, self.pool.request(request)).await?;
+        let (head, body) = response.map_err(|error| root_cause(&error))?.into_parts();
+        Ok(Reply { status: head.status, headers: head.headers, body, unread: Bytes::new() })
     }
 }
 
-/// A response whose body is still to come.
+/// The client's own words only say which step failed.
+fn root_cause(mut error: &dyn Error) -> io::Error {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    io::Error::other(error.to_string())
+}
+
+/// A response whose body is still to come. Nothing here is sized by the length that it states.
 pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     body: Incoming,
     unread: Bytes,
-    /// The connection, which is used again after the body's end.
-    lease: Option<(SendRequest<Body>, IdleConnections)>,
 }
 
 impl Reply {
     /// Up to `most` bytes, or none at the end.
-    pub async fn next(&mut self, most: usize) -> io::Result<Bytes> {
+    async fn next(&mut self, most: usize) -> io::Result<Bytes> {
         while self.unread.is_empty() {
             let frame = std::future::poll_fn(|cx| Pin::new(&mut self.body).poll_frame(cx));
-            let Some(frame) = timeout(STALL, frame).await? else {
-                if let Some((connection, idle)) = self.lease.take() {
-                    locked(&idle).push((connection, Instant::now()));
-                }
-                break;
-            };
+            let Some(frame) = timeout(STALL, frame).await? else { break };
             self.unread = frame.map_err(io::Error::other)?.into_data().unwrap_or_default();
         }
         Ok(self.unread.split_to(most.min(self.unread.len())))
@@ -116,10 +111,11 @@ impl Reply {
     pub async fn take(&mut self, len: usize) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
         while bytes.len() < len {
-            match self.next(len - bytes.len()).await? {
-                chunk if chunk.is_empty() => break,
-                chunk => bytes.extend_from_slice(&chunk),
+            let chunk = self.next(len - bytes.len()).await?;
+            if chunk.is_empty() {
+                break;
             }
+            bytes.extend_from_slice(&chunk);
         }
         Ok(bytes)
     }
@@ -128,8 +124,10 @@ impl Reply {
     pub async fn exactly(&mut self, mut len: usize) -> io::Result<Vec<Bytes>> {
         let mut chunks = Vec::new();
         while len > 0 {
-            let chunk = Some(self.next(len).await?).filter(|chunk| !chunk.is_empty());
-            let chunk = chunk.ok_or(io::ErrorKind::UnexpectedEof)?;
+            let chunk = self.next(len).await?;
+            if chunk.is_empty() {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
             len -= chunk.len();
             chunks.push(chunk);
         }
@@ -140,19 +138,8 @@ impl Reply {
     pub async fn finish(mut self, most: usize) -> io::Result<Vec<u8>> {
         let bytes = self.take(most + 1).await?;
         if bytes.len() > most {
-            return Err(Self::too_long());
+            return Err(io::Error::other("the response is too long"));
         }
         Ok(bytes)
-    }
-
-    /// Has the connection closed after this body, so that the buffers which held it are freed.
-    pub fn close_afterwards(&mut self) {
-        if let Some((_, idle)) = &mut self.lease {
-            *idle = IdleConnections::default();
-        }
-    }
-
-    pub fn too_long() -> io::Error {
-        io::Error::other("the response is too long")
     }
 }

@@ -2,7 +2,7 @@
 
 pub mod client;
 pub mod conditions;
-pub mod download;
+
 pub mod mapped;
 pub mod range;
 pub mod response;

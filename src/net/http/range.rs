@@ -25,8 +25,10 @@ impl Selection {
     }
 
     fn parse(header: &str, size: u64) -> Option<Self> {
-        let (_, range) =
-            header.split_once('=').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
+        let (unit, range) = header.split_once('=')?;
+        if !unit.eq_ignore_ascii_case("bytes") {
+            return None;
+        }
         let number = |digits: &str| {
             let sound = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
             sound.then(|| digits.parse().unwrap_or(u64::MAX))

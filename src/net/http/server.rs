@@ -6,6 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_LENGTH;
+use axum::response::Response;
+use futures_util::TryFutureExt;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
@@ -22,7 +26,7 @@ use super::STALL;
 use super::socket::{Peer, Socket};
 use crate::net::error::{Error, Result};
 use crate::net::retry::{AttemptError, Backoff};
-use crate::net::runtime::EventLoops;
+use crate::net::threads;
 
 const CONNECTIONS: u32 = 4096;
 const HANDSHAKE: Duration = Duration::from_secs(10);
@@ -61,16 +65,16 @@ impl Server {
         let listener =
             TcpListener::from_std(listener).map_err(|cause| Error::Listen { address, cause })?;
         let permits = Arc::new(Semaphore::new(CONNECTIONS as usize));
-        let mut loops = EventLoops::new();
+        let runtime = threads::serving();
         let accepting = async {
             while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
                 let stream = accept(&listener).await;
                 let tls = tls.as_ref().map(|tls| tls.borrow().clone());
                 let serving = serve(stream, routes.clone(), tls, stop.clone());
-                loops.spawn(Box::pin(async move {
+                runtime.spawn(async move {
                     serving.await;
                     drop(permit);
-                }));
+                });
             }
         };
         stop.run_until_cancelled(accepting).await;
@@ -80,7 +84,7 @@ impl Server {
     }
 }
 
-/// The connection belongs to no event loop yet.
+/// The connection belongs to no runtime yet.
 async fn accept(listener: &TcpListener) -> net::TcpStream {
     let mut backoff = Backoff::default();
     loop {
@@ -127,7 +131,7 @@ async fn serve_http(
     let routes = TowerToHyperService::new(routes);
     let service = service_fn(move |mut request: hyper::Request<Incoming>| {
         request.extensions_mut().insert(peer.clone());
-        routes.call(request)
+        routes.call(request).map_ok(without_false_length)
     });
     let mut connection = pin!(
         http1::Builder::new()
@@ -141,4 +145,13 @@ async fn serve_http(
         connection.as_mut().graceful_shutdown();
         let _ = connection.await;
     }
+}
+
+/// The router gives every empty body a length of 0, which is false for these statuses. hyper leaves
+/// it out again for `GET`, but not for `HEAD`.
+fn without_false_length(mut response: Response) -> Response {
+    if matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+        response.headers_mut().remove(CONTENT_LENGTH);
+    }
+    response
 }

@@ -19,8 +19,12 @@ mod transmitter;
 
 pub use code::Encoder;
 pub use config::Multicast;
+#[cfg(any(test, feature = "fuzzing"))]
+pub use needs::Quality;
 pub use needs::{Needs, Next};
 pub use packet::burst;
 pub use receiver::{Receiver, Reception};
 pub use schedule::Schedule;
+#[cfg(any(test, feature = "fuzzing"))]
+pub use tag::add as add_tag;
 pub use transmitter::Transmitter;

@@ -21,10 +21,27 @@ pub struct Quality {
     strikes: AtomicU32,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Need {
     sent: u32,
     received: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    sent: u64,
+    heard: u64,
+}
+
+impl Tally {
+    fn add(&mut self, more: Self) {
+        self.sent += more.sent;
+        self.heard += more.heard;
+    }
+
+    fn is_mostly_lost(self) -> bool {
+        2 * self.heard < self.sent
+    }
 }
 
 pub struct Needs<'a> {
@@ -37,8 +54,8 @@ pub struct Needs<'a> {
     unasked: BTreeSet<usize>,
     /// The symbols that were sent and heard since the last report, and in all the bursts that the
     /// edge was there for.
-    latest: (u64, u64),
-    overall: (u64, u64),
+    latest: Tally,
+    overall: Tally,
 }
 
 pub struct Next {
@@ -65,22 +82,26 @@ impl<'a> Needs<'a> {
     /// Takes the origin's answer, and returns the last burst of each fragment in it.
     pub fn hear(&mut self, bursts: &[Burst]) -> impl Iterator<Item = Burst> + use<> {
         self.seen += bursts.len();
-        let real = bursts.iter().filter(|burst| burst.fragment < self.length.fragments());
-        real.map(|&burst| (burst.fragment, burst)).collect::<BTreeMap<_, _>>().into_values()
+        let mut last = BTreeMap::new();
+        for &burst in bursts {
+            if burst.fragment < self.length.fragments() {
+                last.insert(burst.fragment, burst);
+            }
+        }
+        last.into_values()
     }
 
     /// After a burst, the edge has `received` symbols of its fragment, which may be `enough`.
     pub fn note(&mut self, burst: &Burst, received: u32, is_enough: bool) {
-        let before = self.short.remove(&burst.fragment);
-        let (sent, had) = before.map_or((0, 0), |need| (need.sent, need.received));
-        let sent = burst.sent.saturating_sub(sent);
-        let heard = received.saturating_sub(had).min(sent);
+        let before = self.short.remove(&burst.fragment).unwrap_or_default();
+        let sent = burst.sent.saturating_sub(before.sent);
+        let heard = received.saturating_sub(before.received).min(sent);
         // Symbols beyond what a fragment needs are not counted, so they are not lost either.
-        let sent = u64::from(if is_enough { heard } else { sent });
-        let heard = u64::from(heard);
-        self.latest = (self.latest.0 + sent, self.latest.1 + heard);
-        if 2 * heard >= sent {
-            self.overall = (self.overall.0 + sent, self.overall.1 + heard);
+        let sent = if is_enough { heard } else { sent };
+        let tally = Tally { sent: sent.into(), heard: heard.into() };
+        self.latest.add(tally);
+        if !tally.is_mostly_lost() {
+            self.overall.add(tally);
         }
         self.unasked.remove(&burst.fragment);
         if !is_enough {
@@ -91,7 +112,7 @@ impl<'a> Needs<'a> {
 
     pub fn next(&mut self) -> Next {
         let strikes = self.judge_the_latest();
-        let (sent, heard) = self.overall;
+        let Tally { sent, heard } = self.overall;
         let loss = (100 * (sent - heard)).div_ceil(sent.max(1)) as u8;
         let mut next = Next {
             pause: Duration::ZERO,
@@ -121,12 +142,12 @@ impl<'a> Needs<'a> {
 
     /// Returns the strikes.
     fn judge_the_latest(&mut self) -> u32 {
-        let (sent, heard) = std::mem::take(&mut self.latest);
+        let latest = std::mem::take(&mut self.latest);
         let strikes = &self.quality.strikes;
-        if 2 * heard < sent {
+        if latest.is_mostly_lost() {
             strikes
                 .store((strikes.load(Ordering::Relaxed) + 1).min(MOST_STRIKES), Ordering::Relaxed);
-        } else if sent > 0 {
+        } else if latest.sent > 0 {
             strikes.store(0, Ordering::Relaxed);
         }
         strikes.load(Ordering::Relaxed)

@@ -59,7 +59,8 @@ fn table(session: &Session, fragment: usize, len: usize) -> Vec<u8> {
 /// The packets for these symbols of a fragment. Its table comes before symbol 0.
 pub fn burst(
     session: &Session,
-    (fragment, encoder): (usize, &Encoder),
+    fragment: usize,
+    encoder: &Encoder,
     symbols: Range<u32>,
     repeats_table: bool,
 ) -> Vec<Vec<u8>> {
@@ -72,7 +73,9 @@ pub fn burst(
             seal(session, RAPTOR_Q, fragment as u32 + 1, &[], [&number.to_be_bytes(), symbol])
         };
         packets.push(encoder.with_symbol(number, packet));
-        packets.extend((copies > 0 && (number + 1) % TABLE_INTERVAL == 0).then(|| table.clone()));
+        if copies > 0 && (number + 1) % TABLE_INTERVAL == 0 {
+            packets.push(table.clone());
+        }
     }
     packets.extend(vec![table; copies]);
     packets
@@ -89,5 +92,8 @@ pub fn symbol(packet: &[u8]) -> Option<(usize, u32, &[u8])> {
     let (number, symbol) = body.split_first_chunk()?;
     let object = u32::from_be_bytes(*header.get(12..)?.first_chunk()?);
     let sound = header[..2] == FLAGS && header[3] == RAPTOR_Q && symbol.len() == SYMBOL_BYTES;
-    Some((object.checked_sub(1)? as usize, u32::from_be_bytes(*number), symbol)).filter(|_| sound)
+    if !sound {
+        return None;
+    }
+    Some((object.checked_sub(1)? as usize, u32::from_be_bytes(*number), symbol))
 }

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
+use prometheus_client::metrics::counter::Counter;
 use socket2::{Domain, Socket, Type};
 
 use super::code::{self, Symbols, most_symbols, source_symbols};
@@ -13,7 +14,7 @@ use super::config::{Multicast, index_of};
 use super::needs::Quality;
 use super::{packet, tag};
 use crate::net::error::{Error, Result};
-use crate::net::metrics::Counter;
+
 use crate::net::protocol::{Burst, Length, Session};
 use crate::net::system::locked;
 
@@ -56,16 +57,15 @@ impl Receiver {
             emptied: Default::default(),
             ignored: Default::default(),
         });
-        let thread = thread::Builder::new();
         let weak = Arc::downgrade(&shared);
-        let thread = thread.name("veilcast-listen".to_owned());
+        let thread = thread::Builder::new().name("veilcast-listen".to_owned());
         thread.spawn(move || route_packets(&weak)).map_err(|cause| Error::Threads { cause })?;
         Ok(Self { group, quality: Quality::default(), shared })
     }
 
     /// Packets that were malformed, forged, or of a transfer for other edges.
-    pub fn ignored(&self) -> u64 {
-        self.shared.ignored.get()
+    pub fn ignored(&self) -> Counter {
+        self.shared.ignored.clone()
     }
 
     /// From now on, the session's symbols are kept.
@@ -125,14 +125,14 @@ fn route_packets(shared: &Weak<Shared>) {
             let _ = shared.socket.set_nonblocking(flowing);
         }
         let Ok(len) = received else {
-            shared.emptied.add(1);
+            shared.emptied.inc();
             thread::sleep(GATHER);
             continue;
         };
         let receptions = locked(&shared.receptions);
         // Newest first: after a retry, an old subscription to the same session may linger.
         if !receptions.iter().rev().filter_map(Weak::upgrade).any(|it| it.offer(&buffer[..len])) {
-            shared.ignored.add(1);
+            shared.ignored.inc();
         }
     }
 }
@@ -160,10 +160,10 @@ impl Reception {
     }
 
     /// Says whether the packet is the session's.
-    pub(super) fn offer(&self, packet: &[u8]) -> bool {
+    pub fn offer(&self, packet: &[u8]) -> bool {
         let is_ours = packet::session_id(packet) == Some(self.session.tsi)
             && tag::is_authentic(packet, &self.session.key);
-        if let Some((fragment, number, symbol)) = packet::symbol(packet).filter(|_| is_ours) {
+        if is_ours && let Some((fragment, number, symbol)) = packet::symbol(packet) {
             let len = self.length.fragment_len(fragment);
             let held = &mut *locked(&self.held);
             let is_first = held.open.first_key_value().is_some_and(|(&first, _)| fragment == first);

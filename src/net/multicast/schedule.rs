@@ -61,9 +61,10 @@ impl Schedule {
     /// A fragment and symbols of it, when the transfer's first `made` bytes exist.
     pub fn next(&mut self, made: u64) -> Option<(usize, Range<u32>)> {
         loop {
-            let has_passed = self.has_passed();
-            let repair = self.repairs.pop_first();
-            let repair = repair.or_else(|| has_passed.then(|| self.repeats.pop_first()).flatten());
+            let mut repair = self.repairs.pop_first();
+            if repair.is_none() && self.has_passed() {
+                repair = self.repeats.pop_first();
+            }
             let Some((fragment, wanted)) = repair else { break };
             let given = &mut self.given[fragment];
             if *given < wanted {

@@ -8,7 +8,7 @@ use flute::receiver::MultiReceiver;
 use flute::receiver::writer::ObjectWriterBufferBuilder;
 
 use super::code::source_symbols;
-use super::needs::Quality;
+
 use super::*;
 use crate::net::protocol::{Burst, Bytes32, FRAGMENT_BYTES, Lack, Length, Report, Session};
 use crate::testing::Random;
@@ -20,7 +20,7 @@ fn session() -> Session {
 /// With 7% of repairs, and the table repeated.
 fn packets(fragment: usize, bytes: &[u8]) -> Vec<Vec<u8>> {
     let symbols = 0..source_symbols(bytes.len()) * 107 / 100 + 5;
-    burst(&session(), (fragment, &Encoder::new(bytes.to_vec())), symbols, true)
+    burst(&session(), fragment, &Encoder::new(bytes.to_vec()), symbols, true)
 }
 
 /// For a transfer whose last fragment is this one.

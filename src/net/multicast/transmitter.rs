@@ -6,12 +6,13 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 use std::{io, thread, vec};
 
+use prometheus_client::metrics::counter::Counter;
 use socket2::SockRef;
 use tokio::sync::oneshot;
 
 use super::config::{Multicast, index_of};
 use crate::net::error::{Error, Result};
-use crate::net::metrics::Counter;
+
 use crate::net::protocol::{Bytes32, Session};
 use crate::net::retry::Reminder;
 use crate::net::system::random;
@@ -83,7 +84,8 @@ fn open_socket(config: &Multicast) -> io::Result<UdpSocket> {
         IpAddr::V4(own) => {
             let socket = UdpSocket::bind((own, 0))?;
             SockRef::from(&socket).set_multicast_if_v4(&own)?;
-            socket.set_multicast_ttl_v4(config.ttl.into()).map(|()| socket)?
+            socket.set_multicast_ttl_v4(config.ttl.into())?;
+            socket
         }
         IpAddr::V6(own) => {
             let index = index_of(own)?;
@@ -109,23 +111,28 @@ struct Wire {
 
 impl Wire {
     fn run(mut self, waiting: &mpsc::Receiver<Job>) {
-        let mut queues = <[VecDeque<Job>; 2]>::default();
+        let mut urgent = VecDeque::new();
+        let mut other = VecDeque::new();
         let mut turn = 0;
         loop {
-            let is_idle = queues.iter().all(VecDeque::is_empty);
-            match if is_idle { waiting.recv().ok() } else { waiting.try_recv().ok() } {
-                Some(job) => queues[usize::from(job.is_urgent)].push_back(job),
+            let is_idle = urgent.is_empty() && other.is_empty();
+            let new = if is_idle { waiting.recv().ok() } else { waiting.try_recv().ok() };
+            match new {
+                Some(job) if job.is_urgent => urgent.push_back(job),
+                Some(job) => other.push_back(job),
                 None if is_idle => return,
                 None => {}
             }
             turn = (turn + 1) % TRICKLE;
-            let [other, urgent] = &mut queues;
             let takes_other = urgent.is_empty() || (turn == 0 && !other.is_empty());
-            let queue = if takes_other { other } else { urgent };
+            let queue = if takes_other { &mut other } else { &mut urgent };
             let job = queue.front_mut().expect("there is a job");
-            match job.packets.next().filter(|_| !job.done.is_closed()) {
-                Some(packet) => job.sent.add(self.send(&packet)),
-                None => _ = queue.pop_front().map(|job| job.done.send(())),
+            if !job.done.is_closed()
+                && let Some(packet) = job.packets.next()
+            {
+                job.sent.inc_by(self.send(&packet));
+            } else if let Some(job) = queue.pop_front() {
+                let _ = job.done.send(());
             }
         }
     }
@@ -145,7 +152,7 @@ impl Wire {
             }
             return 0;
         }
-        self.bytes.add(framed as u64);
+        self.bytes.inc_by(framed as u64);
         packet.len() as u64
     }
 }

@@ -1,13 +1,13 @@
 //! The settings of an origin.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::net::credentials::OriginCredentials;
 use crate::net::error::{Error, Result};
 use crate::net::multicast::Multicast;
-use crate::running::Cancel;
+use crate::running::{Cancel, Guard};
 use crate::{Engine, Site};
 
 /// A far later deadline would overflow the clock.
@@ -57,6 +57,20 @@ impl OriginConfig {
             resident_bytes: 0,
             cancel: Cancel::new(),
         }
+    }
+
+    /// Fails if the file that the credentials came from is one of the library's. Placing leaves
+    /// credentials out of a library, but a site can be older than that rule.
+    pub fn check_credentials_file(&self, path: impl AsRef<Path>) -> Result<()> {
+        if Guard::new().site(&self.site).check(&path).is_ok() {
+            return Ok(());
+        }
+        let reason = "is one of the library's files, so every edge would serve it; enroll anew \
+                      outside the library, and place again";
+        Err(Error::MisplacedCredentials {
+            path: path.as_ref().to_owned(),
+            reason: reason.to_owned(),
+        })
     }
 
     pub(super) fn check(&self) -> Result<()> {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 use tokio_rustls::TlsAcceptor;
@@ -19,7 +20,7 @@ use super::store::TransferStore;
 use crate::Engine;
 use crate::net::credentials::OriginCredentials;
 use crate::net::error::Result;
-use crate::net::metrics::{Counter, Transfers};
+use crate::net::metrics::Transfers;
 use crate::net::multicast::Transmitter;
 use crate::net::retry::Reminder;
 use crate::net::system::{locked, nameless_file, random};
@@ -60,9 +61,8 @@ pub struct Counts {
     pub broadcast_bytes: Counter,
     pub repair_bytes: Counter,
     pub fallback_bytes: Counter,
-    pub cache_bytes: Counter,
+
     pub keys: Counter,
-    pub key_bytes: Counter,
 }
 
 impl Context {
@@ -121,8 +121,16 @@ impl Context {
 
     /// The edges that may call.
     pub fn enrolled(&self) -> Vec<u32> {
-        let users = self.edition().site.catalog().layout().users();
-        self.credentials().users().take_while(|&user| user <= users).collect()
+        self.credentials().users_up_to(self.users()).collect()
+    }
+
+    /// How many [`enrolled`](Self::enrolled) has.
+    pub fn enrolled_count(&self) -> usize {
+        self.credentials().count_up_to(self.users())
+    }
+
+    fn users(&self) -> u32 {
+        self.edition().site.catalog().layout().users()
     }
 
     pub fn tell_the_edges(&self) {

@@ -7,17 +7,16 @@ use std::time::Duration;
 use futures_util::future::{Either, select};
 use tokio::time::{Instant, timeout_at};
 
-use super::airing;
 use super::context::Context;
 use super::edition::Edition;
 use super::failure::{self, Fault};
-use super::health::Job;
-use super::queue::Order;
+use super::queue::{Due, Order};
+use super::sending;
 use super::transfer::{Content, Transfer};
 use crate::Request;
-use crate::net::protocol::{Bytes32, Cargo};
-use crate::net::runtime::{blocking, computing, warn_of_fallback};
+use crate::net::protocol::{Bytes32, TransferKind};
 use crate::net::system::{locked, nameless_file};
+use crate::net::threads::{blocking, computing, warn_of_fallback};
 
 /// It also bounds how late the dispatcher notices that an edge has gone.
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
@@ -30,22 +29,30 @@ pub async fn run(origin: &Arc<Context>) {
         if now >= tidied + HOUSEKEEPING {
             tidied = now;
             origin.store.expire();
-            edition.caches.expire();
+
             if origin.health.forget_the_old() {
                 origin.tell_the_edges();
             }
         }
-        let enrolled = origin.enrolled().len();
+        let enrolled = origin.enrolled_count();
         let due = locked(&edition.queue).due(|edges, oldest| {
-            let alone = origin.presence.alone_from(edges, enrolled).map(|alone| alone.max(oldest));
-            alone.into_iter().fold(oldest + origin.deadline, Instant::min)
+            let deadline = oldest + origin.deadline;
+            match origin.presence.alone_from(edges, enrolled) {
+                Some(alone) => alone.clamp(oldest, deadline),
+                None => deadline,
+            }
         });
-        if let Some((_, tier)) = due.filter(|&(due, _)| due <= now) {
+        if let Some(Due { at, tier }) = due
+            && at <= now
+        {
             let orders = locked(&edition.queue).take_batch(tier, origin.transmitter.is_some());
             tokio::spawn(deliver(Arc::clone(origin), edition, tier, orders));
             continue;
         }
-        let latest = due.into_iter().fold(tidied + HOUSEKEEPING, |latest, due| latest.min(due.0));
+        let mut latest = tidied + HOUSEKEEPING;
+        if let Some(due) = due {
+            latest = latest.min(due.at);
+        }
         drop(edition);
         let _ = timeout_at(latest, origin.queue_changed.notified()).await;
     }
@@ -56,7 +63,7 @@ async fn deliver(origin: Arc<Context>, edition: Arc<Edition>, tier: usize, order
     let made = match made {
         Ok(transfer) => Some(transfer),
         Err(fault) => {
-            let refusal = failure::refuse(&origin, &edition, Job::Broadcast, fault).await;
+            let refusal = failure::refuse(&origin, &edition, TransferKind::Broadcast, fault).await;
             locked(&edition.queue).answer(tier, &Err(refusal));
             None
         }
@@ -64,9 +71,9 @@ async fn deliver(origin: Arc<Context>, edition: Arc<Edition>, tier: usize, order
     locked(&edition.queue).note_made(tier);
     origin.queue_changed.notify_one();
     if let Some(transfer) = made {
-        transfer.wait_until_aired().await;
+        transfer.wait_until_sent().await;
     }
-    locked(&edition.queue).note_aired(tier);
+    locked(&edition.queue).note_sent(tier);
     origin.queue_changed.notify_one();
 }
 
@@ -91,10 +98,11 @@ async fn make(
         hashes.sort_unstable_by_key(|hash| hash.0);
         // The same requests give the same broadcast, even from an origin that was restarted.
         let contents = Bytes32::hash_of(&hashes.iter().flat_map(|it| it.0).collect::<Vec<_>>());
+        let bytes = catalog.broadcast_bytes(&requests)?;
         let announcement =
-            airing::announcement(&shared, catalog.broadcast_bytes(&requests)?, contents)?;
-        let file = Content::File(nameless_file(&shared.spool)?);
-        let mut transfer = Transfer::new(Cargo::Broadcast, announcement, file, &users);
+            sending::announcement(&shared, TransferKind::Broadcast, bytes, contents)?;
+        let file = Content::File(nameless_file(&shared.spool)?.into());
+        let mut transfer = Transfer::new(TransferKind::Broadcast, announcement, file, &users);
         transfer.requests = hashes;
         transfer.has_old_edge = has_old_edge;
         Ok((Arc::new(transfer), requests))
@@ -113,21 +121,25 @@ async fn make(
         Either::Right(_) => None,
     };
     tracing::info!(edges, bytes, "made a broadcast");
-    origin.counts.broadcast_bytes.add(bytes);
+    origin.counts.broadcast_bytes.inc_by(bytes);
     {
         // Under the queue's lock, so that a repeated order finds itself in one place or the other.
         let mut queue = locked(&edition.queue);
-        airing::launch(origin, edition, &transfer);
+        sending::launch(origin, edition, &transfer);
         queue.answer(tier, &Ok(Arc::clone(&transfer)));
     }
-    match if let Some(ended) = ended { ended } else { making.await } {
+    let ended = match ended {
+        Some(ended) => ended,
+        None => making.await,
+    };
+    match ended {
         Ok(delivered) => {
             warn_of_fallback(&delivered.work);
-            failure::succeed(origin, edition, Job::Broadcast);
+            failure::succeed(origin, edition, TransferKind::Broadcast);
         }
         // Each read was checked, so a library that changed only afterwards has spoiled nothing.
         Err(_) if transfer.is_made() => {}
-        Err(error) => airing::abort(origin, edition, &transfer, error).await,
+        Err(error) => sending::abort(origin, edition, &transfer, error).await,
     }
     Ok(transfer)
 }

@@ -7,7 +7,7 @@ use axum::body::Bytes;
 use tokio::time::Instant;
 
 use super::queue::Queue;
-use super::spooled::SpooledCaches;
+
 use crate::net::protocol::{ORDER_SLOTS, Signature, most_slots};
 use crate::net::publisher::stored_signature;
 use crate::net::system::locked;
@@ -30,7 +30,7 @@ pub struct Edition {
     pub queue: Mutex<Queue>,
     /// Held while a feed or an update is put on offer, so that edges that ask together share one.
     pub offering: tokio::sync::Mutex<()>,
-    pub caches: SpooledCaches,
+
     /// Since when the library has been found to differ from this edition.
     pub differs_since: Mutex<Option<Instant>>,
     dates: Vec<Date>,
@@ -64,7 +64,7 @@ impl Edition {
             signature: Mutex::new(stored_signature(&site, &id).ok().flatten()),
             queue: Mutex::new(Queue::new(catalog)),
             offering: Default::default(),
-            caches: SpooledCaches::default(),
+
             differs_since: Mutex::default(),
             dates: dates(&site, before),
             resident: Mutex::default(),
@@ -75,7 +75,7 @@ impl Edition {
 
     /// Keeps this much of the library on the graphics card, in place of what was there.
     pub fn retain(&self, engine: &Engine, bytes: u64) -> Result<()> {
-        let resident = (bytes > 0).then(|| engine.retain(&self.site, bytes)).transpose()?;
+        let resident = if bytes > 0 { Some(engine.retain(&self.site, bytes)?) } else { None };
         *locked(&self.resident) = resident;
         Ok(())
     }
@@ -89,8 +89,13 @@ impl Edition {
         if known >= Some(self.site.catalog().edition()) {
             return Vec::new();
         }
-        let lacking = self.dates.iter().enumerate().filter(|(_, date)| Some(date.since) > known);
-        lacking.map(|(file, date)| (file, date.seconds)).collect()
+        let mut lacking = Vec::new();
+        for (file, date) in self.dates.iter().enumerate() {
+            if Some(date.since) > known {
+                lacking.push((file, date.seconds));
+            }
+        }
+        lacking
     }
 }
 
@@ -102,9 +107,10 @@ fn dates(site: &Site, before: Option<&Edition>) -> Vec<Date> {
     let since = catalog.edition();
     let is_later = before.is_some_and(|it| catalog.edition_of(it.site.catalog().id()).is_some());
     let earlier = |file: &CatalogFile| {
-        let (files, dates) = before.map(|it| (it.site.catalog().files(), &it.dates))?;
+        let before = before?;
+        let files = before.site.catalog().files();
         let place = files.binary_search_by(|old| old.name().cmp(file.name())).ok()?;
-        Some((files[place].blake3() == file.blake3(), dates[place]))
+        Some((files[place].blake3() == file.blake3(), before.dates[place]))
     };
     let date = |(file, modified): (&CatalogFile, Option<SystemTime>)| {
         let written = modified.unwrap_or(now).duration_since(SystemTime::UNIX_EPOCH);

@@ -7,9 +7,9 @@ use tokio::time::{Instant, sleep};
 
 use super::context::Context;
 use super::edition::Edition;
-use super::health::Job;
 use crate::Error;
 use crate::net::http::response::Refusal;
+use crate::net::protocol::TransferKind;
 use crate::net::retry::AttemptError;
 use crate::net::system::locked;
 
@@ -54,22 +54,34 @@ pub fn outdated() -> Refusal {
     Refusal::new(StatusCode::CONFLICT, "the origin serves another placement")
 }
 
-pub fn succeed(origin: &Context, edition: &Edition, job: Job) {
+pub fn succeed(origin: &Context, edition: &Edition, kind: TransferKind) {
     *locked(&edition.differs_since) = None;
-    if origin.health.succeed(job) {
+    if origin.health.succeed(kind) {
         origin.tell_the_edges();
     }
 }
 
-pub async fn refuse(origin: &Context, edition: &Edition, job: Job, fault: Fault) -> Refusal {
+pub async fn refuse(
+    origin: &Context,
+    edition: &Edition,
+    kind: TransferKind,
+    fault: Fault,
+) -> Refusal {
     let cause = match fault {
         Fault::LibraryChanged if is_updated_in_time(origin, edition).await => return outdated(),
         Fault::LibraryChanged => LIBRARY_CHANGED.to_owned(),
         Fault::Other(error) => error.to_string(),
     };
-    let reason = format!("cannot {}: {cause}", job.action());
-    origin.counts.failures.add(1);
-    if origin.health.fail(job, &reason) {
+    let action = match kind {
+        TransferKind::Broadcast => "make a broadcast",
+        TransferKind::Cache => "make a cache",
+        TransferKind::Pack => "make keys",
+        TransferKind::Feed => "send a feed",
+        TransferKind::Update => "send an update",
+    };
+    let reason = format!("cannot {action}: {cause}");
+    origin.counts.failures.inc();
+    if origin.health.fail(kind, &reason) {
         tracing::error!("{reason}");
         origin.tell_the_edges();
     }

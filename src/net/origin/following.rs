@@ -8,11 +8,12 @@ use tokio::time::{Instant, sleep};
 use super::context::Context;
 use super::edition::Edition;
 use super::failure::{outdated, redacted};
-use crate::Site;
+use crate::net::protocol::TransferKind;
 use crate::net::publisher::stored_signature;
-use crate::net::retry::{Attempt, Reminder};
-use crate::net::runtime::{blocking, computing};
+use crate::net::retry::{Attempt, AttemptError, Reminder};
 use crate::net::system::locked;
+use crate::net::threads::{blocking, computing};
+use crate::{Error, Site};
 
 const POLL: Duration = Duration::from_millis(100);
 /// An edition is signed just after it is made. Where the last one was signed, the next waits this
@@ -66,20 +67,31 @@ async fn take_up(origin: &Arc<Context>, site: Arc<Site>) -> Attempt {
     let was_signed = locked(&before.signature).is_some();
     let opened =
         computing(&origin.engine, move |engine| Edition::open(engine, site, Some(&before)));
-    let edition = Arc::new(opened.await.map_err(redacted)?);
+    let edition = match opened.await {
+        Ok(edition) => Arc::new(edition),
+        // The site has just been updated, so the usual advice to update it would be wrong.
+        Err(Error::LibraryChanged { .. }) => {
+            let reason =
+                "the library is not that of the site's new catalog yet; put its files in place";
+            return Err(AttemptError::refused(reason));
+        }
+        Err(error) => return Err(redacted(error)),
+    };
     while was_signed && locked(&edition.signature).is_none() && started.elapsed() < SIGNING {
         sleep(POLL / 4).await;
         read_signature(&edition).await?;
     }
 
     let before = origin.editions.send_replace(Arc::clone(&edition));
-    origin.store.withdraw_feeds(&outdated());
+    // A feed is read from the library as it is sent, so it cannot outlast its edition.
+    origin.store.withdraw(|transfer| transfer.kind == TransferKind::Feed, &outdated());
     origin.health.clear();
     origin.tell_the_edges();
     tracing::info!(edition = edition.site.catalog().edition(), "serves a new catalog");
     let resident = origin.resident_bytes;
     let retaining = computing(&origin.engine, move |engine| {
-        before.retain(engine, 0).and_then(|()| edition.retain(engine, resident))
+        before.retain(engine, 0)?;
+        edition.retain(engine, resident)
     });
     retaining.await.map_err(redacted)
 }

@@ -1,8 +1,12 @@
 //! What an origin has sent and holds.
 
+use axum::response::Response;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+
 use super::context::Context;
-use crate::net::metrics::Page;
-use crate::net::protocol::Cargo;
+use crate::net::metrics;
+use crate::net::protocol::TransferKind;
 use crate::net::system::locked;
 
 /// The bytes that an origin has sent since it started, without HTTP's, TLS's or IP's headers.
@@ -29,39 +33,50 @@ pub struct Traffic {
 
 pub fn traffic(origin: &Context) -> Traffic {
     let counts = &origin.counts;
-    let of = |cargo| origin.counts.transfers.of(cargo);
-    let both = |cargo| of(cargo).http_bytes.get() + of(cargo).multicast_bytes.get();
+    let of = |kind| origin.counts.transfers.of(kind);
+    let both = |kind| of(kind).http_bytes.get() + of(kind).multicast_bytes.get();
     Traffic {
-        cache_bytes: counts.cache_bytes.get(),
-        key_bytes: counts.key_bytes.get(),
+        cache_bytes: of(TransferKind::Cache).http_bytes.get(),
+        key_bytes: of(TransferKind::Pack).http_bytes.get(),
         broadcast_bytes: counts.broadcast_bytes.get(),
-        http_bytes: of(Cargo::Broadcast).http_bytes.get(),
-        multicast_bytes: of(Cargo::Broadcast).multicast_bytes.get(),
-        feed_bytes: both(Cargo::Feed),
-        update_bytes: both(Cargo::Update),
+        http_bytes: of(TransferKind::Broadcast).http_bytes.get(),
+        multicast_bytes: of(TransferKind::Broadcast).multicast_bytes.get(),
+        feed_bytes: both(TransferKind::Feed),
+        update_bytes: both(TransferKind::Update),
         multicast_wire_bytes: origin.transmitter.as_ref().map_or(0, |it| it.wire_bytes.get()),
     }
 }
 
-pub fn page(origin: &Context) -> Page {
-    let c = &origin.counts;
+pub fn page(origin: &Context) -> Response {
+    let mut registry = Registry::with_prefix("veilcast_origin");
     let edition = origin.edition();
     let (stored, stored_bytes) = origin.store.usage();
     let waiting = locked(&edition.queue).requests();
-    Page::new("origin")
-        .add("edition", "The edition that it serves.", edition.site.catalog().edition().into())
-        .add("edges", "Edges that are there.", origin.presence.present().len() as u64)
-        .add("requests_total", "Requests queued.", c.requests.get())
-        .add("requests_waiting", "Requests that have no broadcast yet.", waiting as u64)
-        .add("unauthorized_total", "Calls without a valid token.", c.unauthorized.get())
-        .add("failures_total", "Transfers, caches and packs that failed.", c.failures.get())
-        .transfers(&c.transfers)
-        .add("broadcast_bytes_total", "Broadcasts' sizes, each once.", c.broadcast_bytes.get())
-        .add("repair_bytes_total", "Bytes multicast on edges' reports.", c.repair_bytes.get())
-        .add("fallback_bytes_total", "Bytes sent by HTTP despite a group.", c.fallback_bytes.get())
-        .add("stored_broadcasts", "Broadcasts not yet collected.", stored as u64)
-        .add("stored_bytes", "Their size.", stored_bytes)
-        .add("cache_bytes_total", "Bytes of caches sent.", c.cache_bytes.get())
-        .add("keys_total", "Keys made.", c.keys.get())
-        .add("key_bytes_total", "Bytes of keys sent.", c.key_bytes.get())
+    for (name, help, value) in [
+        ("edition", "The edition that it serves", edition.site.catalog().edition().into()),
+        ("edges", "Edges that are there", origin.presence.present().len() as u64),
+        ("requests_waiting", "Requests that have no broadcast yet", waiting as u64),
+        ("stored_broadcasts", "Broadcasts not yet collected", stored as u64),
+        ("stored_bytes", "Their size", stored_bytes),
+    ] {
+        registry.register(name, help, ConstGauge::new(value));
+    }
+
+    let counts = &origin.counts;
+    let http_bytes = |kind| &counts.transfers.of(kind).http_bytes;
+    for (name, help, counter) in [
+        ("requests", "Requests queued", &counts.requests),
+        ("unauthorized", "Calls without a valid token", &counts.unauthorized),
+        ("failures", "Transfers that failed", &counts.failures),
+        ("broadcast_bytes", "Broadcasts' sizes, each once", &counts.broadcast_bytes),
+        ("repair_bytes", "Bytes multicast on edges' reports", &counts.repair_bytes),
+        ("fallback_bytes", "Bytes sent by HTTP despite a group", &counts.fallback_bytes),
+        ("cache_bytes", "Bytes of caches sent", http_bytes(TransferKind::Cache)),
+        ("keys", "Keys made", &counts.keys),
+        ("key_bytes", "Bytes of keys sent", http_bytes(TransferKind::Pack)),
+    ] {
+        registry.register(name, help, counter.clone());
+    }
+    counts.transfers.register(&mut registry);
+    metrics::page(&registry)
 }

@@ -1,6 +1,5 @@
 //! The origin, which fills the edges' caches and answers their requests with broadcasts.
 
-mod airing;
 mod config;
 mod context;
 mod dispatch;
@@ -12,12 +11,13 @@ mod metrics;
 mod offers;
 mod orders;
 mod permits;
+mod personal;
 mod precedence;
 mod presence;
-mod provision;
 mod queue;
 mod routes;
-mod spooled;
+mod sending;
+
 mod status;
 mod store;
 mod transfer;
@@ -35,7 +35,7 @@ pub use self::metrics::Traffic;
 use super::credentials::OriginCredentials;
 use super::error::Result;
 use super::http::server::Server;
-use super::runtime::Service;
+use super::service::Service;
 
 /// A running origin. It serves its edges over TLS, on threads of its own.
 ///

@@ -1,21 +1,20 @@
 //! Feeds and updates, which are the same for all edges. Whoever asks while one is under way joins it.
 
 use std::fs::File;
-use std::path::PathBuf;
+
 use std::sync::Arc;
 
-use super::airing;
 use super::context::Context;
 use super::edition::Edition;
-use super::failure::{self, Fault, outdated, redacted};
-use super::health::Job;
+use super::failure::{self, outdated, redacted};
+use super::sending;
 use super::transfer::{Content, Transfer};
 use crate::net::http::response::Refusal;
-use crate::net::protocol::{Announcement, Bytes32, Cargo, Signature};
+use crate::net::protocol::{Announcement, Bytes32, Signature, TransferKind};
 use crate::net::publisher::stored_signature;
 use crate::net::retry::{Attempt, AttemptError};
-use crate::net::runtime::{blocking, computing};
-use crate::reports::{PlacementId, verify};
+use crate::net::threads::{blocking, computing};
+use crate::reports::{Description, PlacementId};
 use crate::running::FeedKind;
 use crate::storage::Source;
 use crate::{Site, Update};
@@ -30,7 +29,7 @@ fn is_gathering(transfer: &Transfer) -> bool {
 
 /// A feed that has yet to begin. Any feed gives keys, so every edge may as well listen.
 pub fn gathering_feed(origin: &Context) -> Option<Announcement> {
-    let feed = origin.store.find(|old| old.cargo == Cargo::Feed && is_gathering(old));
+    let feed = origin.store.find(|old| old.kind == TransferKind::Feed && is_gathering(old));
     feed.map(|feed| feed.announcement.clone())
 }
 
@@ -51,20 +50,22 @@ pub async fn feed(
     let site = Arc::clone(&edition.site);
     let engine = origin.engine.with_own_threads();
     let opened = computing(&origin.engine, move |_| engine.feed_reader(site, kind)).await;
-    let announced = opened.map_err(Fault::from).and_then(|reader| {
-        Ok((airing::announcement(origin, reader.size(), contents)?, Box::new(reader)))
-    });
-    let (announcement, reader) = match announced {
-        Ok(announced) => announced,
-        Err(fault) => return Err(failure::refuse(origin, edition, Job::Feed, fault).await),
+    let reader = match opened {
+        Ok(reader) => Box::new(reader),
+        Err(error) => {
+            return Err(failure::refuse(origin, edition, TransferKind::Feed, error.into()).await);
+        }
     };
+    let announcement = sending::announcement(origin, TransferKind::Feed, reader.size(), contents)
+        .map_err(Refusal::failed)?;
     if origin.edition().id != edition.id {
         return Err(outdated());
     }
     let edges = if kind == FeedKind::Whole { origin.enrolled() } else { origin.presence.present() };
-    let transfer = Transfer::new(Cargo::Feed, announcement.clone(), Content::Feed(reader), &edges);
-    airing::launch(origin, edition, &Arc::new(transfer));
-    failure::succeed(origin, edition, Job::Feed);
+    let transfer =
+        Transfer::new(TransferKind::Feed, announcement.clone(), Content::Feed(reader), &edges);
+    sending::launch(origin, edition, &Arc::new(transfer));
+    failure::succeed(origin, edition, TransferKind::Feed);
     tracing::info!(bytes = announcement.bytes.0, "offers a feed");
     origin.tell_the_edges();
     Ok(announcement)
@@ -84,24 +85,31 @@ pub async fn update(
         outdated()
     };
     let site = Arc::clone(&edition.site);
-    let Stored { path, file, bytes, contents, signature } =
+    let Stored { source, file, bytes, contents, signature } =
         blocking(move || open_update(&site, follows)).await.map_err(lost)?;
     if let Some(update) = origin.store.joinable(contents) {
         return Ok(Announcement { signature, ..update.announcement.clone() });
     }
 
-    blocking(move || verify(path)).await.map_err(|error| lost(redacted(error)))?;
-    let announcement = airing::announcement(origin, bytes, contents).map_err(Refusal::failed)?;
+    blocking(move || Description::verify(source)).await.map_err(|error| lost(redacted(error)))?;
+    let announcement = sending::announcement(origin, TransferKind::Update, bytes, contents)
+        .map_err(Refusal::failed)?;
     let edges = origin.presence.present();
-    let transfer = Transfer::new(Cargo::Update, announcement.clone(), Content::File(file), &edges);
-    airing::launch(origin, edition, &Arc::new(transfer));
-    failure::succeed(origin, edition, Job::Update);
+    let transfer = Transfer::new(
+        TransferKind::Update,
+        announcement.clone(),
+        Content::File(file.into()),
+        &edges,
+    );
+    sending::launch(origin, edition, &Arc::new(transfer));
+    failure::succeed(origin, edition, TransferKind::Update);
     tracing::info!(bytes, "offers an update");
     Ok(Announcement { signature, ..announcement })
 }
 
+/// An update in the site's folder. It is opened once, so what is checked is what is sent.
 struct Stored {
-    path: PathBuf,
+    source: Source,
     file: File,
     bytes: u64,
     contents: Bytes32,
@@ -111,15 +119,18 @@ struct Stored {
 fn open_update(site: &Site, follows: PlacementId) -> Attempt<Stored> {
     let gone = || AttemptError::new("the site has no copy of an earlier update");
     let path = site.update_after(follows).ok_or_else(gone)?;
-    let update = Update::open(Source::open(&path)?)?;
+    let unreadable = || AttemptError::cannot("read an update");
+    let file = File::open(path).map_err(unreadable())?;
+    let bytes = file.metadata().map_err(unreadable())?.len();
+    let source = Source::new("the update", file.try_clone().map_err(unreadable())?);
+    let update = Update::open(source.clone())?;
     update.expect_catalog(site.catalog())?;
     if site.catalog().edition_of(follows).map(|edition| edition + 1) != Some(update.edition()) {
         return Err(gone());
     }
-    let opened = File::open(&path).and_then(|file| Ok((file.metadata()?.len(), file)));
-    let (bytes, file) = opened.map_err(AttemptError::cannot("read an update"))?;
+
     let leads_to = update.placement().to_string();
     let contents = Bytes32::hash_of(format!("update {follows} {leads_to} {bytes}").as_bytes());
     let signature = stored_signature(site, &leads_to).ok().flatten();
-    Ok(Stored { path, file, bytes, contents, signature })
+    Ok(Stored { source, file, bytes, contents, signature })
 }

@@ -16,8 +16,8 @@ use super::transfer::Transfer;
 use crate::Request;
 use crate::net::http::response::Refusal;
 use crate::net::protocol::{Announcement, Bytes32, LONG_POLL, most_slots, split_order};
-use crate::net::runtime::blocking;
 use crate::net::system::locked;
+use crate::net::threads::blocking;
 use crate::storage::Source;
 
 fn too_large() -> Refusal {
@@ -50,8 +50,9 @@ pub async fn read(
         let read = |bytes| Request::read(Source::memory("the request", body.slice_ref(bytes)));
         let requests: crate::Result<Vec<Request>> = parts.into_iter().map(read).collect();
         let order = Order { requests: requests.map_err(|error| malformed(&error))?, streams };
-        let checked = order.requests.iter().try_for_each(|request| catalog.check_request(request));
-        checked.map_err(|error| malformed(&error))?;
+        for request in &order.requests {
+            catalog.check_request(request).map_err(|error| malformed(&error))?;
+        }
 
         let tier = order.requests[0].tier();
         if order.requests.iter().any(|request| request.user() != user) {
@@ -92,10 +93,15 @@ async fn answer(origin: &Context, edition: &Edition, order: Order) -> Answer {
         if let Some(transfer) = origin.store.answer_to(&hashes) {
             return Ok(transfer);
         }
-        let count = |_: &_| origin.counts.requests.add(hashes.len() as u64);
-        let answer = queue.find(&order).or_else(|| queue.add(order).inspect(count));
-        let full = || Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too many requests are waiting");
-        answer.ok_or_else(full)?
+        if let Some(answer) = queue.find(&order) {
+            answer
+        } else {
+            let full =
+                || Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too many requests are waiting");
+            let answer = queue.add(order).ok_or_else(full)?;
+            origin.counts.requests.inc_by(hashes.len() as u64);
+            answer
+        }
     };
     origin.queue_changed.notify_one();
     let answer = answer.wait_for(Option::is_some).await.ok().and_then(|answer| answer.clone());

@@ -12,13 +12,19 @@ use crate::net::system::locked;
 
 /// How many caches and packs may lie in the spool at once. Each edge may have one of them.
 const SPOOLED: usize = 8;
-/// How many responses may stream broadcasts to one edge at once.
+/// How many responses may stream transfers to one edge at once.
 const DOWNLOADS_PER_EDGE: usize = 8;
 
 pub struct TransferPermits {
     spooled: Arc<Semaphore>,
     /// Only enrolled users get here, which bounds it.
     by_user: Mutex<HashMap<u32, EdgePermits>>,
+}
+
+/// A place in the spool, which is given back when this is dropped.
+pub struct SpoolPermit {
+    _of_the_edge: OwnedSemaphorePermit,
+    _of_all: OwnedSemaphorePermit,
 }
 
 #[derive(Clone)]
@@ -36,8 +42,11 @@ impl TransferPermits {
         acquire(self.of(user).downloads).await
     }
 
-    pub async fn to_spool(&self, user: u32) -> Result<[OwnedSemaphorePermit; 2], Refusal> {
-        Ok([acquire(self.of(user).spooled).await?, acquire(Arc::clone(&self.spooled)).await?])
+    pub async fn to_spool(&self, user: u32) -> Result<SpoolPermit, Refusal> {
+        Ok(SpoolPermit {
+            _of_the_edge: acquire(self.of(user).spooled).await?,
+            _of_all: acquire(Arc::clone(&self.spooled)).await?,
+        })
     }
 
     fn of(&self, user: u32) -> EdgePermits {

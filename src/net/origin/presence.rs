@@ -64,11 +64,20 @@ impl Presence {
             return Some(self.started);
         }
         // Callers that give no sign of themselves may well have others like them.
-        users.iter().find(|user| edges.contains_key(user))?;
-        let mut others = edges.iter().filter(|(user, _)| !users.contains(user));
-        others.try_fold(self.started + STARTING, |latest, (_, signs)| {
-            (signs.watches == 0).then(|| latest.max(signs.until))
-        })
+        if !users.iter().any(|user| edges.contains_key(user)) {
+            return None;
+        }
+        let mut latest = self.started + STARTING;
+        for (user, signs) in edges.iter() {
+            if users.contains(user) {
+                continue;
+            }
+            if signs.watches > 0 {
+                return None;
+            }
+            latest = latest.max(signs.until);
+        }
+        Some(latest)
     }
 }
 

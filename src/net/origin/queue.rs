@@ -17,9 +17,9 @@ const MOST_BYTES: usize = 256 << 20;
 /// A broadcast repeats its requests in its header, and the engine limits that.
 const BATCH_SLOTS: usize = 1 << 15;
 const BATCH_BYTES: usize = 32 << 20;
-/// A tier's next broadcast is made while one is on the air, but they do not pile up: the requests
+/// A tier's next broadcast is made while one is being sent, but they do not pile up: the requests
 /// that wait meanwhile make fuller rounds.
-const ON_THE_AIR: usize = 2;
+const SENDING: usize = 2;
 /// How many tiers' broadcasts are made at once. Each takes the engine's memory.
 const MAKING: usize = 4;
 
@@ -57,28 +57,35 @@ struct Waiting {
 }
 
 #[derive(Default)]
-struct Lane {
+struct TierQueue {
     /// Oldest first.
     waiting: VecDeque<Waiting>,
     /// Those whose broadcast is about to begin.
     batch: Vec<Waiting>,
     is_making: bool,
-    on_the_air: usize,
+    being_sent: usize,
+}
+
+/// When a tier's next broadcast is to be made.
+#[derive(Clone, Copy)]
+pub struct Due {
+    pub at: Instant,
+    pub tier: usize,
 }
 
 pub struct Queue {
     catalog: Catalog,
-    lanes: Vec<Lane>,
+    tiers: Vec<TierQueue>,
 }
 
 impl Queue {
     pub fn new(catalog: &Catalog) -> Self {
-        let lanes = catalog.tiers().iter().map(|_| Lane::default()).collect();
-        Self { catalog: catalog.clone(), lanes }
+        let tiers = catalog.tiers().iter().map(|_| TierQueue::default()).collect();
+        Self { catalog: catalog.clone(), tiers }
     }
 
     fn all(&self) -> impl Iterator<Item = &Waiting> {
-        self.lanes.iter().flat_map(|lane| lane.waiting.iter().chain(&lane.batch))
+        self.tiers.iter().flat_map(|queue| queue.waiting.iter().chain(&queue.batch))
     }
 
     pub fn requests(&self) -> usize {
@@ -92,45 +99,50 @@ impl Queue {
 
     /// `None` if the queue, or the edge's share of it, is full.
     pub fn add(&mut self, order: Order) -> Option<watch::Receiver<Option<Answer>>> {
-        let (count, bytes) =
-            self.all().fold((0, 0), |(n, sum), it| (n + 1, sum + it.order.bytes()));
-        let lane = &mut self.lanes[order.requests[0].tier()].waiting;
-        let own = lane.iter().filter(|old| old.order.user() == order.user()).count();
+        let count = self.all().count();
+        let bytes: usize = self.all().map(|old| old.order.bytes()).sum();
+        let queue = &mut self.tiers[order.requests[0].tier()].waiting;
+        let own = queue.iter().filter(|old| old.order.user() == order.user()).count();
         if own >= ORDERS_PER_EDGE || count >= MOST_ORDERS || bytes >= MOST_BYTES {
             return None;
         }
         let (answer, receiver) = watch::channel(None);
-        lane.push_back(Waiting { order, since: Instant::now(), is_overdue: false, answer });
+        queue.push_back(Waiting { order, since: Instant::now(), is_overdue: false, answer });
         Some(receiver)
     }
 
     /// When the next broadcast is to be made, and for which tier. It is due at once if K' edges
     /// wait. For fewer edges `wait_until` says when, given the time of the oldest order.
-    pub fn due(
-        &self,
-        wait_until: impl Fn(&BTreeSet<u32>, Instant) -> Instant,
-    ) -> Option<(Instant, usize)> {
-        let due = |(tier, lane): (usize, &Lane)| {
-            let oldest = lane.waiting.front()?;
-            let edges: BTreeSet<u32> = lane.waiting.iter().map(|old| old.order.user()).collect();
+    pub fn due(&self, wait_until: impl Fn(&BTreeSet<u32>, Instant) -> Instant) -> Option<Due> {
+        if self.tiers.iter().filter(|queue| queue.is_making).count() >= MAKING {
+            return None;
+        }
+        let mut first: Option<Due> = None;
+        for (tier, queue) in self.tiers.iter().enumerate() {
+            let Some(oldest) = queue.waiting.front() else { continue };
+            if queue.is_making || queue.being_sent >= SENDING {
+                continue;
+            }
+            let edges: BTreeSet<u32> = queue.waiting.iter().map(|old| old.order.user()).collect();
             let is_full = edges.len() >= self.catalog.layout().active() as usize;
             let is_due = is_full || oldest.is_overdue;
-            Some((if is_due { oldest.since } else { wait_until(&edges, oldest.since) }, tier))
-        };
-        let has_room = self.lanes.iter().filter(|lane| lane.is_making).count() < MAKING;
-        let is_free = |lane: &Lane| has_room && !lane.is_making && lane.on_the_air < ON_THE_AIR;
-        self.lanes.iter().enumerate().filter(|(_, lane)| is_free(lane)).filter_map(due).min()
+            let at = if is_due { oldest.since } else { wait_until(&edges, oldest.since) };
+            if first.is_none_or(|first| at < first.at) {
+                first = Some(Due { at, tier });
+            }
+        }
+        first
     }
 
     /// The orders of up to K' edges, those that have waited longest. They stay until
     /// [`Self::answer`].
     pub fn take_batch(&mut self, tier: usize, is_multicast: bool) -> Vec<Order> {
         let catalog = &self.catalog;
-        let lane = &mut self.lanes[tier];
+        let queue = &mut self.tiers[tier];
         let mut shares = BTreeMap::<u32, Order>::new();
         let mut slots = 0;
         let mut bytes = 0;
-        for old in std::mem::take(&mut lane.waiting) {
+        for old in std::mem::take(&mut queue.waiting) {
             let share = match shares.get(&old.order.user()) {
                 _ if slots >= BATCH_SLOTS || bytes >= BATCH_BYTES => None,
                 Some(share) => joined(catalog, share, &old.order),
@@ -143,31 +155,31 @@ impl Queue {
                 slots += old.order.slots();
                 bytes += old.order.bytes();
                 shares.insert(share.user(), share);
-                lane.batch.push(old);
+                queue.batch.push(old);
             } else {
-                lane.waiting.push_back(old);
+                queue.waiting.push_back(old);
             }
         }
         if !is_multicast {
-            lane.leave_out_the_unlike(&mut shares);
+            queue.leave_out_the_unlike(&mut shares);
         }
-        lane.is_making = true;
-        lane.on_the_air += 1;
+        queue.is_making = true;
+        queue.being_sent += 1;
         shares.into_values().collect()
     }
 
     pub fn answer(&mut self, tier: usize, answer: &Answer) {
-        for old in self.lanes[tier].batch.drain(..) {
+        for old in self.tiers[tier].batch.drain(..) {
             old.answer.send_replace(Some(answer.clone()));
         }
     }
 
     pub fn note_made(&mut self, tier: usize) {
-        self.lanes[tier].is_making = false;
+        self.tiers[tier].is_making = false;
     }
 
-    pub fn note_aired(&mut self, tier: usize) {
-        self.lanes[tier].on_the_air -= 1;
+    pub fn note_sent(&mut self, tier: usize) {
+        self.tiers[tier].being_sent -= 1;
     }
 }
 
@@ -175,12 +187,15 @@ impl Queue {
 fn joined(catalog: &Catalog, first: &Order, second: &Order) -> Option<Order> {
     let most = most_slots(&catalog.tiers()[first.requests[0].tier()]);
     let fits = first.streams && second.streams && first.slots() + second.slots() <= most;
-    let requests = fits.then(|| [&first.requests[..], &second.requests].concat())?;
+    if !fits {
+        return None;
+    }
+    let requests = [&first.requests[..], &second.requests].concat();
     // Each may be sound, and the two still share a key. That must not fail the other edges.
     catalog.broadcast_bytes(&requests).is_ok().then_some(Order { requests, streams: true })
 }
 
-impl Lane {
+impl TierQueue {
     /// Over HTTP each edge downloads all the rounds, so one with few requests would pay for
     /// another's many.
     fn leave_out_the_unlike(&mut self, shares: &mut BTreeMap<u32, Order>) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use axum::Router;
 use axum::body::Body;
 use axum::extract::{FromRequestParts, Path, Query, State};
-use axum::http::header::{AUTHORIZATION, CACHE_CONTROL, WWW_AUTHENTICATE};
+use axum::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
@@ -18,10 +18,11 @@ use tokio::time::timeout;
 use super::context::Context;
 use super::edition::Edition;
 use super::failure::outdated;
-use super::transfer::Collection;
-use super::{metrics, offers, orders, provision, status, transport};
+use super::personal::Recipient;
+use super::transfer::{Stage, Transfer};
+use super::{metrics, offers, orders, status, transport};
 use crate::net::http::response::{Refusal, json, json_of};
-use crate::net::protocol::{LONG_POLL, REPORT_ENTRIES, ROOT, WATCH};
+use crate::net::protocol::{LONG_POLL, NO_SUCH_PATH, REPORT_ENTRIES, ROOT, WATCH};
 use crate::running::FeedKind;
 
 const REPORT_BYTES: usize = 128 * REPORT_ENTRIES;
@@ -35,8 +36,10 @@ pub fn router(origin: &Arc<Context>) -> Router {
         .route("/metrics", get(async |State(origin): State<Arc<Context>>| metrics::page(&origin)))
         .route(&format!("{ROOT}/catalog"), get(catalog))
         .route(&placed(""), get(watch))
-        .route(&placed("/cache"), get(cache))
-        .route(&placed("/keys"), post(keys))
+        .route(&placed("/caches"), post(announce_cache))
+        .route(&placed("/packs"), post(announce_pack))
+        .route(&placed("/cache"), get(send_cache))
+        .route(&placed("/keys"), post(send_pack))
         .route(&placed("/feeds"), post(feed))
         .route(&placed("/updates"), post(update))
         .route(&placed("/requests"), post(async |call, body| order(call, body, false).await))
@@ -45,7 +48,10 @@ pub fn router(origin: &Arc<Context>) -> Router {
         .route(&placed("/broadcasts/{id}/listen"), post(listen))
         .route(&placed("/broadcasts/{id}/reports"), post(report))
         .fallback(async || {
-            Refusal::new(StatusCode::NOT_FOUND, format!("no such path; this origin speaks {ROOT}"))
+            Refusal::new(
+                StatusCode::NOT_FOUND,
+                format!("{NO_SUCH_PATH}; this origin speaks {ROOT}"),
+            )
         })
         .with_state(Arc::clone(origin))
 }
@@ -69,7 +75,7 @@ impl FromRequestParts<Arc<Context>> for Call {
     ) -> Result<Self, Response> {
         let header = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok());
         let Some(user) = header.and_then(|header| origin.credentials().identify(header)) else {
-            origin.counts.unauthorized.add(1);
+            origin.counts.unauthorized.inc();
             let reason = "the token is not valid; after `veilcast enroll`, send the origin SIGHUP. \
                           `veilcast enroll --renew J` makes a new token";
             let refusal = Refusal::new(StatusCode::UNAUTHORIZED, reason);
@@ -83,7 +89,8 @@ impl FromRequestParts<Arc<Context>> for Call {
             let reason = format!("the site has only {users} users; place again with more --users");
             return Err(Refusal::new(StatusCode::FORBIDDEN, reason).into_response());
         }
-        let [placement, id] = ["placement", "id"].map(|name| path.remove(name).unwrap_or_default());
+        let placement = path.remove("placement").unwrap_or_default();
+        let id = path.remove("id").unwrap_or_default();
         Ok(Self { origin: Arc::clone(origin), user, placement, id })
     }
 }
@@ -91,24 +98,44 @@ impl FromRequestParts<Arc<Context>> for Call {
 impl Call {
     /// For a call that must be about the present edition. A transfer can outlast its own.
     fn edition(&self) -> Result<Arc<Edition>, Refusal> {
-        Some(self.origin.edition()).filter(|it| it.id == self.placement).ok_or_else(outdated)
+        let edition = self.origin.edition();
+        if edition.id == self.placement { Ok(edition) } else { Err(outdated()) }
+    }
+
+    fn recipient(&self) -> Result<Recipient, Refusal> {
+        Ok(Recipient {
+            origin: Arc::clone(&self.origin),
+            edition: self.edition()?,
+            user: self.user,
+        })
+    }
+
+    async fn cache(&self, query: CacheQuery) -> Result<Arc<Transfer>, Refusal> {
+        self.wait(self.recipient()?.cache(query.digests)).await
+    }
+
+    async fn pack(&self, query: PackQuery) -> Result<Arc<Transfer>, Refusal> {
+        self.wait(self.recipient()?.pack(query.count.get(), query.tier)).await
     }
 
     /// Waits for `event`, unless the origin stops first.
-    async fn wait<T>(&self, event: impl Future<Output = T>) -> Result<T, Refusal> {
+    async fn wait<T>(&self, event: impl Future<Output = Result<T, Refusal>>) -> Result<T, Refusal> {
         let ended = self.origin.stop.run_until_cancelled(event).await;
-        ended.ok_or_else(|| Refusal::unavailable("the origin is shutting down"))
+        ended.unwrap_or_else(|| Err(Refusal::unavailable("the origin is shutting down")))
     }
 
     /// The same, but it says 202 when it is time for the edge to ask again.
     async fn long_poll(&self, event: impl Future<Output = Handled>) -> Handled {
-        let ended = self.wait(timeout(LONG_POLL, event)).await?;
+        let ended = timeout(LONG_POLL, self.wait(event)).await;
         ended.unwrap_or_else(|_| Ok(StatusCode::ACCEPTED.into_response()))
     }
 }
 
 async fn health(State(origin): State<Arc<Context>>) -> Result<&'static str, Refusal> {
-    origin.health.trouble().map_or(Ok("ok\n"), |reason| Err(Refusal::unavailable(reason)))
+    match origin.health.trouble() {
+        Some(reason) => Err(Refusal::unavailable(reason)),
+        None => Ok("ok\n"),
+    }
 }
 
 async fn catalog(call: Call) -> Response {
@@ -122,7 +149,7 @@ async fn watch(call: Call, headers: HeaderMap) -> Handled {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
     let status = status::watch(&call.origin, call.user, &call.placement, &headers);
-    Ok(json_of(&call.wait(status).await?))
+    call.wait(async { Ok(json_of(&status.await)) }).await
 }
 
 #[derive(Deserialize)]
@@ -131,22 +158,31 @@ struct CacheQuery {
     digests: bool,
 }
 
-async fn cache(call: Call, Query(query): Query<CacheQuery>, headers: HeaderMap) -> Handled {
-    let asker = (Arc::clone(&call.origin), call.edition()?, call.user);
-    call.wait(provision::cache(asker, query.digests, &headers)).await?
+async fn announce_cache(call: Call, Query(query): Query<CacheQuery>) -> Handled {
+    Ok(json_of(&call.cache(query).await?.announcement))
+}
+
+/// For edges of earlier releases, which get the transfer in place of its announcement.
+async fn send_cache(call: Call, Query(query): Query<CacheQuery>, headers: HeaderMap) -> Handled {
+    let cache = call.cache(query).await?;
+    transport::download(call.origin, &cache.announcement.id, call.user, &headers).await
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct KeysQuery {
+struct PackQuery {
     count: NonZeroU32,
     tier: Option<usize>,
 }
 
-async fn keys(call: Call, Query(query): Query<KeysQuery>) -> Handled {
-    let asker = (Arc::clone(&call.origin), call.edition()?, call.user);
-    let pack = call.wait(provision::keys(asker, query.count.get(), query.tier)).await??;
-    Ok(([(CACHE_CONTROL, "no-store")], pack).into_response())
+async fn announce_pack(call: Call, Query(query): Query<PackQuery>) -> Handled {
+    Ok(json_of(&call.pack(query).await?.announcement))
+}
+
+/// For edges of earlier releases too.
+async fn send_pack(call: Call, Query(query): Query<PackQuery>) -> Handled {
+    let pack = call.pack(query).await?;
+    transport::download(call.origin, &pack.announcement.id, call.user, &HeaderMap::new()).await
 }
 
 #[derive(Deserialize)]
@@ -157,12 +193,12 @@ struct FeedQuery {
 
 async fn feed(call: Call, Query(query): Query<FeedQuery>) -> Handled {
     let kind = if query.whole { FeedKind::Whole } else { FeedKind::ForKeys };
-    Ok(json_of(&call.wait(offers::feed(&call.origin, &call.edition()?, kind)).await??))
+    Ok(json_of(&call.wait(offers::feed(&call.origin, &call.edition()?, kind)).await?))
 }
 
 async fn update(call: Call) -> Handled {
     let edition = call.origin.edition();
-    Ok(json_of(&call.wait(offers::update(&call.origin, &edition, &call.placement)).await??))
+    Ok(json_of(&call.wait(offers::update(&call.origin, &edition, &call.placement)).await?))
 }
 
 async fn order(call: Call, body: Body, streams: bool) -> Handled {
@@ -173,9 +209,9 @@ async fn order(call: Call, body: Body, streams: bool) -> Handled {
 }
 
 async fn listen(call: Call) -> Handled {
-    let transfer = transport::note(&call.origin, &call.id, call.user, Collection::Listening)?;
+    let transfer = transport::note(&call.origin, &call.id, call.user, Stage::Listening)?;
     call.long_poll(async {
-        transfer.wait_until_aired().await;
+        transfer.wait_until_sent().await;
         Ok(StatusCode::NO_CONTENT.into_response())
     })
     .await
@@ -185,7 +221,7 @@ async fn report(call: Call, body: Body) -> Handled {
     let report = serde_json::from_slice(&orders::read_body(body, REPORT_BYTES).await?);
     let report =
         report.map_err(|_| Refusal::new(StatusCode::BAD_REQUEST, "the report is malformed"))?;
-    let transfer = transport::note(&call.origin, &call.id, call.user, Collection::Listening)?;
+    let transfer = transport::note(&call.origin, &call.id, call.user, Stage::Listening)?;
     call.long_poll(async { Ok(json_of(&transport::report(&transfer, report).await?)) }).await
 }
 
@@ -194,6 +230,6 @@ async fn download(call: Call, headers: HeaderMap) -> Handled {
 }
 
 async fn release(call: Call) -> Result<StatusCode, Refusal> {
-    transport::note(&call.origin, &call.id, call.user, Collection::Done)
-        .map(|_| StatusCode::NO_CONTENT)
+    transport::note(&call.origin, &call.id, call.user, Stage::Done)?;
+    Ok(StatusCode::NO_CONTENT)
 }

@@ -4,9 +4,8 @@ use axum::http::HeaderMap;
 use tokio::time::timeout;
 
 use super::context::Context;
-use super::health::Job;
 use super::offers;
-use crate::net::protocol::{DATES, LONG_POLL, NO_PLACEMENT, Status, WATCH};
+use crate::net::protocol::{DATES, LONG_POLL, NO_PLACEMENT, Status, TransferKind, WATCH};
 use crate::net::system::locked;
 
 fn number(headers: &HeaderMap, name: &str) -> Option<u32> {
@@ -29,7 +28,7 @@ pub async fn watch(origin: &Context, user: u32, placement: &str, headers: &Heade
         turn,
         placement: edition.id.clone(),
         signature,
-        trouble: origin.health.trouble_with(Job::Broadcast),
+        trouble: origin.health.trouble_with(TransferKind::Broadcast),
         feed: offers::gathering_feed(origin).filter(|_| is_current),
         dates: if is_current { edition.dates_after(number(headers, DATES)) } else { Vec::new() },
     }

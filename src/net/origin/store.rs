@@ -7,9 +7,9 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::transfer::{Collection, Transfer};
+use super::transfer::{Stage, Transfer};
 use crate::net::http::response::Refusal;
-use crate::net::protocol::{Bytes32, Cargo};
+use crate::net::protocol::{Bytes32, TransferKind};
 use crate::net::system::locked;
 
 const MOST_BROADCASTS: usize = 256;
@@ -17,8 +17,12 @@ const MOST_BROADCASTS: usize = 256;
 const SAFE: Duration = Duration::from_secs(10);
 /// After this long a transfer goes, though an edge has not collected it. That edge asks again.
 const EXPIRY: Duration = Duration::from_secs(600);
+/// A cache waits this long for its download to resume. It comes out the same when it is made again.
+const CACHE_EXPIRY: Duration = Duration::from_secs(60);
+/// A pack is secret, and its edge downloads it at once.
+const PACK_EXPIRY: Duration = Duration::from_secs(10);
 
-/// The budget is for broadcasts. Feeds and updates take no room.
+/// The budget is for broadcasts. Feeds and updates take no space, and permits bound the others.
 pub struct TransferStore {
     budget: u64,
     /// Oldest first.
@@ -29,7 +33,7 @@ pub struct TransferStore {
 fn is_unused_for(transfer: &Transfer, time: Duration) -> bool {
     let is_made = transfer.is_made();
     let state = transfer.state.borrow();
-    is_made && state.is_aired && state.last_used.elapsed() > time
+    is_made && state.is_sent && state.last_used.elapsed() > time
 }
 
 impl TransferStore {
@@ -39,9 +43,15 @@ impl TransferStore {
 
     /// How many broadcasts there are, and their bytes.
     pub fn usage(&self) -> (usize, u64) {
-        let transfers = locked(&self.transfers);
-        let broadcasts = transfers.iter().filter(|old| old.cargo == Cargo::Broadcast);
-        broadcasts.fold((0, 0), |(count, bytes), old| (count + 1, bytes + old.announcement.bytes.0))
+        let mut count = 0;
+        let mut bytes = 0;
+        for transfer in locked(&self.transfers).iter() {
+            if transfer.kind == TransferKind::Broadcast {
+                count += 1;
+                bytes += transfer.announcement.bytes.0;
+            }
+        }
+        (count, bytes)
     }
 
     pub fn add(&self, transfer: Arc<Transfer>) {
@@ -57,49 +67,54 @@ impl TransferStore {
         self.find(|old| requests.iter().all(|request| old.requests.contains(request)))
     }
 
-    /// Notes what a user is doing about a transfer. A broadcast is only for its own edges. A
-    /// transfer goes when all are done with it.
-    pub fn note(&self, id: &str, user: u32, doing: Collection) -> Option<Arc<Transfer>> {
-        let transfer = self.find(|old| old.announcement.id == id)?;
-        let is_open = transfer.cargo != Cargo::Broadcast;
-        let mut is_served = false;
+    /// Notes what a user is doing about a transfer, if that is for the user. A transfer goes when
+    /// all are done with it.
+    pub fn note(&self, id: &str, user: u32, stage: Stage) -> Option<Arc<Transfer>> {
+        let transfer = self.find(|old| old.announcement.id == id && old.is_for(user))?;
         let mut is_over = false;
         transfer.state.send_modify(|state| {
-            is_served = is_open || state.edges.contains_key(&user);
-            if is_served {
-                // An edge that fetches what it could not hear still listens for the rest.
-                let own = state.edges.entry(user).or_insert(doing);
-                *own = if *own < doing || *own == Collection::Done { doing } else { *own };
-                state.last_used = Instant::now();
+            // An edge that fetches what it could not hear still listens for the rest.
+            let own = state.edges.entry(user).or_insert(stage);
+            if *own < stage || *own == Stage::Done {
+                *own = stage;
             }
-            let is_away = |&each: &Collection| is_open && each == Collection::Expected;
-            let mut edges = state.edges.values();
-            is_over = doing == Collection::Done && edges.all(|it| *it == doing || is_away(it));
+            state.last_used = Instant::now();
+            let is_away = |stage| transfer.kind.is_public() && stage == Stage::Expected;
+            is_over = stage == Stage::Done
+                && state.edges.values().all(|&each| each == Stage::Done || is_away(each));
         });
-        if is_served && is_over {
-            self.remove(|old| old.announcement.id == id);
+        if is_over {
+            self.take(&transfer);
         }
-        is_served.then_some(transfer)
+        Some(transfer)
     }
 
-    fn remove(&self, goes: impl Fn(&Transfer) -> bool) {
+    /// Takes a transfer out, and says whether it was still there. Its downloads go on.
+    pub fn take(&self, transfer: &Transfer) -> bool {
+        self.remove(|old| std::ptr::eq(old, transfer)) > 0
+    }
+
+    /// Returns how many went.
+    fn remove(&self, goes: impl Fn(&Transfer) -> bool) -> usize {
         let mut transfers = locked(&self.transfers);
+        let count = transfers.len();
         for old in transfers.iter().filter(|old| goes(old)) {
             old.dropped.cancel();
         }
         transfers.retain(|old| !old.dropped.is_cancelled());
         self.freed.notify_waiters();
+        count - transfers.len()
     }
 
     pub fn fail(&self, transfer: &Transfer, refusal: Refusal) {
         transfer.fail(refusal);
-        self.remove(|old| std::ptr::eq(old, transfer));
+        self.take(transfer);
     }
 
-    /// A feed is read from the library as it is sent, so it cannot outlast its edition.
-    pub fn withdraw_feeds(&self, refusal: &Refusal) {
-        while let Some(feed) = self.find(|old| old.cargo == Cargo::Feed) {
-            self.fail(&feed, refusal.clone());
+    /// Fails all such transfers.
+    pub fn withdraw(&self, is_it: impl Fn(&Transfer) -> bool, refusal: &Refusal) {
+        while let Some(transfer) = self.find(&is_it) {
+            self.fail(&transfer, refusal.clone());
         }
     }
 
@@ -107,14 +122,18 @@ impl TransferStore {
     /// whole, a new one costs no more than its repeat, and other edges can join that.
     pub fn joinable(&self, contents: Bytes32) -> Option<Arc<Transfer>> {
         let is_over =
-            |old: &Transfer| old.announcement.multicast.is_some() && old.state.borrow().is_aired;
+            |old: &Transfer| old.announcement.multicast.is_some() && old.state.borrow().is_sent;
         let is_it = |old: &Transfer| old.announcement.contents == contents;
         self.remove(|old| is_it(old) && is_over(old) && is_unused_for(old, SAFE));
         self.find(|old| is_it(old) && !is_over(old))
     }
 
     pub fn expire(&self) {
-        self.remove(|old| is_unused_for(old, EXPIRY));
+        self.remove(|old| match old.kind {
+            TransferKind::Cache => is_unused_for(old, CACHE_EXPIRY),
+            TransferKind::Pack => is_unused_for(old, PACK_EXPIRY),
+            _ => is_unused_for(old, EXPIRY),
+        });
     }
 
     /// Waits until `bytes` more fit. A broadcast larger than the budget fits in an empty store.
@@ -124,10 +143,12 @@ impl TransferStore {
             if count == 0 || (count < MOST_BROADCASTS && used + bytes <= self.budget) {
                 return;
             }
-            let oldest = self.find(|old| old.cargo == Cargo::Broadcast && is_unused_for(old, SAFE));
-            match oldest {
-                Some(oldest) => self.remove(|old| std::ptr::eq(old, &*oldest)),
-                None => _ = timeout(Duration::from_millis(250), self.freed.notified()).await,
+            let oldest =
+                self.find(|old| old.kind == TransferKind::Broadcast && is_unused_for(old, SAFE));
+            if let Some(oldest) = oldest {
+                self.take(&oldest);
+            } else {
+                let _ = timeout(Duration::from_millis(250), self.freed.notified()).await;
             }
         }
     }

@@ -1,29 +1,31 @@
-//! A broadcast, a feed or an update, on its way to some edges.
+//! A broadcast, a feed, an update, a cache or a pack, on its way to its edges.
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, IoSlice, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use tokio::sync::{OnceCell, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::permits::SpoolPermit;
 use crate::Error;
 use crate::net::http::response::Refusal;
-use crate::net::protocol::{Announcement, Burst, Bytes32, Cargo, Report};
+use crate::net::protocol::{Announcement, Burst, Bytes32, Report, TransferKind};
 use crate::running::FeedReader;
 
 pub enum Content {
     /// A broadcast's file grows while it is made.
-    File(File),
+    File(Arc<File>),
     Feed(Box<FeedReader>),
 }
 
 /// How far an edge has got with collecting a transfer.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Collection {
+pub enum Stage {
     Expected,
     Fetching,
     Listening,
@@ -34,24 +36,24 @@ pub struct State {
     /// How many of its bytes exist.
     pub made: u64,
     pub failure: Option<Refusal>,
-    pub edges: BTreeMap<u32, Collection>,
+    pub edges: BTreeMap<u32, Stage>,
     /// When it was last made further, or an edge last called about it.
     pub last_used: Instant,
     pub has_begun: bool,
     /// Whether every fragment has been multicast once, or nobody listens.
-    pub is_aired: bool,
+    pub is_sent: bool,
     /// What the edges have reported since the multicast last looked.
     pub reports: Vec<Report>,
 }
 
 impl State {
-    pub fn anyone_is(&self, doing: Collection) -> bool {
+    pub fn anyone_is(&self, doing: Stage) -> bool {
         self.edges.values().any(|&each| each == doing)
     }
 }
 
 pub struct Transfer {
-    pub cargo: Cargo,
+    pub kind: TransferKind,
     pub announcement: Announcement,
     /// The hash of each request that a broadcast answers.
     pub requests: Vec<Bytes32>,
@@ -63,24 +65,32 @@ pub struct Transfer {
     pub bursts: watch::Sender<Vec<Burst>>,
     /// Cancelled when it leaves the store.
     pub dropped: CancellationToken,
+    /// The place in the spool of a cache or a pack.
+    pub spooled: Option<SpoolPermit>,
     content: Content,
 }
 
 impl Transfer {
-    /// All of it counts as made, unless it is a broadcast.
-    pub fn new(cargo: Cargo, announcement: Announcement, content: Content, edges: &[u32]) -> Self {
+    /// A broadcast or a cache has yet to be made. Any other is whole.
+    pub fn new(
+        kind: TransferKind,
+        announcement: Announcement,
+        content: Content,
+        edges: &[u32],
+    ) -> Self {
+        let is_whole = !matches!(kind, TransferKind::Broadcast | TransferKind::Cache);
         let state = State {
-            made: if cargo == Cargo::Broadcast { 0 } else { announcement.bytes.0 },
+            made: if is_whole { announcement.bytes.0 } else { 0 },
             failure: None,
-            edges: edges.iter().map(|&user| (user, Collection::Expected)).collect(),
+            edges: edges.iter().map(|&user| (user, Stage::Expected)).collect(),
             last_used: Instant::now(),
             has_begun: false,
-            is_aired: announcement.multicast.is_none(),
+            is_sent: announcement.multicast.is_none(),
             reports: Vec::new(),
         };
         let state = watch::Sender::new(state);
         Self {
-            cargo,
+            kind,
             announcement,
             requests: Default::default(),
             has_old_edge: Default::default(),
@@ -88,6 +98,7 @@ impl Transfer {
             state,
             bursts: Default::default(),
             dropped: Default::default(),
+            spooled: None,
             content,
         }
     }
@@ -97,7 +108,10 @@ impl Transfer {
         let mut states = self.state.subscribe();
         let state = states.wait_for(|state| state.made > byte || state.failure.is_some()).await;
         let state = state.expect("the transfer has the sender");
-        state.failure.clone().map_or(Ok(state.made), Err)
+        match &state.failure {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(state.made),
+        }
     }
 
     /// It blocks, and the bytes must exist.
@@ -115,6 +129,18 @@ impl Transfer {
         self.state.borrow().made == self.announcement.bytes.0
     }
 
+    /// For one that is written in no particular order.
+    pub fn note_made(&self) {
+        self.state.send_modify(|state| {
+            state.made = self.announcement.bytes.0;
+            state.last_used = Instant::now();
+        });
+    }
+
+    pub fn is_for(&self, user: u32) -> bool {
+        self.kind.is_public() || self.state.borrow().edges.contains_key(&user)
+    }
+
     pub fn touch(&self) {
         self.state.send_if_modified(|state| {
             state.last_used = Instant::now();
@@ -123,9 +149,9 @@ impl Transfer {
     }
 
     /// Returns when each fragment has been multicast once, or never will be.
-    pub async fn wait_until_aired(&self) {
+    pub async fn wait_until_sent(&self) {
         let mut states = self.state.subscribe();
-        self.dropped.run_until_cancelled(states.wait_for(|state| state.is_aired)).await;
+        self.dropped.run_until_cancelled(states.wait_for(|state| state.is_sent)).await;
     }
 
     pub fn fail(&self, refusal: Refusal) {
@@ -146,7 +172,7 @@ impl Write for &Transfer {
         let Content::File(file) = &self.content else {
             return Err(io::ErrorKind::Unsupported.into());
         };
-        let written = (&*file).write_vectored(slices)?;
+        let written = (&**file).write_vectored(slices)?;
         self.state.send_if_modified(|state| {
             let before = state.made;
             state.made = before + written as u64;

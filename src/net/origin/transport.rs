@@ -6,19 +6,21 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use axum::body::Bytes;
+use axum::http::header::CACHE_CONTROL;
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use futures_util::future::{BoxFuture, select};
 use tokio::sync::OwnedSemaphorePermit;
+use zeroize::Zeroizing;
 
-use super::airing;
 use super::context::Context;
 use super::precedence::Claim;
-use super::transfer::{Collection, Transfer};
+use super::sending;
+use super::transfer::{Stage, Transfer};
 use crate::net::http::range::Selection;
 use crate::net::http::response::{Chunks, Refusal};
-use crate::net::protocol::{Burst, Cargo, FRAGMENT_BYTES, REPORT_ENTRIES, Report};
-use crate::net::runtime::blocking;
+use crate::net::protocol::{Burst, FRAGMENT_BYTES, REPORT_ENTRIES, Report, TransferKind};
+use crate::net::threads::blocking;
 
 /// A feed is read in whole records, so it takes larger chunks.
 const CHUNK_BYTES: u64 = 256 << 10;
@@ -26,15 +28,10 @@ const CHUNK_BYTES: u64 = 256 << 10;
 const WAITING_REPORTS: usize = 4;
 
 fn gone() -> Refusal {
-    Refusal::new(StatusCode::NOT_FOUND, "this edge has no such broadcast")
+    Refusal::new(StatusCode::NOT_FOUND, "this edge has no such transfer")
 }
 
-pub fn note(
-    origin: &Context,
-    id: &str,
-    user: u32,
-    doing: Collection,
-) -> Result<Arc<Transfer>, Refusal> {
+pub fn note(origin: &Context, id: &str, user: u32, doing: Stage) -> Result<Arc<Transfer>, Refusal> {
     origin.store.note(id, user, doing).ok_or_else(gone)
 }
 
@@ -44,15 +41,20 @@ pub async fn report(transfer: &Transfer, report: Report) -> Result<Vec<Burst>, R
         return Err(Refusal::new(StatusCode::BAD_REQUEST, "the report does not fit the transfer"));
     }
     let seen = report.seen;
-    let mut is_taken = true;
-    transfer.state.send_if_modified(|state| {
-        let is_news = !report.lacks.is_empty();
-        is_taken = !is_news || state.reports.len() < WAITING_REPORTS * state.edges.len();
-        state.reports.extend((is_news && is_taken).then_some(report));
-        is_news
-    });
-    if !is_taken {
-        return Err(Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too many reports are waiting"));
+    if !report.lacks.is_empty() {
+        let is_taken = transfer.state.send_if_modified(|state| {
+            let fits = state.reports.len() < WAITING_REPORTS * state.edges.len();
+            if fits {
+                state.reports.push(report);
+            }
+            fits
+        });
+        if !is_taken {
+            return Err(Refusal::new(
+                StatusCode::TOO_MANY_REQUESTS,
+                "too many reports are waiting",
+            ));
+        }
     }
     let mut bursts = transfer.bursts.subscribe();
     select(pin!(bursts.wait_for(|it| it.len() > seen)), pin!(transfer.dropped.cancelled())).await;
@@ -70,15 +72,25 @@ pub async fn download(
     headers: &HeaderMap,
 ) -> Result<Response, Refusal> {
     let _permit = origin.permits.to_download(user).await?;
-    let transfer = note(&origin, id, user, Collection::Fetching)?;
+    let transfer = note(&origin, id, user, Stage::Fetching)?;
     if transfer.announcement.multicast.is_some() {
         origin.losing_the_saving.warn(format_args!(
             "edge {user} fetches over HTTP what is multicast, so the saving is being lost"
         ));
     }
-    let _first = (transfer.cargo != Cargo::Feed).then(|| origin.precedence.claim());
+    // A pack that two calls could fetch might end in two caches. So only this response holds it.
+    let is_pack = transfer.kind == TransferKind::Pack;
+    if is_pack && !origin.store.take(&transfer) {
+        return Err(gone());
+    }
+    let _first = transfer.kind.is_urgent().then(|| origin.precedence.claim());
     let size = transfer.announcement.bytes.0;
-    Ok(Selection::of(headers, size).send(size, Download { origin, transfer, _permit, _first }))
+    let response =
+        Selection::of(headers, size).send(size, Download { origin, transfer, _permit, _first });
+    if is_pack {
+        return Ok(([(CACHE_CONTROL, "no-store")], response).into_response());
+    }
+    Ok(response)
 }
 
 struct Download {
@@ -92,25 +104,34 @@ impl Chunks for Download {
     fn next(&mut self, bytes: Range<u64>) -> BoxFuture<'_, io::Result<Bytes>> {
         Box::pin(async move {
             let Self { origin, transfer, .. } = &*self;
-            let is_feed = transfer.cargo == Cargo::Feed;
-            if is_feed {
+            if !transfer.kind.is_urgent() {
                 origin.precedence.give_way().await;
             }
             let made = transfer.wait_for(bytes.start).await.or(Err(io::ErrorKind::Other))?;
-            let most = if is_feed { FRAGMENT_BYTES } else { CHUNK_BYTES };
+            let most =
+                if transfer.kind == TransferKind::Feed { FRAGMENT_BYTES } else { CHUNK_BYTES };
             let shared = Arc::clone(transfer);
             let end = bytes.end.min(made).min(bytes.start + most);
             let chunk = match blocking(move || shared.read(bytes.start..end)).await {
                 Ok(chunk) => chunk,
                 Err(error) => {
-                    airing::abort(origin, &origin.edition(), transfer, error).await;
+                    sending::abort(origin, &origin.edition(), transfer, error).await;
                     return Err(io::ErrorKind::Other.into());
                 }
             };
             transfer.touch();
-            origin.counts.transfers.of(transfer.cargo).http_bytes.add(chunk.len() as u64);
+            origin.counts.transfers.of(transfer.kind).http_bytes.inc_by(chunk.len() as u64);
             if transfer.announcement.multicast.is_some() {
-                origin.counts.fallback_bytes.add(chunk.len() as u64);
+                origin.counts.fallback_bytes.inc_by(chunk.len() as u64);
+            }
+            // Nobody else could want a cache, so it gives up its place in the spool at once.
+            if transfer.kind == TransferKind::Cache && end == transfer.announcement.bytes.0 {
+                origin.store.take(transfer);
+            }
+            if transfer.kind == TransferKind::Pack {
+                // Over TLS a chunk is the only plain copy of its bytes, and so the only one to
+                // wipe: hyper queues it as it is, and rustls encrypts its own copy in place.
+                return Ok(Bytes::from_owner(Zeroizing::new(chunk)));
             }
             Ok(chunk.into())
         })

@@ -6,16 +6,17 @@
 
 mod orders;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::mpsc;
 
-use super::fetch::Fetch;
-use super::haul::{Haul, Stage};
+use super::decoded::{DecodedSlots, Stage};
+use super::fetch::{Fetch, Output};
 use super::held::HeldCache;
+use super::kept::KeptFile;
 use super::keys::KeyStock;
-use super::view::{Group, View, offset_of};
+use super::view::{SlotRun, View, offset_of};
 use crate::net::retry::Backoff;
 use crate::net::system::locked;
 use crate::reports::{CacheStatus, CatalogFile, Name};
@@ -26,8 +27,21 @@ const FETCHES: usize = 4096;
 /// A fetch that its edition did not see through, and all that the origin saw of it.
 pub struct Unfinished {
     name: Name,
+    shape: Shape,
+}
+
+/// What a request shows of its file.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Shape {
     tier: usize,
     slots: usize,
+}
+
+impl Shape {
+    fn of(view: &View, index: usize) -> Self {
+        let file = view.file(index);
+        Self { tier: view.catalog.tier_of(file).tier(), slots: file.slots() }
+    }
 }
 
 struct Queued {
@@ -36,11 +50,11 @@ struct Queued {
     backoff: Backoff,
 }
 
-type Fetching = HashMap<Group, Arc<Fetch>>;
+type Fetching = HashMap<SlotRun, Arc<Fetch>>;
 
 pub enum Found {
     /// At this offset.
-    In(Arc<Haul>, u64),
+    In(Arc<DecodedSlots>, u64),
     Nowhere,
     Closed,
 }
@@ -52,7 +66,7 @@ pub struct Fetcher {
     /// `None` once the fetcher is closed.
     fetching: Mutex<Option<Fetching>>,
     /// By tier.
-    lanes: Vec<mpsc::UnboundedSender<Queued>>,
+    senders: Vec<mpsc::UnboundedSender<Queued>>,
 }
 
 impl Fetcher {
@@ -64,10 +78,10 @@ impl Fetcher {
         unfinished: &[Unfinished],
     ) -> Arc<Self> {
         let tiers = view.catalog.tiers().iter();
-        let (lanes, queues): (_, Vec<_>) = tiers.map(|_| mpsc::unbounded_channel()).unzip();
+        let (senders, queues): (_, Vec<_>) = tiers.map(|_| mpsc::unbounded_channel()).unzip();
         let keys = KeyStock::new(Arc::clone(held), status);
         let fetching = Some(HashMap::new()).into();
-        let fetcher = Arc::new(Self { held: Arc::clone(held), view, keys, fetching, lanes });
+        let fetcher = Arc::new(Self { held: Arc::clone(held), view, keys, fetching, senders });
         for (tier, queue) in queues.into_iter().enumerate() {
             HeldCache::spawn(&held.outdated, Arc::clone(&fetcher).place_orders(tier, queue));
         }
@@ -75,9 +89,12 @@ impl Fetcher {
         HeldCache::spawn(&held.outdated, async move { refilling.keys.refill().await });
         fetcher.resume(unfinished);
         // A request holds its keys until it is decoded, so those of an earlier run are seen through.
-        let names = status.pending.iter().filter_map(|open| open.demand.name());
-        for index in names.filter_map(|name| fetcher.view.find(name.as_encoded_bytes())) {
-            fetcher.insist_on(index);
+        for open in &status.pending {
+            if let Some(name) = open.demand.name()
+                && let Some(index) = fetcher.view.find(name.as_encoded_bytes())
+            {
+                fetcher.insist_on(index);
+            }
         }
         fetcher
     }
@@ -88,25 +105,28 @@ impl Fetcher {
         let mut fetching = locked(&self.fetching);
         let Some(fetching) = fetching.as_mut() else { return Found::Closed };
         // Under the same lock as a fetch's end, so that the file is in one place or the other.
-        if let Some((haul, offset)) = locked(&self.held.edge.kept).get(file.blake3()) {
-            return Found::In(haul, offset);
+        if let Some((decoded, offset)) = locked(&self.held.edge.kept).get(file.blake3()) {
+            return Found::In(decoded, offset);
         }
         if may_fetch && fetching.len() < FETCHES {
             self.begin(fetching, index);
         }
-        let haul = fetching.get(&Group::of(file)).and_then(|fetch| fetch.haul_of(file));
-        haul.map_or(Found::Nowhere, |haul| Found::In(Arc::clone(haul), offset_of(file)))
+        let decoded = fetching.get(&SlotRun::of(file)).and_then(|fetch| fetch.output_of(file));
+        decoded.map_or(Found::Nowhere, |decoded| Found::In(Arc::clone(decoded), offset_of(file)))
     }
 
     /// Says whether that takes a new request.
     fn begin(&self, fetching: &mut Fetching, index: usize) -> bool {
         let file = self.view.file(index);
-        if fetching.contains_key(&Group::of(file)) || self.view.catalog.tier_of(file).is_pinned() {
+        if fetching.contains_key(&SlotRun::of(file)) || self.view.catalog.tier_of(file).is_pinned()
+        {
             return false;
         }
-        let fetch = Arc::new(Fetch::new(&self.view, index, |group| !fetching.contains_key(group)));
-        fetching.extend(fetch.hauls.iter().map(|(group, _)| (*group, Arc::clone(&fetch))));
-        let _ = self.lanes[fetch.tier()].send(Queued { fetch, backoff: Backoff::default() });
+        let fetch = Arc::new(Fetch::new(&self.view, index, |run| !fetching.contains_key(run)));
+        for output in &fetch.outputs {
+            fetching.insert(output.run, Arc::clone(&fetch));
+        }
+        let _ = self.senders[fetch.tier()].send(Queued { fetch, backoff: Backoff::default() });
         true
     }
 
@@ -117,43 +137,61 @@ impl Fetcher {
     /// Asks again for what an earlier cache was fetching. The origin sees one request like each of
     /// those, even where the file is gone, or else an update would tell it which were wanted.
     fn resume(&self, unfinished: &[Unfinished]) {
-        let catalog = &self.view.catalog;
-        let looks_like = |index: usize, old: &Unfinished| {
-            let file = self.view.file(index);
-            (catalog.tier_of(file).tier(), file.slots()) == (old.tier, old.slots)
-        };
-        let is_resumed = |old: &Unfinished| {
-            self.view
-                .find(old.name.as_bytes())
-                .is_some_and(|it| self.insist_on(it) && looks_like(it, old))
-        };
-        for old in unfinished.iter().filter(|old| !is_resumed(old)).collect::<Vec<_>>() {
-            (0..catalog.files().len())
-                .find(|&decoy| looks_like(decoy, old) && self.insist_on(decoy));
+        // Shape by shape, so that the order of the requests does not show which are decoys.
+        let mut by_shape = BTreeMap::<Shape, Vec<&Name>>::new();
+        for old in unfinished {
+            by_shape.entry(old.shape).or_default().push(&old.name);
+        }
+        for (shape, names) in by_shape {
+            let mut owed = names.len();
+            for name in names {
+                if let Some(index) = self.view.find(name.as_bytes())
+                    && self.insist_on(index)
+                    && Shape::of(&self.view, index) == shape
+                {
+                    owed -= 1;
+                }
+            }
+            for decoy in 0..self.view.catalog.files().len() {
+                if owed == 0 {
+                    break;
+                }
+                if Shape::of(&self.view, decoy) == shape && self.insist_on(decoy) {
+                    owed -= 1;
+                }
+            }
         }
     }
 
     /// Sends the waiting clients on to the next fetcher.
     pub fn close(&self) -> Vec<Unfinished> {
-        let fetches = locked(&self.fetching).take().into_iter().flatten();
-        let unfinished = |(group, fetch): (Group, Arc<Fetch>)| {
+        let fetches = locked(&self.fetching).take().unwrap_or_default();
+        let mut unfinished = Vec::new();
+        for (run, fetch) in fetches {
             fetch.set(&Stage::Retired);
-            let name = fetch.file().name().clone();
-            let slots = fetch.file().slots();
-            (group == fetch.hauls[0].0).then(|| Unfinished { name, tier: fetch.tier(), slots })
-        };
-        fetches.filter_map(unfinished).collect()
+            if run == fetch.outputs[0].run {
+                let name = fetch.file().name().clone();
+                unfinished.push(Unfinished { name, shape: Shape::of(&self.view, fetch.index) });
+            }
+        }
+        unfinished
     }
 
     fn end(&self, fetch: &Fetch, stage: &Stage) {
         let mut fetching = locked(&self.fetching);
-        for (group, haul) in &fetch.hauls {
+        for Output { run, decoded } in &fetch.outputs {
             if matches!(stage, Stage::Whole) {
-                let place = |file: &CatalogFile| (*file.blake3(), offset_of(file), file.size());
-                let files: Vec<_> = fetch.files_of(*group).map(place).collect();
-                locked(&self.held.edge.kept).add(Arc::clone(haul), &files);
+                let place = |file: &CatalogFile| KeptFile {
+                    hash: *file.blake3(),
+                    offset: offset_of(file),
+                    size: file.size(),
+                };
+                let files: Vec<_> = fetch.files_of(*run).map(place).collect();
+                locked(&self.held.edge.kept).add(Arc::clone(decoded), &files);
             }
-            fetching.as_mut().map(|fetching| fetching.remove(group));
+            if let Some(fetching) = fetching.as_mut() {
+                fetching.remove(run);
+            }
         }
         fetch.set(stage);
     }

@@ -11,16 +11,16 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{Fetcher, Queued};
 use crate::net::edge::assembly::Assembly;
-use crate::net::edge::collect::Collection;
+use crate::net::edge::collect::Collector;
+use crate::net::edge::decoded::Stage;
 use crate::net::edge::decoding;
 use crate::net::edge::fetch::Fetch;
-use crate::net::edge::haul::Stage;
 use crate::net::edge::held::HeldCache;
 use crate::net::edge::troubles::Concern;
-use crate::net::protocol::{Cargo, most_slots};
+use crate::net::protocol::{TransferKind, most_slots};
 use crate::net::retry::{Attempt, AttemptError, Backoff, Outlook};
-use crate::net::runtime::blocking;
 use crate::net::system::locked;
+use crate::net::threads::blocking;
 use crate::{Demand, Request};
 
 /// How many orders of one tier may be with the origin. Further fetches have spent no key yet.
@@ -32,7 +32,7 @@ const DECODINGS: usize = 4;
 /// A request that has failed this often is given up for a new one, since its key may be at fault.
 const TRIES_OF_A_KEY: u32 = 3;
 
-struct Order {
+struct OpenOrder {
     tier: usize,
     queued: Vec<Queued>,
     requests: Vec<Request>,
@@ -41,7 +41,7 @@ struct Order {
     assembly: Option<Arc<Assembly>>,
 }
 
-impl Order {
+impl OpenOrder {
     fn set(&self, stage: &Stage) {
         for queued in &self.queued {
             queued.fetch.set(stage);
@@ -53,64 +53,68 @@ impl Fetcher {
     pub(super) async fn place_orders(
         self: Arc<Self>,
         tier: usize,
-        mut lane: mpsc::UnboundedReceiver<Queued>,
+        mut queue: mpsc::UnboundedReceiver<Queued>,
     ) {
         let turns = Arc::new(Semaphore::new(OPEN_ORDERS));
         let mut waiting = VecDeque::<Queued>::new();
         let most = most_slots(&self.view.catalog.tiers()[tier]);
         loop {
             if waiting.is_empty() {
-                waiting.extend(lane.recv().await);
+                let Some(first) = queue.recv().await else { return };
+                waiting.push_back(first);
             }
             let turn = Arc::clone(&turns).acquire_owned().await.ok();
             let latest = Instant::now() + GATHERING.end;
             while let Ok(Some(next)) =
-                timeout_at(latest.min(Instant::now() + GATHERING.start), lane.recv()).await
+                timeout_at(latest.min(Instant::now() + GATHERING.start), queue.recv()).await
             {
                 waiting.push_back(next);
             }
 
             let mut slots = 0;
-            let demands = waiting.iter().map(|it| (it.fetch.demand(), it.fetch.file().slots()));
-            let demands = demands.enumerate().map_while(|(place, demand)| {
-                slots += demand.1;
-                (place == 0 || slots <= most).then_some(demand)
-            });
-            let demands: Vec<_> = demands.collect();
+            let mut demands = Vec::new();
+            for Queued { fetch, .. } in &waiting {
+                slots += fetch.file().slots();
+                if slots > most && !demands.is_empty() {
+                    break;
+                }
+                demands.push((fetch.demand(), fetch.file().slots()));
+            }
             match self.keys.spend(tier, &demands).await {
                 Ok(requests) => {
-                    self.held.edge.counts.requests.add(requests.len() as u64);
+                    self.held.edge.counts.requests.inc_by(requests.len() as u64);
                     let queued = waiting.drain(..requests.len()).collect();
-                    let order = Order { tier, queued, requests, turn, assembly: None };
+                    let order = OpenOrder { tier, queued, requests, turn, assembly: None };
                     HeldCache::spawn(&self.held.retired, Arc::clone(&self).see_through(order));
                 }
                 Err(error) => {
                     let error = self.held.examine(&error).await;
                     tracing::error!("cannot make a request: {error}");
-                    waiting.pop_front().inspect(|it| self.end(&it.fetch, &Stage::Failed(error)));
+                    if let Some(first) = waiting.pop_front() {
+                        self.end(&first.fetch, &Stage::Failed(error));
+                    }
                 }
             }
         }
     }
 
     /// Every attempt sends the same bytes, which tells nobody anything new.
-    async fn see_through(self: Arc<Self>, mut order: Order) {
+    async fn see_through(self: Arc<Self>, mut order: OpenOrder) {
         let concern = Concern::Delivery(order.tier);
         let mut backoff = Backoff::default();
         order.set(&Stage::Asked);
-        let (failed, error): (Vec<bool>, _) = loop {
+        let mut failed = vec![true; order.queued.len()];
+        let error = loop {
             match self.attempt(&mut order).await {
                 Ok(failures) => {
-                    let error = match failures.iter().flatten().next() {
-                        Some(first) => Some(self.held.examine(first).await),
-                        None => None,
-                    };
-                    break (failures.iter().map(Option::is_some).collect(), error);
+                    failed = failures.iter().map(Option::is_some).collect();
+                    match failures.iter().flatten().next() {
+                        Some(first) => break Some(self.held.examine(first).await),
+                        None => break None,
+                    }
                 }
                 // Only this order is at fault, so it must not stand in the way of the next ones.
-                Err(error) if error.outlook == Outlook::Rejected => {
-                    break (vec![true; order.queued.len()], Some(error));
-                }
+                Err(error) if error.outlook == Outlook::Rejected => break Some(error),
                 Err(error) => {
                     order.set(&Stage::Asked);
                     self.held.edge.troubles.note(concern, Some(&error));
@@ -123,31 +127,36 @@ impl Fetcher {
         self.held.edge.troubles.set(concern, None);
         self.held.edge.troubles.set(Concern::Fetch, error.as_ref());
         let Some(error) = error.map(AttemptError::costly) else { return };
-        let failed = order.queued.into_iter().zip(failed).filter(|&(_, failed)| failed);
-        let retries: Vec<_> = failed.map(|(queued, _)| self.retry(queued, error.clone())).collect();
+        let mut retries = Vec::new();
+        for (queued, has_failed) in order.queued.into_iter().zip(failed) {
+            if has_failed {
+                retries.push(self.retry(queued, error.clone()));
+            }
+        }
         join_all(retries).await;
     }
 
     /// Ends the fetches that it could decode, and returns why it could not decode the others.
-    async fn attempt(&self, order: &mut Order) -> Attempt<Vec<Option<crate::Error>>> {
+    async fn attempt(&self, order: &mut OpenOrder) -> Attempt<Vec<Option<crate::Error>>> {
         let held = &self.held;
         let edge = &*self.held.edge;
         let announcement = edge.link.about(&held.placement).order(&order.requests).await?;
         let _arriving = held.arriving.read().await;
-        let collection = Collection::begin(
-            (edge, &held.placement),
-            Cargo::Broadcast,
+        let collector = Collector::begin(
+            edge,
+            &held.placement,
+            TransferKind::Broadcast,
             announcement,
             &mut order.assembly,
         )?;
         edge.troubles.set(Concern::Delivery(order.tier), None);
         order.set(&Stage::Arriving);
 
-        let reading = collection.assembly.reading();
+        let reading = collector.assembly.reading();
         let turns = Semaphore::new(DECODINGS);
         let (collected, is_collected) = watch::channel(false);
         let collecting = async {
-            collection.run().await?;
+            collector.run().await?;
             order.turn = None;
             _ = collected.send(true);
             Ok(())
@@ -173,11 +182,10 @@ impl Fetcher {
 
     fn finish(&self, fetch: &Fetch) {
         let unstored = locked(&fetch.progress).unstored.take();
-        let error = unstored.map(|cause| AttemptError::about_a_file("store", &cause));
-        if let Some(error) = &error {
-            tracing::error!("{error}");
-        }
-        self.end(fetch, &error.map_or(Stage::Whole, Stage::Failed));
+        let Some(cause) = unstored else { return self.end(fetch, &Stage::Whole) };
+        let error = AttemptError::about_a_file("store", &cause);
+        tracing::error!("{error}");
+        self.end(fetch, &Stage::Failed(error));
     }
 
     async fn retry(&self, mut queued: Queued, error: AttemptError) {
@@ -186,7 +194,7 @@ impl Fetcher {
         if queued.backoff.failures().is_multiple_of(TRIES_OF_A_KEY) {
             self.abandon(queued.fetch.demand()).await;
         }
-        let _ = self.lanes[queued.fetch.tier()].send(queued);
+        let _ = self.senders[queued.fetch.tier()].send(queued);
     }
 
     async fn abandon(&self, demand: Demand) {

@@ -23,8 +23,11 @@ pub struct AccessLog {
     failing: Reminder,
 }
 
-/// All that a line says of the request: what stands before the status, and what after the bytes.
-pub struct Entry(String, String);
+/// All that a line says of the request.
+pub struct Entry {
+    before_status: String,
+    after_bytes: String,
+}
 
 impl Entry {
     pub fn new(request: &Parts, client: IpAddr) -> Self {
@@ -34,20 +37,22 @@ impl Entry {
         let line = format!("{} {} {:?}", request.method, request.uri, request.version);
         let header =
             |name: HeaderName| quoted(request.headers.get(name).map_or(b"-", |it| it.as_bytes()));
-        let before = format!("{client} - - [{time}] {}", quoted(line.as_bytes()));
-        Self(before, format!("{} {}", header(REFERER), header(USER_AGENT)))
+        Self {
+            before_status: format!("{client} - - [{time}] {}", quoted(line.as_bytes())),
+            after_bytes: format!("{} {}", header(REFERER), header(USER_AGENT)),
+        }
     }
 }
 
 /// A client's text can end neither its field nor its line.
 fn quoted(text: &[u8]) -> String {
-    let escaped = text.iter().fold(String::new(), |mut escaped, &byte| {
+    let mut escaped = String::new();
+    for &byte in text {
         match byte {
             b' '..=b'~' if byte != b'"' && byte != b'\\' => escaped.push(byte.into()),
             _ => escaped.push_str(&format!("\\x{byte:02X}")),
         }
-        escaped
-    });
+    }
     format!("\"{escaped}\"")
 }
 
@@ -67,11 +72,12 @@ impl AccessLog {
     }
 
     pub fn reopen(&self) -> Result<()> {
-        open(&self.path).map(|file| *locked(&self.file) = file)
+        *locked(&self.file) = open(&self.path)?;
+        Ok(())
     }
 
-    pub fn write(&self, Entry(before, after): &Entry, status: u16, bytes: u64) {
-        let line = format!("{before} {status} {bytes} {after}\n");
+    pub fn write(&self, entry: &Entry, status: u16, bytes: u64) {
+        let line = format!("{} {status} {bytes} {}\n", entry.before_status, entry.after_bytes);
         if let Err(error) = locked(&self.file).write_all(line.as_bytes()) {
             self.failing.warn(format_args!("cannot write the access log: {error}"));
         }

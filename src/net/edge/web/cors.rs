@@ -14,16 +14,17 @@ const EXPOSED: &str = "Accept-Ranges, Content-Length, Content-Range, Date, ETag"
 
 /// The answer to `OPTIONS`, if any origin is `allowed`.
 pub fn preflight(allowed: &[String], request: &Parts) -> Option<Response> {
-    (request.method == Method::OPTIONS && !allowed.is_empty()).then(|| {
-        let headers = request.headers.get(ACCESS_CONTROL_REQUEST_HEADERS).cloned();
-        let fixed = [
-            (ALLOW, "GET, HEAD, OPTIONS"),
-            (ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD"),
-            (ACCESS_CONTROL_MAX_AGE, "86400"),
-        ];
-        let headers = headers.map(|headers| [(ACCESS_CONTROL_ALLOW_HEADERS, headers)]);
-        (StatusCode::NO_CONTENT, fixed, headers, ()).into_response()
-    })
+    if request.method != Method::OPTIONS || allowed.is_empty() {
+        return None;
+    }
+    let headers = request.headers.get(ACCESS_CONTROL_REQUEST_HEADERS).cloned();
+    let fixed = [
+        (ALLOW, "GET, HEAD, OPTIONS"),
+        (ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD"),
+        (ACCESS_CONTROL_MAX_AGE, "86400"),
+    ];
+    let headers = headers.map(|headers| [(ACCESS_CONTROL_ALLOW_HEADERS, headers)]);
+    Some((StatusCode::NO_CONTENT, fixed, headers, ()).into_response())
 }
 
 pub fn allow(allowed: &[String], request: &HeaderMap, response: &mut HeaderMap) {
@@ -31,7 +32,9 @@ pub fn allow(allowed: &[String], request: &HeaderMap, response: &mut HeaderMap) 
         Some(HeaderValue::from_static("*"))
     } else {
         // A shared cache must not give one origin the answer that another got.
-        response.extend((!allowed.is_empty()).then(|| (VARY, HeaderValue::from_static("Origin"))));
+        if !allowed.is_empty() {
+            response.insert(VARY, HeaderValue::from_static("Origin"));
+        }
         let is_allowed = |origin: &&HeaderValue| {
             allowed.iter().any(|it| it.as_bytes().eq_ignore_ascii_case(origin.as_bytes()))
         };

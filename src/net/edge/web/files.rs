@@ -40,7 +40,9 @@ pub async fn answer(web: &Arc<Web>, request: &Parts, peer: &Peer) -> Result<Resp
             }
         }
     };
-    let late = || Refusal::new(StatusCode::GATEWAY_TIMEOUT, "the file has not come yet; ask again");
+    let late = || {
+        Refusal::new(StatusCode::GATEWAY_TIMEOUT, "the file has not come yet; its fetch goes on")
+    };
     match edge.stop.run_until_cancelled(timeout(edge.config.timeout, answering)).await {
         Some(answer) => answer.unwrap_or_else(|_| Err(late())),
         None => Err(Refusal::unavailable("the edge is shutting down")),
@@ -79,17 +81,20 @@ async fn answer_from(
 
     let response = if let Some(status) = validators.verdict(headers) {
         (status, Body::empty()).into_response()
-    } else if request.method == Method::HEAD {
-        (kind, [(CONTENT_LENGTH, size)], Body::empty()).into_response()
     } else {
         let ranged = validators.allow_range(headers);
         let selection = if ranged { Selection::of(headers, size) } else { Selection::Whole };
-        let mut body = None;
-        if let Some(bytes) = selection.bytes(size) {
-            // The whole slot is fetched, however little of it is wanted.
-            let reader = Reader::open(web, &view, index, &bytes, peer).await?;
-            body = Some((kind, send(bytes, Box::new(reader))).into_response());
-        }
+        let body = match selection.bytes(size) {
+            None => None,
+            Some(bytes) if request.method == Method::HEAD => Some(
+                (kind, [(CONTENT_LENGTH, bytes.end - bytes.start)], Body::empty()).into_response(),
+            ),
+            Some(bytes) => {
+                // The whole slot is fetched, however little of it is wanted.
+                let reader = Reader::open(web, &view, index, &bytes, peer).await?;
+                Some((kind, send(bytes, Box::new(reader))).into_response())
+            }
+        };
         selection.respond(size, body)
     };
 

@@ -20,6 +20,8 @@ use axum::response::{IntoResponse, Response};
 use tokio::sync::watch;
 
 pub use self::access_log::AccessLog;
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::target::Path;
 use self::visits::{Visit, Visits};
 use super::context::Context;
 use super::serving::Serving;
@@ -36,8 +38,11 @@ pub struct Web {
 
 impl Web {
     pub fn new(edge: Arc<Context>, serving: watch::Receiver<Serving>) -> Result<Self> {
-        let log = edge.config.access_log.as_deref().map(AccessLog::open).transpose()?.map(Arc::new);
-        Ok(Self { edge, serving, visits: Visits::default(), log })
+        let log = match &edge.config.access_log {
+            Some(path) => Some(Arc::new(AccessLog::open(path)?)),
+            None => None,
+        };
+        Ok(Self { edge, serving, visits: Visits::new(), log })
     }
 
     pub fn router(self) -> Router {
@@ -68,7 +73,9 @@ fn refusal_of(request: &Parts) -> Option<Response> {
         let refusal = Refusal::new(StatusCode::BAD_REQUEST, "a request needs one Host header");
         return Some(refusal.into_response());
     }
-    let refusal = || Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "files can only be read");
-    let reads = request.method == Method::GET || request.method == Method::HEAD;
-    (!reads).then(|| ([(ALLOW, "GET, HEAD")], refusal()).into_response())
+    if request.method != Method::GET && request.method != Method::HEAD {
+        let refusal = Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "files can only be read");
+        return Some(([(ALLOW, "GET, HEAD")], refusal).into_response());
+    }
+    None
 }

@@ -4,20 +4,25 @@ use axum::http::StatusCode;
 use axum::http::header::{CACHE_CONTROL, FORWARDED, VIA};
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::registry::Registry;
 
 use super::Web;
 use crate::net::edge::serving::Serving;
 use crate::net::http::response::Refusal;
 use crate::net::http::socket::Peer;
-use crate::net::metrics::Page;
+use crate::net::metrics;
 use crate::net::system::locked;
+
+const PREFIX: &str = "veilcast_edge";
 
 /// `None` for any other path.
 pub fn page(web: &Web, request: &Parts, peer: &Peer) -> Option<Response> {
     let page = match request.uri.path() {
         "/health" => health(web).into_response(),
-        "/metrics" => metrics(web).into_response(),
-        "/metrics/clients" if is_operator(web, request, peer) => clients(web).into_response(),
+        "/metrics" => public_metrics(web),
+        "/metrics/clients" if is_operator(web, request, peer) => client_metrics(web),
         "/metrics/clients" => {
             Refusal::new(StatusCode::FORBIDDEN, "this page is for the edge's operator")
                 .into_response()
@@ -40,7 +45,7 @@ fn is_operator(web: &Web, request: &Parts, peer: &Peer) -> bool {
 fn health(web: &Web) -> Result<&'static str, Refusal> {
     let Serving { view, fetcher, is_updating } = web.serving.borrow().clone();
     if let Some(trouble) = web.edge.troubles.any() {
-        Err(Refusal::unavailable(trouble))?;
+        return Err(Refusal::unavailable(trouble));
     }
     match fetcher {
         None if is_updating && view.is_some() => Ok("ok\n"),
@@ -53,46 +58,60 @@ fn health(web: &Web) -> Result<&'static str, Refusal> {
 }
 
 /// Anyone may read these, the origin too, so none may depend on which files are asked for.
-fn metrics(web: &Web) -> Page {
+fn public_metrics(web: &Web) -> Response {
     let edge = &web.edge;
     let Serving { view, fetcher, .. } = web.serving.borrow().clone();
-    let counts = &edge.counts;
-    let keys = fetcher.map(|it| it.keys.left()).unwrap_or_default();
+    let mut registry = Registry::with_prefix(PREFIX);
+
+    let source = Family::<_, Gauge>::default();
+    source.get_or_create(&[("source", edge.config.key_source().to_string())]).set(1);
+    registry.register("keys_from", "Who draws the keys. An origin that does is trusted", source);
+    let keys = fetcher.map(|fetcher| fetcher.keys.left()).unwrap_or_default();
+    let by_tier = Family::<_, Gauge>::default();
+    for &(tier, left) in &keys {
+        by_tier.get_or_create(&[("tier", tier + 1)]).set(left as i64);
+    }
+    registry.register("tier_keys_left", "Unspent keys of each tier", by_tier);
+
     let fewest = keys.iter().map(|&(_, left)| left).min().unwrap_or(0);
-    let by_tier = keys.iter().map(|(tier, left)| (format!("{{tier=\"{}\"}}", tier + 1), left));
-    let source = [(format!("{{source=\"{}\"}}", edge.config.key_source()), 1)];
     let edition = view.map_or(0, |view| view.catalog.edition());
-    let ignored = edge.receiver.as_ref().map_or(0, |receiver| receiver.ignored());
-    Page::new("edge")
-        .comment("Clients' requests, statuses, hits, bytes and latency are at /metrics/clients.")
-        .family("keys_from", "gauge", "Who draws the keys. An origin that does is trusted.", source)
-        .add(
+    for (name, help, value) in [
+        (
             "has_publisher",
-            "Whether catalogs must be signed.",
+            "Whether catalogs must be signed",
             edge.config.publisher.is_some().into(),
-        )
-        .add("edition", "The edition that it serves.", edition.into())
-        .add("keys_left", "Unspent keys, in the tier that has the fewest.", fewest as u64)
-        .family("tier_keys_left", "gauge", "Unspent keys of each tier.", by_tier)
-        .add("refills_total", "Packs imported, and feeds that gave keys.", counts.refills.get())
-        .add("requests_total", "Requests made of the origin.", counts.requests.get())
-        .transfers(&counts.transfers)
-        .add(
-            "fallback_bytes_total",
-            "Bytes that came by HTTP despite a group.",
-            counts.fallback_bytes.get(),
-        )
-        .add("bad_pieces_total", "Pieces without the announced hash.", counts.bad_fragments.get())
-        .add("ignored_packets_total", "Packets of none of this edge's transfers.", ignored)
+        ),
+        ("edition", "The edition that it serves", edition.into()),
+        ("keys_left", "Unspent keys, in the tier that has the fewest", fewest as u64),
+    ] {
+        registry.register(name, help, ConstGauge::new(value));
+    }
+
+    let counts = &edge.counts;
+    let ignored = edge.receiver.as_ref().map(|receiver| receiver.ignored()).unwrap_or_default();
+    for (name, help, counter) in [
+        ("refills", "Packs imported, and feeds that gave keys", &counts.refills),
+        (
+            "requests",
+            "Requests made of the origin; clients' are at /metrics/clients",
+            &counts.requests,
+        ),
+        ("fallback_bytes", "Bytes that came by HTTP despite a group", &counts.fallback_bytes),
+        ("bad_pieces", "Pieces without the announced hash", &counts.bad_fragments),
+        ("ignored_packets", "Packets of none of this edge's transfers", &ignored),
+    ] {
+        registry.register(name, help, counter.clone());
+    }
+    counts.transfers.register(&mut registry);
+    metrics::page(&registry)
 }
 
 /// These name no file, but a count of bytes can tell one as well as its name.
-fn clients(web: &Web) -> Page {
+fn client_metrics(web: &Web) -> Response {
+    let mut registry = Registry::with_prefix(PREFIX);
+    web.visits.register(&mut registry);
     let (files, bytes) = locked(&web.edge.kept).usage();
-    let page = web.visits.add_to(Page::new("edge"));
-    page.add("kept_files", "Decoded files that are kept.", files as u64).add(
-        "kept_bytes",
-        "The room that they take.",
-        bytes,
-    )
+    registry.register("kept_files", "Decoded files that are kept", ConstGauge::new(files));
+    registry.register("kept_bytes", "The disk space that they take", ConstGauge::new(bytes));
+    metrics::page(&registry)
 }

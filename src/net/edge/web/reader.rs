@@ -12,8 +12,8 @@ use futures_util::future::{BoxFuture, select};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Web;
+use crate::net::edge::decoded::{DecodedSlots, Stage};
 use crate::net::edge::fetcher::{Fetcher, Found};
-use crate::net::edge::haul::{Haul, Stage};
 use crate::net::edge::held::HeldCache;
 use crate::net::edge::serving::Serving;
 use crate::net::edge::troubles::Concern;
@@ -21,14 +21,15 @@ use crate::net::edge::view::View;
 use crate::net::http::response::{Chunks, Refusal};
 use crate::net::http::socket::Peer;
 use crate::net::retry::AttemptError;
-use crate::net::runtime::blocking;
 use crate::net::system::locked;
+use crate::net::threads::blocking;
 
 const CHUNK_BYTES: u64 = 2 << 20;
 const PINNED_CHUNK_BYTES: u64 = 512 << 10;
-/// A slot of up to this size is passed on when it is whole, unless that takes longer than the time.
-/// A failure then gets a status, and the response's moment does not show where the file lies.
-const SHORT_SLOT: (u64, Duration) = (8 << 20, Duration::from_secs(1));
+/// A slot of up to this size is passed on when it is whole, unless that takes too long. A failure
+/// then gets a status, and the response's moment does not show where the file lies.
+const SHORT_SLOT_BYTES: u64 = 8 << 20;
+const LONGEST_HOLD: Duration = Duration::from_secs(1);
 /// While any of these is refused, no cache or broadcast is to be expected.
 const VITAL: [Concern; 2] = [Concern::Link, Concern::Cache];
 
@@ -45,17 +46,22 @@ impl From<AttemptError> for Stop {
 }
 
 /// Waits until `pick` finds something in what the edge serves, unless that is in vain.
-async fn wait_for<T>(web: &Web, mut pick: impl FnMut(&Serving) -> Option<T>) -> Result<T, Stop> {
+async fn wait_for<T>(
+    web: &Web,
+    mut pick: impl FnMut(&Serving) -> Result<Option<T>, Stop>,
+) -> Result<T, Stop> {
     let mut serving = web.serving.clone();
     let troubles = &web.edge.troubles;
     loop {
         let troubled = troubles.changed();
         let now = serving.borrow_and_update().clone();
-        if let Some(found) = pick(&now) {
+        if let Some(found) = pick(&now)? {
             return Ok(found);
         }
         drop(now);
-        troubles.refusal(&VITAL).map_or(Ok(()), Err)?;
+        if let Some(refusal) = troubles.refusal(&VITAL) {
+            return Err(refusal.into());
+        }
         // Without a sender the edge is stopping, and the caller is about to be dropped.
         let changed = async {
             if serving.changed().await.is_err() {
@@ -68,12 +74,16 @@ async fn wait_for<T>(web: &Web, mut pick: impl FnMut(&Serving) -> Option<T>) -> 
 
 pub async fn view(web: &Web) -> Result<Arc<View>, Stop> {
     let present = web.serving.borrow().view.clone();
-    if let Some(view) = present { Ok(view) } else { wait_for(web, |now| now.view.clone()).await }
+    if let Some(view) = present {
+        Ok(view)
+    } else {
+        wait_for(web, |now| Ok(now.view.clone())).await
+    }
 }
 
 enum Place {
     /// At this offset.
-    Hauled(Arc<Haul>, u64),
+    Decoded(Arc<DecodedSlots>, u64),
     Pinned(Arc<HeldCache>),
 }
 
@@ -82,7 +92,7 @@ pub struct Reader {
     peer: Peer,
     view: Arc<View>,
     index: usize,
-    haul: Option<(Arc<Haul>, u64)>,
+    decoded: Option<(Arc<DecodedSlots>, u64)>,
     /// Once a response has begun it causes no fetch, whose moment would be the client's doing.
     has_begun: bool,
     is_miss: bool,
@@ -106,7 +116,7 @@ impl Reader {
             peer,
             view,
             index,
-            haul: None,
+            decoded: None,
             has_begun: false,
             is_miss: false,
             first: None,
@@ -120,16 +130,17 @@ impl Reader {
 
     async fn read(&mut self, bytes: Range<u64>) -> Result<Bytes, Stop> {
         loop {
-            let place = match self.haul.clone() {
-                Some((haul, offset)) => Place::Hauled(haul, offset),
+            let place = match self.decoded.clone() {
+                Some((decoded, offset)) => Place::Decoded(decoded, offset),
                 None => self.locate().await?,
             };
             let chunk = match place {
                 Place::Pinned(held) => self.read_pinned(held, &bytes).await?,
-                Place::Hauled(haul, offset) => {
-                    let chunk =
-                        self.read_hauled(&haul, offset + bytes.start..offset + bytes.end).await?;
-                    self.haul = chunk.is_some().then_some((haul, offset));
+                Place::Decoded(decoded, offset) => {
+                    let chunk = self
+                        .read_decoded(&decoded, offset + bytes.start..offset + bytes.end)
+                        .await?;
+                    self.decoded = chunk.is_some().then_some((decoded, offset));
                     chunk
                 }
             };
@@ -142,12 +153,15 @@ impl Reader {
     /// It follows the file into later editions, for as long as its bytes are the same.
     async fn locate(&mut self) -> Result<Place, Stop> {
         let hash = *self.view.file(self.index).blake3();
-        if let Some((haul, offset)) = locked(&self.web.edge.kept).get(&hash) {
-            return Ok(Place::Hauled(haul, offset));
+        if let Some((decoded, offset)) = locked(&self.web.edge.kept).get(&hash) {
+            return Ok(Place::Decoded(decoded, offset));
         }
         let web = Arc::clone(&self.web);
-        wait_for(&web, |now| now.fetcher.as_ref().and_then(|it| self.look_in(it).transpose()))
-            .await?
+        wait_for(&web, |now| match &now.fetcher {
+            Some(fetcher) => self.look_in(fetcher),
+            None => Ok(None),
+        })
+        .await
     }
 
     /// `None` if the fetcher has just been closed.
@@ -164,16 +178,16 @@ impl Reader {
         }
         let refusal = self.refusal(&Stage::Queued);
         match fetcher.find(self.index, !self.has_begun && refusal.is_none()) {
-            Found::In(haul, offset) => Ok(Some(Place::Hauled(haul, offset))),
+            Found::In(decoded, offset) => Ok(Some(Place::Decoded(decoded, offset))),
             Found::Closed => Ok(None),
-            Found::Nowhere => Err(refusal.map_or_else(
-                || Stop::Refused(Refusal::unavailable("too many files are on their way")),
-                Stop::from,
-            )),
+            Found::Nowhere => match refusal {
+                Some(refusal) => Err(refusal.into()),
+                None => Err(Stop::Refused(Refusal::unavailable("too many files are on their way"))),
+            },
         }
     }
 
-    /// Why a haul at this stage will get no further.
+    /// Why a fetch at this stage will get no further.
     fn refusal(&self, stage: &Stage) -> Option<AttemptError> {
         let tier = self.view.catalog.tier_of(self.view.file(self.index)).tier();
         let concerns = [VITAL[0], VITAL[1], Concern::Delivery(tier), Concern::Keys(tier)];
@@ -185,16 +199,20 @@ impl Reader {
         }
     }
 
-    /// `None` if the haul was retired first.
-    async fn read_hauled(&mut self, haul: &Haul, bytes: Range<u64>) -> Result<Option<Bytes>, Stop> {
-        let mut stages = haul.stage.subscribe();
+    /// `None` if the fetch was retired first.
+    async fn read_decoded(
+        &mut self,
+        decoded: &DecodedSlots,
+        bytes: Range<u64>,
+    ) -> Result<Option<Bytes>, Stop> {
+        let mut stages = decoded.stage.subscribe();
         let slot_bytes = self.view.catalog.tier_of(self.view.file(self.index)).slot_bytes();
-        let mut holds_back = !self.has_begun && slot_bytes <= SHORT_SLOT.0;
+        let mut holds_back = !self.has_begun && slot_bytes <= SHORT_SLOT_BYTES;
         let mut held_since = None;
         loop {
             let troubled = self.web.edge.troubles.changed();
             let stage = stages.borrow_and_update().clone();
-            let verified = haul.verified();
+            let verified = decoded.verified();
             let is_whole = matches!(stage, Stage::Whole);
             self.is_miss |= !is_whole;
             let refusal = self.refusal(&stage);
@@ -205,24 +223,26 @@ impl Reader {
                 if bytes.is_empty() { verified > 0 || is_whole } else { verified >= needed };
             if is_there && (!holds_back || !matches!(stage, Stage::Arriving)) {
                 let end = bytes.end.min(verified).min(bytes.start + CHUNK_BYTES);
-                return self.chunk(haul, bytes.start..end).map(Some);
+                return self.chunk(decoded, bytes.start..end).map(Some);
             }
-            refusal.map_or(Ok(()), Err)?;
+            if let Some(refusal) = refusal {
+                return Err(refusal.into());
+            }
             if matches!(stage, Stage::Retired) {
                 return Ok(None);
             }
             let changed = async { _ = select(pin!(troubled), pin!(stages.changed())).await };
             if is_there {
                 let since = *held_since.get_or_insert_with(Instant::now);
-                holds_back = timeout_at(since + SHORT_SLOT.1, changed).await.is_ok();
+                holds_back = timeout_at(since + LONGEST_HOLD, changed).await.is_ok();
             } else {
                 changed.await;
             }
         }
     }
 
-    fn chunk(&self, haul: &Haul, bytes: Range<u64>) -> Result<Bytes, Stop> {
-        let Some(file) = haul.file.get().filter(|_| !bytes.is_empty()) else {
+    fn chunk(&self, decoded: &DecodedSlots, bytes: Range<u64>) -> Result<Bytes, Stop> {
+        let Some(file) = decoded.file.get().filter(|_| !bytes.is_empty()) else {
             return Ok(Bytes::new());
         };
         self.peer.expect(file);
@@ -248,7 +268,10 @@ impl Reader {
             Ok(chunk) => Ok(Some(chunk.into())),
             Err(error) => {
                 let examined = held.unusable.run_until_cancelled(held.examine(&error)).await;
-                examined.map_or(Ok(None), |error| Err(error.into()))
+                match examined {
+                    Some(error) => Err(error.into()),
+                    None => Ok(None),
+                }
             }
         }
     }

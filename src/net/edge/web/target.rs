@@ -20,7 +20,7 @@ pub enum Target {
 }
 
 /// A path that has been decoded, and has no empty, `.` or `..` steps.
-pub struct Path(Vec<u8>);
+pub struct Path(pub Vec<u8>);
 
 impl Path {
     /// `None` if it climbs above the root.
@@ -36,7 +36,9 @@ impl Path {
                 path.extend([b"/", step].concat());
             }
         }
-        path.extend(is_folder.then_some(b'/'));
+        if is_folder {
+            path.push(b'/');
+        }
         Some(Self(path))
     }
 
@@ -56,11 +58,14 @@ impl Path {
         if self.0.ends_with(b"/") {
             return index_page(&self.0).map_or(Target::Missing, Target::File);
         }
-        file(&self.0).map(Target::File).unwrap_or_else(|| {
-            let folder = [&self.0[..], b"/"].concat();
-            let redirect = |_| Target::Folder(percent_encode(&folder, ESCAPED).to_string());
-            index_page(&folder).map_or(Target::Missing, redirect)
-        })
+        if let Some(index) = file(&self.0) {
+            return Target::File(index);
+        }
+        let folder = [&self.0[..], b"/"].concat();
+        match index_page(&folder) {
+            Some(_) => Target::Folder(percent_encode(&folder, ESCAPED).to_string()),
+            None => Target::Missing,
+        }
     }
 }
 

@@ -1,8 +1,7 @@
 //! Follows each client's request to its end, for the metrics and the access log.
 
-use std::collections::BTreeMap;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
@@ -10,63 +9,65 @@ use axum::body::{Body, Bytes, HttpBody};
 use axum::http::request::Parts;
 use axum::response::Response;
 use hyper::body::{Frame, SizeHint};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::Registry;
 
 use super::Web;
 use super::access_log::Entry;
 use crate::net::http::socket::Peer;
-use crate::net::metrics::Page;
-use crate::net::system::locked;
 
 /// The histogram's bounds, in seconds.
-const LATENCIES: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 60.0, f64::INFINITY];
+const LATENCIES: [f64; 9] = [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 60.0];
 /// What nginx logs for a client that left before its answer.
 const NOT_ANSWERED: u16 = 499;
 
-#[derive(Default)]
-pub struct Visits(Mutex<Totals>);
-
-#[derive(Clone, Default)]
-struct Totals {
-    requests: u64,
-    statuses: BTreeMap<u16, u64>,
-    hits: u64,
-    misses: u64,
-    bytes: u64,
-    broken: u64,
-    /// How many answers took no longer than each bound.
-    latencies: [u64; LATENCIES.len()],
-    seconds: f64,
+pub struct Visits {
+    requests: Counter,
+    statuses: Family<[(&'static str, u16); 1], Counter>,
+    hits: Counter,
+    misses: Counter,
+    bytes: Counter,
+    broken: Counter,
+    latency: Histogram,
 }
 
 impl Visits {
-    pub fn count_lookup(&self, is_miss: bool) {
-        let totals = &mut *locked(&self.0);
-        *if is_miss { &mut totals.misses } else { &mut totals.hits } += 1;
+    pub fn new() -> Self {
+        Self {
+            requests: Counter::default(),
+            statuses: Family::default(),
+            hits: Counter::default(),
+            misses: Counter::default(),
+            bytes: Counter::default(),
+            broken: Counter::default(),
+            latency: Histogram::new(LATENCIES),
+        }
     }
 
-    pub fn add_to(&self, page: Page) -> Page {
-        let totals = locked(&self.0).clone();
-        let statuses =
-            totals.statuses.iter().map(|(it, count)| (format!("{{status=\"{it}\"}}"), count));
-        let bucket = |(bound, count): (f64, u64)| {
-            let bound = if bound.is_finite() { bound.to_string() } else { "+Inf".to_owned() };
-            (format!("_bucket{{le=\"{bound}\"}}"), count as f64)
-        };
-        let answers = totals.latencies[LATENCIES.len() - 1] as f64;
-        let sums = [("_sum".to_owned(), totals.seconds), ("_count".to_owned(), answers)];
-        let histogram = LATENCIES.into_iter().zip(totals.latencies).map(bucket).chain(sums);
-        page.add("client_requests_total", "Requests from clients.", totals.requests)
-            .family("client_responses_total", "counter", "Responses, by their status.", statuses)
-            .add("client_hits_total", "Bodies that came from kept or pinned files.", totals.hits)
-            .add("client_misses_total", "Bodies that had to wait for a broadcast.", totals.misses)
-            .add("client_bytes_total", "Bytes of bodies sent.", totals.bytes)
-            .add("client_broken_total", "Responses that the edge broke off.", totals.broken)
-            .family(
-                "client_latency_seconds",
-                "histogram",
-                "Time to a response's first byte.",
-                histogram,
-            )
+    pub fn count_lookup(&self, is_miss: bool) {
+        let counter = if is_miss { &self.misses } else { &self.hits };
+        counter.inc();
+    }
+
+    pub fn register(&self, registry: &mut Registry) {
+        let registry = registry.sub_registry_with_prefix("client");
+        for (name, help, counter) in [
+            ("requests", "Requests from clients", &self.requests),
+            ("hits", "Bodies that came from kept or pinned files", &self.hits),
+            ("misses", "Bodies that had to wait for a broadcast", &self.misses),
+            ("bytes", "Bytes of bodies sent", &self.bytes),
+            ("broken", "Responses that the edge broke off", &self.broken),
+        ] {
+            registry.register(name, help, counter.clone());
+        }
+        registry.register("responses", "Responses, by their status", self.statuses.clone());
+        registry.register(
+            "latency_seconds",
+            "Time to a response's first byte",
+            self.latency.clone(),
+        );
     }
 }
 
@@ -82,7 +83,7 @@ pub struct Visit {
 
 impl Visit {
     pub fn begin(web: &Arc<Web>, request: &Parts, peer: &Peer) -> Self {
-        locked(&web.visits.0).requests += 1;
+        web.visits.requests.inc();
         let entry = web.log.is_some().then(|| Entry::new(request, peer.address));
         Self {
             web: web.clone(),
@@ -95,16 +96,10 @@ impl Visit {
     }
 
     pub fn follow(mut self, response: Response) -> Response {
-        let seconds = self.started.elapsed().as_secs_f64();
         let status = response.status().as_u16();
-        let mut totals = locked(&self.web.visits.0);
-        *totals.statuses.entry(status).or_default() += 1;
-        totals.seconds += seconds;
-        let buckets = totals.latencies.iter_mut().zip(LATENCIES);
-        for (count, bound) in buckets {
-            *count += u64::from(seconds <= bound);
-        }
-        drop(totals);
+        let visits = &self.web.visits;
+        visits.statuses.get_or_create(&[("status", status)]).inc();
+        visits.latency.observe(self.started.elapsed().as_secs_f64());
         response.map(|body| {
             self.status = Some(status);
             self.body = body;
@@ -122,12 +117,17 @@ impl HttpBody for Visit {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
-        let len = data.map_or(0, |data| data.len() as u64);
-        self.bytes += len;
-        let mut totals = locked(&self.web.visits.0);
-        totals.bytes += len;
-        totals.broken += u64::from(matches!(frame, Some(Err(_))));
+        match &frame {
+            Some(Ok(frame)) => {
+                let len = frame.data_ref().map_or(0, |data| data.len() as u64);
+                self.bytes += len;
+                self.web.visits.bytes.inc_by(len);
+            }
+            Some(Err(_)) => {
+                self.web.visits.broken.inc();
+            }
+            None => {}
+        }
         Poll::Ready(frame)
     }
 
@@ -142,7 +142,9 @@ impl HttpBody for Visit {
 
 impl Drop for Visit {
     fn drop(&mut self) {
-        if let Some((log, entry)) = self.web.log.as_ref().zip(self.entry.as_ref()) {
+        if let Some(log) = &self.web.log
+            && let Some(entry) = &self.entry
+        {
             log.write(entry, self.status.unwrap_or(NOT_ANSWERED), self.bytes);
         }
     }

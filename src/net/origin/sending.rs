@@ -10,13 +10,14 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::context::Context;
 use super::edition::Edition;
 use super::failure;
-use super::health::Job;
-use super::transfer::{Collection, State, Transfer};
+use super::transfer::{Stage, State, Transfer};
 use crate::net::error::Result;
-use crate::net::multicast::{self, Encoder, Schedule, Transmitter};
-use crate::net::protocol::{Announcement, Burst, Bytes32, Cargo, LONG_POLL, Length, Session};
-use crate::net::runtime::blocking;
+use crate::net::multicast::{self, Encoder, Schedule};
+use crate::net::protocol::{
+    Announcement, Burst, Bytes32, LONG_POLL, Length, Session, TransferKind,
+};
 use crate::net::system::random;
+use crate::net::threads::blocking;
 
 /// How long a broadcast waits for edges that have not said whether they listen.
 const LISTENER_WAIT: Duration = Duration::from_secs(2);
@@ -28,23 +29,24 @@ const SILENCE: Duration = LONG_POLL.saturating_mul(2);
 const OLD_REPAIR_PERCENT: u8 = 7;
 
 /// For a new transfer of these `contents`.
-pub fn announcement(origin: &Context, bytes: u64, contents: Bytes32) -> Result<Announcement> {
+pub fn announcement(
+    origin: &Context,
+    kind: TransferKind,
+    bytes: u64,
+    contents: Bytes32,
+) -> Result<Announcement> {
+    let multicast = match &origin.transmitter {
+        Some(transmitter) if !kind.is_personal() => Some(transmitter.new_session()?),
+        _ => None,
+    };
     Ok(Announcement {
         id: hex::encode(random::<16>()?),
         bytes: Length(bytes),
         contents,
-        multicast: origin.transmitter.as_ref().map(Transmitter::new_session).transpose()?,
+        multicast,
         hashes: Vec::new(),
         signature: None,
     })
-}
-
-fn job_of(transfer: &Transfer) -> Job {
-    match transfer.cargo {
-        Cargo::Broadcast => Job::Broadcast,
-        Cargo::Feed => Job::Feed,
-        Cargo::Update => Job::Update,
-    }
 }
 
 /// Ends a transfer that could not be read, and tells its edges why.
@@ -52,14 +54,14 @@ pub async fn abort(origin: &Context, edition: &Edition, transfer: &Transfer, err
     if transfer.dropped.is_cancelled() && transfer.state.borrow().failure.is_some() {
         return;
     }
-    let refusal = failure::refuse(origin, edition, job_of(transfer), error.into()).await;
+    let refusal = failure::refuse(origin, edition, transfer.kind, error.into()).await;
     origin.store.fail(transfer, refusal);
 }
 
-/// Puts a transfer in the store, and multicasts it for as long as it stays there.
+/// Puts a transfer in the store, and multicasts it, if it has a session, for as long as it stays there.
 pub fn launch(origin: &Arc<Context>, edition: &Arc<Edition>, transfer: &Arc<Transfer>) {
     origin.store.add(Arc::clone(transfer));
-    origin.counts.transfers.of(transfer.cargo).transfers.add(1);
+    origin.counts.transfers.of(transfer.kind).transfers.inc();
     let Some(session) = transfer.announcement.multicast else { return };
     let origin = origin.clone();
     let edition = edition.clone();
@@ -67,7 +69,7 @@ pub fn launch(origin: &Arc<Context>, edition: &Arc<Edition>, transfer: &Arc<Tran
     tokio::spawn(transfer.dropped.clone().run_until_cancelled_owned(async move {
         gather(&transfer).await;
         transfer.state.send_modify(|state| state.has_begun = true);
-        if let Err(error) = Airing::new(&origin, &transfer, session).run().await {
+        if let Err(error) = Sender::new(&origin, &transfer, session).run().await {
             abort(&origin, &edition, &transfer, error).await;
         }
     }));
@@ -82,8 +84,8 @@ async fn gather(transfer: &Transfer) {
     let started = Instant::now();
     loop {
         let latest = match &*states.borrow_and_update() {
-            state if !state.anyone_is(Collection::Expected) => return,
-            _ if transfer.cargo == Cargo::Broadcast => started + LISTENER_WAIT,
+            state if !state.anyone_is(Stage::Expected) => return,
+            _ if transfer.kind == TransferKind::Broadcast => started + LISTENER_WAIT,
             state => (state.last_used + GATHERING.start).min(started + GATHERING.end),
         };
         if timeout_at(latest, states.changed()).await.is_err() {
@@ -92,7 +94,7 @@ async fn gather(transfer: &Transfer) {
     }
 }
 
-struct Airing<'a> {
+struct Sender<'a> {
     origin: &'a Context,
     transfer: &'a Arc<Transfer>,
     session: Session,
@@ -101,7 +103,7 @@ struct Airing<'a> {
     repaired: Option<(usize, Encoder)>,
 }
 
-impl<'a> Airing<'a> {
+impl<'a> Sender<'a> {
     fn new(origin: &'a Context, transfer: &'a Arc<Transfer>, session: Session) -> Self {
         let default = if transfer.has_old_edge { OLD_REPAIR_PERCENT } else { 0 };
         let percent = origin.repair_percent.unwrap_or(default);
@@ -109,23 +111,24 @@ impl<'a> Airing<'a> {
         Self { origin, transfer, session, schedule, repaired: None }
     }
 
-    /// The next burst is made ready while one is on the air.
+    /// The next burst is made ready while one is being sent.
     async fn run(mut self) -> crate::Result<()> {
         let mut states = self.transfer.state.subscribe();
-        let mut flying = None;
+        let mut in_flight = None;
         loop {
             states.mark_unchanged();
-            let (next, is_heard) = self.choose();
-            let next = match next {
-                Some((fragment, symbols)) => Some(self.send(fragment, symbols).await?),
-                None => None,
-            };
-            if let Some((burst, done)) = std::mem::replace(&mut flying, next) {
+            let is_heard = self.take_reports();
+            let made = self.transfer.state.borrow().made;
+            let mut next = None;
+            if is_heard && let Some((fragment, symbols)) = self.schedule.next(made) {
+                next = Some(self.send(fragment, symbols).await?);
+            }
+            if let Some((burst, done)) = std::mem::replace(&mut in_flight, next) {
                 let _ = done.await;
                 self.transfer.bursts.send_modify(|bursts| bursts.push(burst));
-            } else if flying.is_none() {
+            } else if in_flight.is_none() {
                 if !is_heard || self.schedule.has_passed() {
-                    let mark = |state: &mut State| !std::mem::replace(&mut state.is_aired, true);
+                    let mark = |state: &mut State| !std::mem::replace(&mut state.is_sent, true);
                     self.transfer.state.send_if_modified(mark);
                 }
                 let _ = timeout(SILENCE, states.changed()).await;
@@ -133,20 +136,17 @@ impl<'a> Airing<'a> {
         }
     }
 
-    /// What to send next, and whether anybody listens.
-    fn choose(&mut self) -> (Option<(usize, Range<u32>)>, bool) {
-        let mut made = 0;
+    /// Schedules the repairs that edges have asked for, and says whether anybody listens.
+    fn take_reports(&mut self) -> bool {
         let mut is_heard = false;
         self.transfer.state.send_if_modified(|state| {
             for report in state.reports.drain(..) {
                 self.schedule.note(&report);
             }
-            is_heard =
-                state.anyone_is(Collection::Listening) && state.last_used.elapsed() < SILENCE;
-            made = state.made;
+            is_heard = state.anyone_is(Stage::Listening) && state.last_used.elapsed() < SILENCE;
             false
         });
-        (is_heard.then(|| self.schedule.next(made)).flatten(), is_heard)
+        is_heard
     }
 
     async fn send(
@@ -165,22 +165,21 @@ impl<'a> Airing<'a> {
                 None => Encoder::new(transfer.read(transfer.announcement.bytes.span(fragment))?),
             };
             let packets =
-                multicast::burst(&session, (fragment, &encoder), symbols, transfer.has_old_edge);
+                multicast::burst(&session, fragment, &encoder, symbols, transfer.has_old_edge);
             Ok((encoder, packets))
         })
         .await?;
 
         let counts = &self.origin.counts;
-        let cargo = self.transfer.cargo;
+        let kind = self.transfer.kind;
         let burst = Burst { fragment, sent, hash: encoder.hash };
         if is_repair {
-            counts.repair_bytes.add(packets.iter().map(|packet| packet.len() as u64).sum());
+            counts.repair_bytes.inc_by(packets.iter().map(|packet| packet.len() as u64).sum());
             self.repaired = Some((fragment, encoder));
         }
-        // No edge can ask for anything until it has an update.
-        let is_urgent = cargo != Cargo::Feed;
-        let counter = &counts.transfers.of(cargo).multicast_bytes;
+
+        let counter = &counts.transfers.of(kind).multicast_bytes;
         let transmitter = self.origin.transmitter.as_ref().expect("the transfer has a session");
-        Ok((burst, transmitter.send(packets, is_urgent, counter)))
+        Ok((burst, transmitter.send(packets, kind.is_urgent(), counter)))
     }
 }

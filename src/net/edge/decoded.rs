@@ -1,4 +1,4 @@
-//! The decoded bytes of one group of files, from before they are asked for until they are dropped.
+//! The decoded bytes of a run of slots, from before they are asked for until they are dropped.
 //!
 //! The decoding writes them to a file, and clients read that at their own pace. So no client can
 //! hold up a fetch, or be told from another by it.
@@ -27,7 +27,7 @@ pub enum Stage {
 }
 
 /// Its file's sealed bytes are verified.
-pub struct Haul {
+pub struct DecodedSlots {
     pub len: u64,
     /// It is made when the decoding starts, so that a fetch that waits takes no descriptor.
     pub file: OnceLock<Arc<MappedFile>>,
@@ -35,7 +35,7 @@ pub struct Haul {
     pub stage: watch::Sender<Stage>,
 }
 
-impl Haul {
+impl DecodedSlots {
     pub fn new(len: u64) -> Self {
         Self { len, file: OnceLock::new(), stage: watch::Sender::default() }
     }
@@ -44,7 +44,7 @@ impl Haul {
         self.file.get().map_or(0, |file| file.sealed())
     }
 
-    /// A haul stays retired, though its cancelled tasks may take one more step.
+    /// They stay retired, though their cancelled tasks may take one more step.
     pub fn set(&self, stage: Stage) {
         self.stage.send_modify(|old| {
             if !matches!(old, Stage::Retired) {
@@ -54,7 +54,9 @@ impl Haul {
     }
 
     pub fn release(&self, up_to: u64) {
-        self.file.get().inspect(|file| file.seal(up_to));
+        if let Some(file) = self.file.get() {
+            file.seal(up_to);
+        }
         self.stage.send_modify(|_| ());
     }
 }

@@ -1,0 +1,7 @@
+//! Multicast packets.
+
+#![no_main]
+
+use libfuzzer_sys::fuzz_target;
+
+fuzz_target!(|input: &[u8]| veilcast::net::fuzzing::packets(input));
