@@ -53,7 +53,8 @@ fn a_wrong_token_gets_neither_keys_nor_a_seat() {
 #[test]
 fn an_edge_gets_nothing_of_anothers() {
     let Some(cdn) = with_caches(1) else { return };
-    let (origin, [second, third]) = (cdn.origin("--deadline 0"), [2, 3].map(|u| bearer(&cdn, u)));
+    let origin = cdn.origin("--deadline 0");
+    let [second, third] = [2, 3].map(|u| bearer(&cdn, u));
     let keys = |query: &str| origin.get(&cdn.path(query), &["-X", "POST", "-H", &third]);
     assert_eq!(keys("/keys?count=1&user=2").status, 400);
     let pack = keys("/keys?count=1").body;
@@ -90,7 +91,8 @@ fn an_edge_talks_to_no_origin_but_the_pinned_one() {
 #[test]
 fn the_queue_is_bounded_and_empties_at_shutdown() {
     let Some(cdn) = with_caches(9) else { return };
-    let (origin, header) = (cdn.origin("--deadline 1000"), bearer(&cdn, 2));
+    let origin = cdn.origin("--deadline 1000");
+    let header = bearer(&cdn, 2);
     let ask = |index: u32| {
         cdn.sandbox.ok(&format!("request site/user-2 f{index} --out r{index}"));
         post(&cdn, &origin, &header, &format!("r{index}"))
@@ -106,7 +108,8 @@ fn the_queue_is_bounded_and_empties_at_shutdown() {
 #[test]
 fn broadcasts_that_nobody_collects_make_way() {
     let Some(cdn) = with_caches(2) else { return };
-    let (origin, header) = (cdn.origin("--deadline 0 --store 1"), bearer(&cdn, 2));
+    let origin = cdn.origin("--deadline 0 --store 1");
+    let header = bearer(&cdn, 2);
     for index in 0..2 {
         cdn.sandbox.ok(&format!("request site/user-2 f{index} --out request"));
         let answered = || post(&cdn, &origin, &header, "request").response().status == 200;
@@ -119,7 +122,8 @@ fn broadcasts_that_nobody_collects_make_way() {
 #[test]
 fn malformed_requests_crash_nothing() {
     let Some(cdn) = with_caches(1) else { return };
-    let (origin, header) = (cdn.origin("--deadline 0"), bearer(&cdn, 2));
+    let origin = cdn.origin("--deadline 0");
+    let header = bearer(&cdn, 2);
     let edge = cdn.edge(1, &origin.address, "");
     cdn.sandbox.ok("request site/user-2 f0 --out request");
     let sound = cdn.sandbox.read("request");
@@ -158,8 +162,8 @@ fn malformed_requests_crash_nothing() {
     for bytes in [&random_bytes(2, 5000)[..], b"GET /fil", b"\x16\x03\x01\xff\xff", huge, &endless]
     {
         for daemon in [&origin, &edge] {
-            let (mut stream, mut reply) =
-                (TcpStream::connect(&daemon.address).unwrap(), Vec::new());
+            let mut stream = TcpStream::connect(&daemon.address).unwrap();
+            let mut reply = Vec::new();
             stream.set_read_timeout(Some(PATIENCE)).unwrap();
             let _ = stream.write_all(bytes).and_then(|()| stream.shutdown(Shutdown::Write));
             let _ = stream.read_to_end(&mut reply);
@@ -167,7 +171,9 @@ fn malformed_requests_crash_nothing() {
         }
     }
     cdn.expect(edge.download("f3"), "f3");
-    [edge, origin].into_iter().for_each(Daemon::stop);
+    for server in [edge, origin] {
+        server.stop();
+    }
 }
 
 #[test]
@@ -179,12 +185,54 @@ fn a_request_that_would_fail_a_whole_broadcast_is_turned_away() {
     // The second query gets the first one's ticket, under a good seal.
     let mut request = cdn.sandbox.read("sound");
     request.truncate(request.len() - 32);
-    let (first, second) = (60, 60 + (request.len() - 60) / 2);
+    let first = 60;
+    let second = 60 + (request.len() - 60) / 2;
     request.copy_within(first..first + 16, second);
     cdn.sandbox.write("forged", &[&request[..], blake3::hash(&request).as_bytes()].concat());
 
-    let (origin, header) = (cdn.origin("--deadline 0"), bearer(&cdn, 2));
+    let origin = cdn.origin("--deadline 0");
+    let header = bearer(&cdn, 2);
     assert_mentions(&post(&cdn, &origin, &header, "forged").response().text(), &["one key twice"]);
     assert_eq!(post(&cdn, &origin, &header, "sound").response().status, 200);
     assert_eq!(origin.metric("failures_total"), 0);
+}
+
+#[test]
+fn a_cache_or_a_pack_is_for_its_edge_alone_and_is_never_multicast() {
+    let Some(host) = Host::alone() else { return };
+    let Some(cdn) = with_caches(1) else { return };
+    let origin = cdn.origin_on(&host, &host.multicast_flags());
+    let own = bearer(&cdn, 2);
+    let other = bearer(&cdn, 3);
+    let announce = |call: &str| {
+        let body = origin.get(&cdn.path(call), &["-X", "POST", "-H", &own]).body;
+        let announced: serde_json::Value = serde_json::from_slice(&body).unwrap();
+        let path = cdn.path(&format!("/broadcasts/{}", announced["id"].as_str().unwrap()));
+        (path, !announced["multicast"].is_null())
+    };
+    for call in ["/caches", "/packs?count=1"] {
+        let (path, is_multicast) = announce(call);
+        assert!(!is_multicast);
+        for method in ["GET", "DELETE"] {
+            assert_eq!(origin.get(&path, &["-X", method, "-H", &other]).status, 404);
+        }
+        let report = ["-H", &own, "--data", r#"{"seen":0,"loss":0,"lacks":[]}"#];
+        assert_eq!(origin.get(&format!("{path}/reports"), &report).status, 400);
+        cdn.sandbox.write("sent", &origin.get(&path, &["-H", &own]).body);
+        assert_eq!(origin.get(&path, &["-H", &own]).status, 404, "it was sent twice");
+    }
+    cdn.sandbox.ok("import site/user-2 sent");
+    wait_until("the origin keeps no key", || origin.nameless_files() == 0);
+
+    let flags = format!("--keys-from origin {}", host.multicast_flags());
+    let edge = cdn.start_edge(&host, 1, &origin.address, &flags).ready();
+    assert_eq!(edge.metric("ignored_packets_total"), 0);
+    for server in [&origin, &edge] {
+        assert_eq!(server.metric("fallback_bytes_total"), 0);
+    }
+
+    // The control: a feed is multicast, and is for any edge.
+    let (path, is_multicast) = announce("/feeds");
+    assert!(is_multicast);
+    assert_eq!(origin.get(&path, &["-H", &other]).status, 200);
 }

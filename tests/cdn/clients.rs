@@ -21,7 +21,8 @@ impl Scene {
         flags: &str,
     ) -> Option<Self> {
         requires(probe[0], probe)?;
-        let (host, sandbox) = (Host::alone()?, Sandbox::new());
+        let host = Host::alone()?;
+        let sandbox = Sandbox::new();
         prepare(&sandbox);
         let cdn = Cdn::new(sandbox, 2, &format!("--active 2 --t 1 {placement}"))?;
         let origin = cdn.origin_on(&host, "--deadline 0");

@@ -26,7 +26,9 @@ fn they_are_read_in_the_ways_that_editors_save_them() {
         |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
     ];
     for encode in encodings {
-        names.iter().zip(&texts).for_each(|(name, text)| cdn.sandbox.write(name, &encode(text)));
+        for (name, text) in names.iter().zip(&texts) {
+            cdn.sandbox.write(name, &encode(text));
+        }
         let origin = cdn.origin("--deadline 0");
         cdn.expect(cdn.edge(1, &origin.address, "").download("f1"), "f1");
     }
@@ -36,7 +38,8 @@ fn they_are_read_in_the_ways_that_editors_save_them() {
 #[test]
 fn a_mistake_in_them_gets_its_line_and_shows_no_secret() {
     let Some(cdn) = with_small_files() else { return };
-    let (name, token) = ("credentials/edge-1.json", cdn.token(1));
+    let name = "credentials/edge-1.json";
+    let token = cdn.token(1);
     let sound = text(&cdn.sandbox, name);
     let origin = cdn.origin("");
     let edge = format!("edge --origin {} --state s --port 0 --credentials", origin.address);
@@ -91,7 +94,8 @@ fn enrolling_replaces_nothing_but_its_own_files() {
 #[test]
 fn secrets_within_a_library_are_never_served() {
     let Some(cdn) = with_small_files() else { return };
-    let (sandbox, origin) = (&cdn.sandbox, cdn.origin(""));
+    let sandbox = &cdn.sandbox;
+    let origin = cdn.origin("");
     let own = "--credentials credentials/edge-1.json --state lib/state";
     let line = format!("edge --origin {} {own}", origin.address);
     Daemon::start(sandbox, &Host::local(), &line).ready().stop();
@@ -136,11 +140,27 @@ fn secrets_that_others_can_read_get_a_warning() {
 fn a_file_system_without_locks_gets_its_remedy() {
     let Some(()) = requires("strace", &["strace", "-o", "/dev/null", "true"]) else { return };
     let Some(cdn) = with_small_files() else { return };
-    let (sandbox, origin) = (&cdn.sandbox, cdn.origin(""));
+    let sandbox = &cdn.sandbox;
+    let origin = cdn.origin("");
     let own = "--state s --port 0 --credentials credentials/edge-1.json";
     let host = Host::under("strace -f -o /dev/null -e inject=flock:error=ENOLCK");
     for line in ["enroll --out c --edges 2", &format!("edge --origin {} {own}", origin.address)] {
         let output = host.veilcast().current_dir(sandbox.path(".")).args(line.split(' ')).output();
         assert_mentions(&String::from_utf8(output.unwrap().stderr).unwrap(), &["a local disk"]);
     }
+}
+
+#[test]
+fn no_error_advises_the_command_that_has_just_failed() {
+    let sandbox = Sandbox::with_library(&[100; 2]);
+    sandbox.ok("enroll --out c --edges 1");
+    std::fs::copy(sandbox.path("c/edge-1.json"), sandbox.path("c/origin.json")).unwrap();
+    let advises = |line: &str, command: &str| {
+        sandbox.fails(1, line).contains(&format!("`veilcast {command}`"))
+    };
+    assert!(!advises("enroll --out c --edges 2", "enroll"));
+    assert!(!advises("publisher --out c/origin.json", "publisher"));
+    // The control: other commands do give that advice.
+    assert!(advises("serve lib --site site --credentials c/origin.json", "enroll"));
+    assert!(advises("sign site --key c/origin.json", "publisher"));
 }

@@ -11,7 +11,8 @@ fn ranges_and_conditions_follow_the_standard() {
     let sandbox = Sandbox::with_library(&[700_000, 0, 5]);
     let Some(cdn) = Cdn::new(sandbox, 2, "--active 2 --t 1") else { return };
     let origin = cdn.origin("--deadline 0");
-    let (edge, file) = (cdn.edge(1, &origin.address, ""), cdn.sandbox.read("lib/f0"));
+    let edge = cdn.edge(1, &origin.address, "");
+    let file = cdn.sandbox.read("lib/f0");
     let etag = format!("\"{}\"", blake3::hash(&file));
     let with = |headers: &[&str]| {
         edge.get("/files/f0", &headers.iter().flat_map(|header| ["-H", header]).collect::<Vec<_>>())
@@ -112,12 +113,14 @@ fn nothing_that_others_see_depends_on_the_demand() {
         wait_until("the edge has it all", || edge.log().contains("received a broadcast"));
 
         let heard = String::from_utf8_lossy(&tap.heard()).into_owned();
-        let (logs, pages) = (origin.log() + &edge.log(), [&origin, &edge]);
+        let logs = origin.log() + &edge.log();
+        let pages = [&origin, &edge];
         let pages = pages.map(|daemon| daemon.get("/metrics", &[]).text());
         assert!(![&heard, &logs, &pages.concat()].iter().any(|seen| seen.contains("secret")));
         assert!(!logs.contains(&cdn.token(1)));
         // All but the requests' own bytes, the broadcast's random name, the heartbeats and the clock.
-        let (heartbeat, mut calls) = (format!("{} ", cdn.path("")), Vec::new());
+        let heartbeat = format!("{} ", cdn.path(""));
+        let mut calls = Vec::new();
         for call in heard.split(" /v1").skip(1).map(|call| format!("/v1{call}")) {
             let mut head = call.split_once("\r\n\r\n").unwrap().0.replace(&tap.address, "");
             if let Some(at) = head.find("/broadcasts/").map(|at| at + "/broadcasts/".len()) {
@@ -132,7 +135,11 @@ fn nothing_that_others_see_depends_on_the_demand() {
         (calls, logs, pages)
     };
     let expected = observe("secret-large", &[]);
-    assert_eq!(expected.0.len(), 6, "catalog, cache, keys, request, download and release");
+    assert_eq!(
+        expected.0.len(),
+        8,
+        "the catalog; a cache, a pack and an order, each with a download; a release"
+    );
     assert_eq!(observe("secret-large", &["--range", "0-9"]), expected);
     assert_eq!(observe("secret-tiny", &[]), expected);
     assert_eq!(observe("secret-empty", &[]), expected);

@@ -1,12 +1,16 @@
-//! Edges of the first release, against this origin. `VEILCAST_FIRST_RELEASE` names their binary.
+//! Edges of earlier releases, against this origin. `VEILCAST_FIRST_RELEASE` and
+//! `VEILCAST_SECOND_RELEASE` name their binaries.
 
 use crate::common::{Sandbox, not_run};
 use crate::support::{Cdn, Daemon, Deployment, Host, MIB, Network, files_from};
 
+const FIRST: &str = "VEILCAST_FIRST_RELEASE";
+const SECOND: &str = "VEILCAST_SECOND_RELEASE";
+
 /// The site and the credentials are that release's too.
-fn old_site(sizes: &[usize], users: u32) -> Option<(Cdn, String)> {
-    let Ok(binary) = std::env::var("VEILCAST_FIRST_RELEASE") else {
-        not_run("edges of the first release: VEILCAST_FIRST_RELEASE names no binary");
+fn old_site(release: &str, sizes: &[usize], users: u32) -> Option<(Cdn, String)> {
+    let Ok(binary) = std::env::var(release) else {
+        not_run(&format!("edges of an earlier release: {release} names no binary"));
         return None;
     };
     let sandbox = Sandbox::with_library(sizes);
@@ -22,14 +26,25 @@ fn old_site(sizes: &[usize], users: u32) -> Option<(Cdn, String)> {
 
 #[test]
 fn they_share_broadcasts_with_new_edges_and_their_state_opens_in_a_new_one() {
-    let Some((cdn, binary)) = old_site(&[100_000; 12], 2) else { return };
-    let (origin, mut old_host) = (cdn.origin("--deadline 1"), Host::local());
+    for release in [FIRST, SECOND] {
+        share_broadcasts_and_state(release);
+    }
+}
+
+fn share_broadcasts_and_state(release: &str) {
+    let Some((cdn, binary)) = old_site(release, &[100_000; 12], 2) else { return };
+    let origin = cdn.origin("--deadline 1");
+    let mut old_host = Host::local();
     old_host.binary = binary;
     let old = cdn.start_edge(&old_host, 1, &origin.address, "--keys 2").ready();
     let edges = [old, cdn.edge(2, &origin.address, "")];
-    (0..3).for_each(|round| cdn.fetch_together(files_from(2 * round, &edges)));
+    for round in 0..3 {
+        cdn.fetch_together(files_from(2 * round, &edges));
+    }
     cdn.fetch_together((6..12).map(|index| (&edges[0], format!("f{index}"))));
-    edges.into_iter().for_each(Daemon::stop);
+    for server in edges {
+        server.stop();
+    }
 
     let caches = origin.metric("cache_bytes_total");
     for flags in ["", "--keys-from feed"] {
@@ -40,10 +55,18 @@ fn they_share_broadcasts_with_new_edges_and_their_state_opens_in_a_new_one() {
 
 #[test]
 fn they_read_the_multicast_beside_new_edges() {
+    for release in [FIRST, SECOND] {
+        read_the_multicast(release);
+    }
+}
+
+fn read_the_multicast(release: &str) {
     let Some(mut network) = Network::new() else { return };
-    let Some((cdn, binary)) = old_site(&[6 * MIB as usize; 4], 3) else { return };
+    let Some((cdn, binary)) = old_site(release, &[6 * MIB as usize; 4], 3) else { return };
     let mut ours = Deployment::of(cdn, &mut network, 3, "--rate 40", "--keys 4");
-    ours.hosts[1..3].iter_mut().for_each(|host| host.binary.clone_from(&binary));
+    for host in ours.hosts[1..3].iter_mut() {
+        host.binary.clone_from(&binary);
+    }
     let ours = ours.with_edges();
     ours.hosts[2].drop_packets("numgen random mod 100 < 3");
     ours.hosts[3].drop_packets("numgen random mod 100 < 15");
@@ -53,4 +76,20 @@ fn they_read_the_multicast_beside_new_edges() {
         [1, 0]
     );
     ours.stop();
+}
+
+#[test]
+fn those_of_the_second_release_follow_updates_with_keys_from_either_source() {
+    let Some((cdn, binary)) = old_site(SECOND, &[30_000; 12], 2) else { return };
+    let origin = cdn.origin("--deadline 0");
+    let mut host = Host::local();
+    host.binary = binary;
+    let edges = [(1, "--keys-from origin"), (2, "--keys-from feed")]
+        .map(|(user, flags)| cdn.start_edge(&host, user, &origin.address, flags).ready());
+    cdn.publish(&[("f1", Some(b"new"))], "");
+    for edge in &edges {
+        edge.wait_for("updates_total", |updates| updates == 1);
+        edge.wait_for("edition", |edition| edition == 1);
+        cdn.expect(edge.download("f1"), "f1");
+    }
 }

@@ -34,10 +34,9 @@ fn forge_the_library(sandbox: &Sandbox) -> Vec<Vec<u8>> {
     for index in [0, 1, 2, 4] {
         let name = format!("lib/f{index}");
         let mut bytes = sandbox.read(&name);
-        bytes[FORGED_BYTE + index..][..200_000]
-            .iter_mut()
-            .step_by(1000)
-            .for_each(|byte| *byte ^= 1);
+        for byte in bytes[FORGED_BYTE + index..][..200_000].iter_mut().step_by(1000) {
+            *byte ^= 1;
+        }
         sandbox.write(&name, &bytes);
         let file = sandbox.path(&name).metadata().unwrap();
         let time = |seconds: i64, nanos: i64| (seconds * 1_000_000_000 + nanos) as u64;
@@ -60,7 +59,8 @@ fn forge_the_library(sandbox: &Sandbox) -> Vec<Vec<u8>> {
 /// Returns whether it ever got all that it asked for.
 fn insist(edge: &Daemon, name: &str, truth: &[u8]) -> bool {
     let ask = |_| {
-        let (mut client, mut reply) = (TcpStream::connect(&edge.address).unwrap(), Vec::new());
+        let mut client = TcpStream::connect(&edge.address).unwrap();
+        let mut reply = Vec::new();
         let last = truth.len() - 1;
         write!(client, "GET /files/{name} HTTP/1.0\r\nRange: bytes=0-{last}\r\n\r\n").unwrap();
         client.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -98,7 +98,9 @@ fn a_forged_broadcast_gives_no_wrong_byte_and_the_same_calls_whichever_file_was_
         drop(edge);
         let cache = veilcast::Cache::open(cdn.sandbox.path("edge-1/cache")).unwrap();
         let pending = cache.status().unwrap().pending;
-        pending.iter().for_each(|open| assert!(cache.abandon(&open.demand).unwrap()));
+        for open in pending.iter() {
+            assert!(cache.abandon(&open.demand).unwrap());
+        }
         (succeeded, (calls, pending.len()))
     };
     let (succeeded, expected) = observe(0, FILE_BYTES);
@@ -149,7 +151,8 @@ fn a_forged_update_changes_nothing_and_shows_no_demand() {
         .unwrap()
         .unwrap()
         .path();
-    let (sound, mut forged) = (cdn.sandbox.read(&kept), cdn.sandbox.read(&kept));
+    let sound = cdn.sandbox.read(&kept);
+    let mut forged = cdn.sandbox.read(&kept);
     let place = forged.windows(64).position(|bytes| bytes == &new[..64]).unwrap();
     forged[place] ^= 1;
     reseal(&mut forged);
@@ -186,15 +189,16 @@ fn an_edge_that_draws_its_keys_sends_no_pad_and_spends_none_of_the_origins() {
     assert_eq!(trusting.metric("keys_from{source=\"origin\"}"), 1);
     assert_mentions(&trusting.log(), &["must trust it"]);
     trusting.stop();
-    let (origins, tap) = (headers(), Tap::new(&cdn, &origin));
+    let origins = headers();
+    let tap = Tap::new(&cdn, &origin);
 
     let edge = cdn.edge(1, &tap.address, "--keys-from feed");
     assert_eq!(edge.metric("keys_from{source=\"feed\"}"), 1);
     assert_mentions(&edge.log(), &["draws its own keys"]);
     let own = &headers() - &origins;
-    (0..12)
-        .map(|index| format!("f{index}"))
-        .for_each(|name| cdn.expect(edge.download(&name), &name));
+    for name in (0..12).map(|index| format!("f{index}")) {
+        cdn.expect(edge.download(&name), &name);
+    }
     let heard = tap.heard();
     let was_sent = |bytes: &[u8]| heard.windows(bytes.len()).any(|found| found == bytes);
     assert!(

@@ -41,7 +41,8 @@ fn ask(edge: &Edge, name: &str) -> impl FnOnce() -> Vec<u8> + use<> {
 
 #[test]
 fn one_broadcast_serves_two_edges() {
-    let (sandbox, (mut config, [first, second])) = (Sandbox::new(), origin_and_two_edges());
+    let sandbox = Sandbox::new();
+    let (mut config, [first, second]) = origin_and_two_edges();
     config.deadline = PATIENCE;
     let origin = Origin::start(config).unwrap();
     let by_name: OriginAddress = format!("localhost:{}", origin.address().port()).parse().unwrap();
@@ -64,7 +65,8 @@ fn one_broadcast_serves_two_edges() {
 
 #[test]
 fn an_edge_that_has_ended_leaves_its_state_to_the_next() {
-    let (sandbox, (mut config, [first, second])) = (Sandbox::new(), origin_and_two_edges());
+    let sandbox = Sandbox::new();
+    let (mut config, [first, second]) = origin_and_two_edges();
     config.deadline = Duration::ZERO;
     let origin = Origin::start(config).unwrap();
     let config = |credentials: &EdgeCredentials| {
@@ -81,7 +83,8 @@ fn an_edge_that_has_ended_leaves_its_state_to_the_next() {
     let mut caches_sent = Vec::new();
     for end in ways_to_end {
         let own = config(&first);
-        let (cancel, edge) = (own.cancel.clone(), Edge::start(own).unwrap());
+        let cancel = own.cancel.clone();
+        let edge = Edge::start(own).unwrap();
         assert!(ask(&edge, "f2")() == file(2));
         assert!(matches!(Edge::start(config(&first)), Err(Error::StateInUse { .. })));
         caches_sent.push(origin.traffic().cache_bytes);
@@ -124,7 +127,8 @@ fn errors_carry_values_and_name_no_flags() {
 
 #[test]
 fn credentials_are_saved_and_never_shown() {
-    let (sandbox, (config, [_, edge])) = (Sandbox::new(), origin_and_two_edges());
+    let sandbox = Sandbox::new();
+    let (config, [_, edge]) = origin_and_two_edges();
     config.credentials.save(sandbox.path("origin")).unwrap();
     edge.save(sandbox.path("edge")).unwrap();
     let origin = OriginCredentials::open(sandbox.path("origin")).unwrap();

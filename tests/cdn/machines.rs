@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::fs;
 
+use rustix::process::Signal;
+
 use crate::common::{Sandbox, assert_mentions};
 use crate::support::{Cdn, Daemon, Host, requires, wait_until};
 
@@ -15,7 +17,9 @@ fn with_small_files() -> Option<Cdn> {
 /// Runs an origin and an edge under each limit in turn, up to the last, under which both must work.
 /// Under the others each must refuse to start, with a message, or run and stop cleanly.
 fn never_panics(cdn: &Cdn, limits: impl Iterator<Item = Host>) {
-    let (free_origin, mut refusals, mut last) = (cdn.origin("--deadline 0"), 0, None);
+    let free_origin = cdn.origin("--deadline 0");
+    let mut refusals = 0;
+    let mut last = None;
     let edge_line = |origin: &Daemon| {
         let port = origin.address.rsplit_once(':').unwrap().1;
         format!("edge --origin localhost:{port} --credentials credentials/edge-1.json --state e")
@@ -38,14 +42,16 @@ fn never_panics(cdn: &Cdn, limits: impl Iterator<Item = Host>) {
     let origin = Daemon::start(&cdn.sandbox, &host, SERVE);
     let edge = cdn.edge(2, &origin.address, "");
     cdn.fetch_together((0..6).map(|index| (&edge, format!("f{index}"))));
-    [edge, origin].into_iter().for_each(Daemon::stop);
+    for server in [edge, origin] {
+        server.stop();
+    }
     let edge = Daemon::start(&cdn.sandbox, &host, &edge_line(&free_origin));
     cdn.fetch_together((0..6).map(|index| (&edge, format!("f{index}"))));
     edge.stop();
 }
 
 #[test]
-fn an_origin_and_an_edge_run_on_the_threads_that_they_can_get() {
+fn an_origin_and_an_edge_that_are_refused_threads_stop_with_an_error() {
     // The limit counts the threads of the real user, and binds neither root nor these capabilities.
     let user = format!("--ruid={}", 3_000_000 + std::process::id());
     let limited = |threads: u32| {
@@ -58,7 +64,7 @@ fn an_origin_and_an_edge_run_on_the_threads_that_they_can_get() {
         return;
     };
     let Some(cdn) = with_small_files() else { return };
-    never_panics(&cdn, (1..=4).map(|threads| Host::under(&limited(threads))));
+    never_panics(&cdn, (1..=4).chain([4096]).map(|threads| Host::under(&limited(threads))));
 
     let mut enroll = Host::under(&limited(1)).veilcast();
     enroll.args(["enroll", "--edges", "2", "--out"]).arg(cdn.sandbox.path("more"));
@@ -88,9 +94,9 @@ fn kept_files_leave_descriptors_for_the_next_fetch() {
     };
     let origin = cdn.origin("--deadline 0");
     let edge = cdn.start_edge(&Host::under("prlimit --nofile=56"), 1, &origin.address, "");
-    (0..48)
-        .map(|index| format!("f{index}"))
-        .for_each(|name| cdn.expect(edge.download(&name), &name));
+    for name in (0..48).map(|index| format!("f{index}")) {
+        cdn.expect(edge.download(&name), &name);
+    }
 }
 
 /// Has an edge replace its cache under strace, and returns the edge's log and the trace.
@@ -159,4 +165,21 @@ fn keys_that_were_sent_stay_in_the_memory_of_neither_side() {
     let token = cdn.token(1);
     let token: HashSet<&[u8]> = token.as_bytes().windows(32).collect();
     assert!(edge.heap().chunks(32).any(|bytes| token.contains(bytes)));
+}
+
+#[test]
+fn a_fatal_signal_ends_a_server_as_it_ends_any_program() {
+    let Some(()) = requires("prlimit", &["prlimit", "--version"]) else { return };
+    let Some(cdn) = with_small_files() else { return };
+    let host = Host::under("prlimit --core=0");
+    for signal in [Signal::ABORT, Signal::SEGV, Signal::BUS, Signal::QUIT, Signal::TERM] {
+        let origin = cdn.origin_on(&host, "");
+        let edge = cdn.start_edge(&host, 1, &origin.address, "").ready();
+        // The control: a request to stop is not fatal.
+        let expected = (signal != Signal::TERM).then_some(signal.as_raw());
+        for server in [edge, origin] {
+            server.signal(signal);
+            assert_eq!(server.fatal_signal(), expected);
+        }
+    }
 }

@@ -5,13 +5,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use crate::common::random_bytes;
-use crate::support::{Daemon, Deployment, Host, MIB, Network, PATIENCE, files_from};
+use crate::common::{Sandbox, random_bytes};
+use crate::support::{Cdn, Daemon, Deployment, Host, MIB, Network, PATIENCE, files_from};
 
 impl Deployment {
     /// A round, which also prints the rate at which the first `load` bytes left.
     fn timed_round(&self, load: u64) -> u64 {
-        let (host, start) = (&self.hosts[0], Instant::now());
+        let host = &self.hosts[0];
+        let start = Instant::now();
         let before = host.sent_bytes();
         let passing = |bytes: u64| {
             while host.sent_bytes() < before + bytes && start.elapsed() < PATIENCE {
@@ -24,7 +25,8 @@ impl Deployment {
             (self.round(0), watching.join().unwrap())
         });
         let rate = 8e-6 * (to.1 - from.1) as f64 / (to.0 - from.0).as_secs_f64();
-        let (edges, repaired) = (self.edges.len(), self.origin.metric("http_bytes_total"));
+        let edges = self.edges.len();
+        let repaired = self.origin.metric("http_bytes_total");
         println!("to {edges} edge(s): {rate:.0} Mbit/s, with {repaired} bytes repaired");
         sent
     }
@@ -33,9 +35,10 @@ impl Deployment {
 #[test]
 fn the_origin_sends_the_broadcast_once() {
     let Some(mut network) = Network::new() else { return };
-    let Some(ours) = Deployment::new(&mut network, (4, 1), (8, 8 * MIB), 40) else { return };
+    let Some(ours) = Deployment::new(&mut network, 4, 1, 8, 8 * MIB, 40) else { return };
     let start = Instant::now();
-    let (sent, took) = (ours.round(0), start.elapsed());
+    let sent = ours.round(0);
+    let took = start.elapsed();
 
     // R = C(4,2) / C(4,1) slots.
     let load = 8 * MIB * 6 / 4;
@@ -50,8 +53,8 @@ fn the_origin_sends_the_broadcast_once() {
 #[test]
 fn files_arrive_through_loss_reordering_lateness_and_strangers() {
     let Some(mut network) = Network::new() else { return };
-    let Some(mut ours) = Deployment::new(&mut network, (4, 1), (6, 10 * MIB), 20) else { return };
-    let Some(other) = Deployment::new(&mut network, (1, 0), (2, 4 * MIB), 10) else { return };
+    let Some(mut ours) = Deployment::new(&mut network, 4, 1, 6, 10 * MIB, 20) else { return };
+    let Some(other) = Deployment::new(&mut network, 1, 0, 2, 4 * MIB, 10) else { return };
     let relay_host = network.add_host();
     let relay = Relay::start(&relay_host, ours.hosts[0].address);
     // Edge 2 hears our origin only through the relay. Edge 3 loses three packets in ten.
@@ -70,9 +73,12 @@ fn files_arrive_through_loss_reordering_lateness_and_strangers() {
         files_from(0, &ours.edges).map(|(edge, name)| (edge.download(&name), name)).collect();
     ours.origin.wait_for("multicast_bytes_total", |sent| sent > MIB);
     ours.edges.push(ours.start_edge(4));
-    let (late, strangers) = (ours.edges[3].download("f3"), other.edges[0].download("f1"));
+    let late = ours.edges[3].download("f3");
+    let strangers = other.edges[0].download("f1");
 
-    downloads.into_iter().for_each(|(download, name)| ours.cdn.expect(download, &name));
+    for (download, name) in downloads {
+        ours.cdn.expect(download, &name);
+    }
     ours.cdn.expect(late, "f3");
     other.cdn.expect(strangers, "f1");
     assert!(relay.stop() > 1000, "the relay reordered too little");
@@ -96,7 +102,7 @@ fn files_arrive_through_loss_reordering_lateness_and_strangers() {
 #[test]
 fn an_origin_killed_mid_multicast_recovers() {
     let Some(mut network) = Network::new() else { return };
-    let Some(ours) = Deployment::new(&mut network, (2, 0), (4, 4 * MIB), 20) else { return };
+    let Some(ours) = Deployment::new(&mut network, 2, 0, 4, 4 * MIB, 20) else { return };
     let downloads = [0, 1].map(|index| ours.edges[index].download(&format!("f{index}")));
     ours.origin.wait_for("multicast_bytes_total", |sent| sent > 0);
     let port = ours.origin.address.rsplit_once(':').unwrap().1.to_owned();
@@ -106,9 +112,67 @@ fn an_origin_killed_mid_multicast_recovers() {
     let flags = format!("--bind 0.0.0.0 --deadline 1000 --port {port}");
     let host = &ours.hosts[0];
     let origin = ours.cdn.origin_on(host, &format!("{flags} {}", host.multicast_flags()));
-    downloads.into_iter().zip(["f0", "f1"]).for_each(|(got, name)| ours.cdn.expect(got, name));
+    for (got, name) in downloads.into_iter().zip(["f0", "f1"]) {
+        ours.cdn.expect(got, name);
+    }
     assert_eq!(origin.metric("broadcasts_total"), 1);
     assert!(ours.edges.iter().all(|edge| edge.metric("keys_left") == 2));
+}
+
+/// Every edge of a transfer knows the key of its tags. Here the second edge's token gets that key,
+/// and sends the first a wrong symbol before the origin sends the right one.
+#[test]
+fn a_wrong_piece_under_a_good_tag_is_fetched_over_http() {
+    let Some(host) = Host::alone() else { return };
+    for is_forged in [false, true] {
+        let sandbox = Sandbox::with_library(&[100_000; 4]);
+        let Some(cdn) = Cdn::new(sandbox, 2, "--active 2 --t 1") else { return };
+        cdn.sandbox.ok("place lib --out site --users 2 --active 2 --t 1 --only 2");
+        cdn.sandbox.ok("request site/user-2 f1 --out request");
+        let request = cdn.sandbox.read("request");
+        cdn.sandbox.write("order", &[&(request.len() as u32).to_le_bytes()[..], &request].concat());
+        // At this rate, the broadcast's last symbols leave well after the forger has its key.
+        let origin =
+            cdn.origin_on(&host, &format!("--deadline 1000 --rate 1 {}", host.multicast_flags()));
+        let flags = format!("--keys-from origin {}", host.multicast_flags());
+        let edge = cdn.start_edge(&host, 1, &origin.address, &flags).ready();
+
+        let download = edge.download("f0");
+        let token = format!("Authorization: Bearer 2.{}", cdn.token(2));
+        let announced =
+            origin.get(&cdn.path("/orders"), &["-H", &token, "--data-binary", "@order"]);
+        let announced: serde_json::Value = serde_json::from_slice(&announced.body).unwrap();
+        let mut key = [0; 32];
+        if is_forged {
+            hex::decode_to_slice(announced["multicast"]["key"].as_str().unwrap(), &mut key)
+                .unwrap();
+        }
+        let packet = wrong_symbol(announced["multicast"]["tsi"].as_u64().unwrap() as u32, &key);
+        let socket = host.within(|| UdpSocket::bind((host.address, 0)).unwrap());
+        socket2::SockRef::from(&socket).set_multicast_if_v4(&host.address).unwrap();
+        // A later copy of a symbol replaces an earlier one, so this goes on until the piece is judged.
+        crate::support::wait_until("the edge has the broadcast", || {
+            socket.send_to(&packet, Network::GROUP).unwrap();
+            edge.log().contains("received a broadcast")
+        });
+
+        cdn.expect(download, "f0");
+        let bytes = announced["bytes"].as_u64().unwrap();
+        let counts = ["bad_pieces_total", "http_bytes_total", "multicast_bytes_total"]
+            .map(|name| edge.metric(name));
+        // The control has a wrong tag, and so spoils nothing.
+        assert_eq!(counts, if is_forged { [1, bytes, 0] } else { [0, 0, bytes] });
+        assert_eq!(edge.metric("requests_total"), 1);
+    }
+}
+
+/// A packet with symbol 0 of the first fragment, as docs/protocol.md describes it.
+fn wrong_symbol(session: u32, key: &[u8; 32]) -> Vec<u8> {
+    let start = [0x10, 0xa0, 9, 6, 0, 0, 0, 0];
+    let header = [&start[..], &session.to_be_bytes(), &1u32.to_be_bytes(), &[1, 5, 0, 0]].concat();
+    let payload = [&0u32.to_be_bytes()[..], &[0x55; 1400]].concat();
+    let tag = blake3::keyed_hash(key, &[&header[..], &payload].concat());
+    [&header, &tag.as_bytes()[..16], &payload].concat()
 }
 
 #[test]
@@ -116,18 +180,21 @@ fn an_origin_killed_mid_multicast_recovers() {
 fn measure_traffic() {
     const FILE_BYTES: u64 = 32 * MIB;
     let Some(mut network) = Network::new() else { return };
-    if let Some(alone) = Deployment::new(&mut network, (1, 0), (2, 4 * FILE_BYTES), 1000) {
+    if let Some(alone) = Deployment::new(&mut network, 1, 0, 2, 4 * FILE_BYTES, 1000) {
         alone.timed_round(4 * FILE_BYTES);
     }
-    let Some(mut ours) = Deployment::new(&mut network, (4, 2), (16, FILE_BYTES), 1000) else {
+    let Some(mut ours) = Deployment::new(&mut network, 4, 2, 16, FILE_BYTES, 1000) else {
         return;
     };
-    let (origin, load) = (&ours.origin, FILE_BYTES * 4 / 6);
+    let origin = &ours.origin;
+    let load = FILE_BYTES * 4 / 6;
     let multicast = ours.timed_round(load);
     let cache = origin.metric("cache_bytes_total") / 4;
     let key = origin.metric("key_bytes_total") / origin.metric("keys_total");
 
-    ours.edges.drain(..).for_each(Daemon::stop);
+    for server in ours.edges.drain(..) {
+        server.stop();
+    }
     ours.edges = (1..=4).map(|user| ours.start_edge_with(user, "").ready()).collect();
     // A restarted edge has its keys, so this is the broadcast alone.
     let http = ours.round(4);
@@ -140,7 +207,8 @@ fn measure_traffic() {
         ("one cache", cache),
         ("four keys", 4 * key),
     ] {
-        let (size, ratio) = (bytes as f64 / MIB as f64, bytes as f64 / load as f64);
+        let size = bytes as f64 / MIB as f64;
+        let ratio = bytes as f64 / load as f64;
         println!("{what:28} {size:6.1} MiB  {ratio:5.2} times the load");
     }
 }
@@ -161,10 +229,14 @@ impl Relay {
         socket2::SockRef::from(&socket).set_multicast_if_v4(&host.address).unwrap();
         socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
 
-        let (stopping, (report, relayed)) = (Arc::<AtomicBool>::default(), mpsc::channel());
-        let (stop, start) = (Arc::clone(&stopping), Instant::now());
+        let stopping = Arc::<AtomicBool>::default();
+        let (report, relayed) = mpsc::channel();
+        let stop = Arc::clone(&stopping);
+        let start = Instant::now();
         std::thread::spawn(move || {
-            let (mut held, mut buffer, mut count) = (Vec::new(), [0; 1500], 0);
+            let mut held = Vec::new();
+            let mut buffer = [0; 1500];
+            let mut count = 0;
             while !stop.load(Ordering::Relaxed) && start.elapsed() < PATIENCE {
                 let received = socket.recv_from(&mut buffer);
                 if let Ok((len, from)) = received {
@@ -174,7 +246,8 @@ impl Relay {
                     continue;
                 }
                 // The forgeries go first, so that a receiver which took them would keep them.
-                let (mut forged, choice) = (held[0].clone(), random_bytes(count as u64, 2000));
+                let mut forged = held[0].clone();
+                let choice = random_bytes(count as u64, 2000);
                 forged[usize::from(choice[0]) % 100] ^= 1;
                 let lengths = [&held[0][..choice[1].into()], &choice[..7 * usize::from(choice[2])]];
                 let reversed = held.iter().rev().map(Vec::as_slice);

@@ -12,16 +12,20 @@ fn with_small_files() -> Option<Cdn> {
 /// The edge's own timeout is far beyond the test's patience.
 #[track_caller]
 fn expect_refusal(edge: &Daemon, name: &str, words: &str) {
-    let (file, health) = (edge.download(name).response(), edge.get("/health", &[]));
+    let file = edge.download(name).response();
+    let health = edge.get("/health", &[]);
     assert_eq!((file.status, health.status), (502, 503));
-    [file, health].iter().for_each(|response| assert_mentions(&response.text(), &[words]));
+    for response in [file, health].iter() {
+        assert_mentions(&response.text(), &[words]);
+    }
 }
 
 #[test]
 fn a_refusal_reaches_clients_and_both_health_routes_and_costs_no_cache() {
     for source in ["origin", "feed"] {
         let Some(cdn) = with_small_files() else { return };
-        let (origin, flags) = (cdn.origin("--deadline 0"), format!("--keys-from {source}"));
+        let origin = cdn.origin("--deadline 0");
+        let flags = format!("--keys-from {source}");
         let edge = cdn.edge(1, &origin.address, &flags);
         cdn.expect(edge.download("f0"), "f0");
         let original = cdn.sandbox.read("lib/f3");
@@ -31,7 +35,9 @@ fn a_refusal_reaches_clients_and_both_health_routes_and_costs_no_cache() {
         let newcomer = cdn.start_edge(&Host::local(), 2, &origin.address, &flags);
         expect_refusal(&newcomer, "f1", "library changed");
         assert_mentions(&origin.get("/health", &[]).text(), &["library changed"]);
-        (1..12).for_each(|index| expect_refusal(&edge, &format!("f{index}"), "library changed"));
+        for index in 1..12 {
+            expect_refusal(&edge, &format!("f{index}"), "library changed");
+        }
         cdn.expect(edge.download("f0"), "f0");
         assert_eq!(edge.metric("keys_left"), 6, "one request is enough to find the origin mended");
 
@@ -124,7 +130,9 @@ fn sighup_reloads_the_origins_credentials() {
 
     let header = format!("Authorization: bearer 2.{}", cdn.token(2));
     assert_eq!(origin.get("/v1/catalog", &["-H", &header]).status, 200);
-    [renewed, origin].into_iter().for_each(Daemon::stop);
+    for server in [renewed, origin] {
+        server.stop();
+    }
 }
 
 #[test]
@@ -175,8 +183,8 @@ fn malformed_orders_and_reports_fail_nobody_else() {
     let [first, second, clash, foreign] =
         [("site/user-2", "f0"), ("site/user-2", "f1"), ("copy", "f2"), ("site/user-3", "f0")]
             .map(|(it, name)| request(it, name));
-    let (origin, header) =
-        (cdn.origin("--deadline 0"), format!("Authorization: Bearer 2.{}", cdn.token(2)));
+    let origin = cdn.origin("--deadline 0");
+    let header = format!("Authorization: Bearer 2.{}", cdn.token(2));
     let post = |path: &str, body: &[u8]| {
         cdn.sandbox.write("body", body);
         origin.get(&cdn.path(path), &["-H", &header, "--data-binary", "@body"])

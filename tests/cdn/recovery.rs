@@ -29,7 +29,8 @@ fn an_origin_killed_mid_broadcast_is_asked_again() {
     let origin = cdn.origin("--deadline 0");
     tap.connect(Some(&origin));
     cdn.expect(download, "f0");
-    let (whole, sent) = (origin.metric("broadcast_bytes_total"), origin.metric("http_bytes_total"));
+    let whole = origin.metric("broadcast_bytes_total");
+    let sent = origin.metric("http_bytes_total");
     assert_eq!(sent, whole - (4 << 20), "the first fragment was there already");
     cdn.expect(edge.download("f1"), "f1");
     assert_eq!(tap.keys_used_once(), 2);
@@ -46,8 +47,8 @@ fn an_edge_killed_mid_broadcast_finishes_its_request() {
     assert_eq!(download.response().status, 0);
 
     tap.connect(Some(&origin));
-    let (caches, edge) =
-        (origin.metric("cache_bytes_total"), cdn.edge(1, &tap.address, "--keys 4"));
+    let caches = origin.metric("cache_bytes_total");
+    let edge = cdn.edge(1, &tap.address, "--keys 4");
     edge.wait_for("broadcasts_total", |received| received == 1);
     cdn.expect(edge.download("f1"), "f1");
     cdn.expect(edge.download("f0"), "f0");

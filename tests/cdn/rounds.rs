@@ -9,7 +9,8 @@ use crate::support::{Cdn, Curl, Daemon, Host, Tap, files_from, wait_until};
 
 #[test]
 fn four_of_eight_edges_share_one_broadcast_of_real_files() {
-    let (sandbox, mut names) = (Sandbox::new(), Vec::new());
+    let sandbox = Sandbox::new();
+    let mut names = Vec::new();
     let sources = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     for entry in walkdir::WalkDir::new(&sources).sort_by_file_name().into_iter().flatten() {
         let Ok(bytes) = std::fs::read(entry.path()) else { continue };
@@ -28,7 +29,9 @@ fn four_of_eight_edges_share_one_broadcast_of_real_files() {
     }
     assert_eq!(origin.metric("http_bytes_total"), 4 * origin.metric("broadcast_bytes_total"));
     assert_eq!(origin.metric("stored_broadcasts"), 0);
-    edges.into_iter().chain([origin]).for_each(Daemon::stop);
+    for server in edges.into_iter().chain([origin]) {
+        server.stop();
+    }
 }
 
 #[test]
@@ -37,7 +40,8 @@ fn one_edge_alone_is_served_at_the_deadline() {
     let Some(cdn) = Cdn::new(sandbox, 8, "--active 4 --t 1") else { return };
     let origin = cdn.origin("--deadline 1.5");
     let _could_join = cdn.edge(6, &origin.address, "");
-    let (edge, start) = (cdn.edge(5, &origin.address, ""), Instant::now());
+    let edge = cdn.edge(5, &origin.address, "");
+    let start = Instant::now();
     cdn.expect(edge.download("f2"), "f2");
     assert!(start.elapsed() >= Duration::from_millis(1500));
     assert!(origin.metric("broadcast_bytes_total") < 40_000, "one request needs 3/4 of a slot");
@@ -50,7 +54,9 @@ fn twenty_rounds_run_through_key_refills() {
     let origin = cdn.origin("--deadline 1000");
     let tap = Tap::new(&cdn, &origin);
     let edges = [1, 4, 6, 8].map(|user| cdn.edge(user, &tap.address, "--keys 2 --keep 0"));
-    (0..20).for_each(|round| cdn.fetch_together(files_from(round, &edges)));
+    for round in 0..20 {
+        cdn.fetch_together(files_from(round, &edges));
+    }
 
     assert_eq!(origin.metric("broadcasts_total"), 20);
     assert_eq!(tap.keys_used_once(), 80);
@@ -86,7 +92,9 @@ fn every_kind_of_placement_is_served() {
         // A file of five slots needs more keys than the edge stocks. The empty file would be kept
         // with its slot, and leave the other edge waiting.
         let edges = [1, 3].map(|user| cdn.edge(user, &origin.address, "--keys 1 --keep 0"));
-        [0, 2].into_iter().for_each(|first| cdn.fetch_together(files_from(first, &edges)));
+        for first in [0, 2] {
+            cdn.fetch_together(files_from(first, &edges));
+        }
     }
 }
 
@@ -131,7 +139,8 @@ fn memory_stays_flat_over_500_rounds() {
         }
         [&origin, &edges[0], &edges[1]].map(|daemon| (daemon.heap_bytes(), daemon.open_files()))
     };
-    let (warm, later) = (run(100), run(500));
+    let warm = run(100);
+    let later = run(500);
     assert_eq!(origin.metric("broadcasts_total"), 600);
     eprintln!("heap bytes and open files: {warm:?}, then {later:?}");
     for ((heap, files), (later_heap, later_files)) in warm.into_iter().zip(later) {

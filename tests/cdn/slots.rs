@@ -40,7 +40,9 @@ fn sixty_bundled_segments_spend_one_key_and_cost_one_slot() {
     // A lone request's load is the half of a slot that the cache lacks.
     let load = 60 * 140_000 / 2;
 
-    (0..60).map(|index| segment(0, index)).for_each(|name| cdn.expect(edge.download(&name), &name));
+    for name in (0..60).map(|index| segment(0, index)) {
+        cdn.expect(edge.download(&name), &name);
+    }
     assert_eq!((edge.metric("requests_total"), edge.metric("keys_left")), (1, 7));
     let sent = origin.metric("http_bytes_total");
     eprintln!("sixty segments took {:.3} times one slot's load", sent as f64 / load as f64);
@@ -57,7 +59,9 @@ fn the_files_in_a_long_files_last_slot_come_with_it() {
     let origin = cdn.origin("--deadline 0");
     for (user, names, requests) in [(1, ["f0", "f1"], 1), (2, ["f1", "f0"], 2)] {
         let edge = cdn.edge(user, &origin.address, "");
-        names.into_iter().for_each(|name| cdn.expect(edge.download(name), name));
+        for name in names {
+            cdn.expect(edge.download(name), name);
+        }
         assert_eq!(edge.metric("requests_total"), requests);
     }
 }
@@ -76,9 +80,9 @@ fn pinned_files_are_served_at_once_and_each_tier_has_its_own_stock() {
             || [1, 2].map(|tier| edge.metric(&format!("tier_keys_left{{tier=\"{tier}\"}}")));
         edge.wait_for("keys_left", |left| left == 4);
 
-        (0..3)
-            .map(|index| format!("f{index}"))
-            .for_each(|name| cdn.expect(edge.download(&name), &name));
+        for name in (0..3).map(|index| format!("f{index}")) {
+            cdn.expect(edge.download(&name), &name);
+        }
         edge.wait_for("keys_left", |left| left == 4);
         assert_eq!(stocks(), [4, 4], "the tier that spent nothing got nothing");
         cdn.expect(edge.download("f20"), "f20");
@@ -101,7 +105,8 @@ fn a_hundred_misses_at_once_succeed_and_share_one_broadcast() {
     };
     let origin = cdn.origin("--deadline 1000");
     let tap = Tap::new(&cdn, &origin);
-    let (edge, other) = (cdn.edge(1, &tap.address, "--keys 140"), cdn.edge(2, &origin.address, ""));
+    let edge = cdn.edge(1, &tap.address, "--keys 140");
+    let other = cdn.edge(2, &origin.address, "");
     std::thread::scope(|scope| {
         scope.spawn(|| fetch_at_once(&cdn, &edge, (0..100).map(|index| format!("f{index}"))));
         origin.wait_for("requests_waiting", |waiting| waiting == 100);

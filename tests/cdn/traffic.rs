@@ -32,7 +32,9 @@ fn thirty_two_edges_take_less_than_unicast_in_total() {
         ours.cdn
             .fetch_together(ours.edges.iter().enumerate().map(|(index, edge)| (edge, name(index))));
     }
-    ours.edges.iter().for_each(|edge| edge.wait_for("keys_left", |left| left == 10));
+    for edge in ours.edges.iter() {
+        edge.wait_for("keys_left", |left| left == 10);
+    }
     let sent = ours.hosts[0].sent_bytes() - first_fill;
 
     // Unicast caches the same share of every file, in all the room that an edge's folder takes.
@@ -114,7 +116,9 @@ fn an_edge_joins_a_feed_late_and_an_update_goes_out_once() {
 
     let before = ours.hosts[0].sent_bytes();
     let update = ours.cdn.publish(&[("f1", Some(&random_bytes(50, 3 << 20)))], "--old old");
-    ours.edges.iter().for_each(|edge| edge.wait_for("edition", |edition| edition == 1));
+    for edge in ours.edges.iter() {
+        edge.wait_for("edition", |edition| edition == 1);
+    }
     let sent = ours.hosts[0].sent_bytes() - before;
     assert!(ratio("an update", sent, update["bytes"].as_f64().unwrap() / 0.95) <= 1.25);
     ours.round(0);
@@ -156,7 +160,8 @@ fn reports_and_repairs_do_not_depend_on_the_demand() {
         ours.hosts[1].drop_packets("numgen inc mod 1000000 10-39");
         let counts =
             || ["multicast_bytes_total", "repair_bytes_total"].map(|it| ours.origin.metric(it));
-        let (before, received) = (counts(), ours.edges[0].metric("broadcasts_total"));
+        let before = counts();
+        let received = ours.edges[0].metric("broadcasts_total");
         ours.cdn.expect(ours.edges[0].download(name), name);
         ours.edges[0].wait_for("broadcasts_total", |now| now > received);
         let after = counts();
@@ -176,7 +181,8 @@ fn a_broadcast_goes_before_a_feed_that_is_on_the_air() {
     let Some(cdn) = Cdn::new(sandbox, 2, "--active 2 --t 0") else { return };
     let ours = Deployment::of(cdn, &mut network, 2, "--rate 20", "");
     let flags = format!("--keys-from origin {}", ours.hosts[1].multicast_flags());
-    let (edge, _filling) = (ours.start_edge_with(1, &flags).ready(), ours.start_edge(2));
+    let edge = ours.start_edge_with(1, &flags).ready();
+    let _filling = ours.start_edge(2);
     let sent =
         || ["multicast_bytes_total", "feed_multicast_bytes_total"].map(|it| ours.origin.metric(it));
     ours.origin.wait_for("feed_multicast_bytes_total", |sent| sent > 0);

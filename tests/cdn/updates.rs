@@ -24,7 +24,9 @@ fn an_update_reaches_the_edges_and_drops_only_what_it_outdates() {
         let Some(cdn) = with_small_files() else { return };
         let origin = cdn.origin("--deadline 0");
         let edge = cdn.edge(1, &origin.address, &format!("--keys-from {source}"));
-        ["f0", "f1", "f2"].into_iter().for_each(|name| cdn.expect(edge.download(name), name));
+        for name in ["f0", "f1", "f2"] {
+            cdn.expect(edge.download(name), name);
+        }
         let date = |name: &str| {
             let head = edge.get(&format!("/files/{name}"), &["--head"]);
             format!("-HIf-Modified-Since: {}", head.header("last-modified").unwrap())
@@ -41,7 +43,9 @@ fn an_update_reaches_the_edges_and_drops_only_what_it_outdates() {
         assert_eq!(edge.get("/files/f0", &[&dates[0]]).status, 304);
         assert!(edge.get("/files/f1", &[&dates[1]]).body == changed);
         assert_eq!(edge.download("f2").response().status, 404);
-        ["f0", "new"].into_iter().for_each(|name| cdn.expect(edge.download(name), name));
+        for name in ["f0", "new"] {
+            cdn.expect(edge.download(name), name);
+        }
         assert_eq!(
             (edge.metric("requests_total"), supplies()),
             (5, before),
@@ -60,7 +64,9 @@ fn an_update_reaches_the_edges_and_drops_only_what_it_outdates() {
 fn an_edge_catches_up_by_updates_or_else_starts_again() {
     let Some(cdn) = with_small_files() else { return };
     let origin = cdn.origin("--deadline 0");
-    [1, 2].into_iter().for_each(|user| cdn.edge(user, &origin.address, "").stop());
+    for user in [1, 2] {
+        cdn.edge(user, &origin.address, "").stop();
+    }
     drop(origin);
     for seed in 20..23 {
         cdn.publish(&[("f1", Some(&random_bytes(seed, 30_000)))], KEEPING_KEYS);
@@ -98,6 +104,7 @@ fn the_origin_serves_the_old_edition_until_the_library_is_the_new_one() {
     }
     sandbox.ok("update second --site site --old first --out update");
     wait_until("the origin has looked", || origin.log().contains("cannot follow"));
+    assert!(!origin.log().contains("update the site"), "the site has just been updated");
     cdn.expect(edge.download("f1"), "f1");
 
     turn_to("second");
@@ -111,7 +118,8 @@ fn a_response_that_has_begun_outlasts_an_update_of_its_file() {
     let Some(cdn) = Cdn::new(sandbox, 2, "--active 2 --t 0 --one-per-slot") else { return };
     let origin = cdn.origin("--deadline 0");
     let tap = Tap::new(&cdn, &origin);
-    let (edge, old) = (cdn.edge(1, &tap.address, "--keys 3"), cdn.sandbox.read("lib/f0"));
+    let edge = cdn.edge(1, &tap.address, "--keys 3");
+    let old = cdn.sandbox.read("lib/f0");
     let download = tap.stall_after(9 << 20, || edge.download("f0"));
     wait_until("the response has begun", || download.received().len() > 1 << 20);
 
@@ -133,7 +141,9 @@ fn a_request_that_an_update_overtakes_is_made_again_even_if_its_file_is_gone() {
         let downloads: Vec<_> = wanted.iter().map(|name| edge.download(name)).collect();
         origin.wait_for("requests_waiting", |waiting| waiting == wanted.len() as u64);
         cdn.publish(&[("f1", None), ("f2", Some(b"new"))], KEEPING_KEYS);
-        [&edge, &other].into_iter().for_each(|edge| reach(1, edge));
+        for edge in [&edge, &other] {
+            reach(1, edge);
+        }
         origin.wait_for("requests_waiting", |waiting| waiting == wanted.len() as u64);
 
         cdn.expect(other.download("f5"), "f5");
@@ -160,8 +170,8 @@ fn an_edge_with_a_publisher_takes_only_what_that_has_signed() {
         let [publisher, _] =
             ["key", "other"].map(|it| cdn.sandbox.ok(&format!("publisher --out {it}")));
         assert_eq!(cdn.sandbox.ok("publisher --out key"), publisher);
-        let (origin, flags) =
-            (cdn.origin("--deadline 0"), format!("--keys-from {source} --publisher {publisher}"));
+        let origin = cdn.origin("--deadline 0");
+        let flags = format!("--keys-from {source} --publisher {publisher}");
         let edge = cdn.start_edge(&Host::local(), 1, &origin.address, &flags);
         let is_refused = |name: &str| {
             wait_until("the edge refuses", || {
@@ -242,7 +252,8 @@ fn under_load_and_kills_every_answer_is_one_whole_version() {
     };
     let history: History =
         Mutex::new((0..20).map(|it| (format!("f{it}"), vec![version(it)])).collect());
-    let (is_over, started) = (AtomicBool::new(false), Instant::now());
+    let is_over = AtomicBool::new(false);
+    let started = Instant::now();
     let client = |edge: usize, step: u64| {
         let mut answers = 0;
         for name in (0..2000).map(|turn| format!("f{}", turn * step % 20)) {
@@ -294,7 +305,9 @@ fn under_load_and_kills_every_answer_is_one_whole_version() {
             }
             cdn.publish(&changes, "--old old --sign key");
             victim.write().unwrap().get_or_insert_with(|| start(edition as u32 % 3 + 1));
-            edges.iter().for_each(|edge| reach(edition, edge.read().unwrap().as_ref().unwrap()));
+            for edge in edges.iter() {
+                reach(edition, edge.read().unwrap().as_ref().unwrap());
+            }
             let requests = origin.metric("requests_total");
             origin.wait_for("requests_total", |now| now > requests + 8);
         }
@@ -306,7 +319,8 @@ fn under_load_and_kills_every_answer_is_one_whole_version() {
         let present = (0..20).filter(|&index| version(index).is_some());
         cdn.fetch_together(present.map(|index| (&edge, format!("f{index}"))));
     }
-    let (keys, updates) = (tap.keys_used_once(), origin.metric("updates_total"));
+    let keys = tap.keys_used_once();
+    let updates = origin.metric("updates_total");
     eprintln!("{answers} answers, {keys} keys, and {updates} transfers of {EDITIONS} updates");
     assert!(answers > 8 * EDITIONS && keys as u64 > 8 * EDITIONS);
     assert_eq!(["cache_bytes_total", "key_bytes_total"].map(|name| origin.metric(name)), [0, 0]);

@@ -33,7 +33,8 @@ fn start(cdn: &Cdn, host: &Host, flags: &str) -> (Daemon, Daemon) {
 
 /// A path, and then headers or a method, each after a `|`. `TAG` and `DATE` stand for the server's own.
 fn ask(get: &dyn Fn(&str, &[&str]) -> Response, request: &str) -> Response {
-    let (own, mut parts) = (get("/a.txt", &["--head"]), request.split('|'));
+    let own = get("/a.txt", &["--head"]);
+    let mut parts = request.split('|');
     let path = parts.next().unwrap();
     let flag = |part: &str| match part {
         "HEAD" => "--head".to_owned(),
@@ -86,6 +87,7 @@ const ALIKE: &[&str] = &[
     "/../a.txt",
     "/docs/../../a.txt",
     "/a.txt|HEAD",
+    "/a.txt|HEAD|Range: bytes=0-1",
     "/missing|HEAD",
     "/docs|HEAD",
     "/a.txt|POST",
@@ -137,7 +139,6 @@ const DELIBERATE: &[(&str, u16, u16)] = &[
     ("/%zz", 400, 404),
     ("/a.txt|Range: bytes=0-1,5-6", 206, 200),
     ("/a.txt|Range: bytes=5-4", 416, 200),
-    ("/a.txt|HEAD|Range: bytes=0-1", 206, 200),
     ("/a.txt|If-Modified-Since: FUTURE", 200, 304),
     ("/a.txt|If-Modified-Since: OLD|If-None-Match: TAG", 200, 304),
     ("/a.txt|If-Unmodified-Since: OLD|If-Match: TAG", 412, 200),
@@ -180,7 +181,9 @@ fn the_routes_stay_beside_the_root_and_names_stay_text() {
     let sandbox = Sandbox::new();
     let names =
         ["health", "a", "files/a", "files/b", "<b>\r\nX: \"y\"/index.html", "\\host/index.html"];
-    names.iter().for_each(|name| sandbox.write(format!("lib/{name}"), name.as_bytes()));
+    for name in names.iter() {
+        sandbox.write(format!("lib/{name}"), name.as_bytes());
+    }
     let Some(cdn) = Cdn::new(sandbox, 2, "--active 2 --t 1") else { return };
     let (origin, edge) = start(&cdn, &Host::local(), "--at-root --max-age 5");
     for (path, body) in [
@@ -214,7 +217,8 @@ fn the_routes_stay_beside_the_root_and_names_stay_text() {
 fn a_client_that_closes_its_half_still_gets_its_answers() {
     let Some(cdn) = site() else { return };
     let (_origin, edge) = start(&cdn, &Host::local(), "");
-    let (mut client, mut reply) = (TcpStream::connect(&edge.address).unwrap(), Vec::new());
+    let mut client = TcpStream::connect(&edge.address).unwrap();
+    let mut reply = Vec::new();
     client.set_read_timeout(Some(PATIENCE)).unwrap();
     for name in ["a.css", "a.png"] {
         write!(client, "GET /files/{name} HTTP/1.1\r\nHost: edge\r\n\r\n").unwrap();
@@ -321,6 +325,7 @@ fn the_operator_sees_the_clients_requests_and_nobody_else_does() {
         ("client_misses_total", 1),
         ("client_bytes_total", 2010 + missing),
         ("client_latency_seconds_bucket{le=\"+Inf\"}", 4),
+        ("client_latency_seconds_bucket{le=\"60\"}", 4),
         ("client_latency_seconds_count", 4),
     ] {
         assert_eq!(edge.metric(name), expected, "{name}");
@@ -330,4 +335,40 @@ fn the_operator_sees_the_clients_requests_and_nobody_else_does() {
     let other = cdn.edge(2, &origin.address, "--operator 127.0.0.2");
     let from = |address| other.get("/metrics/clients", &["--interface", address]).status;
     assert_eq!(["127.0.0.1", "127.0.0.2"].map(from), [403, 200]);
+}
+
+#[test]
+fn head_gets_the_headers_that_get_does_for_every_status() {
+    let Some(cdn) = site() else { return };
+    let (origin, edge) = start(&cdn, &Host::local(), "--cors");
+    let token = format!("-HAuthorization: Bearer 2.{}", cdn.token(2));
+    let cache = cdn.path("/cache");
+    for (server, path, flags, status) in [
+        (&edge, "/files/a.txt", vec![], 200),
+        (&edge, "/files/a.txt", vec!["-r5-9"], 206),
+        (&edge, "/files/docs", vec![], 301),
+        (&edge, "/files/a.txt", vec!["-HIf-None-Match: *"], 304),
+        (&edge, "/files/../..", vec![], 400),
+        (&edge, "/metrics/clients", vec!["-HVia: 1.1 proxy"], 403),
+        (&edge, "/files/missing", vec![], 404),
+        (&edge, "/files/a.txt", vec!["-HIf-Match: \"other\""], 412),
+        (&edge, "/files/a.txt", vec!["-r5000-"], 416),
+        (&edge, "/health", vec![], 200),
+        (&origin, "/v1/catalog", vec![&*token], 200),
+        (&origin, &cdn.path(""), vec![&token], 204),
+        (&origin, &cache, vec![&token, "-r5-9"], 206),
+        (&origin, "/v1/catalog", vec![], 401),
+        (&origin, "/v2", vec![], 404),
+        (&origin, &cdn.path("/orders"), vec![&token], 405),
+        (&origin, "/v1/placements/other", vec![&token], 409),
+        (&origin, &cache, vec![&token, "-r999999999-"], 416),
+    ] {
+        let requests = edge.metric("requests_total");
+        let head = server.get(path, &[&flags[..], &["--head"]].concat());
+        assert_eq!(edge.metric("requests_total"), requests, "HEAD spends no key");
+        let get = server.get(path, &flags);
+        assert_eq!(get.status, status, "{path} {flags:?}");
+        assert_eq!(head.head(), get.head(), "{path} {flags:?}");
+        assert_eq!(head.header("content-length").is_none(), matches!(status, 204 | 304));
+    }
 }

@@ -138,7 +138,8 @@ pub fn mutate(data: &mut [u8], size: usize, most: usize, seed: u32) -> usize {
         return fuzzer_mutate(data, size, most);
     }
     let header = headers[(seed / ANYWHERE) as usize % headers.len()].clone();
-    let (rest, room) = (file[header.end..].to_vec(), most - (size - header.len()));
+    let rest = file[header.end..].to_vec();
+    let room = most - (size - header.len());
     let len = fuzzer_mutate(&mut data[header.start..], header.len(), room);
     data[header.start - 4..header.start].copy_from_slice(&(len as u32).to_le_bytes());
     data[header.start + len..][..rest.len()].copy_from_slice(&rest);

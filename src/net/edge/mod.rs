@@ -55,7 +55,11 @@ impl Edge {
     ///
     /// It then checks or fetches its cache, and stocks keys. Clients that come before that are kept
     /// waiting, and `/health` answers 200 afterwards.
-    pub fn start(config: EdgeConfig) -> Result<Self> {
+    pub fn start(mut config: EdgeConfig) -> Result<Self> {
+        // A browser names its page's origin without a last slash.
+        for origin in &mut config.cors {
+            origin.truncate(origin.trim_end_matches('/').len());
+        }
         config.check()?;
         let edge = Arc::new(Context::new(config)?);
         let (serving, served) = watch::channel(Serving::default());

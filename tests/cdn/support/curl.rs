@@ -41,7 +41,8 @@ impl Curl {
     }
 
     pub fn response(mut self) -> Response {
-        let (succeeded, mut bytes) = (self.child.wait().unwrap().success(), Vec::new());
+        let succeeded = self.child.wait().unwrap().success();
+        let mut bytes = Vec::new();
         self.output.rewind().and_then(|()| self.output.read_to_end(&mut bytes)).unwrap();
         let end = bytes.windows(4).position(|four| four == b"\r\n\r\n").filter(|_| succeeded);
         let body = bytes.split_off(end.map_or(0, |end| end + 4));
@@ -61,6 +62,14 @@ impl Response {
     pub fn header(&self, name: &str) -> Option<&str> {
         let mut fields = self.head.lines().filter_map(|line| line.split_once(": "));
         fields.find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    }
+
+    /// The status line and the headers, sorted, and without the date.
+    pub fn head(&self) -> Vec<&str> {
+        let mut lines: Vec<_> =
+            self.head.lines().filter(|line| !line.starts_with("date:")).collect();
+        lines.sort_unstable();
+        lines
     }
 
     pub fn text(&self) -> String {

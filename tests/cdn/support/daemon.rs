@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
+use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::{Child, Stdio};
 
@@ -30,7 +31,8 @@ impl Daemon {
 
     /// The error is a process that reported no address.
     pub fn try_start(sandbox: &Sandbox, host: &Host, line: &str) -> Result<Self, Box<Self>> {
-        let (folder, log) = (sandbox.path("."), NamedTempFile::new().unwrap());
+        let folder = sandbox.path(".");
+        let log = NamedTempFile::new().unwrap();
         let mut command = host.veilcast();
         command.current_dir(&folder).args(line.split_whitespace());
         command.args((!line.contains("--port")).then_some("--port=0"));
@@ -112,12 +114,14 @@ impl Daemon {
     /// All its writable memory that belongs to no file.
     pub fn heap(&self) -> Vec<u8> {
         let path = |name: &str| format!("/proc/{}/{name}", self.child.id());
-        let (memory, mut bytes) = (fs::File::open(path("mem")).unwrap(), Vec::new());
+        let memory = fs::File::open(path("mem")).unwrap();
+        let mut bytes = Vec::new();
         for line in fs::read_to_string(path("maps")).unwrap().lines() {
             if line.contains(" rw-p ") && !line.contains('/') {
                 let mut ends =
                     line.split(['-', ' ']).map(|end| u64::from_str_radix(end, 16).unwrap());
-                let (start, end) = (ends.next().unwrap(), ends.next().unwrap());
+                let start = ends.next().unwrap();
+                let end = ends.next().unwrap();
                 let mut region = vec![0; (end - start) as usize];
                 // A region may have been given back since it was listed.
                 let _ = memory.read_exact_at(&mut region, start);
@@ -159,6 +163,13 @@ impl Daemon {
     pub fn failure(mut self) -> String {
         assert_eq!(self.exit_code(), Some(1));
         self.log()
+    }
+
+    /// Waits for its end, and returns the signal that brought it about.
+    #[track_caller]
+    pub fn fatal_signal(mut self) -> Option<i32> {
+        self.exit_code();
+        self.child.wait().unwrap().signal()
     }
 
     #[track_caller]

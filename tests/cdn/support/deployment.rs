@@ -19,8 +19,10 @@ impl Deployment {
     /// the caches and the keys, which is quicker than a slow feed.
     pub fn new(
         network: &mut Network,
-        (users, t): (u32, u32),
-        (files, file_bytes): (usize, u64),
+        users: u32,
+        t: u32,
+        files: usize,
+        file_bytes: u64,
         rate: u32,
     ) -> Option<Self> {
         let sandbox = Sandbox::with_library(&vec![file_bytes as usize; files]);
@@ -64,6 +66,8 @@ impl Deployment {
     }
 
     pub fn stop(self) {
-        self.edges.into_iter().chain([self.origin]).for_each(Daemon::stop);
+        for server in self.edges.into_iter().chain([self.origin]) {
+            server.stop();
+        }
     }
 }

@@ -58,7 +58,8 @@ impl Host {
     /// This machine, with veilcast run by a command such as `prlimit --nofile=8`.
     pub fn under(wrapper: &str) -> Self {
         let wrapper = wrapper.split_whitespace().map(str::to_owned).collect();
-        let (address, binary) = (Ipv4Addr::LOCALHOST, env!("CARGO_BIN_EXE_veilcast").to_owned());
+        let address = Ipv4Addr::LOCALHOST;
+        let binary = env!("CARGO_BIN_EXE_veilcast").to_owned();
         Self { namespace: None, address, environment: Vec::new(), wrapper, binary }
     }
 
@@ -176,7 +177,8 @@ impl Network {
     pub fn add_host(&mut self) -> Host {
         self.hosts += 1;
         let host = Host::isolated(Ipv4Addr::new(192, 0, 2, self.hosts));
-        let (port, holder) = (format!("port{}", self.hosts), host.namespace().0.id());
+        let port = format!("port{}", self.hosts);
+        let holder = host.namespace().0.id();
         let pair = format!("link add {port} type veth peer name eth0 netns {holder}");
         self.switch.configure("ip", &pair);
         self.switch.configure("ip", &format!("link set {port} master hub up"));

@@ -41,22 +41,30 @@ impl Tap {
     pub fn new(cdn: &Cdn, origin: &Daemon) -> Self {
         let credentials = cdn.credentials("origin");
         let field = |name: &str| hex::decode(credentials[name].as_str().unwrap()).unwrap();
-        let (certificate, mut roots) =
-            (CertificateDer::from(field("certificate")), RootCertStore::empty());
+        let certificate = CertificateDer::from(field("certificate"));
+        let mut roots = RootCertStore::empty();
         roots.add(certificate.clone()).unwrap();
         let client = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
         let server = ServerConfig::builder()
             .with_no_client_auth()
             .with_single_cert(vec![certificate], PrivateKeyDer::Pkcs8(field("private_key").into()));
-        let tls = (Arc::new(server.unwrap()).into(), Arc::new(client).into());
+        let acceptor = TlsAcceptor::from(Arc::new(server.unwrap()));
+        let connector = TlsConnector::from(Arc::new(client));
 
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let (shared, end) = (Arc::<Shared>::default(), CancellationToken::new());
+        let shared = Arc::<Shared>::default();
+        let end = CancellationToken::new();
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-        let (address, accepted) = (listener.local_addr().unwrap().to_string(), Arc::clone(&shared));
+        let address = listener.local_addr().unwrap().to_string();
+        let accepted = Arc::clone(&shared);
         runtime.spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
-                tokio::spawn(relay(stream, Clone::clone(&tls), Arc::clone(&accepted)));
+                tokio::spawn(relay(
+                    stream,
+                    acceptor.clone(),
+                    connector.clone(),
+                    Arc::clone(&accepted),
+                ));
             }
         });
         let tap = Self { address, shared, _end: end.clone().drop_guard() };
@@ -142,7 +150,8 @@ fn queries(bytes: &[u8]) -> Vec<(Vec<u8>, Vec<u8>)> {
         // After the preamble, the placement and the user.
         let rest = &mut &bytes[start + 20 + 32 + 4..];
         for _ in 0..number(rest) {
-            let (ticket, len) = (take(rest, 16), number(rest));
+            let ticket = take(rest, 16);
+            let len = number(rest);
             queries.push((ticket.to_vec(), take(rest, len).to_vec()));
             number(rest);
         }
@@ -152,7 +161,8 @@ fn queries(bytes: &[u8]) -> Vec<(Vec<u8>, Vec<u8>)> {
 
 async fn relay(
     edge: TcpStream,
-    (acceptor, connector): (TlsAcceptor, TlsConnector),
+    acceptor: TlsAcceptor,
+    connector: TlsConnector,
     shared: Arc<Shared>,
 ) -> io::Result<()> {
     let cut = shared.cut.notified();
@@ -172,10 +182,8 @@ async fn relay(
     let record = |bytes: &[u8]| shared.heard.lock().unwrap()[connection].extend(bytes);
     let count = |bytes: &[u8]| _ = shared.passed.fetch_add(bytes.len(), Ordering::SeqCst);
     let stalled = || shared.passed.load(Ordering::SeqCst) >= shared.allowed.load(Ordering::SeqCst);
-    let (up, down) = (
-        pin!(copy(from_edge, to_origin, record, || false)),
-        pin!(copy(from_origin, to_edge, count, stalled)),
-    );
+    let up = pin!(copy(from_edge, to_origin, record, || false));
+    let down = pin!(copy(from_origin, to_edge, count, stalled));
     select(pin!(cut), select(up, down)).await;
     Ok(())
 }

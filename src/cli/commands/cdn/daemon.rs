@@ -1,12 +1,14 @@
 //! What an origin and an edge share as processes: signals, the log, and the report of the address.
 
+use std::ffi::c_int;
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use serde_json::json;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use serde::Serialize;
+use signal_hook::consts::{SIGABRT, SIGBUS, SIGHUP, SIGINT, SIGSEGV, SIGTERM};
 use veilcast::running::Cancel;
 
 use crate::cli::report::Format;
@@ -29,6 +31,22 @@ pub fn shutdown_on_signal() -> Outcome<Cancel> {
     flag_for(&[SIGINT, SIGTERM]).map(Cancel::from)
 }
 
+/// A supervisor sends these to a server that hangs, to get a core dump. The handlers that watch for
+/// a lack of memory or of stack would return from them, and the server would live on.
+#[allow(unsafe_code, reason = "no safe call takes a handler away")]
+pub fn end_at_fatal_signals() {
+    const DEFAULT_ACTION: usize = 0;
+    unsafe extern "C" {
+        fn signal(number: c_int, handler: usize) -> usize;
+    }
+    for number in [SIGSEGV, SIGBUS] {
+        // SAFETY: this is the C library's signature, and the default action runs none of our code.
+        unsafe { signal(number, DEFAULT_ACTION) };
+    }
+    // It runs after the handler that reports a lack of memory.
+    let _ = signal_hook::flag::register_conditional_default(SIGABRT, Arc::new(true.into()));
+}
+
 /// SIGHUP, which from now on does not end the process.
 pub struct Hangups(Arc<AtomicBool>);
 
@@ -40,10 +58,13 @@ impl Hangups {
     /// Calls `reload` after each, for as long as the server `is_running`. It says what it did.
     pub fn serve(&self, is_running: impl Fn() -> bool, reload: impl Fn() -> Outcome<&'static str>) {
         while is_running() {
-            match self.0.swap(false, Ordering::Relaxed).then(&reload) {
-                Some(Ok(done)) => tracing::info!("SIGHUP: {done}"),
-                Some(Err(failure)) => tracing::error!("SIGHUP changed nothing: {failure}"),
-                None => std::thread::sleep(SIGNAL_POLL),
+            if !self.0.swap(false, Ordering::Relaxed) {
+                std::thread::sleep(SIGNAL_POLL);
+                continue;
+            }
+            match reload() {
+                Ok(done) => tracing::info!("SIGHUP: {done}"),
+                Err(failure) => tracing::error!("SIGHUP changed nothing: {failure}"),
             }
         }
     }
@@ -54,6 +75,18 @@ pub fn log_to_stderr(level: tracing::Level) {
     format.log_internal_errors(false).with_writer(std::io::stderr).init();
 }
 
+#[derive(Serialize)]
+struct Listening {
+    address: SocketAddr,
+    url: String,
+}
+
+impl fmt::Display for Listening {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "listening on {}", self.url)
+    }
+}
+
 /// Reports the address on standard output, and waits for the end.
 pub fn announce_and_wait(
     scheme: &str,
@@ -61,9 +94,7 @@ pub fn announce_and_wait(
     format: Format,
     wait: impl FnOnce() -> veilcast::net::Result<()>,
 ) -> Outcome {
-    let url = format!("{scheme}://{address}");
-    format
-        .report(&json!({ "address": address, "url": url }), &format_args!("listening on {url}"))?;
+    format.print(&Listening { address, url: format!("{scheme}://{address}") })?;
     wait()?;
     tracing::info!("stopped");
     Ok(())

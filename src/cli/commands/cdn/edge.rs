@@ -7,7 +7,6 @@ use std::time::Duration;
 use veilcast::net::{
     Edge, EdgeConfig, EdgeCredentials, Error, KeySource, OriginAddress, Publisher,
 };
-use veilcast::running::Guard;
 
 use super::options::{GroupArgs, byte_count, host};
 use super::{credentials, daemon};
@@ -104,14 +103,12 @@ pub fn run(args: &EdgeArgs) -> Outcome {
     // Keys arrive through buffers of rustls and hyper, which neither wipe them nor let us do so.
     memory::wipe_when_freed();
     memory::return_when_freed();
+    daemon::end_at_fatal_signals();
     let multicast = args.multicast.config()?;
     let hangups = daemon::Hangups::watch()?;
     let file = credentials::file(&args.credentials, "edge-1.json")?;
     let credentials = EdgeCredentials::open(file)?;
-    credentials::check_not_in_cache(file, &args.state)?;
-    if let Some(log) = &args.web.access_log {
-        Guard::new().input(file).check(log)?;
-    }
+
     let mut config = EdgeConfig::new(args.origin.clone(), credentials, &args.state);
     config.engine = args.compute.engine()?;
     config.address = SocketAddr::new(args.bind, args.port);
@@ -126,10 +123,11 @@ pub fn run(args: &EdgeArgs) -> Outcome {
     config.publisher = args.publisher;
     config.at_root = args.web.at_root;
     config.max_age = args.web.max_age;
-    config.cors = args.web.cors.iter().map(|it| it.trim_end_matches('/').to_owned()).collect();
+    config.cors.clone_from(&args.web.cors);
     config.access_log.clone_from(&args.web.access_log);
     config.operators.clone_from(&args.web.operator);
     config.multicast = multicast;
+    config.check_credentials_file(file)?;
     config.cancel = daemon::shutdown_on_signal()?;
 
     daemon::log_to_stderr(tracing::Level::INFO);

@@ -53,12 +53,13 @@ pub struct ServeArgs {
 
 pub fn run(args: &ServeArgs) -> Outcome {
     memory::return_when_freed();
+    daemon::end_at_fatal_signals();
     let multicast = args.multicast.config()?;
     let hangups = daemon::Hangups::watch()?;
     let file = credentials::file(&args.credentials, "origin.json")?;
     let credentials = OriginCredentials::open(file)?;
     let mut config = OriginConfig::new(Site::open(&args.library, &args.site)?, credentials);
-    credentials::check_not_served(file, &config.site)?;
+    config.check_credentials_file(file)?;
     config.engine = args.compute.engine()?;
     config.address = SocketAddr::new(args.bind, args.port);
     config.deadline = args.deadline;

@@ -1,16 +1,15 @@
 //! `veilcast publisher` and `veilcast sign`.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 
-use serde_json::json;
-use veilcast::Catalog;
-use veilcast::net::PublisherKey;
-use veilcast::running::Guard;
-use veilcast::storage::Source;
+use serde::Serialize;
+use veilcast::net::{Error, PublisherKey};
+use veilcast::reports::PlacementId;
 
 use super::credentials;
-use crate::cli::Outcome;
 use crate::cli::report::Format;
+use crate::cli::{Failure, Outcome};
 
 #[derive(clap::Args)]
 pub struct PublisherArgs {
@@ -36,21 +35,48 @@ pub fn open_key(argument: &Path) -> Outcome<PublisherKey> {
     Ok(PublisherKey::open(credentials::file(argument, "publisher.json")?)?)
 }
 
-pub fn publisher(args: &PublisherArgs) -> Outcome {
-    if !args.out.exists() {
-        Guard::new().check(&args.out)?;
-        PublisherKey::generate()?.save(&args.out)?;
+#[derive(Serialize)]
+struct PublicKey {
+    publisher: String,
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.publisher)
     }
-    let publisher = open_key(&args.out)?.publisher().to_string();
-    args.format.report(&json!({ "publisher": publisher }), &publisher)
+}
+
+pub fn publisher(args: &PublisherArgs) -> Outcome {
+    let key = match PublisherKey::open_or_generate(credentials::file(&args.out, "publisher.json")?)
+    {
+        // The usual advice is to run this very command.
+        Err(error @ Error::NotPublisherKey { .. }) => {
+            return Err(Failure::new(format!("{error}; give --out another name")));
+        }
+        key => key?,
+    };
+    args.format.print(&PublicKey { publisher: key.publisher().to_string() })
+}
+
+#[derive(Serialize)]
+struct Signed {
+    placement: PlacementId,
+    edition: u32,
+    publisher: String,
+}
+
+impl fmt::Display for Signed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "signed edition {} as {}", self.edition, self.publisher)
+    }
 }
 
 pub fn sign(args: &SignArgs) -> Outcome {
     let key = open_key(&args.key)?;
-    let catalog = Catalog::read(Source::open(args.site.join("catalog.json"))?)?;
-    key.sign(&catalog, &args.site)?;
-    let edition = catalog.edition();
-    let publisher = key.publisher().to_string();
-    let json = json!({ "placement": catalog.id(), "edition": edition, "publisher": publisher });
-    args.format.report(&json, &format_args!("signed edition {edition} as {publisher}"))
+    let catalog = key.sign_folder(&args.site)?;
+    args.format.print(&Signed {
+        placement: catalog.id(),
+        edition: catalog.edition(),
+        publisher: key.publisher().to_string(),
+    })
 }
