@@ -139,6 +139,20 @@ pub enum Error {
         path: PathBuf,
     },
 
+    /// The file in which an edge keeps what it has come to trust is damaged.
+    #[error(
+        "{} is not usable: {reason}; if you remove it, the edge forgets its publisher, and trusts \
+         only what its cache shows",
+        path.display()
+    )]
+    #[non_exhaustive]
+    DamagedTrust {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        reason: String,
+    },
+
     /// An edge that is running has the state folder.
     #[error("another edge is using {}", path.display())]
     #[non_exhaustive]

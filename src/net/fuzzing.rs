@@ -141,10 +141,12 @@ mod tests {
     use super::*;
     use crate::testing::Random;
 
+    type Target = fn(&[u8]);
+
     #[test]
     fn the_fuzzers_samples_and_mutations_of_them_break_no_rule() {
         let mut random = Random::new(1);
-        let targets: [(&str, fn(&[u8])); 4] = [
+        let targets: [(&str, Target); 4] = [
             ("packets", packets),
             ("message", message),
             ("request", request),

@@ -137,8 +137,8 @@ fn nothing_that_others_see_depends_on_the_demand() {
     let expected = observe("secret-large", &[]);
     assert_eq!(
         expected.0.len(),
-        8,
-        "the catalog; a cache, a pack and an order, each with a download; a release"
+        9,
+        "the status and the catalog; a cache, a pack and an order, each with a download; a release"
     );
     assert_eq!(observe("secret-large", &["--range", "0-9"]), expected);
     assert_eq!(observe("secret-tiny", &[]), expected);

@@ -2,7 +2,7 @@
 //! `VEILCAST_SECOND_RELEASE` name their binaries.
 
 use crate::common::{Sandbox, not_run};
-use crate::support::{Cdn, Daemon, Deployment, Host, MIB, Network, files_from};
+use crate::support::{Cdn, Deployment, Host, MIB, Network, files_from};
 
 const FIRST: &str = "VEILCAST_FIRST_RELEASE";
 const SECOND: &str = "VEILCAST_SECOND_RELEASE";

@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use crate::common::{Sandbox, random_bytes};
-use crate::support::{Cdn, Daemon, Deployment, Host, MIB, Network, PATIENCE, files_from};
+use crate::support::{Cdn, Deployment, Host, MIB, Network, PATIENCE, files_from};
 
 impl Deployment {
     /// A round, which also prints the rate at which the first `load` bytes left.

@@ -149,7 +149,8 @@ fn an_edge_draws_its_keys_under_every_kind_of_placement() {
         let sandbox = Sandbox::with_library(&[45_000, 20_000, 0, 45_000, 45_000, 45_000]);
         let Some(cdn) = Cdn::new(sandbox, 3, &format!("--active 2 {placement}")) else { return };
         let origin = cdn.origin("--deadline 0");
-        let edge = cdn.edge(3, &origin.address, "--keys 1 --keys-from feed");
+        let leave = if placement.contains("--no-privacy") { "--allow-no-privacy" } else { "" };
+        let edge = cdn.edge(3, &origin.address, &format!("--keys 1 --keys-from feed {leave}"));
         fetch_at_once(&cdn, &edge, (0..6).map(|index| format!("f{index}")));
     }
 }

@@ -8,13 +8,15 @@ use std::time::Duration;
 
 use axum::http::uri::Authority;
 
-use super::folder::CACHE;
 use crate::net::credentials::EdgeCredentials;
 use crate::net::error::{Error, Result};
 use crate::net::multicast::Multicast;
 use crate::net::publisher::Publisher;
 use crate::running::{Cancel, Guard};
 use crate::{Catalog, Engine};
+
+/// The cache's name in the state folder.
+pub(super) const CACHE: &str = "cache";
 
 /// Half of what a cache may hold, since spent keys stay until the next refill.
 const MOST_KEYS: u32 = 32_768;
@@ -44,8 +46,8 @@ pub struct EdgeConfig {
     pub origin: OriginAddress,
     /// What [`OriginCredentials::enroll`](crate::net::OriginCredentials::enroll) made for this edge.
     pub credentials: EdgeCredentials,
-    /// The folder for this edge's cache and keys, which is made if need be. Never copy it, nor
-    /// restore it from a backup: both copies would spend the same keys.
+    /// The folder for this edge's cache, its keys and what it trusts, which is made if need be. Never
+    /// copy it, nor restore it from a backup: both copies would spend the same keys.
     pub state: PathBuf,
     /// Where it listens. The default is a free port on loopback.
     pub address: SocketAddr,
@@ -57,8 +59,17 @@ pub struct EdgeConfig {
     /// The keys are topped up after this long without a request, or at once when a quarter is left.
     /// The default is a minute, or an hour if that takes a feed.
     pub quiet: Option<Duration>,
-    /// With this, it takes only catalogs and updates that the publisher has signed.
+    /// With this, it takes only catalogs and updates that the publisher has signed. The edge
+    /// remembers it, so leaving it out later changes nothing.
     pub publisher: Option<Publisher>,
+    /// An edge that has had a private cache, or whose [`keys_from`](Self::keys_from) is set to
+    /// [`KeySource::Feed`], refuses a site without privacy. With this it serves from one, and anybody
+    /// who sees its requests knows what they ask for.
+    pub allow_no_privacy: bool,
+    /// An edge refuses a catalog that does not keep the [guarantees](crate::planning::Guarantees) of
+    /// its earlier ones, unless its publisher has signed it. With this it takes smaller crowds, fewer
+    /// users and narrower demands from the origin too.
+    pub allow_weaker_catalog: bool,
     /// The budget for recently decoded files. The default is 1 GiB.
     pub keep_bytes: u64,
     /// How long a client waits for a file before it gets 504. The default is five minutes.
@@ -100,6 +111,8 @@ impl EdgeConfig {
             keys_from: None,
             quiet: None,
             publisher: None,
+            allow_no_privacy: false,
+            allow_weaker_catalog: false,
             keep_bytes: 1 << 30,
             timeout: Duration::from_secs(300),
             at_root: false,

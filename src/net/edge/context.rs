@@ -12,13 +12,15 @@ use super::folder::StateFolder;
 use super::kept::KeptFiles;
 use super::link::Link;
 use super::troubles::Troubles;
-use crate::Cache;
+use super::trust::Trust;
 use crate::net::error::Result;
 use crate::net::metrics::Transfers;
 use crate::net::multicast::Receiver;
-use crate::net::protocol::Signature;
-use crate::net::retry::{Attempt, AttemptError, Reminder};
-use crate::net::system::locked;
+use crate::reports::PlacementId;
+use crate::{Cache, Catalog};
+
+use crate::net::retry::{Attempt, Reminder};
+
 use crate::net::threads::blocking;
 
 pub struct Context {
@@ -33,8 +35,15 @@ pub struct Context {
     pub counts: Counts,
     pub losing_the_saving: Reminder,
     pub stop: CancellationToken,
-    /// The catalog that the publisher was last found to have signed.
-    signed: Mutex<String>,
+    pub trust: Trust,
+    /// What came of the last catalog that was downloaded, until there is a cache of it.
+    pub examined: Mutex<Option<Examined>>,
+}
+
+#[derive(Clone)]
+pub struct Examined {
+    pub placement: PlacementId,
+    pub outcome: Attempt<Catalog>,
 }
 
 /// None of these depends on which files are asked for.
@@ -59,14 +68,15 @@ impl Context {
             counts: Counts::default(),
             losing_the_saving: Reminder::default(),
             stop: CancellationToken::new(),
-            signed: Mutex::default(),
+            trust: Trust::open(&config)?,
+            examined: Mutex::default(),
             config,
         })
     }
 
     pub async fn existing_cache(self: &Arc<Self>) -> Result<Option<Cache>> {
         let edge = Arc::clone(self);
-        blocking(move || edge.folder.existing_cache()).await
+        blocking(move || edge.folder.existing_cache(&edge.trust)).await
     }
 
     pub fn draws_its_keys(&self) -> bool {
@@ -75,20 +85,6 @@ impl Context {
 
     /// Whether the origin's word is enough for the bytes of a file.
     pub fn trusts_the_origin(&self) -> bool {
-        !self.draws_its_keys() && self.config.publisher.is_none()
-    }
-
-    /// Fails if the edge has a publisher, and that has not signed this catalog.
-    pub fn expect_signed(&self, placement: &str, signature: Option<Signature>) -> Attempt {
-        let (Some(publisher), mut signed) = (&self.config.publisher, locked(&self.signed)) else {
-            return Ok(());
-        };
-        if publisher.has_signed(placement, signature) {
-            placement.clone_into(&mut signed);
-        }
-        if *signed == placement && !placement.is_empty() {
-            return Ok(());
-        }
-        Err(AttemptError::refused("the origin's catalog is not signed by this edge's publisher"))
+        !self.draws_its_keys() && self.trust.publisher.is_none()
     }
 }

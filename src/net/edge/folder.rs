@@ -5,6 +5,8 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use super::config::CACHE;
+use super::trust::Trust;
 use crate::Cache;
 use crate::net::error::{Error, Result};
 use crate::net::system::{nameless_file, random};
@@ -14,7 +16,6 @@ use crate::storage::lock::without_locks;
 
 const MARK: &str = "veilcast-edge";
 const VERSION: &str = "1\n";
-pub const CACHE: &str = "cache";
 /// It is there while the cache is as the origin made it, and no feed has confirmed it.
 const UNCONFIRMED: &str = ".veilcast-from-origin";
 /// What has come so far of a cache's download. The rest of the name says of which.
@@ -103,12 +104,27 @@ impl StateFolder {
 
     /// The cache of an earlier run. It is checked whole now, because damage that only some demands
     /// ran into would show in what the edge did next.
-    pub fn existing_cache(&self) -> Result<Option<Cache>> {
+    pub fn existing_cache(&self, trust: &Trust) -> Result<Option<Cache>> {
         self.remove_discarded();
         let path = self.cache_path();
-        let checked = Cache::open(&path).and_then(|cache| cache.verify().map(|()| cache));
+        let checked = match Cache::open(&path) {
+            Ok(cache) if cache.user() != self.user => {
+                return Err(Error::ForeignCache { path, found: cache.user(), expected: self.user });
+            }
+            Ok(cache) => {
+                trust.note(&cache);
+                trust.save()?;
+                cache.verify().map(|()| cache)
+            }
+            Err(error) => {
+                if path.exists() && is_damage(&error) {
+                    trust.note_damaged(&path);
+                }
+                Err(error)
+            }
+        };
         match checked {
-            Ok(cache) if cache.user() == self.user => {
+            Ok(cache) => {
                 if !cache.is_private() {
                     let path = path.display();
                     tracing::warn!(
@@ -118,19 +134,18 @@ impl StateFolder {
                 }
                 return Ok(Some(cache));
             }
-            Ok(cache) => {
-                return Err(Error::ForeignCache { path, found: cache.user(), expected: self.user });
-            }
             Err(_) if !path.exists() => {}
             Err(error) if is_damage(&error) => tracing::warn!("{error}; replacing the cache"),
             Err(error) => return Err(error.into()),
         }
-        self.discard_cache()?;
+        self.discard_cache(trust)?;
         Ok(None)
     }
 
-    /// Its keys go with it. A new cache starts with none, so none can be spent twice.
-    pub fn discard_cache(&self) -> Result<()> {
+    /// Its keys go with it. A new cache starts with none, so none can be spent twice. What it
+    /// has taught the edge to rely on is saved first.
+    pub fn discard_cache(&self, trust: &Trust) -> Result<()> {
+        trust.save()?;
         let cache = self.cache_path();
         let discarded = format!("{DISCARDED_PREFIX}-{}", hex::encode(random::<8>()?));
         match fs::rename(&cache, self.path.join(discarded)) {

@@ -13,10 +13,11 @@ use super::fetcher::{Fetcher, Unfinished};
 use super::held::HeldCache;
 use super::keys::Offer;
 use super::link::quoted;
+use super::provision;
 use super::serving::Serving;
 use super::troubles::Concern;
 use super::view::View;
-use crate::net::protocol::{Signature, Status, TransferKind};
+use crate::net::protocol::{Announcement, Signature, Status, TransferKind};
 use crate::net::retry::{Attempt, AttemptError, Backoff, Outlook};
 use crate::net::system::locked;
 use crate::net::threads::blocking;
@@ -31,6 +32,8 @@ pub struct Follower<'a> {
     pub held: &'a Arc<HeldCache>,
     pub serving: &'a watch::Sender<Serving>,
     pub unfinished: &'a mut Vec<Unfinished>,
+    /// Whether the update that follows this edition has been refused as too weak.
+    pub has_refused_update: bool,
 }
 
 impl Follower<'_> {
@@ -62,8 +65,12 @@ impl Follower<'_> {
                     }
                 },
                 // Pinned files, and what is asked meanwhile, need not wait for the origin.
-                Err(error) if held.edge.expect_signed(&held.placement, None).is_ok() => {
-                    self.open(None).await.and(Err(error))
+                Err(error) if held.edge.trust.expect_signed(&held.placement, None).is_ok() => {
+                    let opened = self.open(None).await;
+                    if let Err(refusal) = &opened {
+                        troubles.note(Concern::Cache, Some(refusal));
+                    }
+                    opened.and(Err(error))
                 }
                 Err(error) => Err(error),
             };
@@ -76,7 +83,7 @@ impl Follower<'_> {
 
     async fn keep_in_step(&mut self, status: Status) -> Attempt {
         let edge = &self.held.edge;
-        edge.expect_signed(&status.placement, status.signature)?;
+        edge.trust.expect_current(&status.placement, status.signature)?;
         let fetcher = self.open(Some(&status.dates)).await?;
         let trouble =
             status.trouble.map(|it| AttemptError::new(format!("the origin {}", quoted(&it))));
@@ -94,21 +101,27 @@ impl Follower<'_> {
     async fn open(&mut self, dates: Option<&[(usize, u64)]>) -> Attempt<Arc<Fetcher>> {
         let Serving { view: earlier, fetcher, .. } = self.serving.borrow().clone();
         if let Some(fetcher) = fetcher {
-            dates.inspect(|dates| fetcher.view.set_dates(dates, None));
+            if let Some(dates) = dates {
+                fetcher.view.set_dates(dates, None);
+            }
             return Ok(fetcher);
         }
+        // Every cache passes here before its first request, however it came.
+        let held = Arc::clone(self.held);
+        blocking(move || {
+            held.edge.trust.expect_kept_by(held.cache.catalog())?;
+            Attempt::Ok(held.edge.trust.save()?)
+        })
+        .await?;
         let held = Arc::clone(self.held);
         let dates = dates.map(<[_]>::to_vec);
         let prepared = blocking(move || {
-            let catalog = held.cache.catalog();
             let view = View::new(held.cache.catalog().clone());
-            let earlier = earlier.filter(|earlier| earlier.dated_edition_of(catalog).is_some());
-            dates.inspect(|dates| view.set_dates(dates, earlier.as_deref()));
-            // Pinned files are served straight from the cache, so someone has to vouch for them.
-            let pinned = catalog.files().iter().filter(|file| catalog.tier_of(file).is_pinned());
-            for file in pinned.filter(|_| !held.is_confirmed()) {
-                held.cache.read_pinned(file.name(), io::sink())?;
+            if let Some(dates) = dates {
+                let earlier = earlier.filter(|it| it.dated_edition_of(&view.catalog).is_some());
+                view.set_dates(&dates, earlier.as_deref());
             }
+            check_pinned_files(&held)?;
             held.cache.status().map(|status| (Arc::new(view), status))
         });
         let (view, status) = match prepared.await {
@@ -121,6 +134,14 @@ impl Follower<'_> {
         let user = edge.config.credentials.user();
         let keys_from = edge.config.key_source();
         tracing::info!(edge = user, edition, %keys_from, "serving from the cache");
+        if !view.catalog.layout().private() {
+            tracing::warn!(
+                "this edge is NOT PRIVATE: the site has no privacy, so its requests and \
+                 the broadcasts show which files are asked for"
+            );
+        } else if edge.draws_its_keys() {
+            tracing::info!("the site is private, so the origin cannot read this edge's requests");
+        }
         let fetcher =
             Fetcher::start(self.held, Arc::clone(&view), &status, &std::mem::take(self.unfinished));
         let serving =
@@ -137,24 +158,45 @@ impl Follower<'_> {
     ) -> Attempt<Option<Collected>> {
         let held = self.held;
         let edge = &*self.held.edge;
-        let has_publisher = edge.config.publisher.is_some();
-        if has_publisher && held.cache.catalog().edition_of(status.placement.parse()?).is_some() {
-            return Err(AttemptError::refused("the origin has gone back to an earlier edition"));
-        }
-        edge.expect_signed(&status.placement, status.signature)?;
-        let announcement = match edge.link.about(&held.placement).update().await {
-            Err(error) if error.outlook == Outlook::Outdated => return Ok(None),
-            announced => announced?,
+        edge.trust.expect_current(&status.placement, status.signature)?;
+        let Some(announcement) = self.next_update().await? else {
+            provision::expect_acceptable(edge, status.placement.parse()?).await?;
+            return Ok(None);
         };
         let signature = announcement.signature;
-        if has_publisher && signature.is_none() {
-            // The present edition is signed, but one on the way to it is not.
-            return Ok(None);
-        }
         let collector =
             Collector::begin(edge, &held.placement, TransferKind::Update, announcement, assembly)?;
         let assembly = Arc::clone(&collector.assembly);
         collector.run().await?;
         Ok(Some(Collected { assembly, signature }))
     }
+
+    /// `None` if the origin has none that the edge can take.
+    async fn next_update(&self) -> Attempt<Option<Announcement>> {
+        if self.has_refused_update {
+            return Ok(None);
+        }
+        let edge = &self.held.edge;
+        match edge.link.about(&self.held.placement).update().await {
+            // The present edition is signed, but one on the way to it is not.
+            Ok(update) if edge.trust.publisher.is_some() && update.signature.is_none() => Ok(None),
+            Ok(update) => Ok(Some(update)),
+            Err(error) if error.outlook == Outlook::Outdated => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// Pinned files are served straight from the cache, so a feed or their hashes must vouch for them.
+fn check_pinned_files(held: &HeldCache) -> crate::Result<()> {
+    if held.is_confirmed() {
+        return Ok(());
+    }
+    let catalog = held.cache.catalog();
+    for file in catalog.files() {
+        if catalog.tier_of(file).is_pinned() {
+            held.cache.read_pinned(file.name(), io::sink())?;
+        }
+    }
+    Ok(())
 }

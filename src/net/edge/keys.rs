@@ -164,7 +164,10 @@ impl KeyStock {
             self.offers.send_replace(None);
             let is_optional = !is_due && offer.is_some();
             let outcome = if edge.draws_its_keys() {
-                self.draw(offer.map_or(Wanted::ForKeys, |offer| Wanted::Offered(offer.feed))).await
+                match offer {
+                    Some(offer) => self.draw(Wanted::Offered(Box::new(offer.feed))).await,
+                    None => self.draw(Wanted::ForKeys).await,
+                }
             } else {
                 self.import(&missing).await
             };

@@ -19,6 +19,7 @@ mod provision;
 mod serving;
 mod supply;
 mod troubles;
+mod trust;
 mod view;
 mod web;
 

@@ -5,15 +5,16 @@ use std::sync::Arc;
 
 use super::assembly::{Assembly, Consuming};
 use super::collect::{Collector, cannot_store};
-use super::context::Context;
+use super::context::{Context, Examined};
 use super::supply::{self, Failure, Wanted};
 use super::troubles::Concern;
 use crate::net::protocol::{NO_PLACEMENT, TransferKind};
 use crate::net::retry::{Attempt, AttemptError, Backoff};
+use crate::net::system::locked;
 use crate::net::threads::blocking;
 use crate::reports::PlacementId;
 use crate::storage::{ReadAt, Source};
-use crate::{Cache, Engine, Feed};
+use crate::{Cache, Catalog, Engine, Feed};
 
 /// Keeps trying.
 pub async fn new_cache(edge: &Arc<Context>) -> Cache {
@@ -36,12 +37,39 @@ pub async fn new_cache(edge: &Arc<Context>) -> Cache {
 async fn offered_placement(edge: &Context) -> Attempt<PlacementId> {
     let status = edge.link.about(NO_PLACEMENT).status(None, None).await?;
     edge.troubles.set(Concern::Link, None);
-    edge.expect_signed(&status.placement, status.signature)?;
+    edge.trust.expect_current(&status.placement, status.signature)?;
     Ok(status.placement.parse()?)
+}
+
+/// The origin's catalog, if it is of this placement and the edge may take it. One that was refused
+/// is not downloaded again.
+async fn acceptable_catalog(edge: &Context, placement: PlacementId) -> Attempt<Catalog> {
+    if let Some(examined) = &*locked(&edge.examined)
+        && examined.placement == placement
+    {
+        return examined.outcome.clone();
+    }
+    let catalog = edge.link.catalog().await?;
+    if catalog.id() != placement {
+        return Err(AttemptError::new("the origin's catalog has just changed"));
+    }
+    let outcome = edge.trust.expect_kept_by(&catalog).map(|()| catalog);
+    *locked(&edge.examined) = Some(Examined { placement, outcome: outcome.clone() });
+    outcome
+}
+
+/// Fails if the edge would refuse a cache of this placement. Finding that out from the catalog costs
+/// neither the present cache nor a feed.
+pub async fn expect_acceptable(edge: &Context, placement: PlacementId) -> Attempt {
+    if edge.trust.is_demanding() {
+        acceptable_catalog(edge, placement).await?;
+    }
+    Ok(())
 }
 
 async fn fill(edge: &Arc<Context>) -> Attempt<Cache> {
     let placement = offered_placement(edge).await?;
+    expect_acceptable(edge, placement).await?;
     let path = edge.folder.cache_path();
     let user = edge.config.credentials.user();
     let reader = |feed: &Feed| {
@@ -62,11 +90,7 @@ async fn fill(edge: &Arc<Context>) -> Attempt<Cache> {
 }
 
 async fn download(edge: &Arc<Context>) -> Attempt<Cache> {
-    let catalog = edge.link.catalog().await?;
-    edge.troubles.set(Concern::Link, None);
-    if edge.config.publisher.is_some() && offered_placement(edge).await? != catalog.id() {
-        return Err(AttemptError::new("the origin's catalog has just changed"));
-    }
+    let catalog = acceptable_catalog(edge, offered_placement(edge).await?).await?;
     let placement = catalog.id().to_string();
     // The origin's digests are no better than its word.
     let with_digests = edge.trusts_the_origin();

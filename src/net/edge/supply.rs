@@ -53,7 +53,7 @@ pub enum Wanted {
     Whole,
     ForKeys,
     /// One that is about to be sent anyway.
-    Offered(Announcement),
+    Offered(Box<Announcement>),
 }
 
 /// `reader` is called once the feed has begun. A link that breaks meanwhile loses nothing.
@@ -71,7 +71,7 @@ where
     // A feed that merely went by is not worth another.
     let insists = !matches!(wanted, Wanted::Offered(_));
     let announcement = match wanted {
-        Wanted::Offered(announcement) => announcement,
+        Wanted::Offered(announcement) => *announcement,
         Wanted::Whole | Wanted::ForKeys => link.feed(whole).await?,
     };
     let first = Collector::begin(edge, placement, TransferKind::Feed, announcement, &mut None)?;

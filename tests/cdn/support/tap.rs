@@ -25,6 +25,8 @@ pub struct Tap {
     _end: DropGuard,
 }
 
+type Forgery = Box<dyn FnMut(&mut serde_json::Value) + Send>;
+
 #[derive(Default)]
 struct Shared {
     origin: Mutex<String>,
@@ -34,6 +36,8 @@ struct Shared {
     passed: AtomicUsize,
     allowed: AtomicUsize,
     cut: Notify,
+    /// What becomes of each announcement on its way to an edge.
+    forgery: Mutex<Option<Forgery>>,
 }
 
 impl Tap {
@@ -80,6 +84,11 @@ impl Tap {
         self.go_on();
     }
 
+    /// From now on, each announcement is changed like this, in place of any earlier way.
+    pub fn forge(&self, change: impl FnMut(&mut serde_json::Value) + Send + 'static) {
+        *self.shared.forgery.lock().unwrap() = Some(Box::new(change));
+    }
+
     /// Ends a stall.
     pub fn go_on(&self) {
         self.shared.allowed.store(usize::MAX, Ordering::SeqCst);
@@ -114,6 +123,24 @@ impl Tap {
             (!head.contains("veilcast-watch")).then(|| format!("{}{head}", method.unwrap()))
         };
         heard.match_indices(" /v1/").filter_map(head).collect()
+    }
+
+    /// How many slots each request asks for, in the order that has the most requests.
+    pub fn slots_of_longest_order(&self) -> Vec<usize> {
+        let heard = self.heard();
+        let starts: Vec<usize> =
+            (0..heard.len()).filter(|&at| heard[at..].starts_with(b" /v1/")).collect();
+        let mut longest = Vec::new();
+        for (index, &start) in starts.iter().enumerate() {
+            let call = &heard[start..starts.get(index + 1).copied().unwrap_or(heard.len())];
+            let requests = (0..call.len()).filter(|&at| call[at..].starts_with(b"VEILCASTRQST"));
+            // After the preamble, the placement and the user.
+            let slots: Vec<usize> = requests.map(|at| call[at + 20 + 32 + 4].into()).collect();
+            if slots.len() > longest.len() {
+                longest = slots;
+            }
+        }
+        longest
     }
 
     /// Checks that no key served two different queries, and returns how many keys were used.
@@ -179,8 +206,15 @@ async fn relay(
         heard.push(Vec::new());
         heard.len() - 1
     };
-    let record = |bytes: &[u8]| shared.heard.lock().unwrap()[connection].extend(bytes);
-    let count = |bytes: &[u8]| _ = shared.passed.fetch_add(bytes.len(), Ordering::SeqCst);
+    let record = |bytes: &mut Vec<u8>| shared.heard.lock().unwrap()[connection].extend(&*bytes);
+    let count = |bytes: &mut Vec<u8>| {
+        shared.passed.fetch_add(bytes.len(), Ordering::SeqCst);
+        if let Some(change) = &mut *shared.forgery.lock().unwrap()
+            && let Some(forged) = forged(bytes, change)
+        {
+            *bytes = forged;
+        }
+    };
     let stalled = || shared.passed.load(Ordering::SeqCst) >= shared.allowed.load(Ordering::SeqCst);
     let up = pin!(copy(from_edge, to_origin, record, || false));
     let down = pin!(copy(from_origin, to_edge, count, stalled));
@@ -188,10 +222,20 @@ async fn relay(
     Ok(())
 }
 
+/// `None` unless these bytes are a response with an announcement, which is short enough to come whole.
+fn forged(response: &[u8], change: &mut Forgery) -> Option<Vec<u8>> {
+    let (_, body) = str::from_utf8(response).ok()?.split_once("\r\n\r\n")?;
+    let mut announcement: serde_json::Value = serde_json::from_str(body).ok()?;
+    announcement.get("contents")?;
+    change(&mut announcement);
+    let body = announcement.to_string();
+    Some(format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{body}", body.len()).into_bytes())
+}
+
 async fn copy(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
-    note: impl Fn(&[u8]),
+    note: impl Fn(&mut Vec<u8>),
     stalled: impl Fn() -> bool,
 ) -> io::Result<()> {
     let mut buffer = vec![0; 16 << 10];
@@ -200,8 +244,9 @@ async fn copy(
         while stalled() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
-        note(&buffer[..len]);
-        to.write_all(&buffer[..len]).await?;
+        let mut bytes = buffer[..len].to_vec();
+        note(&mut bytes);
+        to.write_all(&bytes).await?;
         to.flush().await?;
     }
 }

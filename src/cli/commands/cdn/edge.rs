@@ -45,9 +45,16 @@ pub struct EdgeArgs {
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     quiet: Option<Duration>,
     /// Take only catalogs and updates that are signed with this public key, which `veilcast
-    /// publisher` prints
+    /// publisher` prints; the edge remembers it
     #[arg(long, value_name = "KEY")]
     publisher: Option<Publisher>,
+    /// Serve from a site without privacy, though this edge has had a private cache or is told to
+    /// draw its keys; its requests then show what they ask for
+    #[arg(long)]
+    allow_no_privacy: bool,
+    /// Take a catalog with much smaller crowds, fewer users or narrower demands than this edge has had
+    #[arg(long)]
+    allow_weaker_catalog: bool,
     /// The budget for recently decoded files
     #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = byte_count)]
     keep: u64,
@@ -121,6 +128,8 @@ pub fn run(args: &EdgeArgs) -> Outcome {
         KeysFrom::Origin => KeySource::Origin,
     });
     config.publisher = args.publisher;
+    config.allow_no_privacy = args.allow_no_privacy;
+    config.allow_weaker_catalog = args.allow_weaker_catalog;
     config.at_root = args.web.at_root;
     config.max_age = args.web.max_age;
     config.cors.clone_from(&args.web.cors);

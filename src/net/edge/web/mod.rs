@@ -39,7 +39,10 @@ pub struct Web {
 impl Web {
     pub fn new(edge: Arc<Context>, serving: watch::Receiver<Serving>) -> Result<Self> {
         let log = match &edge.config.access_log {
-            Some(path) => Some(Arc::new(AccessLog::open(path)?)),
+            Some(path) => {
+                edge.trust.guard().check(path)?;
+                Some(Arc::new(AccessLog::open(path)?))
+            }
             None => None,
         };
         Ok(Self { edge, serving, visits: Visits::new(), log })

@@ -74,13 +74,11 @@ fn public_metrics(web: &Web) -> Response {
     registry.register("tier_keys_left", "Unspent keys of each tier", by_tier);
 
     let fewest = keys.iter().map(|&(_, left)| left).min().unwrap_or(0);
+    let is_private = view.as_ref().is_some_and(|view| view.catalog.layout().private());
     let edition = view.map_or(0, |view| view.catalog.edition());
     for (name, help, value) in [
-        (
-            "has_publisher",
-            "Whether catalogs must be signed",
-            edge.config.publisher.is_some().into(),
-        ),
+        ("has_publisher", "Whether catalogs must be signed", edge.trust.publisher.is_some().into()),
+        ("private", "Whether it serves a site that hides demands", is_private.into()),
         ("edition", "The edition that it serves", edition.into()),
         ("keys_left", "Unspent keys, in the tier that has the fewest", fewest as u64),
     ] {
