@@ -25,6 +25,8 @@ mod common;
 mod editions;
 #[path = "privacy/forging.rs"]
 mod forging;
+#[path = "privacy/histories.rs"]
+mod histories;
 #[path = "privacy/tiers.rs"]
 mod tiers;
 

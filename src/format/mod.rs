@@ -8,7 +8,6 @@ pub(crate) mod broadcast;
 pub(crate) mod cache;
 pub(crate) mod catalog_json;
 pub(crate) mod coded_data;
-pub(crate) mod delta;
 pub(crate) mod digests;
 pub(crate) mod envelope;
 pub(crate) mod exclusions;

@@ -56,7 +56,7 @@ pub struct Survey {
 impl Survey {
     /// The padding as a share of all the slots.
     pub fn padding(&self) -> f64 {
-        self.padding_bytes as f64 / (self.padding_bytes + self.library_bytes) as f64
+        self.padding_bytes as f64 / (self.padding_bytes + self.library_bytes).max(1) as f64
     }
 }
 

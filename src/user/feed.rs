@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::trust::Consent;
+use super::cache::trust::Consent;
 use crate::format::envelope::Envelope;
 use crate::format::feed::{FeedFile, FeedKind};
 use crate::{Advice, Catalog, Error, Result, Source};

@@ -10,7 +10,6 @@ mod feed;
 mod fill;
 mod guard;
 pub(crate) mod make;
-mod trust;
 
 pub use apply::{Applied, Update, UpdateQueue};
 pub use broadcast::Broadcast;

@@ -95,11 +95,10 @@ fn one_broadcast_serves_every_tier_under_every_scheme() {
         for &(cache, name) in &asks {
             let stream = Source::stream("b", Cursor::new(whole.clone()));
             tiered.check(cache, Broadcast::open(stream).unwrap(), name);
-            tiered.check(
-                cache,
-                Broadcast::from_shards(shards.clone().map(Source::from)).unwrap(),
-                name,
-            );
+        }
+        for &(cache, name) in &asks {
+            let shards = Broadcast::from_shards(shards.clone().map(Source::from)).unwrap();
+            tiered.check(cache, shards, name);
         }
         [placed, filled].iter().for_each(|cache| cache.verify().unwrap());
     }

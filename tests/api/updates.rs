@@ -17,14 +17,14 @@ use crate::forge;
 /// No stripe of these tests is longer.
 const STRIPE: u64 = 113 << 10;
 
-struct Living {
-    engine: Engine,
-    files: BTreeMap<String, Vec<u8>>,
-    site: Site,
+pub struct Living {
+    pub engine: Engine,
+    pub files: BTreeMap<String, Vec<u8>>,
+    pub site: Site,
 }
 
 impl Living {
-    fn new(sizes: &[(&str, usize)], change: impl FnOnce(&mut Settings)) -> Self {
+    pub fn new(sizes: &[(&str, usize)], change: impl FnOnce(&mut Settings)) -> Self {
         let file = |(&(name, size), seed): (&(&str, usize), u64)| {
             (name.to_owned(), random_bytes(seed, size))
         };
@@ -51,18 +51,23 @@ impl Living {
                 None => self.files.remove(name),
             };
         }
-        let (library, mut update) = (Library::from_files(self.files.clone()).unwrap(), Vec::new());
-        let updated =
-            self.engine.update(&self.site, &library, keep_old.then_some(&old), &mut update)?;
+        self.publish(keep_old.then_some(&old))
+    }
+
+    /// Updates the site to the files as they are now.
+    pub fn publish(&mut self, old: Option<&Library>) -> Result<(Updated, Vec<u8>)> {
+        let library = Library::from_files(self.files.clone()).unwrap();
+        let mut update = Vec::new();
+        let updated = self.engine.update(&self.site, &library, old, &mut update)?;
         self.site = Site::with_catalog(&library, updated.site.catalog().clone()).unwrap();
         Ok((updated, update))
     }
 
-    fn change(&mut self, changes: &[(&str, Option<usize>)]) -> Vec<u8> {
+    pub fn change(&mut self, changes: &[(&str, Option<usize>)]) -> Vec<u8> {
         self.try_change(changes, true).unwrap().1
     }
 
-    fn apply(&self, cache: &mut Cache, update: &[u8]) -> Result<Applied> {
+    pub fn apply(&self, cache: &mut Cache, update: &[u8]) -> Result<Applied> {
         self.engine.apply(cache, Update::open(update.to_vec())?)
     }
 
@@ -74,7 +79,7 @@ impl Living {
     }
 
     #[track_caller]
-    fn fetch(&self, cache: &Cache, name: &str) {
+    pub fn fetch(&self, cache: &Cache, name: &str) {
         assert!(self.get(cache, &Demand::file(name)) == self.files[name], "{name}");
     }
 }
@@ -257,8 +262,11 @@ fn pins_and_bundles_are_respected() {
     assert_eq!(cache.catalog().find_bundle("show/1").unwrap().files.len(), 3);
     ["show/1/a", "show/1/c", "show/2/a"].iter().for_each(|name| living.fetch(&cache, name));
 
-    let error = living.try_change(&[("show/1/d", Some(1001))], true).unwrap_err();
-    assert_mentions(&error.to_string(), &["\"show/1\" has 9001 bytes", "anew"]);
+    let update = living.change(&[("show/1/d", Some(1001))]);
+    living.apply(&mut cache, &update).unwrap();
+    let bundle = cache.catalog().find_bundle("show/1").unwrap();
+    let slots = bundle.files.iter().flat_map(|file| file.places()).map(|(slot, _)| slot);
+    assert_eq!(std::collections::BTreeSet::from_iter(slots).len(), 2, "9001 bytes span two slots");
 }
 
 #[test]

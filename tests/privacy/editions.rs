@@ -1,8 +1,12 @@
 //! The victim draws a key, applies an update, and only then asks. Its secret is now the pad and the
 //! elements that it draws for new slots.
 
+use crate::{Secret, forge};
+use std::io;
+use std::sync::Mutex;
 use veilcast::planning::{Demands, Scheme};
-use veilcast::{Cache, Demand, Library, Request, Site, Update};
+use veilcast::running::FeedKind;
+use veilcast::{Broadcast, Cache, Demand, Error, Feed, Library, Request, Site, Update};
 
 use crate::common::random_bytes;
 use crate::container::Envelope;
@@ -16,6 +20,8 @@ struct Story {
     site: Site,
     update: Vec<u8>,
     new_slots: u32,
+    /// Where the victim draws its own key, the feed that it does that from.
+    feed: Option<Vec<u8>>,
     demands: Vec<Demand>,
 }
 
@@ -44,7 +50,29 @@ impl Story {
             Demands::Files => {}
             _ => wanted.push(Demand::combination(after.iter().map(|(name, _)| (1, name)))),
         }
-        Self { world, site: updated.site, update, new_slots: updated.new_slots, demands: wanted }
+        Self {
+            world,
+            site: updated.site,
+            update,
+            new_slots: updated.new_slots,
+            feed: None,
+            demands: wanted,
+        }
+    }
+
+    fn with_own_keys(self) -> Self {
+        let mut feed = Vec::new();
+        self.world.engine.feed(&self.world.site, FeedKind::Whole, &mut feed).unwrap();
+        Self { feed: Some(feed), ..self }
+    }
+
+    /// A cache of the first edition.
+    fn cache(&self, secret: &Secret) -> Cache {
+        let Some(feed) = &self.feed else { return self.world.cache(VICTIM, secret, 1) };
+        let secret = [&secret[..], &[vec![7; 32]]].concat().into();
+        *self.world.dice.lock().unwrap() = Dice { tickets: 0, secret };
+        let feed = Feed::open(feed.clone()).unwrap();
+        self.world.engine.fill_storage(Mutex::new(Vec::new()), feed, VICTIM, 1).unwrap().0
     }
 
     /// A cache for each equally likely secret.
@@ -55,7 +83,7 @@ impl Story {
         };
         self.world.secrets(Pads::Coset(bits), 1).into_iter().flat_map(move |secret| {
             (0..1 << (bits * self.new_slots)).map(move |index| {
-                let mut cache = self.world.cache(VICTIM, &secret, 1);
+                let mut cache = self.cache(&secret);
                 let secret = (self.new_slots > 0).then(|| fresh(index)).into_iter().collect();
                 *dice.lock().unwrap() = Dice { tickets: 0, secret };
                 engine.apply(&mut cache, Update::open(self.update.clone()).unwrap()).unwrap();
@@ -65,14 +93,21 @@ impl Story {
         })
     }
 
-    fn view(&self, request: Request) -> Vec<u8> {
-        let mut view = request.as_bytes().to_vec();
-        self.world.engine.deliver(&self.site, &[request], &mut view).unwrap();
+    /// The exchange must work, and the engine checks the file's hash.
+    fn view(&self, cache: &Cache, demand: &Demand) -> Vec<u8> {
+        let request = cache.request(demand).unwrap();
+        let mut broadcast = Vec::new();
+        self.world
+            .engine
+            .deliver(&self.site, std::slice::from_ref(&request), &mut broadcast)
+            .unwrap();
+        let view = [request.as_bytes(), &broadcast].concat();
+        self.world.engine.decode(cache, Broadcast::open(broadcast).unwrap(), io::sink()).unwrap();
         view
     }
 
     fn distribution(&self, bits: u32, demand: &Demand) -> Distribution {
-        tally(self.caches(bits).map(|cache| self.view(cache.request(demand).unwrap())))
+        tally(self.caches(bits).map(|cache| self.view(&cache, demand)))
     }
 
     fn distinguishable(&self) -> usize {
@@ -96,6 +131,45 @@ fn every_kind_of_update_keeps_every_demand_hidden() {
     let story = Story::new(Scheme::Wedge, Demands::Any, &ADDITION[..4]);
     let mixtures = [combination(&[1]), combination(&[0, 0, 0, 1]), combination(&[2, 0, 1, 3])];
     assert_eq!(distinct(mixtures.iter().map(|demand| story.distribution(2, demand))), 1);
+}
+
+#[test]
+fn so_does_it_with_keys_that_the_victim_drew() {
+    for demands in [Demands::Binary, Demands::Files] {
+        for after in OTHERS.into_iter().chain([&ADDITION[..]]) {
+            let story = Story::new(Scheme::Wedge, demands, after).with_own_keys();
+            assert_eq!(story.distinguishable(), 1, "{demands}, {after:?}");
+        }
+    }
+    // The control: a server that knows the whole secret tells all the demands apart.
+    let story = Story::new(Scheme::Wedge, Demands::Files, &ADDITION).with_own_keys();
+    let view = |demand| story.view(&story.caches(1).next().unwrap(), demand);
+    assert_eq!(distinct(story.demands.iter().map(|it| tally([view(it)].into_iter()))), 5);
+}
+
+#[test]
+fn a_forged_update_fails_whatever_the_secret_and_leaves_the_key_as_it_was() {
+    let story = Story::new(Scheme::Wedge, Demands::Files, OTHERS[3]).with_own_keys();
+    let World { engine, site, .. } = &story.world;
+    assert_eq!(story.distinguishable(), 1);
+    for at in Envelope::parse(&story.update).unwrap().seal.end..story.update.len() - 8 {
+        let mut forged = story.update.clone();
+        forged[at] ^= 1;
+        forge::reseal(&mut forged);
+        let views = |demand: &Demand| {
+            tally(story.world.secrets(Pads::Coset(1), 1).iter().map(|secret| {
+                let mut cache = story.cache(secret);
+                let error = engine.apply(&mut cache, Update::open(forged.clone()).unwrap());
+                assert!(matches!(error, Err(Error::Verification { .. })), "byte {at}");
+                let request = cache.request(demand).unwrap();
+                let mut broadcast = Vec::new();
+                engine.deliver(site, std::slice::from_ref(&request), &mut broadcast).unwrap();
+                engine.decode(&cache, Broadcast::open(broadcast).unwrap(), io::sink()).unwrap();
+                request.as_bytes().to_vec()
+            }))
+        };
+        assert_eq!(distinct(files(3).iter().map(views)), 1, "byte {at}");
+    }
 }
 
 /// The vector of a request of format version 1.

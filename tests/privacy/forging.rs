@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use veilcast::planning::{Demands, Scheme, Size};
 use veilcast::running::FeedKind;
 use veilcast::storage::Source;
-use veilcast::{Broadcast, Cache, Demand, Feed, Memory, Request, Settings};
+use veilcast::{Broadcast, Cache, Demand, Error, Feed, Memory, Request, Settings};
 
 use crate::container::Envelope;
 use crate::{
@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// What the server has seen.
-type View = Arc<Mutex<Vec<u8>>>;
+pub type View = Arc<Mutex<Vec<u8>>>;
 
 /// A stream from the server, which sees the length of each read.
 struct Served(io::Cursor<Vec<u8>>, View);
@@ -30,7 +30,7 @@ impl Read for Served {
     }
 }
 
-fn serve(bytes: &[u8], view: &View) -> Source {
+pub fn serve(bytes: &[u8], view: &View) -> Source {
     Source::stream("the server", Served(io::Cursor::new(bytes.to_vec()), view.clone()))
 }
 
@@ -129,6 +129,25 @@ impl World {
         (distinct(distributions), any_succeeded)
     }
 
+    /// Checks that the victim gets its file from an honest server, and that it is the forgery, and
+    /// nothing before it, which makes some attempt fail.
+    #[track_caller]
+    fn assert_forgers_count(&self, forgers: &[Server], demands: &[Demand]) {
+        let secrets = self.secrets(Pads::Coset(1), 1);
+        for demand in demands {
+            let succeeds = |server: &Server| {
+                secrets.iter().all(|it| self.attempt(server, it, demand, Judge::Veilcast).1)
+            };
+            assert!(succeeds(&self.honest_server()) && !forgers.iter().all(succeeds), "{demand}");
+        }
+    }
+
+    #[track_caller]
+    fn assert_some_forger_leaks(&self, forgers: &[Server], demands: &[Demand]) {
+        let leaks = |forger| self.told_apart(forger, demands, Judge::WantedFileAlone).0 > 1;
+        assert!(forgers.iter().any(leaks) && !leaks(&self.honest_server()));
+    }
+
     /// A server for each `step`th byte of the longest broadcast's body.
     fn message_forgers(&self, step: usize) -> Vec<Server> {
         let body = |secret: &Secret| {
@@ -177,6 +196,7 @@ fn forged_messages_fail_every_demand_or_none() {
         let seen: Vec<_> =
             forgers.iter().map(|it| world.told_apart(it, &files(4), Judge::Veilcast)).collect();
         assert!(seen.iter().all(|&(demands, _)| demands == 1), "{scheme}: {seen:?}");
+        world.assert_forgers_count(&forgers, &files(4));
         // A pad of bits can make the query zero, and then no message matters to it.
         let (secrets, demand) = (world.secrets(Pads::Coset(1), 1), Demand::file("f0"));
         let caught = |it| secrets.iter().any(|s| !world.attempt(it, s, &demand, Judge::Veilcast).1);
@@ -188,9 +208,14 @@ fn forged_messages_fail_every_demand_or_none() {
 fn forged_messages_do_not_tell_a_file_from_a_combination() {
     let world = World::new(&[6, 6], &settings(Scheme::Wedge, Demands::Any));
     let demands = [Demand::file("f0"), Demand::file("f1"), combination(&[3, 2])];
-    for forger in world.message_forgers(1) {
-        assert_eq!(world.told_apart(&forger, &demands, Judge::Veilcast).0, 1);
+    let forgers = world.message_forgers(1);
+    for forger in &forgers {
+        assert_eq!(world.told_apart(forger, &demands, Judge::Veilcast).0, 1);
     }
+    world.assert_forgers_count(&forgers, &demands);
+    // The control: a decoder that checks only the bytes that it keeps shows which are fewer.
+    let world = World::new(&[6, 2], &settings(Scheme::Wedge, Demands::Any));
+    world.assert_some_forger_leaks(&world.message_forgers(1), &files(2));
 }
 
 #[test]
@@ -199,17 +224,21 @@ fn forged_messages_show_nothing_under_memory_sharing() {
     settings.demands = Demands::Files;
     let world = World::new(&[60_000; 2], &settings);
     assert_eq!(world.schemes().len(), 2);
-    for forger in world.message_forgers(17_001) {
-        assert_eq!(world.told_apart(&forger, &files(2), Judge::Veilcast).0, 1);
+    let forgers = world.message_forgers(17_001);
+    for forger in &forgers {
+        assert_eq!(world.told_apart(forger, &files(2), Judge::Veilcast).0, 1);
     }
+    world.assert_forgers_count(&forgers, &files(2));
+    // The control, where one file ends long before the forged bytes do.
+    let world = World::new(&[60_000, 100, 60_000], &settings);
+    assert_eq!(world.schemes().len(), 2);
+    world.assert_some_forger_leaks(&world.message_forgers(17_001), &files(2));
 }
 
 #[test]
 fn checking_only_the_wanted_file_leaks() {
-    for (scheme, world) in every_scheme() {
-        let forgers = world.message_forgers(1);
-        let leaks = |forger| world.told_apart(forger, &files(4), Judge::WantedFileAlone).0 > 1;
-        assert!(forgers.iter().any(leaks) && !leaks(&world.honest_server()), "{scheme}");
+    for (_, world) in every_scheme() {
+        world.assert_some_forger_leaks(&world.message_forgers(1), &files(4));
     }
 }
 
@@ -225,8 +254,12 @@ fn a_forged_feed_fails_before_any_request() {
                 forge::reseal(&mut server.feeds[which]);
                 let seen = world.told_apart(&server, &files(2), Judge::Veilcast);
                 assert_eq!(seen, (1, false), "{scheme}, byte {at} of feed {which}");
+                let secret = &world.secrets(Pads::Coset(0), 1)[0];
+                let error = world.filled(&server, secret, &View::default()).unwrap_err();
+                assert!(matches!(error, Error::Verification { .. }), "{scheme}, {at}: {error}");
             }
         }
+        assert_eq!(world.told_apart(&world.honest_server(), &files(2), Judge::Veilcast), (1, true));
     }
 }
 
@@ -255,21 +288,56 @@ fn a_catalog_that_contradicts_its_feed_fails_every_demand_or_none() {
 fn two_requests_in_one_broadcast_do_not_show_whether_they_are_alike() {
     let world = World::new(&SIZES, &settings(Scheme::Wedge, Demands::Files));
     let (server, secret) = (world.honest_server(), &world.secrets(Pads::Coset(2), 1)[0]);
-    let succeeds = |own_keys: bool, second: &str| {
+    let succeeds = |own_keys: bool, by_name: bool, second: &str| {
         let cache = world.cache(VICTIM, &[&secret[..], secret].concat(), 2);
         if own_keys {
             world.dice.lock().unwrap().secret.push_back(vec![7; 32]);
             world.engine.fill(&cache, Feed::open(server.feeds[1].clone()).unwrap(), 0).unwrap();
         }
-        let decode = |requests: &[Request]| {
+        let decode = |requests: &[Request], name: &str| {
             let mut broadcast = Vec::new();
             world.engine.deliver(&world.site, requests, &mut broadcast).unwrap();
-            world.engine.decode(&cache, Broadcast::open(broadcast).unwrap(), io::sink()).is_ok()
+            let mut broadcast = Broadcast::open(broadcast).unwrap();
+            if by_name {
+                broadcast = broadcast.for_demand(&Demand::file(name));
+            }
+            world.engine.decode(&cache, broadcast, io::sink()).is_ok()
         };
         let first = cache.request(&Demand::file("f0")).unwrap();
-        assert!(decode(std::slice::from_ref(&first)));
-        decode(&[first, cache.request(&Demand::file(second)).unwrap()])
+        assert!(decode(std::slice::from_ref(&first), "f0"));
+        decode(&[first, cache.request(&Demand::file(second)).unwrap()], second)
     };
-    assert_eq!(["f0", "f1"].map(|second| succeeds(true, second)), [false, false]);
-    assert_eq!(["f0", "f1"].map(|second| succeeds(false, second)), [true, false], "the control");
+    assert_eq!(["f0", "f1"].map(|second| succeeds(true, false, second)), [false, false]);
+    assert_eq!(
+        ["f0", "f1"].map(|second| succeeds(false, false, second)),
+        [true, false],
+        "the control"
+    );
+    assert_eq!(["f0", "f1"].map(|second| succeeds(true, true, second)), [true, true]);
+}
+
+/// The control for forged feeds and updates: coded data that nobody has checked.
+#[test]
+fn unchecked_coded_data_can_fail_one_demand_alone() {
+    let world = World::new(&SIZES, &settings(Scheme::Wedge, Demands::Files));
+    let data = Mutex::new(Vec::new());
+    world.engine.write_cache(&world.site, VICTIM, &data).unwrap();
+    let mut data = data.into_inner().unwrap();
+    let at = data.len() - 9;
+    data[at] ^= 1;
+    forge::reseal(&mut data);
+    let views = |demand: &Demand| {
+        tally(world.secrets(Pads::Coset(1), 1).into_iter().map(|secret| {
+            *world.dice.lock().unwrap() = Dice { tickets: 0, secret: secret.into() };
+            let pack = Mutex::new(Vec::new());
+            world.engine.rekey(&world.site, VICTIM, 1, &pack).unwrap();
+            let cache = Cache::in_memory(world.site.catalog().clone(), data.clone()).unwrap();
+            cache.import(pack.into_inner().unwrap()).unwrap();
+            let (request, broadcast) = world.exchange(&cache, demand);
+            let decoded =
+                world.engine.decode(&cache, Broadcast::open(broadcast).unwrap(), io::sink());
+            [request.as_bytes(), &[decoded.is_ok().into()]].concat()
+        }))
+    };
+    assert_eq!(distinct(files(2).iter().map(views)), 2);
 }

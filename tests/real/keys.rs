@@ -69,7 +69,10 @@ fn a_broadcast_decodes_until_an_import_frees_its_key() {
     sandbox.ask("f1");
     fs::rename(sandbox.path("broadcast"), sandbox.path("late")).unwrap();
     sandbox.ask("f0");
-    (0..3).for_each(|_| assert_eq!(sandbox.decode(), sandbox.read("lib/f0")));
+    for _ in 0..3 {
+        sandbox.ok(&format!("{DECODE} --request request"));
+        assert_eq!(sandbox.read("decoded"), sandbox.read("lib/f0"));
+    }
     sandbox.rekey(1);
     sandbox.ok(IMPORT);
     assert_mentions(&sandbox.fails(1, DECODE), &["broadcast", "freed", "new request"]);

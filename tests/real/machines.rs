@@ -256,5 +256,6 @@ fn keys_that_others_can_read_get_a_warning_with_the_remedy() {
     }
     assert_mentions(&sandbox.warnings(IMPORT), &["`chmod 600 pack`"]);
     succeeded(sandbox.shell("chmod -R go= site/user-1 && chmod 600 pack"));
+    sandbox.ask("f0");
     assert!(lines.iter().all(|line| !sandbox.warnings(line).contains("chmod")));
 }

@@ -42,5 +42,6 @@ mod outputs;
 mod packing;
 mod races;
 mod secrets;
+mod slips;
 mod untrusted;
 mod updates;

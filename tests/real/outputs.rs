@@ -96,7 +96,8 @@ fn all_other_names_can_be_written_again_and_again() {
     let sandbox = with_a_broadcast();
     sandbox.write("notes/catalog.json", b"{}");
     for out in ["site/out", "site/user-1/out", "lib/new", "notes/catalog.json", "data", "f0"] {
-        for line in [DELIVER, DECODE, REQUEST, DECODE] {
+        let decode = format!("{DECODE} --request request");
+        for line in [DELIVER, &decode, REQUEST, &decode] {
             sandbox.ok(&format!("{line} --out {out}"));
         }
     }

@@ -53,6 +53,8 @@ fn no_report_shows_a_pad_and_only_inspect_shows_a_demand() {
     let cache = Cache::open(sandbox.path(CACHE)).unwrap();
     let (demand, source) = (Demand::file(NAME), Source::open(sandbox.path("broadcast")).unwrap());
     let broadcast = Broadcast::open(source).unwrap().for_demand(&demand);
+    let broadcast =
+        broadcast.for_request(&veilcast::Request::read(sandbox.read("request")).unwrap());
     logs += &format!("{:?}", (&cache, &demand, &broadcast, cache.request(&demand), cache.status()));
     logs += &format!("{:?}", Engine::new().decode(&cache, broadcast, Vec::new()).unwrap());
     for path in keys.iter().map(|key| sandbox.path(key)).chain([sandbox.path(CACHE)]) {

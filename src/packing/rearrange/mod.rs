@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use crate::catalog::tiers::{TierSize, Tiers};
 use crate::catalog::{CatalogFile, Extent, Grouping, spans};
-use crate::format::delta::unchanged::Unchanged;
+use crate::format::update::delta::unchanged::Unchanged;
 use crate::packing::free_space::FreeSpace;
 use crate::packing::units;
 use crate::packing::units::Unit;

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::changes::place_in;
 use super::old_bytes::OldFiles;
 use crate::catalog::CatalogFile;
-use crate::format::delta::unchanged::{CHUNK_BYTES, Unchanged};
+use crate::format::update::delta::unchanged::{CHUNK_BYTES, Unchanged};
 use crate::library::store::Opened;
 use crate::{Catalog, Library, limits};
 

@@ -6,8 +6,8 @@ use super::old_bytes::{Found, Version};
 use crate::catalog::CatalogFile;
 use crate::catalog::fingerprint::Fingerprint;
 use crate::catalog::tiers::Tiers;
-use crate::format::delta::Moves;
 use crate::format::stamps::Stamp;
+use crate::format::update::delta::Moves;
 use crate::server::site::hashing;
 use crate::{Catalog, Engine, Error, Library, Result};
 

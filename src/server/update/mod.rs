@@ -16,7 +16,7 @@ pub use self::folder::UpdateOptions;
 use self::old_bytes::{Found, OldFiles};
 use super::site::Site;
 use crate::catalog::CatalogFile;
-use crate::format::delta::{self, Delta, Moves};
+use crate::format::update::delta::{self, Delta, Moves};
 use crate::format::update::{Changes, UpdateWriter};
 use crate::packing::rearrange::{Rearranged, rearrange};
 use crate::packing::servable;

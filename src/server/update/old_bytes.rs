@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use crate::catalog::CatalogFile;
-use crate::format::delta::unchanged::Unchanged;
-use crate::format::delta::{Moves, needs_anchor};
 use crate::format::update::Terms;
+use crate::format::update::delta::unchanged::Unchanged;
+use crate::format::update::delta::{Moves, needs_anchor};
 use crate::library::store::FileStore;
 use crate::{Catalog, Error, Library, Name};
 

@@ -3,8 +3,8 @@
 use super::old_bytes::Found;
 use crate::check::tree::{self, Node, Subtree};
 use crate::engine::progress::{Monitor, Phase};
-use crate::format::delta::{Delta, SentCheck, SentFile};
 use crate::format::update::UpdateWriter;
+use crate::format::update::delta::{Delta, SentCheck, SentFile};
 use crate::server::site::reader::SlotReader;
 use crate::{CatalogFile, Engine, Result, Site};
 

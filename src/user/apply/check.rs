@@ -3,8 +3,8 @@
 use crate::check::files::{Fault, FileCheck};
 use crate::check::tree::{self, Node, Subtree};
 use crate::engine::progress::{Monitor, Phase};
-use crate::format::delta::{Delta, SentCheck};
 use crate::format::update::UpdateFile;
+use crate::format::update::delta::{Delta, SentCheck};
 use crate::{Catalog, CatalogFile, Engine, Error, Result};
 
 /// More would not read faster, and each holds a buffer.

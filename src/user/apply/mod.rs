@@ -17,12 +17,12 @@ use self::deltas::Coder;
 pub use self::queue::UpdateQueue;
 use super::Cache;
 use super::cache::edition::NextEdition;
-use super::trust::{Arrival, Consent};
+use super::cache::trust::{Arrival, Consent};
 use crate::engine::progress::{Monitor, Phase};
 use crate::engine::{Engine, Work};
-use crate::format::delta::{self, Delta, Moves};
 use crate::format::envelope::Envelope;
 use crate::format::ledger::Ledger;
+use crate::format::update::delta::{self, Delta, Moves};
 use crate::format::update::{Changes, UpdateFile};
 use crate::{Advice, Catalog, Error, PlacementId, Result, Source};
 

@@ -92,8 +92,8 @@ impl Cache {
             && ledger.issued.iter().any(|issued| !issued.decoded);
         let reason = if is_old && answered.iter().all(|issued| issued.decoded) {
             format!(
-                "it answers only other requests of user {user}, which have been decoded, while a \
-                 later one is pending"
+                "it answers only other requests of user {user}, which have been decoded, while \
+                 another is pending"
             )
         } else if !answered.is_empty() {
             format!("it answers only other requests of user {user}")

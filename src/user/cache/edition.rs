@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use super::Cache;
 use super::store::{Item, Staging};
+use super::trust::Arrival;
 use crate::format::Owner;
 use crate::format::ledger::{Ledger, Stock};
 use crate::scheme::Ticket;
 use crate::storage::Staged;
 use crate::user::make::key_counts::NewKey;
-use crate::user::trust::Arrival;
 use crate::{Catalog, Error, Result};
 
 /// All that replaces a cache's files. None of it counts until [`Cache::move_on`].
@@ -98,7 +98,7 @@ pub(crate) struct Moved {
 
 impl Cache {
     /// It fails early if the cache may not take this edition.
-    pub(in crate::user) fn next_edition(&self, arrival: &Arrival) -> Result<NextEdition> {
+    pub(crate) fn next_edition(&self, arrival: &Arrival) -> Result<NextEdition> {
         self.trust_after(&self.ledger()?, arrival)?;
         let catalog = arrival.catalog.clone();
         let mut staging = self.store.staging()?;
@@ -162,7 +162,7 @@ impl Cache {
 
     /// Takes the next edition, and retires all requests. Returns `None`, and changes nothing, if
     /// the cache has gained keys or digests meanwhile that would be left behind.
-    pub(in crate::user) fn move_on(
+    pub(crate) fn move_on(
         &mut self,
         mut next: NextEdition,
         arrival: &Arrival,

@@ -7,6 +7,7 @@ pub(crate) mod edition;
 pub(crate) mod folder;
 mod request;
 pub(crate) mod store;
+pub(super) mod trust;
 
 use std::fmt;
 use std::path::Path;
@@ -207,7 +208,7 @@ impl Cache {
     }
 
     /// The ledger, checked against the catalog.
-    pub(super) fn ledger(&self) -> Result<Ledger> {
+    fn ledger(&self) -> Result<Ledger> {
         let ledger = self.store.ledger()?;
         let file = self.store.ledger_label();
         if self.is_behind(&ledger) {

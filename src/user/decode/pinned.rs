@@ -1,6 +1,7 @@
 //! Reads pinned files, which every cache holds as they are.
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
@@ -65,13 +66,13 @@ impl Cache {
 }
 
 /// One of a bundle's files, named as it is within the bundle.
-pub(super) fn create_in<'a>(
-    folder: &'a OutputFolder,
+pub(super) fn create_in(
+    folder: &OutputFolder,
     bundle: &Name,
     file: &CatalogFile,
-) -> io::Result<impl Write + Send + use<'a>> {
+) -> io::Result<File> {
     let within = Path::new(&file.name).strip_prefix(Path::new(bundle));
-    folder.create_file(within.map_err(io::Error::other)?.to_owned())
+    folder.create_file(within.map_err(io::Error::other)?)
 }
 
 pub(super) fn write(cache: &Cache, file: &CatalogFile, output: &mut dyn Write) -> Result<()> {

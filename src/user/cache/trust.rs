@@ -9,28 +9,28 @@ use crate::{Advice, Catalog, Error, Result};
 
 /// What the caller has said of the catalog that a feed or an update brings.
 #[derive(Default)]
-pub(super) struct Consent {
+pub(crate) struct Consent {
     /// Whether it has matched a trusted one. That is checked through a shared reference.
     is_trusted: AtomicBool,
-    pub(super) allows_weaker: bool,
+    pub(crate) allows_weaker: bool,
 }
 
 impl Consent {
-    pub(super) fn trust(&self) {
+    pub(crate) fn trust(&self) {
         self.is_trusted.store(true, Ordering::Relaxed);
     }
 
-    pub(super) fn is_trusted(&self) -> bool {
+    pub(crate) fn is_trusted(&self) -> bool {
         self.is_trusted.load(Ordering::Relaxed)
     }
 }
 
 /// Another edition's catalog, as it came to a cache.
-pub(super) struct Arrival<'a> {
-    pub(super) catalog: Catalog,
+pub(crate) struct Arrival<'a> {
+    pub(crate) catalog: Catalog,
     /// The feed or the update that brought it.
-    pub(super) file: &'a str,
-    pub(super) consent: &'a Consent,
+    pub(crate) file: &'a str,
+    pub(crate) consent: &'a Consent,
 }
 
 impl Cache {
@@ -45,7 +45,7 @@ impl Cache {
     }
 
     /// What the ledger is to remember once the cache has taken this edition, if it may take it.
-    pub(super) fn trust_after(&self, ledger: &Ledger, arrival: &Arrival) -> Result<Trust> {
+    pub(crate) fn trust_after(&self, ledger: &Ledger, arrival: &Arrival) -> Result<Trust> {
         let Arrival { catalog, file, consent } = arrival;
         self.catalog().expect_same_model(catalog, file)?;
         if ledger.trust.needs_trusted_catalog && !consent.is_trusted() {

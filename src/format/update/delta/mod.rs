@@ -17,10 +17,10 @@ use self::file::Shared;
 pub(crate) use self::file::{SentCheck, SentFile};
 pub(crate) use self::slot::SlotDelta;
 use self::unchanged::Unchanged;
-use super::ranges::{merged, overlap};
-use super::update::Terms;
+use super::Terms;
 use crate::catalog::{CatalogFile, Occupant, spans};
 use crate::check::tree;
+use crate::format::ranges::{merged, overlap};
 use crate::scheme::Holder;
 use crate::{Catalog, Demands, Error, Layout, Result};
 

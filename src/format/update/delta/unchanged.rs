@@ -24,12 +24,12 @@ pub(crate) struct Unchanged {
 }
 
 impl Unchanged {
-    pub(in crate::format) fn write(header: &mut Writer, this: &Self) {
+    pub(in crate::format::update) fn write(header: &mut Writer, this: &Self) {
         header.u32(this.old as u32).u32(this.new as u32);
         header.list(&this.bytes, |header, bytes| _ = header.u64(bytes.start).u64(bytes.end));
     }
 
-    pub(in crate::format) fn read(reader: &mut Reader) -> Result<Self> {
+    pub(in crate::format::update) fn read(reader: &mut Reader) -> Result<Self> {
         let old = reader.u32()? as usize;
         let new = reader.u32()? as usize;
         let bytes = reader.list(&limits::UNCHANGED_RUNS, |it| Ok(it.u64()?..it.u64()?))?;

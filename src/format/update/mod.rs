@@ -3,10 +3,12 @@
 //! The header has the changes to the catalog. The body is one run of bytes, and the two catalogs
 //! determine what lies where in it.
 
+pub(crate) mod delta;
+
 use std::io::Write;
 
+use self::delta::unchanged::Unchanged;
 use super::body::{Address, Body, Section};
-use super::delta::unchanged::Unchanged;
 use super::envelope::{Envelope, Kind, Reader, Seal};
 use super::records::{BodyReader, checksum};
 use crate::catalog::fingerprint::Fingerprint;
