@@ -5,16 +5,17 @@
 //!
 //! | step | who | call |
 //! |---|---|---|
-//! | make the catalog | the server | [`Engine::prepare`], or [`Engine::place_folder`] |
+//! | make a site and its catalog | the server | [`Engine::place_folder`] |
 //! | send the library, once for all | the server | [`Engine::feed`] |
-//! | make a cache, and draw keys | a user | [`Engine::fill_folder`], and later [`Engine::fill`] |
+//! | make a cache, and draw keys | a user | [`Engine::fill_folder`] |
+//! | draw more keys | a user | [`Engine::fill`] |
 //! | ask, spending a key | a user | [`Cache::request`] |
 //! | answer all requests at once | the server | [`Engine::deliver`] |
 //! | recover the file | a user | [`Engine::decode`] |
-//! | follow a library that changes | both | [`Engine::update`] and [`Engine::apply`] |
+//! | publish a change | the server | [`Engine::update_site`] |
+//! | follow it | a user | [`Engine::apply`] |
 //!
-//! A user who trusts the server can take its cache and keys from [`Engine::place`] and
-//! [`Engine::rekey`] instead.
+//! The calls on folders have forms that need none, which this example uses:
 //!
 //! ```
 #![doc = include_str!("../examples/cycle.rs")]
@@ -28,6 +29,7 @@
 //! | [`storage`] | running the cycle on files, streams, or storage of your own |
 //! | [`running`] | back ends, threads, progress, cancellation and shards |
 //! | [`reports`] | what calls return, and what stored files hold |
+//! | [`transports`] | carrying feeds and broadcasts over a network of your own |
 //! | [`arithmetic`] | the kernels and the erasure code by themselves |
 #![cfg_attr(
     feature = "logs",
@@ -118,6 +120,9 @@ pub mod reports {
     pub use crate::server::{Delivered, Fed, Placed, Updated};
     pub use crate::user::{Applied, CacheStatus, Decoded, Filled, Imported, KeyStock, OpenRequest};
 }
+
+#[doc = include_str!("../docs/transports.md")]
+pub mod transports {}
 
 /// GF(2^8) arithmetic by itself: the SIMD kernels and an MDS erasure code. The paper's bilinear
 /// product is [`Engine::bilinear`].

@@ -67,8 +67,8 @@ impl CatalogFile {
         self.extents.len()
     }
 
-    /// Those slots in order, each with the offset at which the file's bytes start in it. Slots are
-    /// numbered from 0 through all the tiers, and the file fills all of its slots but the last.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn places(&self) -> impl DoubleEndedIterator<Item = (u32, u64)> {
         self.extents.iter().map(|extent| (extent.slot, extent.offset))
     }

@@ -117,8 +117,8 @@ impl Engine {
 }
 
 impl Catalog {
-    /// The size of the broadcast that [`Engine::deliver`] would write for these requests. It reads
-    /// no library, and fails for the requests that a delivery would refuse.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn broadcast_bytes(&self, requests: &[Request]) -> Result<u64> {
         let mut manifest = manifest(self, requests)?;
         let parts = asked_parts(self, &manifest);

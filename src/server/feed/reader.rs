@@ -11,7 +11,8 @@ use crate::server::site::Site;
 use crate::server::site::reader::SlotReader;
 use crate::{Error, Result};
 
-/// The bytes that [`Engine::feed`] writes, readable at any offset and from any thread.
+/// The bytes that [`Engine::feed`] writes, readable at any offset and from any thread. It is for
+/// [transports](crate::transports).
 pub struct FeedReader {
     engine: Engine,
     site: Arc<Site>,
@@ -19,7 +20,8 @@ pub struct FeedReader {
 }
 
 impl Engine {
-    /// Checks the site's library, and returns a reader of its feed.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn feed_reader(&self, site: Arc<Site>, kind: FeedKind) -> Result<FeedReader> {
         self.check_library(&site)?;
         let records = Records::new(site.catalog(), kind)?;

@@ -47,9 +47,8 @@ impl Engine {
         })
     }
 
-    /// Writes digests for [`Cache::create_with_digests`]. The bytes are the same each time, and are
-    /// no secret. So unlike the digests that a user makes from a feed, they catch faults but not
-    /// forgery.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn write_digests(&self, site: &Site, user: u32, target: &dyn WriteAt) -> Result<()> {
         let tiers = site.catalog().tiers();
         tiers[0].system.check_user(user)?;
@@ -64,8 +63,8 @@ impl Engine {
         self.rekey_tiers(site, user, &vec![count; site.catalog().tiers().len()], target)
     }
 
-    /// [`rekey`](Self::rekey), with a number of keys for each of the [tiers](crate::Catalog::tiers).
-    /// It reads only the tiers that get some.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn rekey_tiers(
         &self,
         site: &Site,

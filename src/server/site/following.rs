@@ -22,32 +22,31 @@ fn update_path(folder: &Path, follows: PlacementId) -> PathBuf {
 }
 
 impl Site {
-    /// Opens the site again, if the catalog in its folder has been written since this was opened.
-    /// Otherwise it returns `None`, which takes one `stat`.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn reopen(&self) -> Result<Option<Self>> {
         let is_same = |now: Stamp| self.catalog_stamp.is_some_and(|then| then.has_times_of(&now));
         let folder = self.folder().filter(|it| catalog_stamp(it).is_some_and(|now| !is_same(now)));
         folder.map(|folder| Self::read(self.store.clone(), folder)).transpose()
     }
 
-    /// Whether a call, in any process, is now updating the site's folder or hashing its library.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn is_busy(&self) -> bool {
         let lock = self.folder().and_then(|folder| File::open(folder.join(SITE_LOCK)).ok());
         lock.is_some_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
     }
 
-    /// The site's copy of the update that follows one of its earlier editions.
-    ///
-    /// [`Engine::update_site`](crate::Engine::update_site) keeps the latest update, and those
-    /// before it for as long as they come to less than a whole feed.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn update_after(&self, edition: PlacementId) -> Option<PathBuf> {
         let is_earlier = self.catalog.earlier().contains(&edition);
         let path = self.folder().filter(|_| is_earlier).map(|folder| update_path(folder, edition));
         path.filter(|path| path.is_file())
     }
 
-    /// When each of the catalog's files was last written, as of the library's last check. A library
-    /// in memory has no such times.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn modified(&self) -> Vec<Option<SystemTime>> {
         let time = |stamp: &Stamp| {
             let is_known = (1..=i64::MAX as u64).contains(&stamp.modified);

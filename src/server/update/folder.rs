@@ -36,7 +36,7 @@ impl Engine {
     /// Updates the site that [`place_folder`](Self::place_folder) made.
     ///
     /// The site moves on only once the update is whole and on disk, and it keeps the update for a
-    /// while; see [`Site::update_after`]. An evident slip, such as a folder that is one level off, is
+    /// while, for [transports](crate::transports). An evident slip, such as a folder that is one level off, is
     /// refused before anything changes.
     pub fn update_site(
         &self,
@@ -79,6 +79,7 @@ impl Engine {
     }
 
     /// [`update_site`](Self::update_site), with these two options alone.
+    #[doc(hidden)]
     pub fn update_folder(
         &self,
         library: impl AsRef<Path>,

@@ -26,8 +26,8 @@ impl Cache {
         Self::create_from(folder.as_ref(), catalog, &data.into(), None)
     }
 
-    /// [`create`](Self::create), with what [`Engine::write_digests`](crate::Engine::write_digests)
-    /// wrote. The cache then verifies each stripe that it decodes, as far as it trusts the server.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn create_with_digests(
         folder: impl AsRef<Path>,
         catalog: &Catalog,

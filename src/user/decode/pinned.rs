@@ -40,8 +40,8 @@ impl Cache {
         Ok(bytes)
     }
 
-    /// Fills `buffer` from a pinned file, from `offset` on. It checks the checksums of what it
-    /// reads, but not the file's hash.
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn read_pinned_at(
         &self,
         name: impl AsRef<OsStr>,

@@ -68,7 +68,8 @@ impl Engine {
         self.fill_tiers(cache, feed, &vec![keys; cache.catalog().tiers().len()])
     }
 
-    /// [`fill`](Self::fill), with a number of keys for each of the [tiers](crate::Catalog::tiers).
+    /// See [`transports`](crate::transports).
+    #[doc(hidden)]
     pub fn fill_tiers(&self, cache: &Cache, feed: Feed, keys: &[u32]) -> Result<Filled> {
         self.add_keys(cache, &feed, keys, false)
     }
