@@ -214,7 +214,7 @@ fn forged_messages_do_not_tell_a_file_from_a_combination() {
     }
     world.assert_forgers_count(&forgers, &demands);
     // The control: a decoder that checks only the bytes that it keeps shows which are fewer.
-    let world = World::new(&[6, 2], &settings(Scheme::Wedge, Demands::Any));
+    let world = World::new(&[6, 1], &settings(Scheme::Wedge, Demands::Any));
     world.assert_some_forger_leaks(&world.message_forgers(1), &files(2));
 }
 

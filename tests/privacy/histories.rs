@@ -198,7 +198,11 @@ impl<'a> History<'a> {
             (2, Some((_, old))) if old.placement() == request.placement() => {
                 ("two answers", self.deliver(&[old, request.clone()]))
             }
-            (3, _) if !honest.is_empty() => ("forged broadcast", self.forged(&honest)),
+            (3, _) if !honest.is_empty() => {
+                // A query of zero has no messages, and so nothing to forge.
+                let forged = self.forged(&honest);
+                (if forged == honest { "honest broadcast" } else { "forged broadcast" }, forged)
+            }
             _ => ("honest broadcast", honest),
         };
         let by_name = self.choose(3) > 0;

@@ -165,7 +165,7 @@ fn the_servers_keys_can_be_discarded_and_spending_one_warns() {
 
 #[test]
 fn a_short_feed_buys_little_memory_whatever_it_states() {
-    let sandbox = Sandbox::placed(&[40], "--only none");
+    let sandbox = Sandbox::placed(&[600_000], "--only none");
     sandbox.ok("feed lib --site site --out feed");
     let engine = Engine::builder().threads(1).build().unwrap();
     let fill = |slot_bytes: u64, block_bytes: u64| {
@@ -180,5 +180,5 @@ fn a_short_feed_buys_little_memory_whatever_it_states() {
     };
     assert_mentions(&fill(1 << 23, 1).unwrap_err().to_string(), &["blocks of 1 byte"]);
     assert_mentions(&fill(1 << 40, 57_280).unwrap_err().to_string(), &["cut short"]);
-    fill(40, 57_280).unwrap();
+    fill(600_000, 57_280).unwrap();
 }

@@ -118,7 +118,10 @@ pub fn exit_when_exhausted() {
             );
             low_level::exit(1);
         }
+        // A supervisor sends it to get a core dump, and the process must not live on.
+        let _ = low_level::emulate_default_handler(SIGABRT);
     };
-    // SAFETY: the handler loads atomics, and calls `write` and `_exit`. All are async-signal-safe.
+    // SAFETY: the handler loads atomics, and calls `write`, `_exit`, `sigaction` and `raise`. All are
+    // async-signal-safe.
     let _ = unsafe { low_level::register(SIGABRT, on_abort) };
 }

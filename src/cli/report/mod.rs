@@ -16,7 +16,6 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use serde::Serialize;
-use serde_json::Value;
 
 pub use self::facts::Facts;
 pub use self::warnings::{skipped, warn_of_fallback};
@@ -53,10 +52,6 @@ impl Format {
         if let Err(failure) = self.print(report) {
             warn(failure);
         }
-    }
-
-    pub fn report(self, json: &Value, text: &impl Display) -> Outcome {
-        if self.json { print(format_args!("{json:#}")) } else { print(text) }
     }
 }
 

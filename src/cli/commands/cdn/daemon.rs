@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde::Serialize;
-use signal_hook::consts::{SIGABRT, SIGBUS, SIGHUP, SIGINT, SIGSEGV, SIGTERM};
+use signal_hook::consts::{SIGBUS, SIGHUP, SIGINT, SIGSEGV, SIGTERM};
 use veilcast::running::Cancel;
 
 use crate::cli::report::Format;
@@ -31,8 +31,8 @@ pub fn shutdown_on_signal() -> Outcome<Cancel> {
     flag_for(&[SIGINT, SIGTERM]).map(Cancel::from)
 }
 
-/// A supervisor sends these to a server that hangs, to get a core dump. The handlers that watch for
-/// a lack of memory or of stack would return from them, and the server would live on.
+/// A supervisor sends these to a server that hangs, to get a core dump. The handler that watches for
+/// a lack of stack would return from them, and the server would live on.
 #[allow(unsafe_code, reason = "no safe call takes a handler away")]
 pub fn end_at_fatal_signals() {
     const DEFAULT_ACTION: usize = 0;
@@ -43,8 +43,6 @@ pub fn end_at_fatal_signals() {
         // SAFETY: this is the C library's signature, and the default action runs none of our code.
         unsafe { signal(number, DEFAULT_ACTION) };
     }
-    // It runs after the handler that reports a lack of memory.
-    let _ = signal_hook::flag::register_conditional_default(SIGABRT, Arc::new(true.into()));
 }
 
 /// SIGHUP, which from now on does not end the process.
