@@ -26,6 +26,11 @@ pub enum Advice {
     FewerActive,
     /// Start with fewer keys, and add more later.
     FewerKeys,
+    /// Raise the ceiling on buffers.
+    MoreRam {
+        /// The least that the work needs.
+        bytes: u64,
+    },
     /// Place so that any combination may be asked for.
     AnyDemands,
     /// Keep privacy on, or choose the scheme `wedge`.
@@ -144,6 +149,7 @@ impl fmt::Display for Advice {
             Self::FewerUsers => "place for fewer users",
             Self::FewerActive => "have fewer active users, or more users",
             Self::FewerKeys => "start with fewer keys, and add more later",
+            Self::MoreRam { bytes } => return write!(f, "allow at least {bytes} bytes"),
             Self::AnyDemands => "a site that allows any demands does",
             Self::PrivacyOrWedge => "keep privacy on, or use wedge",
             Self::OtherPoint { t, wedge_t } => {

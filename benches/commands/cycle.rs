@@ -47,7 +47,7 @@ pub struct Cycle {
     folder: TempDir,
     active: usize,
     /// Round by round.
-    requests: Vec<PathBuf>,
+    pub requests: Vec<PathBuf>,
 }
 
 impl Cycle {

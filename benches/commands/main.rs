@@ -8,6 +8,7 @@ mod clock;
 mod cycle;
 mod floor;
 mod in_memory;
+mod machine;
 mod measure;
 #[path = "../common/median.rs"]
 mod median;
@@ -41,6 +42,10 @@ const SCENARIOS: &[(&str, fn())] = &[
     ("rounds-threads", rounds::many_rounds_on_threads),
     ("one-round", rounds::one_round),
     ("keys", rounds::many_keys),
+    ("spread", machine::spread),
+    ("resident", machine::resident),
+    ("thousands", machine::thousands_of_keys),
+    ("older-busy", rounds::busy_against_older),
     ("older-8", || rounds::against_older(8, 1024)),
     ("older-64", || rounds::against_older(64, 1024)),
     ("older-1024", || rounds::against_older(1024, 256)),

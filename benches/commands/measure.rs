@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::process::{Child, Stdio};
 use std::time::Instant;
 
 use crate::floor;
@@ -75,6 +76,14 @@ impl Step {
     pub fn run(&self) -> Sample {
         self.clear();
         self.run_into(&self.output)
+    }
+
+    /// Starts it by itself, for a caller that watches the process.
+    pub fn start(&self) -> Child {
+        self.clear();
+        let mut command = Command::new(&self.binary);
+        command.args(&self.arguments).arg("--out").arg(&self.output);
+        command.stdout(Stdio::null()).spawn().unwrap()
     }
 
     pub fn run_into(&self, output: &Path) -> Sample {

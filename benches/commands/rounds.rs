@@ -105,7 +105,7 @@ fn rate_in_cache() -> f64 {
 }
 
 pub fn one_round() {
-    let cycle = cycle(library(256, 16), "files", 1);
+    let cycle = cycle(library(1024, 4), "files", 1);
     if OPTIONS.prepare {
         return;
     }
@@ -121,6 +121,25 @@ pub fn many_keys() {
     let cycles = ["any", "files"].map(|demands| cycle(library(256, 16), demands, 1));
     if !OPTIONS.prepare {
         bits_against_bytes(cycles.each_ref().map(|cycle| cycle.rekey(64)), None);
+    }
+}
+
+pub fn busy_against_older() {
+    let Some(older) = &OPTIONS.older else {
+        return eprintln!("NOT RUN: the comparison, which needs --older BINARY");
+    };
+    let cycle = cycle(library(1024, 1), "files", ROUNDS);
+    for kernel in Kernel::available()
+        .into_iter()
+        .filter(|it| it.name().starts_with("avx") || *it == Kernel::best())
+    {
+        let new = cycle.deliver().with(&format!("--kernel {}", kernel.name()));
+        let [then, now] = alternate(7, [&|| new.by(older).run().seconds, &|| new.run().seconds]);
+        println!(
+            "{:12} older {then:.3} s, this {now:.3} s: {:.2} times as fast",
+            kernel.name(),
+            then / now
+        );
     }
 }
 

@@ -33,7 +33,7 @@ use self::library::error::{Error, Result};
 use self::library::{advice, backend, field, program, sync, testing};
 
 fn main() -> Result<()> {
-    let cpu = Cpu { kernel: Kernel::best(), threads: Threads::Ambient };
+    let cpu = Cpu::new(Kernel::best(), Threads::Ambient);
     let mut gpu = match Gpu::open(std::env::var("VEILCAST_ADAPTER").ok().as_deref(), &cpu) {
         Ok(gpu) => gpu,
         Err(error) if std::env::var("VEILCAST_REQUIRE_GPU").as_deref() == Ok("1") => {

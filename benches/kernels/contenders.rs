@@ -15,6 +15,8 @@ pub enum Contender {
     Veilcast,
     /// Whatever ISA-L's own dispatch picks.
     IsaL,
+    /// fgf's own choice, or the one that `SIMD_BACKEND` names.
+    Fgf,
     ReedSolomonErasure,
     VeilcastAvx2,
     IsaLAvx2,
@@ -24,6 +26,9 @@ impl Contender {
     /// Those that this build and this CPU can run, with rivals next to each other.
     pub fn available() -> Vec<Self> {
         let mut available = vec![Self::ReedSolomonErasure, Self::Veilcast];
+        if cfg!(feature = "fgf") {
+            available.push(Self::Fgf);
+        }
         if cfg!(feature = "isa-l") {
             available.push(Self::IsaL);
             if Kernel::named("avx2").is_ok() {
@@ -37,6 +42,7 @@ impl Contender {
         match self {
             Self::Veilcast => "veilcast",
             Self::IsaL => "isa-l",
+            Self::Fgf => "fgf",
             Self::ReedSolomonErasure => "reed-solomon-erasure",
             Self::VeilcastAvx2 => "veilcast-avx2",
             Self::IsaLAvx2 => "isa-l-avx2",
@@ -49,11 +55,13 @@ impl Contender {
             Self::Veilcast => veilcast(kernel(), matrix),
             Self::VeilcastAvx2 => veilcast(Kernel::named("avx2").unwrap(), matrix),
             Self::ReedSolomonErasure => reed_solomon_erasure(case),
+            #[cfg(feature = "fgf")]
+            Self::Fgf => crate::fgf_peer::prepare(case, matrix),
             #[cfg(feature = "isa-l")]
             Self::IsaL => crate::isa_l::best(case, matrix),
             #[cfg(all(feature = "isa-l", target_arch = "x86_64"))]
             Self::IsaLAvx2 => crate::isa_l::avx2(case, matrix),
-            #[cfg(not(all(feature = "isa-l", target_arch = "x86_64")))]
+            #[cfg(not(all(feature = "fgf", feature = "isa-l", target_arch = "x86_64")))]
             _ => unreachable!("{} is not in this build", self.name()),
         }
     }

@@ -1,4 +1,4 @@
-//! The kernels on one thread, beside ISA-L and reed-solomon-erasure on the same buffers.
+//! The kernels on one thread, beside ISA-L, fgf and reed-solomon-erasure on the same buffers.
 //!
 //! Benchmarks are named `LAYOUT/SHAPE/BLOCK/CONTENDER`, and criterion's filter selects among them.
 //! The run ends with a table of ratios. `VEILCAST_PLOT=FILE` also draws the speeds as an SVG.
@@ -12,6 +12,8 @@
 
 mod chunks;
 mod contenders;
+#[cfg(feature = "fgf")]
+mod fgf_peer;
 mod grid;
 #[cfg(feature = "isa-l")]
 mod isa_l;

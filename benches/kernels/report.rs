@@ -1,5 +1,6 @@
 //! The table of speeds and ratios, in Markdown.
 
+use crate::contenders::Contender::Fgf;
 use crate::contenders::Contender::{self, *};
 use crate::contenders::kernel;
 use crate::grid::{Case, Layout};
@@ -12,8 +13,9 @@ struct Pair {
     rival: Contender,
 }
 
-const RATIOS: [Pair; 3] = [
+const RATIOS: [Pair; 4] = [
     Pair { ours: Veilcast, rival: IsaL },
+    Pair { ours: Veilcast, rival: Fgf },
     Pair { ours: Veilcast, rival: ReedSolomonErasure },
     Pair { ours: VeilcastAvx2, rival: IsaLAvx2 },
 ];
@@ -44,7 +46,7 @@ impl Row {
 pub fn print(rows: &[Row]) {
     let names = RATIOS.map(|Pair { ours, rival }| format!("{} ÷ {}", ours.name(), rival.name()));
     println!("\nveilcast runs {}. Speeds are median GB/s of input.\n", kernel().name());
-    println!("| case | veilcast | {} |\n|---|--:|--:|--:|--:|", names.join(" | "));
+    println!("| case | veilcast | {} |\n|---|--:|--:|--:|--:|--:|", names.join(" | "));
     for row in rows {
         line(&row.case.to_string(), row.speed(Veilcast), RATIOS.map(|pair| row.ratio(pair)));
     }
@@ -56,6 +58,11 @@ pub fn print(rows: &[Row]) {
         columns.each_ref().map(|column| column.iter().copied().reduce(f64::min)),
     );
     line("its geometric mean", None, columns.each_ref().map(|column| geometric_mean(column)));
+    #[cfg(feature = "fgf")]
+    println!("\nfgf runs {:?}.", fgf::backend());
+    if !cfg!(feature = "fgf") {
+        eprintln!("NOT RUN: fgf, which needs `--features fgf`");
+    }
     if !cfg!(feature = "isa-l") {
         eprintln!("NOT RUN: ISA-L, which needs `--features isa-l`");
     }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use super::{Backend, ContentId, Job, Stripe};
+use super::{Backend, ContentId, Job, SharedSlots, Stripe};
 use crate::program::Program;
 use crate::sync::locked;
 use crate::{Error, Result};
@@ -128,8 +128,8 @@ impl Stripe for Lent<'_, '_> {
         self.with(|open| open.stripe.read_slots(slots, blocks))
     }
 
-    fn borrow_slot(&self, slot: usize) -> Option<&[u8]> {
-        self.stripe().borrow_slot(slot)
+    fn shared_slots(&self) -> Option<&dyn SharedSlots> {
+        self.stripe().shared_slots()
     }
 
     /// Skips what the first back end wrote already.

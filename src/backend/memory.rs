@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
 
-use super::{Backend, ContentId, Job, Stripe};
+use super::{Backend, ContentId, Job, SharedSlots, Stripe};
 use crate::Result;
 use crate::program::Program;
 use crate::sync::locked;
@@ -103,6 +103,18 @@ impl Columns<'_> {
     }
 }
 
+impl SharedSlots for Columns<'_> {
+    fn read(&self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
+        self.gather(&self.job.slots[slots.start * self.job.program.slot_blocks()..], blocks);
+        Ok(())
+    }
+
+    /// Only a single block lies in one piece.
+    fn borrow(&self, slot: usize) -> Option<&[u8]> {
+        (self.job.program.slot_blocks() == 1).then(|| &self.job.slots[slot][self.columns.clone()])
+    }
+}
+
 impl Stripe for Columns<'_> {
     fn index(&self) -> u64 {
         (self.columns.start / self.job.block_len) as u64
@@ -118,8 +130,11 @@ impl Stripe for Columns<'_> {
     }
 
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
-        self.gather(&self.job.slots[slots.start * self.job.program.slot_blocks()..], blocks);
-        Ok(())
+        self.read(slots, blocks)
+    }
+
+    fn shared_slots(&self) -> Option<&dyn SharedSlots> {
+        Some(self)
     }
 
     fn write_lane(&mut self, lane: usize, slots: Range<usize>, blocks: &[u8]) -> Result<()> {

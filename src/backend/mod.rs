@@ -30,7 +30,7 @@ pub(crate) trait Backend: Send + Sync {
         false
     }
 
-    /// Keeps up to `budget` bytes of the job's slots on the device, for later jobs with the same
+    /// Keeps up to `budget` bytes of the job's slots close at hand, for later jobs with the same
     /// [`Job::content`], and returns how many it kept. It finishes no stripe.
     fn retain(&self, _shape: SlotShape, _job: &dyn Job, _budget: u64) -> Result<u64> {
         Ok(0)
@@ -68,7 +68,6 @@ pub(crate) trait Job: Sync {
     fn stripes(&self) -> u64;
 
     /// The [`Stripe::index`] of the first. The others follow without a gap.
-    #[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only the GPU back end uses it"))]
     fn first_index(&self) -> u64 {
         0
     }
@@ -83,7 +82,6 @@ pub(crate) trait Job: Sync {
 
     /// Identifies the slots, where a back end may have retained them. Such a job's
     /// [`Stripe::read_slots`] should only write its buffer, which may be very slow to read.
-    #[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only the GPU back end uses it"))]
     fn content(&self) -> Option<ContentId> {
         None
     }
@@ -107,12 +105,12 @@ pub(crate) trait Stripe: Send {
         Ok(())
     }
 
-    /// Fills `blocks` with these slots, one after another. Calls cover all slots that are not
-    /// borrowed, in ascending order, or none; a call that starts at slot 0 begins anew.
+    /// Fills `blocks` with these slots, one after another. Calls cover all slots in
+    /// ascending order, or none; a call that starts at slot 0 begins anew.
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()>;
 
-    /// A slot's blocks where they already lie in memory, to use instead of reading that slot.
-    fn borrow_slot(&self, _slot: usize) -> Option<&[u8]> {
+    /// Another way to its slots, if they can be had in any order.
+    fn shared_slots(&self) -> Option<&dyn SharedSlots> {
         None
     }
 
@@ -124,4 +122,19 @@ pub(crate) trait Stripe: Send {
 
     /// Takes the program's output blocks, after all lanes are written.
     fn finish(self: Box<Self>, output: &[u8]) -> Result<()>;
+}
+
+/// The slots of one stripe, for any number of threads at once.
+pub(crate) trait SharedSlots: Sync {
+    /// Fills `blocks` with these slots, one after another.
+    fn read(&self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()>;
+
+    /// A slot's blocks where they already lie in memory, to use instead of reading that slot.
+    fn borrow(&self, slot: usize) -> Option<&[u8]>;
+
+    /// Whether all that was borrowed is sure to have been right. If not, the stripe must be computed
+    /// anew, and it then lends nothing doubtful. Only a program without lanes gets such slots.
+    fn confirm_borrowed(&self) -> bool {
+        true
+    }
 }

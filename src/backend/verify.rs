@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use zeroize::Zeroizing;
 
-use super::{Backend, ContentId, Job, Stripe};
+use super::{Backend, ContentId, Job, SharedSlots, Stripe};
 use crate::program::Program;
 use crate::sync::locked;
 use crate::{Error, Result};
@@ -149,6 +149,13 @@ impl Stripe for Hashed<'_> {
 
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
         self.inner_mut().read_slots(slots, blocks)
+    }
+
+    fn shared_slots(&self) -> Option<&dyn SharedSlots> {
+        match &self.role {
+            Role::Rehearsal { .. } => None,
+            Role::Real { stripe, .. } => stripe.shared_slots(),
+        }
     }
 
     fn write_lane(&mut self, lane: usize, slots: Range<usize>, blocks: &[u8]) -> Result<()> {

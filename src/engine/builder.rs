@@ -38,6 +38,8 @@ pub struct EngineBuilder {
     threads: Option<usize>,
     pool: Option<Arc<ThreadPool>>,
     adapter: Option<String>,
+    ram: Option<u64>,
+    maps_files: bool,
     verify: f64,
     entropy: Entropy,
 }
@@ -64,6 +66,20 @@ impl EngineBuilder {
     /// lock, runs on as many short-lived threads instead.
     pub fn thread_pool(self, pool: Arc<ThreadPool>) -> Self {
         Self { threads: None, pool: Some(pool), ..self }
+    }
+
+    /// Sets a ceiling on each call's buffers. Without one they may take 192 MiB, and 32 MiB more for
+    /// each thread, within the limits of the process and its container. A call that cannot keep to
+    /// the ceiling fails, with [`Advice::MoreRam`](crate::reports::Advice::MoreRam).
+    pub fn ram(self, bytes: u64) -> Self {
+        Self { ram: Some(bytes), ..self }
+    }
+
+    /// Lets deliveries map a library's files and compute straight from the page cache. It is off by
+    /// default, because on Linux it installs a handler for `SIGBUS`, so that a file which shrinks
+    /// meanwhile gives an error. The handler passes on every signal that is not its own.
+    pub fn map_files(self, allowed: bool) -> Self {
+        Self { maps_files: allowed, ..self }
     }
 
     /// Picks a graphics adapter by its number in the list, from 1, or by a part of its name.
@@ -96,17 +112,21 @@ impl EngineBuilder {
         if !(0.0..=1.0).contains(&self.verify) {
             return Err(Error::invalid("the share of stripes to verify goes from 0 to 1, or 100%"));
         }
-        let cpu = Cpu {
-            kernel: self.kernel.unwrap_or_else(Kernel::best),
-            threads: self.start_threads()?,
-        };
+        let mut cpu = Cpu::new(self.kernel.unwrap_or_else(Kernel::best), self.start_threads()?);
+        cpu.ram.ceiling = self.ram.map(|bytes| usize::try_from(bytes).unwrap_or(usize::MAX));
         let choice = match self.backend {
             BackendKind::Reference => Choice::Reference,
             BackendKind::Gpu => Choice::gpu(self.adapter.as_deref(), &cpu)?,
             BackendKind::Auto if self.kernel.is_none() => Choice::auto(self.adapter),
             BackendKind::Auto | BackendKind::Cpu => Choice::Cpu,
         };
-        Ok(engine(Core { cpu, choice: choice.into(), verify: self.verify, entropy: self.entropy }))
+        Ok(engine(Core {
+            cpu,
+            choice: choice.into(),
+            maps_files: self.maps_files,
+            verify: self.verify,
+            entropy: self.entropy,
+        }))
     }
 
     fn start_threads(&self) -> Result<Threads> {
@@ -132,7 +152,7 @@ fn engine(core: Core) -> Engine {
 }
 
 pub(crate) fn default_engine() -> Engine {
-    let cpu = Cpu { kernel: Kernel::best(), threads: Threads::Ambient };
+    let cpu = Cpu::new(Kernel::best(), Threads::Ambient);
     let choice = Choice::auto(None).into();
-    engine(Core { cpu, choice, verify: 0.0, entropy: Entropy::default() })
+    engine(Core { cpu, choice, maps_files: false, verify: 0.0, entropy: Entropy::default() })
 }

@@ -35,9 +35,11 @@ pub struct Engine {
     cancel: Cancel,
 }
 
+#[derive(Clone)]
 pub(crate) struct Core {
     pub(crate) cpu: Cpu,
     pub(crate) choice: Arc<Choice>,
+    pub(crate) maps_files: bool,
     /// The share of stripes that a second back end checks.
     verify: f64,
     pub(crate) entropy: Entropy,
@@ -74,10 +76,21 @@ impl Engine {
     /// its input, and it has the priority of the thread that makes it.
     #[must_use]
     pub fn with_own_threads(&self) -> Self {
-        let Core { cpu, choice, verify, entropy } = &*self.core;
-        let cpu = Cpu { kernel: cpu.kernel, threads: Threads::Fresh(cpu.threads.count()) };
-        let core = Core { cpu, choice: choice.clone(), verify: *verify, entropy: entropy.clone() };
-        Self { core: Arc::new(core), ..self.clone() }
+        self.on(self.core.cpu.on(Threads::Fresh(self.threads())))
+    }
+
+    /// See [`Cpu::for_many_jobs`].
+    pub(crate) fn for_many_jobs(&self, set_aside: usize) -> Self {
+        self.on(self.core.cpu.for_many_jobs(set_aside))
+    }
+
+    fn on(&self, cpu: Cpu) -> Self {
+        Self { core: Arc::new(Core { cpu, ..Core::clone(&self.core) }), ..self.clone() }
+    }
+
+    /// What one call's buffers may take.
+    pub(crate) fn ram(&self) -> usize {
+        self.core.cpu.ram.total(self.threads())
     }
 
     /// The back end that is in use, with its kernel or adapter. Under [`BackendKind::Auto`] it is
@@ -93,7 +106,7 @@ impl Engine {
 
     /// Runs a job, with the checks that were asked for, and adds it to `work`.
     pub(crate) fn run(&self, program: &Program, job: &dyn Job, work: &mut Work) -> Result<()> {
-        self.core.choice.run((&self.core.cpu, self.core.verify), program, job, work)
+        self.core.choice.run(&self.core.cpu, self.core.verify, program, job, work)
     }
 
     pub(crate) fn no_work(&self) -> Work {

@@ -4,11 +4,9 @@ use std::collections::BTreeMap;
 use std::io::{self, IoSlice, Write};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
+use crate::backend::cpu::Ram;
 use crate::sync::locked;
 use crate::{Error, Result};
-
-/// Stripes that finish early are copied aside up to this size. Past it, their threads wait.
-const BACKLOG_BYTES: usize = 16 << 20;
 
 /// Takes each stripe's bytes in turn. Slices that had to wait come joined into one.
 type Sink<'a> = &'a mut (dyn FnMut(&[&[u8]]) -> Result<()> + Send);
@@ -17,6 +15,9 @@ pub(crate) struct Ordered<'a> {
     sink: Mutex<Sink<'a>>,
     queue: Mutex<Queue>,
     moved: Condvar,
+    /// Stripes that finish early are copied aside up to this size. Past it their threads wait, as they
+    /// do for a stripe of more than half of it, which takes as long to copy as to wait for.
+    most_backlog: usize,
 }
 
 #[derive(Default)]
@@ -46,7 +47,7 @@ pub(crate) struct Turn<'a, 'w> {
 impl Turn<'_, '_> {
     pub(crate) fn write(mut self, slices: &[&[u8]]) -> Result<()> {
         self.ordered.write(self.stripe, slices)?;
-        let _: () = self.written = true;
+        self.written = true;
         Ok(())
     }
 }
@@ -62,9 +63,14 @@ impl Drop for Turn<'_, '_> {
 }
 
 impl<'a> Ordered<'a> {
-    pub(crate) fn new(sink: Sink<'a>, first: u64) -> Self {
+    pub(crate) fn new(sink: Sink<'a>, first: u64, ram: Ram) -> Self {
         let queue = Mutex::new(Queue { turn: first, ..Queue::default() });
-        Self { sink: Mutex::new(sink), queue, moved: Condvar::new() }
+        Self {
+            sink: Mutex::new(sink),
+            queue,
+            moved: Condvar::new(),
+            most_backlog: ram.for_backlog(),
+        }
     }
 
     pub(crate) fn turn(&self, stripe: u64) -> Turn<'_, 'a> {
@@ -78,7 +84,7 @@ impl<'a> Ordered<'a> {
         let must_wait = |queue: &mut Queue| {
             !queue.gave_up_before(stripe)
                 && queue.turn != stripe
-                && queue.backlog + len > BACKLOG_BYTES
+                && (queue.backlog + len > self.most_backlog || len > self.most_backlog / 2)
         };
         let queue = self.moved.wait_while(locked(&self.queue), must_wait);
         let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
@@ -145,10 +151,10 @@ mod tests {
 
     #[test]
     fn stripes_come_out_in_order_whether_they_wait_or_not() {
-        for len in [3, BACKLOG_BYTES / 2] {
+        for len in [3, Ram::default().for_backlog() / 2] {
             let mut written = Vec::new();
             let mut sink = |slices: &[&[u8]]| write_all(&mut written, "test", slices);
-            let ordered = &Ordered::new(&mut sink, 2);
+            let ordered = &Ordered::new(&mut sink, 2, Ram::default());
             thread::scope(|scope| {
                 for stripe in [6, 4, 5, 3, 2] {
                     scope.spawn(move || {
@@ -166,9 +172,10 @@ mod tests {
     fn abandoning_frees_a_waiting_thread() {
         let mut written = Vec::new();
         let mut sink = |slices: &[&[u8]]| write_all(&mut written, "test", slices);
-        let ordered = Ordered::new(&mut sink, 0);
+        let ordered = Ordered::new(&mut sink, 0, Ram::default());
         thread::scope(|scope| {
-            scope.spawn(|| ordered.write(1, &[&vec![1; BACKLOG_BYTES + 1]]).unwrap());
+            scope
+                .spawn(|| ordered.write(1, &[&vec![1; Ram::default().for_backlog() + 1]]).unwrap());
             drop(ordered.turn(0));
         });
         assert!(written.is_empty());

@@ -19,7 +19,7 @@ pub enum Phase {
     Deliver,
     /// Decoding a broadcast.
     Decode,
-    /// Copying a library to a device.
+    /// Copying a library to a device, or into memory.
     Upload,
     /// Writing a feed.
     Feed,

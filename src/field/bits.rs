@@ -23,6 +23,10 @@ impl BitMatrix {
         self.rows
     }
 
+    pub(crate) fn width(&self) -> usize {
+        self.columns
+    }
+
     pub(crate) fn row(&self, row: usize) -> &[u32] {
         let words = self.columns.div_ceil(32);
         &self.words[row * words..][..words]

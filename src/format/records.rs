@@ -231,6 +231,11 @@ impl<'a> BodyWriter<'a> {
             .map_err(|cause| Error::io("write", self.role, cause))
     }
 
+    /// Writes blocks that are yet to be read back and changed, and so need no checksum.
+    pub(crate) fn write_draft(&self, at: Address, blocks: &[u8]) -> Result<()> {
+        self.write(blocks, self.located.cursor(at).rest.start)
+    }
+
     /// Reads the blocks of a record that was written. `file` must be the target.
     pub(crate) fn read_back(
         &self,

@@ -65,6 +65,8 @@ pub(super) struct Decoder<'a> {
     /// `factor` times the vector that the round serves this user, plus the key's pad.
     pub(super) demand: &'a [u8],
     pub(super) factor: u8,
+    /// Whether the system allows only demands of bits, so that folding by bits shows nothing.
+    pub(super) asks_in_bits: bool,
 }
 
 pub(super) struct Exterior {
@@ -145,9 +147,18 @@ impl Exterior {
         let result = |set: &[usize], i| first + self.subfile(with(set, i));
 
         // The cache cancels the other users' terms, and yields the demand's own coded subfiles.
-        let mut rows: Vec<Row> =
-            round.u.rows().map(|row| builder.row(&field::scaled(factor, row))).collect();
-        rows[v.pivot] = builder.secret_row(decoder.demand);
+        let mut rows: Vec<Row>;
+        match &round.mixed_from {
+            Some((weights, queries)) if decoder.asks_in_bits && field::all_bits(decoder.demand) => {
+                let demand = builder.bit_row(decoder.demand);
+                rows = builder.mixed_rows(weights, queries);
+                rows[v.pivot] = demand;
+            }
+            _ => {
+                rows = round.u.rows().map(|row| builder.row(&field::scaled(factor, row))).collect();
+                rows[v.pivot] = builder.secret_row(decoder.demand);
+            }
+        }
         self.for_each_cached(v.pivot, |rank, q| {
             let source = (decoder.cached)(rank, q);
             for k in outside(q, self.n) {

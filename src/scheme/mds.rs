@@ -236,6 +236,7 @@ impl Code for Mds {
             key: None,
             demand: round.u.row(pivot),
             factor: 1,
+            asks_in_bits: false,
         };
         let first = builder.allocate(subfiles);
         self.exterior.decode(builder, at.loaded, first, round, &decoder);

@@ -4,7 +4,7 @@ use super::design::{Design, QueryKind};
 use super::exterior::{Decoder, Exterior, Round, Vector, pad_row};
 use super::formula::Population;
 use super::rounds::Seating;
-use super::{Code, DecodeBlocks, Dimensions, Holder, Query, Secret, alphabet};
+use super::{Code, DecodeBlocks, Demands, Dimensions, Holder, Query, Secret, alphabet};
 use crate::field::{self, Matrix};
 use crate::limits::CODE_VECTORS;
 use crate::program::{Block, Builder};
@@ -175,6 +175,7 @@ impl Code for Wedge {
                 Vectors::SecretPosition { .. } => alphabet::locate(&self.size.system, demand).1,
                 _ => 1,
             },
+            asks_in_bits: self.size.system.demands != Demands::Any,
         };
         self.exterior.decode(builder, at.loaded, at.output, round, &decoder);
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::Site;
 use super::site::reader::{SlotReader, SlotStripe};
-use crate::backend::Stripe;
+use crate::backend::{SharedSlots, Stripe};
 use crate::engine::job::PartJob;
 use crate::engine::ordered::{self, Ordered, Turn};
 use crate::engine::progress::{Monitor, Phase};
@@ -19,6 +19,8 @@ use crate::scheme::{self, Code, Holder, Query, Round};
 use crate::{Catalog, Error, Part, Request, Result, Shard, limits};
 
 const ROLE: &str = "the broadcast";
+/// A pass of no more rounds than this is bound by reading, and takes whole blocks at a time.
+const FEW_ROUNDS: usize = 4;
 
 /// What [`Engine::deliver`] did.
 #[derive(Clone, PartialEq, Eq, Debug, serde::Serialize)]
@@ -77,20 +79,23 @@ impl Engine {
             });
             let total = read.fold(0, u64::saturating_add);
             let monitor = Monitor::start(self, Phase::Deliver, total)?;
-            let reader = SlotReader::new(site, &monitor);
+            let mut reader = SlotReader::new(site, &monitor);
+            reader.map_files(self, passes.iter().all(|pass| pass.rounds.len() <= FEW_ROUNDS));
 
             // It holds every query, which can be tens of megabytes that the passes have a use for.
             let header = std::mem::take(&mut sealed.bytes);
             output.write_all(&header).map_err(|cause| Error::io("write", ROLE, cause))?;
             drop(header);
+            let engine = self.for_many_jobs(0);
             for (index, (pass, section)) in sections {
                 let mut sink = |slices: &[&[u8]]| ordered::write_all(&mut output, ROLE, slices);
-                let ordered = Ordered::new(&mut sink, section.stripes.start);
+                let ordered = Ordered::new(&mut sink, section.stripes.start, self.core.cpu.ram);
                 let uncoded = pass.part.size.holder() == Holder::Broadcast;
                 let lane_blocks = if uncoded { section.records[0] } else { 0 };
                 let open = |stripe| {
+                    let slots = reader.stripe(pass.part, stripe);
                     Ok(DeliveryStripe {
-                        slots: reader.stripe(pass.part, stripe),
+                        slots: if uncoded { slots } else { slots.mapped() },
                         lane: Vec::with_capacity(
                             lane_blocks as usize * section.striping.block_len(stripe),
                         ),
@@ -102,7 +107,7 @@ impl Engine {
                 PartJob::new(pass.part, section.stripes.clone(), &monitor, &open)
                     .of_content(Some(site.content(pass.part.section)))
                     .holding(lane_blocks)
-                    .run(self, &pass.program(&manifest.entries), &mut work)?;
+                    .run(&engine, &pass.program(&manifest.entries), &mut work)?;
             }
             output.flush().map_err(|cause| Error::io("write", ROLE, cause))
         })?;
@@ -257,8 +262,8 @@ impl Stripe for DeliveryStripe<'_, '_> {
         self.slots.read(slots, blocks)
     }
 
-    fn borrow_slot(&self, slot: usize) -> Option<&[u8]> {
-        self.slots.borrow(slot)
+    fn shared_slots(&self) -> Option<&dyn SharedSlots> {
+        Some(&self.slots)
     }
 
     fn write_lane(&mut self, _lane: usize, _slots: Range<usize>, blocks: &[u8]) -> Result<()> {
@@ -283,6 +288,6 @@ impl Stripe for DeliveryStripe<'_, '_> {
         let slices: Vec<&[u8]> =
             records.iter().flat_map(|(bytes, checksum)| [bytes, &checksum[..]]).collect();
         self.turn.write(&slices)?;
-        self.slots.finish()
+        self.slots.report_done()
     }
 }

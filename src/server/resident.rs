@@ -1,90 +1,77 @@
-//! Keeps a library on a graphics card between deliveries.
-
-use std::ops::Range;
+//! Keeps a library in memory, or on a graphics card, between deliveries.
 
 use super::Site;
-use super::site::reader::{SlotReader, SlotStripe};
+use super::site::reader::SlotReader;
 use crate::Result;
-use crate::backend::{ContentId, SlotShape, Stripe};
+use crate::backend::{Backend, ContentId, SlotShape};
 use crate::engine::Engine;
 use crate::engine::job::PartJob;
 use crate::engine::progress::{Monitor, Phase};
 
-/// A library's place in an adapter's memory. Dropping it frees that memory.
+/// A library's place in an engine's memory, or in its adapter's. Dropping it frees that memory.
 #[derive(Debug)]
-#[must_use = "dropping it takes the library off the device"]
+#[must_use = "dropping it frees the copy of the library"]
 pub struct Resident {
     engine: Engine,
     contents: Vec<ContentId>,
     bytes: u64,
+    is_on_card: bool,
 }
 
 impl Resident {
-    /// How much of the library is on the device.
+    /// How much of the library is kept.
     pub fn bytes(&self) -> u64 {
         self.bytes
+    }
+
+    fn holder(&self) -> &dyn Backend {
+        let core = &self.engine.core;
+        core.choice.opened_card().filter(|_| self.is_on_card).unwrap_or(&core.cpu)
     }
 }
 
 impl Drop for Resident {
     fn drop(&mut self) {
-        if let Some(card) = self.engine.core.choice.opened_card() {
-            for &content in &self.contents {
-                card.release(content);
-            }
+        for &content in &self.contents {
+            self.holder().release(content);
         }
     }
 }
 
 impl Engine {
-    /// Uploads up to `budget` bytes of a site's library to the graphics adapter. While the result
-    /// lives, this engine and its clones read and upload only the rest of the library.
+    /// Copies up to `budget` bytes of a site's library to the graphics adapter, or without one into
+    /// memory. While the result lives, this engine and its clones read only the rest of the library
+    /// to deliver and to make keys.
     ///
-    /// It is an error if that much of the library does not fit in the adapter's memory.
-    ///
-    /// An engine that works on the CPU keeps nothing. Give it a library in memory instead, which
-    /// its kernels read in place.
+    /// It is an error if that much of the library does not fit in an adapter's memory. The CPU keeps
+    /// no more than three quarters of the memory that the process may have, apart from its buffers.
+    /// The reference back end keeps nothing.
     pub fn retain(&self, site: &Site, budget: u64) -> Result<Resident> {
-        let mut resident = Resident { engine: self.clone(), contents: Vec::new(), bytes: 0 };
-        let Some(card) = self.core.choice.card_to_retain_on(&self.core.cpu) else {
+        let is_on_card = self.core.choice.card_to_retain_on(&self.core.cpu).is_some();
+        let mut resident =
+            Resident { engine: self.clone(), contents: Vec::new(), bytes: 0, is_on_card };
+        if self.core.choice.is_reference() {
             return Ok(resident);
-        };
+        }
         site.reading(self, || {
             let tiers = site.catalog().tiers();
             let total = budget.min(tiers.slots_bytes());
             let monitor = Monitor::start(self, Phase::Upload, total)?;
             let reader = SlotReader::new(site, &monitor);
             for part in tiers.parts().filter(|part| !tiers[part.tier].is_pinned()) {
-                let open = |stripe| Ok(Upload(reader.stripe(part, stripe)));
+                let open = |stripe| Ok(reader.stripe(part, stripe));
                 let job = PartJob::new(part, 0..part.striping.stripes(), &monitor, &open)
                     .of_content(Some(site.content(part.section)));
                 let shape = SlotShape { slots: part.size.slots(), slot_blocks: part.size.subfiles };
-                let kept = card.retain(shape, &job, budget.saturating_sub(resident.bytes))?;
-                resident.contents.extend((kept > 0).then(|| site.content(part.section)));
+                let room = budget.saturating_sub(resident.bytes);
+                let kept = resident.holder().retain(shape, &job, room)?;
+                if kept > 0 {
+                    resident.contents.push(site.content(part.section));
+                }
                 resident.bytes += kept;
             }
             monitor.advance(total)
         })?;
         Ok(resident)
-    }
-}
-
-struct Upload<'a>(SlotStripe<'a>);
-
-impl Stripe for Upload<'_> {
-    fn index(&self) -> u64 {
-        self.0.index
-    }
-
-    fn block_len(&self) -> usize {
-        self.0.block_len
-    }
-
-    fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
-        self.0.read(slots, blocks)
-    }
-
-    fn finish(self: Box<Self>, _output: &[u8]) -> Result<()> {
-        Ok(())
     }
 }

@@ -7,6 +7,8 @@ mod durable;
 pub(crate) mod fields;
 pub(crate) mod links;
 pub(crate) mod lock;
+#[cfg_attr(not(target_os = "linux"), path = "no_mapping.rs")]
+pub(crate) mod mapping;
 mod output;
 mod output_folder;
 mod ownership;

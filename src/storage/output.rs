@@ -23,7 +23,12 @@ pub struct OutputFile {
     path: PathBuf,
     place: Place,
     role: Role,
+    /// The bytes that were appended since the disk was last set to work.
+    unstarted: usize,
 }
+
+/// Appended bytes go to the disk in steps of this size, while the next are computed.
+const WRITE_BEHIND_BYTES: usize = 8 << 20;
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 enum Role {
@@ -72,7 +77,13 @@ impl OutputFile {
             Ok(old) if old.is_file() => (fs::canonicalize(path)?, Some(old)),
             Ok(_) => {
                 let file = OpenOptions::new().write(true).open(path)?;
-                return Ok(Self { file, path: path.to_owned(), place: Place::Final, role });
+                return Ok(Self {
+                    file,
+                    path: path.to_owned(),
+                    place: Place::Final,
+                    role,
+                    unstarted: 0,
+                });
             }
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             // Renaming would refuse these too, but only after all the work.
@@ -85,7 +96,7 @@ impl OutputFile {
         // A file that is replaced becomes no more public.
         let (file, place) =
             Place::create(parent(&path), mode & old.as_ref().map_or(!0, MetadataExt::mode))?;
-        let output = Self { file, path, place, role };
+        let output = Self { file, path, place, role, unstarted: 0 };
         match &old {
             Some(old) => output.keep_owner(old, mode & 0o077 == 0)?,
             None if role == Role::Output => {}
@@ -197,6 +208,16 @@ impl OutputFile {
         self.sync()
     }
 
+    fn appended(&mut self, written: io::Result<usize>) -> io::Result<usize> {
+        let bytes = written.map_err(|error| self.name(error))?;
+        self.unstarted += bytes;
+        if self.unstarted >= WRITE_BEHIND_BYTES {
+            self.unstarted = 0;
+            durable::start_writing(&self.file);
+        }
+        Ok(bytes)
+    }
+
     /// The engine knows a writer only by its role, so the error itself carries the path.
     fn name(&self, error: io::Error) -> io::Error {
         io::Error::new(error.kind(), format!("{}: {error}", label(&self.path)))
@@ -215,11 +236,13 @@ impl Place {
 
 impl Write for OutputFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.file.write(bytes).map_err(|error| self.name(error))
+        let written = self.file.write(bytes);
+        self.appended(written)
     }
 
     fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-        self.file.write_vectored(slices).map_err(|error| self.name(error))
+        let written = self.file.write_vectored(slices);
+        self.appended(written)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -268,6 +291,7 @@ mod tests {
             path: path.to_owned(),
             place: Place::Temporary(temporary),
             role: Role::Output,
+            unstarted: 0,
         }
     }
 

@@ -12,7 +12,7 @@ use rustix::fs::OFlags;
 use zeroize::Zeroizing;
 
 use super::source::{ReadAt, WriteAt};
-use super::{durable, failed, ownership};
+use super::{durable, failed, ownership, parent};
 use crate::Result;
 use crate::sync::locked;
 use crate::text::label;
@@ -80,6 +80,9 @@ impl WriteAt for SecretBuffer {
     }
 }
 
+/// Flushing a whole file system takes others' files along, so it is only for many of our own.
+const MOST_FLUSHED_APART: usize = 32;
+
 /// A private file that is opened for each use, so that any number can be in the making at once.
 pub(crate) struct StagedFile(PathBuf);
 
@@ -94,11 +97,19 @@ impl StagedFile {
         &self.0
     }
 
-    /// Flushes it to disk, where the file system has a way to.
-    pub(crate) fn sync(&self) -> Result<()> {
-        self.open()
-            .and_then(|file| durable::sync_if_possible(&file))
-            .map_err(failed("write", &self.0))
+    /// Flushes files of one file system to disk, where it has a way to.
+    pub(crate) fn sync_all(files: &[&Self]) -> Result<()> {
+        if files.len() > MOST_FLUSHED_APART {
+            let flushed = files[0].open().and_then(|file| durable::sync_file_system(&file));
+            if flushed.map_err(failed("write", parent(&files[0].0)))? {
+                return Ok(());
+            }
+        }
+        for file in files {
+            let flushed = file.open().and_then(|file| durable::sync_if_possible(&file));
+            flushed.map_err(failed("write", &file.0))?;
+        }
+        Ok(())
     }
 
     fn open(&self) -> io::Result<File> {

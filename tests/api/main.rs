@@ -19,6 +19,7 @@ mod feeds;
 mod fixture;
 mod histories;
 mod in_place;
+mod machine;
 mod rounds;
 mod serving;
 mod shards;

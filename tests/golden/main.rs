@@ -11,6 +11,7 @@ mod edition_cases;
 mod editions;
 mod feeds;
 mod spec;
+mod third;
 
 use std::path::{Path, PathBuf};
 

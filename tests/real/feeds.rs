@@ -155,3 +155,37 @@ fn hundreds_of_keys_take_one_pass_few_files_and_little_memory() {
         sandbox.fetch("f1");
     }
 }
+
+#[test]
+fn many_keys_are_stored_with_a_few_flushes() {
+    let sandbox = Sandbox::placed(&[900; 3], "--only none");
+    let is_local = "stat -f -c %T . | grep -Eq 'ext|xfs|btrfs|overlay'";
+    if !sandbox.can(&format!("strace -o /dev/null true && {is_local}"), "counting flushes") {
+        return;
+    }
+    sandbox.ok("feed lib --site site --out feed");
+    let flushes = |cache: &str, keys: usize| {
+        let fill = format!("fill {cache} feed --user 1 --keys {keys}");
+        succeeded(sandbox.shell(&format!("strace -f -o trace -e fsync,syncfs \"$0\" {fill}")));
+        String::from_utf8(sandbox.read("trace")).unwrap().matches("sync").count()
+    };
+    assert!(flushes("many", 300) < flushes("few", 8));
+}
+
+#[test]
+fn a_ceiling_on_memory_holds_for_fill() {
+    let sandbox = Sandbox::placed(&[1 << 20; 60], "--only none");
+    if !sandbox.shell("command time -f %M true").status.success() {
+        return not_run("the peak memory of fill, which is read with GNU time");
+    }
+    sandbox.ok("feed lib --site site --out feed");
+    let peak_mib = |cache: &str, flags: &str| {
+        let fill = format!("fill {cache} feed --user 1 --backend cpu {flags}");
+        succeeded(sandbox.shell(&format!("command time -o peak -f %M \"$0\" {fill}")));
+        String::from_utf8(sandbox.read("peak")).unwrap().trim().parse::<u64>().unwrap() >> 10
+    };
+    let free = peak_mib("free", "--keys 40");
+    let held = peak_mib("held", "--keys 40 --ram 16MiB");
+    assert!(held < 40 && free > 60, "{held} MiB with the ceiling, and {free} without");
+    assert!(sandbox.fails(2, "fill cache feed --user 1 --ram 5%").contains("128MiB"));
+}

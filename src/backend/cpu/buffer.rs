@@ -1,31 +1,66 @@
-//! One thread's scratch memory.
+//! Memory that kernels work in.
+
+use std::sync::Mutex;
 
 use zeroize::Zeroize;
 
-const CACHE_LINE: usize = 64;
+use super::kernel::CACHE_LINE;
+use crate::sync::locked;
+
 const HUGE_PAGE: usize = 2 << 20;
 
-/// All that a thread needs to run a program.
-pub(super) struct Buffers {
-    /// The copies of a group's slots.
-    pub(super) slots: Buffer,
-    pub(super) lanes: Buffer,
-    pub(super) work: Buffer,
-    /// The XORs of slots that are yet to be mixed into the workspace.
-    pub(super) sums: Buffer,
+/// The buffers of a job that has ended. New ones would have to be cleared by the system, and wiped.
+#[derive(Default)]
+pub(super) struct Spares(Mutex<Vec<Buffer>>);
+
+impl Spares {
+    /// It holds up to `slack` bytes more than it is asked for. With `secret`, the buffers that it
+    /// gives out are wiped when they are freed.
+    pub(super) fn supply(&self, slack: usize, secret: bool) -> Supply {
+        let mut spares = std::mem::take(&mut *locked(&self.0));
+        spares.sort_by_key(|spare| spare.len);
+        Supply { spares, slack, secret }
+    }
+
+    pub(super) fn keep(&self, buffers: impl IntoIterator<Item = Buffer>) {
+        locked(&self.0).extend(buffers.into_iter().filter(|buffer| buffer.used > 0));
+    }
 }
 
-impl Buffers {
-    /// `lens` are in the order of the fields. With `secret`, all are wiped when they are dropped.
-    pub(super) fn new(lens: [usize; 4], secret: bool) -> Self {
-        let [slots, lanes, work, sums] = lens.map(|len| Buffer::new(len, secret));
-        Self { slots, lanes, work, sums }
+pub(super) struct Supply {
+    /// From the smallest to the largest.
+    spares: Vec<Buffer>,
+    slack: usize,
+    secret: bool,
+}
+
+impl Supply {
+    pub(super) fn take(&mut self, len: usize) -> Buffer {
+        let most = len + self.slack.min(4 * len);
+        let Some(place) = self.spares.iter().position(|spare| (len..=most).contains(&spare.len))
+        else {
+            return Buffer::new(len, self.secret);
+        };
+        let mut buffer = self.spares.remove(place);
+        self.slack -= buffer.len - len;
+        buffer.secret |= self.secret;
+        buffer
+    }
+
+    /// The spares that the job does not need, as far as it has room to leave them for the next.
+    pub(super) fn affordable_rest(self) -> impl Iterator<Item = Buffer> {
+        let mut total = 0;
+        self.spares.into_iter().take_while(move |spare| {
+            total += spare.len;
+            total <= self.slack
+        })
     }
 }
 
 /// It starts on a cache line. Its pages are first touched by the thread that uses them.
-pub(super) struct Buffer {
+pub(crate) struct Buffer {
     words: Vec<u64>,
+    len: usize,
     /// The word at which the aligned bytes start.
     start: usize,
     /// The most bytes that were given out.
@@ -34,7 +69,7 @@ pub(super) struct Buffer {
 }
 
 impl Buffer {
-    fn new(len: usize, secret: bool) -> Self {
+    pub(crate) fn new(len: usize, secret: bool) -> Self {
         let alignment = if len >= 2 * HUGE_PAGE { HUGE_PAGE } else { CACHE_LINE };
         let mut words = vec![0; (len + alignment).div_ceil(size_of::<u64>())];
         let start = words.as_ptr().addr().wrapping_neg() % alignment / size_of::<u64>();
@@ -43,13 +78,17 @@ impl Buffer {
                 &mut words[start..][..len / HUGE_PAGE * HUGE_PAGE / size_of::<u64>()],
             );
         }
-        Self { words, start, used: 0, secret }
+        Self { words, len, start, used: 0, secret }
     }
 
     /// The first `len` bytes, holding whatever they held before.
-    pub(super) fn bytes(&mut self, len: usize) -> &mut [u8] {
+    pub(crate) fn bytes(&mut self, len: usize) -> &mut [u8] {
         self.used = self.used.max(len);
         &mut bytemuck::cast_slice_mut(&mut self.words[self.start..])[..len]
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &bytemuck::cast_slice(&self.words[self.start..])[..self.len]
     }
 }
 

@@ -6,37 +6,38 @@ use crate::backend::reference::Reference;
 use crate::program::random;
 use crate::testing::Random;
 
-/// Goes by XOR wherever a term has a recipe, whatever it costs.
-struct AlwaysXor {
+/// Takes a strategy whatever it costs, on threads of its own.
+struct Forced {
     cpu: Cpu,
-    group: usize,
-    width: usize,
+    strategy: Strategy,
 }
 
-impl Backend for AlwaysXor {
+impl Backend for Forced {
     fn describe(&self) -> String {
-        format!("{} by XOR", self.cpu.describe())
+        format!("{} with {:?}", self.cpu.describe(), self.strategy)
     }
 
     fn run(&self, program: &Program, job: &dyn Job) -> Result<()> {
-        let shape = Shape::of(program, job.stripes(), job.block_len());
-        let mut xor = shape.xor(self.group);
-        if let Some(xor) = &mut xor {
-            xor.width = self.width;
-        }
-        self.cpu.run_with(Strategy { workers: 2, group: self.group, xor }, &shape, program, job)
+        self.cpu.run_with(self.strategy, &Shape::of(self.cpu.kernel, program, job), program, job)
     }
 }
 
 fn check(program: &Program, random: &mut Random, most_len: usize, seed: u64) {
     let len = random.below(most_len);
-    let block_len = 1 + random.below(300);
-    let group = 1 + random.below(program.slots() + 1);
-    let width = 1 + random.below(300);
+    let block_len = 1 + random.below(most_len);
+    let copied = 1 + random.below(program.slots() + 1);
+    let strategy = Strategy {
+        threads: 3,
+        leaders: 1 + random.below(3),
+        copied,
+        lent: copied + random.below(program.slots() + 1),
+        turned_from: Some(1 + random.below(3)),
+        slot_tasks: if program.lanes().is_empty() { 1 + random.below(3) } else { 1 },
+    };
     let expected = run_on_random_bytes(&Reference, program, len, block_len).unwrap();
     for kernel in Kernel::available() {
-        let cpu = Cpu { kernel, threads: Threads::Ambient };
-        for backend in [&cpu.clone() as &dyn Backend, &AlwaysXor { cpu, group, width }] {
+        let forced = Forced { cpu: Cpu::new(kernel, Threads::Fresh(3)), strategy };
+        for backend in [&Cpu::new(kernel, Threads::Ambient) as &dyn Backend, &forced] {
             let actual = run_on_random_bytes(backend, program, len, block_len).unwrap();
             assert!(actual == expected, "seed {seed} on {}", backend.describe());
         }
@@ -58,5 +59,26 @@ fn many_rounds_and_many_keys_equal_the_reference_on_every_kernel() {
         let mut random = Random::new(seed);
         let program = random::rounds_of_bits(&mut random, (150, 3), rounds, users);
         check(&program, &mut random, 300, seed);
+    }
+}
+
+#[test]
+fn threads_that_share_a_stripe_equal_the_reference() {
+    // These are large enough for several tiles, slices of columns and reading tasks.
+    for (seed, (rounds, users)) in (0..).zip([(3, 8), (24, 1)]) {
+        let program = random::rounds_of_bits(&mut Random::new(seed), (600, 3), rounds, users);
+        let expected = run_on_random_bytes(&Reference, &program, 1500, 1400).unwrap();
+        for turned_from in [None, Some(8)] {
+            let strategy = Strategy {
+                threads: 6,
+                leaders: 1,
+                copied: 600,
+                lent: 600,
+                turned_from,
+                slot_tasks: 1,
+            };
+            let forced = Forced { cpu: Cpu::new(Kernel::best(), Threads::Fresh(6)), strategy };
+            assert!(run_on_random_bytes(&forced, &program, 1500, 1400).unwrap() == expected);
+        }
     }
 }

@@ -80,7 +80,7 @@ impl Gpu {
             return Ok(None);
         }
         // The trials get threads of their own: the engine's may all be waiting for this choice.
-        let rival = Cpu { threads: Threads::start(cpu.threads.count()), ..*cpu };
+        let rival = Cpu::new(cpu.kernel, Threads::start(cpu.threads.count()));
         let trial = || {
             let mut gpu = Self::untried(adapter, &handle, &rival)?.tried()?;
             let comparison = Comparison::measure(&gpu, &rival, slot_bytes)?;

@@ -47,6 +47,9 @@ pub struct Compute {
     /// How many threads to use [default: one for each core]
     #[arg(long, value_name = "COUNT")]
     pub threads: Option<usize>,
+    /// A ceiling on buffers, such as 128MiB [default: 192MiB, and 32MiB for each thread]
+    #[arg(long, value_name = "SIZE", value_parser = bytes)]
+    pub ram: Option<u64>,
     /// A graphics adapter from `veilcast backends`: its number, or a part of its name
     #[arg(long, value_name = "ADAPTER")]
     pub adapter: Option<String>,
@@ -59,6 +62,10 @@ impl Compute {
     pub fn builder(&self) -> Outcome<EngineBuilder> {
         let mut builder =
             Engine::builder().backend(self.backend.into()).verify(self.verify.unwrap_or(0.0));
+        builder = builder.map_files(true);
+        if let Some(bytes) = self.ram {
+            builder = builder.ram(bytes);
+        }
         if let Some(name) = &self.kernel {
             builder = builder
                 .kernel(Kernel::named(name).map_err(|error| Failure::from(error).of_arguments())?);
@@ -80,28 +87,34 @@ impl Compute {
     }
 }
 
-/// How much of the library stays on a graphics card.
+/// How much of the library stays in memory, or on a graphics card.
 #[derive(Args, Clone, Copy, Default)]
 #[command(next_help_heading = "Computing")]
 pub struct Residency {
-    /// Keep this much of the library on the graphics card: a share (100%) or bytes (6GiB)
+    /// Keep this much of the library in memory, or on the graphics card if one is in use: a share (100%) or bytes (6GiB)
     #[arg(long, value_name = "SIZE")]
     pub resident: Option<Size>,
 }
 
 impl Residency {
-    pub const NOTHING_KEPT: &str =
-        "--resident keeps nothing: no graphics card is in use, or SIZE is too small";
+    pub const NOTHING_KEPT: &str = "--resident keeps nothing: SIZE is less than one stripe of all the slots, or the back end is `reference`";
 
     /// In bytes.
     pub fn budget(self, site: &Site) -> Option<u64> {
         let size = self.resident?;
-        // Blocks are padded on the card, so the whole is a little larger than the slots.
+        // The last stripe is padded, so the whole is a little larger than the slots.
         if matches!(size, Size::Share(1.0..)) {
             return Some(u64::MAX);
         }
         let tiers = site.catalog().tiers().iter();
         Some(size.of(tiers.map(|tier| tier.slot_bytes() * u64::from(tier.slots())).sum()))
+    }
+}
+
+fn bytes(text: &str) -> Result<u64, String> {
+    match text.parse() {
+        Ok(Size::Bytes(bytes)) if bytes >= 1 << 20 => Ok(bytes),
+        _ => Err("give a size of 1MiB or more, such as 128MiB or 2GB".to_owned()),
     }
 }
 

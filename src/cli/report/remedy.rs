@@ -24,6 +24,7 @@ fn as_flags(advice: &Advice) -> String {
         Advice::OnePerSlot => "place with --one-per-slot to allow that".into(),
         Advice::FewerUsers => "lower --users".into(),
         Advice::FewerActive => "lower --active or raise --users".into(),
+        Advice::MoreRam { bytes } => format!("raise --ram to {}MiB", bytes.div_ceil(1 << 20)),
         Advice::FewerKeys => "lower --keys, and add more later".into(),
         Advice::AnyDemands => "--demands any does".into(),
         Advice::PrivacyOrWedge => "drop --no-privacy, or use --scheme wedge".into(),

@@ -90,6 +90,10 @@ impl Choice {
         }
     }
 
+    pub(crate) fn is_reference(&self) -> bool {
+        matches!(self, Self::Reference)
+    }
+
     pub(crate) fn opened_card(&self) -> Option<&dyn Backend> {
         match self {
             Self::Reference | Self::Cpu => None,
@@ -109,7 +113,8 @@ impl Choice {
     /// Runs a job, has a second back end check a share of its stripes, and adds it to `work`.
     pub(crate) fn run(
         &self,
-        (cpu, share): (&Cpu, f64),
+        cpu: &Cpu,
+        share: f64,
         program: &Program,
         job: &dyn Job,
         work: &mut Work,
@@ -125,7 +130,7 @@ impl Choice {
         work.stripes += job.stripes();
 
         // The check must not share its arithmetic with what it checks.
-        let one_thread = Cpu { threads: Threads::Caller, ..*cpu };
+        let one_thread = Cpu::new(cpu.kernel, Threads::Caller);
         let checker: &dyn Backend = if other_than_cpu.is_some() { &one_thread } else { &Reference };
         let verified = Verified { job, program, checker, share, counts: Mutex::default() };
         let job = if share > 0.0 { &verified } else { job };

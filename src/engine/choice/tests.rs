@@ -43,7 +43,7 @@ impl Backend for PretendedCard {
     }
 
     fn run(&self, program: &Program, job: &dyn Job) -> Result<()> {
-        let cpu = Cpu { kernel: crate::Kernel::best(), threads: Threads::Caller };
+        let cpu = Cpu::new(crate::Kernel::best(), Threads::Caller);
         cpu.run(program, &Rationed(job, &self.stripes_left))?;
         let mut open: Vec<_> =
             (0..3).filter_map(|_| job.next().transpose()).collect::<Result<_>>()?;

@@ -35,7 +35,7 @@ pub struct OriginConfig {
     pub multicast: Option<Multicast>,
     /// What computes the caches, keys and broadcasts. The default is [`Engine::new`].
     pub engine: Engine,
-    /// How many bytes of each edition's library to [keep on the graphics card](Engine::retain). The
+    /// How many bytes of each edition's library to [keep resident](Engine::retain). The
     /// default is none.
     pub resident_bytes: u64,
     /// Shuts the origin down when it is triggered, by another thread or by a signal handler.

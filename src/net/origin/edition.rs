@@ -73,7 +73,7 @@ impl Edition {
         })
     }
 
-    /// Keeps this much of the library on the graphics card, in place of what was there.
+    /// Keeps this much of the library resident, in place of what was there.
     pub fn retain(&self, engine: &Engine, bytes: u64) -> Result<()> {
         let resident = if bytes > 0 { Some(engine.retain(&self.site, bytes)?) } else { None };
         *locked(&self.resident) = resident;

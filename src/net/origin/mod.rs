@@ -79,7 +79,7 @@ impl Origin {
         metrics::traffic(&self.context)
     }
 
-    /// How much of the library is on a graphics card; see [`OriginConfig::resident_bytes`].
+    /// How much of the library is resident; see [`OriginConfig::resident_bytes`].
     pub fn resident_bytes(&self) -> u64 {
         self.context.edition().resident_bytes()
     }

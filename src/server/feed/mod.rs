@@ -39,7 +39,7 @@ impl Engine {
             let reader = SlotReader::new(site, &monitor);
             ordered::write_all(&mut output, ROLE, &[&records.head])?;
             let mut sink = |slices: &[&[u8]]| ordered::write_all(&mut output, ROLE, slices);
-            let ordered = Ordered::new(&mut sink, 0);
+            let ordered = Ordered::new(&mut sink, 0, self.core.cpu.ram);
             self.core.cpu.threads.for_each(MOST_THREADS, 0..records.count(), |index, buffer| {
                 let turn = ordered.turn(index);
                 let record = records.read(&reader, index, buffer)?;

@@ -17,7 +17,7 @@ use crate::format::{Owner, exclusions};
 use crate::plan::{Arrangement, budget};
 use crate::server::site::{Site, expect_listing};
 use crate::storage::temporary::{self, StagingFolder};
-use crate::storage::{Lock, failed, parent, sync_folder};
+use crate::storage::{Lock, StagedFile, failed, parent, sync_folder};
 use crate::text::label;
 use crate::user::cache::folder::{self as cache_folder, NewFolder};
 use crate::user::make::key_counts::KeyCounts;
@@ -148,22 +148,39 @@ impl Engine {
         products.sort_by_key(|product| product.key.map(|key| key.tier));
 
         let mut passes = Passes::start(self, site, &products)?;
-        for batch in products.chunks(passes.batch_size) {
-            let files = batch.iter().map(|product| match &product.key {
-                None => folders[&product.user].data_file(),
-                Some(key) => folders[&product.user].key_file(&key.ticket),
-            });
-            let files: Vec<OutputFile> = files.collect::<Result<_>>()?;
-            let outputs =
-                batch.iter().zip(&files).map(|(&Product { user, key }, file)| match key {
-                    None => Output::data(file, owner(user), tiers),
-                    Some(key) => {
-                        Output::key(self, KeyTarget::Within(file, 0), owner(user), tiers, key)
-                    }
-                });
-            passes.make(batch, &outputs.collect::<Result<Vec<_>>>()?)?;
-            for file in files {
+        let mut key_files = Vec::new();
+        for batch in passes.batches.clone() {
+            let mut data_files = Vec::new();
+            let first_key = key_files.len();
+            for &Product { user, key } in batch {
+                match key {
+                    None => data_files.push((user, folders[&user].data_file()?)),
+                    Some(key) => key_files.push((user, key, folders[&user].key_file(&key.ticket)?)),
+                }
+            }
+            let mut outputs = Vec::new();
+            for (user, file) in &data_files {
+                outputs.push(Output::data(file, owner(*user), tiers)?);
+            }
+            for (user, key, file) in &key_files[first_key..] {
+                outputs.push(Output::key(
+                    self,
+                    KeyTarget::Staged(file),
+                    owner(*user),
+                    tiers,
+                    *key,
+                )?);
+            }
+            passes.make(batch, &outputs)?;
+            drop(outputs);
+            for (_, file) in data_files {
                 file.commit()?;
+            }
+        }
+        if !key_files.is_empty() {
+            StagedFile::sync_all(&key_files.iter().map(|(.., file)| file).collect::<Vec<_>>())?;
+            for folder in folders.values() {
+                folder.sync_keys()?;
             }
         }
         Ok(passes.work)

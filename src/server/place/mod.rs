@@ -95,7 +95,7 @@ impl Engine {
                 keys.iter().map(|&key| Product { user, key: Some(key) }).collect();
             let mut passes = Passes::start(self, site, &products)?;
             let mut offset = Pack::HEADER_BYTES;
-            for batch in products.chunks(passes.batch_size) {
+            for batch in passes.batches.clone() {
                 let mut outputs = Vec::new();
                 for key in batch.iter().filter_map(|product| product.key) {
                     let target = KeyTarget::Within(target, offset);

@@ -8,12 +8,13 @@ use crate::engine::progress::{Monitor, Phase};
 use crate::engine::{Engine, Work};
 use crate::server::site::Site;
 use crate::server::site::reader::SlotReader;
+use crate::user::make::holdings::Capacity;
 use crate::user::make::key_counts::NewKey;
-use crate::user::make::{Digester, Maker, Output, Window, holdings};
+use crate::user::make::{Digester, Maker, Output, Window};
 use crate::{Result, scheme};
 
-/// One pass writes to at most this many files, which keeps it within a low open-file limit.
-const MOST_PER_PASS: usize = 64;
+/// One pass makes at most this many caches, which keeps it within a low open-file limit.
+const MOST_CACHES: usize = 64;
 
 /// One thing to make.
 #[derive(Clone, Copy)]
@@ -35,26 +36,31 @@ pub(super) struct Passes<'a> {
     engine: &'a Engine,
     site: &'a Site,
     monitor: Monitor<'a>,
-    /// How many products one pass takes.
-    pub(super) batch_size: usize,
+    /// The products of each pass.
+    pub(super) batches: Vec<&'a [Product]>,
     pub(super) work: Work,
 }
 
 impl<'a> Passes<'a> {
     /// A pass reads only the tiers that it needs, so keys should come tier by tier.
-    pub(super) fn start(engine: &'a Engine, site: &'a Site, products: &[Product]) -> Result<Self> {
-        let parts = site.catalog().tiers().parts();
-        let batch_size = parts.map(holdings::most_in_a_program).fold(MOST_PER_PASS, usize::min);
-        let read = products.chunks(batch_size).flat_map(|batch| parts_for(site, batch));
+    pub(super) fn start(
+        engine: &'a Engine,
+        site: &'a Site,
+        products: &'a [Product],
+    ) -> Result<Self> {
+        let each = site.catalog().tiers().parts().map(|part| Capacity::of(part, engine.ram()));
+        let capacity = each.fold(Capacity { data: MOST_CACHES, keys: usize::MAX }, Capacity::min);
+        let batches = capacity.batches(products, |product| product.key.is_some());
+        let read = batches.iter().flat_map(|batch| parts_for(site, batch));
         let total = read.map(Part::slots_bytes).fold(0, u64::saturating_add);
         let monitor = Monitor::start(engine, Phase::Place, total)?;
-        Ok(Self { engine, site, monitor, batch_size, work: engine.no_work() })
+        Ok(Self { engine, site, monitor, batches, work: engine.no_work() })
     }
 
     /// Makes one batch of the products, each into its output.
     pub(super) fn make(&mut self, batch: &[Product], outputs: &[Output]) -> Result<()> {
         let reader = SlotReader::new(self.site, &self.monitor);
-        let maker = Maker::new(self.engine, &self.monitor, outputs, None);
+        let maker = Maker::new(self.engine, 0, &self.monitor, outputs, None);
         for part in parts_for(self.site, batch) {
             let window = WholePart { site: self.site, reader: &reader, part };
             maker.add(&window, &*scheme::code(&part.size), &mut self.work)?;
@@ -67,7 +73,7 @@ pub(super) fn make_digests(engine: &Engine, site: &Site, digester: &Digester) ->
     let tiers = site.catalog().tiers();
     let monitor = Monitor::start(engine, Phase::Hash, tiers.slots_bytes())?;
     let reader = SlotReader::new(site, &monitor);
-    let maker = Maker::new(engine, &monitor, &[], Some(digester));
+    let maker = Maker::new(engine, 0, &monitor, &[], Some(digester));
     for part in tiers.parts() {
         let window = WholePart { site, reader: &reader, part };
         maker.add(&window, &*scheme::code(&part.size), &mut engine.no_work())?;

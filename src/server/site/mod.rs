@@ -2,6 +2,7 @@
 
 mod following;
 pub(crate) mod hashing;
+mod mapped;
 pub(crate) mod reader;
 mod watch;
 

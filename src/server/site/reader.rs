@@ -1,5 +1,6 @@
 //! Reads stripes of slots out of the library's files. Padding is made here, and never stored.
 
+use std::fs::File;
 use std::io::ErrorKind::StaleNetworkFileHandle;
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -8,14 +9,22 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rustix::process::{Resource, getrlimit};
 
 use super::Site;
+use super::mapped::MappedFiles;
 use super::watch::Watch;
+use crate::backend::cpu::Threads;
+use crate::backend::{SharedSlots, Stripe};
 use crate::catalog::layout::Part;
 use crate::engine::progress::Monitor;
 use crate::library::store::Opened;
-use crate::{Error, Result};
+use crate::sync::locked;
+use crate::{Engine, Error, Result};
+use std::sync::Mutex;
 
 /// Descriptors that are left to the engine's other files, and to the program around it.
 const RESERVED_FILES: u64 = 128;
+
+/// Only so many of the files that are kept open are mapped, since a process has few mappings.
+const MOST_MAPPED: usize = 16 << 10;
 
 /// The files that all readers in this process keep open.
 static KEPT_OPEN: AtomicUsize = AtomicUsize::new(0);
@@ -27,6 +36,7 @@ pub(crate) struct SlotReader<'a> {
     watch: Watch<'a>,
     kept: Vec<OnceLock<Opened>>,
     most_kept: usize,
+    mapped: Option<(MappedFiles, Threads)>,
 }
 
 impl<'a> SlotReader<'a> {
@@ -39,6 +49,15 @@ impl<'a> SlotReader<'a> {
             watch: Watch::new(site, monitor),
             kept,
             most_kept: (limit.saturating_sub(RESERVED_FILES) / 2) as usize,
+            mapped: None,
+        }
+    }
+
+    /// Lets [`SlotStripe::mapped`] lend from files, if the engine allows that.
+    pub(crate) fn map_files(&mut self, engine: &Engine, reads_long_runs: bool) {
+        if engine.core.maps_files && self.site.store.folder().is_some() {
+            let files = MappedFiles::new(self.site.catalog.files(), reads_long_runs);
+            self.mapped = files.map(|files| (files, engine.core.cpu.threads.clone()));
         }
     }
 
@@ -59,6 +78,8 @@ impl<'a> SlotReader<'a> {
             span,
             len,
             slots: part.first_slot..part.first_slot + part.size.slots() as u32,
+            mapped: None,
+            borrowed: Mutex::default(),
         }
     }
 
@@ -73,18 +94,39 @@ impl<'a> SlotReader<'a> {
         }
         let opened = store.open(index, file).map_err(|cause| store.unreadable(file, cause))?;
         self.watch.read(index, &opened, buffer, offset)?;
-        let room = |kept: usize| (kept < self.most_kept).then_some(kept + 1);
+        self.keep(index, opened, self.most_kept);
+        Ok(())
+    }
+
+    fn keep(&self, index: usize, opened: Opened, most: usize) {
+        let room = |kept: usize| (kept < most).then_some(kept + 1);
         if KEPT_OPEN.fetch_update(Ordering::Relaxed, Ordering::Relaxed, room).is_ok()
             && self.kept[index].set(opened).is_err()
         {
             KEPT_OPEN.fetch_sub(1, Ordering::Relaxed);
         }
-        Ok(())
+    }
+
+    /// A mapped file must stay open, so that its stamp can be checked. Reading reports any error.
+    fn open_for_mapping(&self, index: usize) -> Option<&File> {
+        let most = self.most_kept.min(MOST_MAPPED);
+        let count = KEPT_OPEN.load(Ordering::Relaxed);
+        if self.kept[index].get().is_none() && count < most {
+            let opened = self.site.store.open(index, &self.site.catalog.files()[index]).ok()?;
+            self.keep(index, opened, most);
+        }
+        match self.kept[index].get()? {
+            Opened::File(file) if count <= MOST_MAPPED => Some(file),
+            _ => None,
+        }
     }
 }
 
 impl Drop for SlotReader<'_> {
     fn drop(&mut self) {
+        if let Some((files, threads)) = &self.mapped {
+            files.forget(threads);
+        }
         let kept = self.kept.iter().filter(|file| file.get().is_some()).count();
         KEPT_OPEN.fetch_sub(kept, Ordering::Relaxed);
     }
@@ -101,16 +143,24 @@ pub(crate) struct SlotStripe<'a> {
     len: usize,
     /// The catalog's numbers for the tier's slots, which calls count from 0.
     slots: Range<u32>,
+    mapped: Option<&'a MappedFiles>,
+    /// The mapped files that it has lent from.
+    borrowed: Mutex<Vec<usize>>,
 }
 
 impl<'a> SlotStripe<'a> {
+    /// It then lends bytes that may change, and so is only for a program without lanes.
+    pub(crate) fn mapped(self) -> Self {
+        Self { mapped: self.reader.mapped.as_ref().map(|(files, _)| files), ..self }
+    }
+
     /// Its bytes in one slot.
     pub(crate) fn slot_bytes(&self) -> u64 {
         self.span.end - self.span.start
     }
 
     /// Reports its bytes in all the slots as done.
-    pub(crate) fn finish(&self) -> Result<()> {
+    pub(crate) fn report_done(&self) -> Result<()> {
         let slots = self.slots.len() as u64;
         self.reader.monitor.finish_stripe(self.slot_bytes() * slots)
     }
@@ -135,7 +185,7 @@ impl<'a> SlotStripe<'a> {
         Ok(())
     }
 
-    /// A slot's blocks, if they are all in one file that is in memory.
+    /// A slot's blocks, if they are all in one file that is in memory or mapped.
     pub(crate) fn borrow(&self, slot: usize) -> Option<&'a [u8]> {
         let site = self.reader.site;
         let span = &self.span;
@@ -145,6 +195,60 @@ impl<'a> SlotStripe<'a> {
         let skipped = span.start.checked_sub(occupant.bytes.start)?;
         let unpadded = occupant.bytes.end.min(span.end) - span.start == self.len as u64;
         let start = usize::try_from(occupant.file_offset + skipped).ok().filter(|_| unpadded)?;
-        site.store.in_memory(occupant.file)?.get(start..start + self.len)
+        let bytes = start..start + self.len;
+        let Some(mapped) = self.mapped else {
+            return site.store.in_memory(occupant.file)?.get(bytes);
+        };
+        if !mapped.may_lend(occupant.file) {
+            return None;
+        }
+        let opened = self.reader.open_for_mapping(occupant.file)?;
+        let blocks = mapped.borrow(occupant.file, opened, bytes)?;
+        locked(&self.borrowed).push(occupant.file);
+        Some(blocks)
+    }
+}
+
+impl SharedSlots for SlotStripe<'_> {
+    fn read(&self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
+        SlotStripe::read(self, slots, blocks)
+    }
+
+    fn borrow(&self, slot: usize) -> Option<&[u8]> {
+        SlotStripe::borrow(self, slot)
+    }
+
+    /// Reading takes over after any doubt, and tells a file that was only touched from a changed one.
+    fn confirm_borrowed(&self) -> bool {
+        let mut borrowed = std::mem::take(&mut *locked(&self.borrowed));
+        let Some(mapped) = self.mapped.filter(|_| !borrowed.is_empty()) else { return true };
+        borrowed.dedup();
+        let SlotReader { kept, watch, .. } = self.reader;
+        let is_unchanged =
+            |&file: &usize| kept[file].get().is_some_and(|it| watch.is_unchanged(file, it));
+        let is_right = borrowed.iter().all(is_unchanged) && mapped.is_intact();
+        if !is_right {
+            mapped.abandon();
+        }
+        is_right
+    }
+}
+
+/// By itself it has no results, and only gives a back end slots to retain.
+impl Stripe for SlotStripe<'_> {
+    fn index(&self) -> u64 {
+        self.index
+    }
+
+    fn block_len(&self) -> usize {
+        self.block_len
+    }
+
+    fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
+        SlotStripe::read(self, slots, blocks)
+    }
+
+    fn finish(self: Box<Self>, _output: &[u8]) -> Result<()> {
+        Ok(())
     }
 }

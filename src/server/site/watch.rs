@@ -66,6 +66,11 @@ impl<'a> Watch<'a> {
         Ok(())
     }
 
+    /// Whether all that has been read from the catalog's file number `index` is sure to be right.
+    pub(super) fn is_unchanged(&self, index: usize, opened: &Opened) -> bool {
+        matches!(opened.stamp(), Ok(Some(stamp)) if stamp.has_times_of(&self.trusted[index]))
+    }
+
     /// The first thread to ask hashes the file, and the others wait.
     fn checksums(&self, index: usize, opened: &Opened) -> Result<Arc<[u64]>> {
         let mut known = locked(&self.checksums);

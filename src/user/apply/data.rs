@@ -123,7 +123,7 @@ fn code_part(
             }
             Ok(())
         };
-        let made = holdings::program(part, &*code, &(0..deltas.len()), &[holding]);
+        let made = holdings::program(part, &*code, &(0..deltas.len()), &[holding], false);
         coder.run(part, segment.stripes, &deltas, &made.program, &add, work)?;
     }
     Ok(())

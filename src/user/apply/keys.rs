@@ -4,6 +4,8 @@
 //! adding each delta times the same element. A new slot gets a fresh element. Where a pad's elements
 //! must keep their sum, the anchor's element makes up for those, and the key adds the anchor too.
 
+use crate::user::make::holdings::Capacity;
+use rustix::process::{Resource, getrlimit};
 use std::ops::Range;
 
 use zeroize::Zeroizing;
@@ -20,9 +22,6 @@ use crate::scheme::{self, Secret, Ticket};
 use crate::user::cache::edition::NextEdition;
 use crate::user::make::holdings::{self, Holding};
 use crate::{Catalog, Layout, Result, field};
-
-/// Each key of a batch is an open file.
-const MOST_IN_A_BATCH: usize = 16;
 
 /// Whether the keys of a tier are written anew. Otherwise they are void, or right as they are.
 fn are_rewritten(layout: &Layout, delta: &Delta, pads_grow: bool) -> bool {
@@ -62,11 +61,11 @@ pub(super) fn make(
     for (layout, tickets) in rewritten(ledger, [coder.cache.catalog(), coder.catalog], coder.delta)
     {
         next.renew(layout.tier());
-        let most = layout
-            .parts()
-            .iter()
-            .map(holdings::most_in_a_program)
-            .fold(MOST_IN_A_BATCH, usize::min);
+        // Each key of a batch is an open file.
+        let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let files = usize::try_from(files / 8).unwrap_or(usize::MAX).max(16);
+        let each = layout.parts().iter().map(|part| Capacity::of(part, coder.engine.ram()).keys);
+        let most = each.fold(files, usize::min);
         for batch in tickets.chunks(most) {
             make_batch(coder, layout, batch, next, work)?;
             coder.monitor.advance(layout.key_bytes() * batch.len() as u64)?;
@@ -81,6 +80,8 @@ struct Renewal<'a> {
     /// What each delta is multiplied by. The anchor comes last.
     weights: Zeroizing<Vec<u8>>,
     new: BodyWriter<'a>,
+    /// Keys of format version 1 may have pads of bytes, whatever the demands.
+    has_only_bits: bool,
 }
 
 impl Renewal<'_> {
@@ -121,7 +122,12 @@ fn make_batch(
         weights.extend(change.deltas.iter().map(|it| then.get(it.slot).unwrap_or(&now[it.slot])));
         weights.extend(anchor.map(|anchor| then[anchor.slot] ^ now[anchor.slot]));
         let new = keys::start(&**file, 0, coder.owner(), ticket, &secret, layout)?;
-        renewals.push(Renewal { old, weights, new });
+        renewals.push(Renewal {
+            old,
+            weights,
+            new,
+            has_only_bits: field::all_bits(now) && field::all_bits(then),
+        });
     }
     let deltas: Vec<&SlotDelta> = change.deltas.iter().chain(anchor).collect();
     let parts = layout.parts().iter().filter(|part| part.size.key_blocks > 0);
@@ -138,16 +144,18 @@ fn code_part(
     renewals: &[Renewal],
     work: &mut Work,
 ) -> Result<()> {
-    // Keys of format version 1 may have pads of bytes, whatever the demands.
-    let code = scheme::code(&part.size.for_any_demands());
+    let have_only_bits = renewals.iter().all(|key| key.has_only_bits);
+    let code = scheme::code(&if have_only_bits { part.size } else { part.size.for_any_demands() });
     for segment in segments(part, all.iter().copied()) {
         if segment.deltas.is_empty() {
-            for stripe in segment.stripes {
-                coder.monitor.check()?;
-                for key in renewals {
+            let threads = &coder.engine.core.cpu.threads;
+            threads.for_each(usize::MAX, renewals.iter(), |key, (): &mut ()| {
+                for stripe in segment.stripes.clone() {
+                    coder.monitor.check()?;
                     key.copy(part, stripe, &[])?;
                 }
-            }
+                Ok(())
+            })?;
             continue;
         }
         let deltas: Vec<&SlotDelta> = segment.deltas.iter().map(|&at| all[at]).collect();
@@ -163,7 +171,7 @@ fn code_part(
             let mut each = renewals.iter().zip(output.chunks(output.len() / renewals.len()));
             each.try_for_each(|(key, blocks)| key.copy(part, stripe, blocks))
         };
-        let made = holdings::program(part, &*code, &(0..deltas.len()), &holdings);
+        let made = holdings::program(part, &*code, &(0..deltas.len()), &holdings, false);
         coder.run(part, segment.stripes, &deltas, &made.program, &add, work)?;
     }
     Ok(())

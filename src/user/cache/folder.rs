@@ -95,8 +95,13 @@ impl NewFolder {
         OutputFile::unswept(&self.0.join(DATA), PRIVATE_FILE)
     }
 
-    pub(crate) fn key_file(&self, ticket: &Ticket) -> Result<OutputFile> {
-        OutputFile::unswept(&item_path(&self.0, Item::Key(*ticket)), PRIVATE_FILE)
+    pub(crate) fn key_file(&self, ticket: &Ticket) -> Result<StagedFile> {
+        StagedFile::create(item_path(&self.0, Item::Key(*ticket)))
+    }
+
+    /// Makes the names of its keys survive a power cut.
+    pub(crate) fn sync_keys(&self) -> Result<()> {
+        sync_folder(&self.0.join(KEYS))
     }
 }
 
@@ -287,10 +292,8 @@ impl Staging for FolderStaging {
     }
 
     fn sync(&self) -> Result<()> {
-        for (_, file) in &self.staged {
-            file.sync()?;
-        }
-        Ok(())
+        let files: Vec<&StagedFile> = self.staged.iter().map(|(_, file)| &**file).collect();
+        StagedFile::sync_all(&files)
     }
 
     fn unstage(&mut self, item: Item) {

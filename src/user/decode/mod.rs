@@ -255,7 +255,7 @@ impl<'a> Decoding<'a> {
                     let stripe = next.next().expect("each stripe is written once");
                     writer.write(&batch.targets, part.span(stripe..stripe + 1), slices[0])
                 };
-                let ordered = Ordered::new(&mut sink, stripes.start);
+                let ordered = Ordered::new(&mut sink, stripes.start, self.engine.core.cpu.ram);
                 let open =
                     |index| DecodingStripe::open(&inputs, index, ordered.turn(index), &monitor);
                 let job =

@@ -1,6 +1,7 @@
 //! One pass over a feed, from its first window to its last.
 
 use super::rebuild::Rebuilder;
+use super::window;
 use super::window::{Buffers, Checks};
 use crate::check::files::{Fault, FileCheck, SlotCursor};
 use crate::engine::progress::{Monitor, Phase};
@@ -20,7 +21,8 @@ pub(super) fn run(
 ) -> Result<Work> {
     let tiers = feed.catalog.tiers();
     let monitor = Monitor::start(engine, Phase::Fill, tiers.slots_bytes())?;
-    let maker = Maker::new(engine, &monitor, outputs, Some(digester));
+    let window_bytes = window::most_bytes(engine, &feed.parts, outputs);
+    let maker = Maker::new(engine, window_bytes, &monitor, outputs, Some(digester));
     let files = FileCheck::new(&feed.catalog);
     let stored = if let Output::Comparison(stored) = outputs[0] { Some(stored) } else { None };
     let mut cursors: Vec<SlotCursor> = (0..tiers.slots()).map(SlotCursor::new).collect();
@@ -41,7 +43,7 @@ pub(super) fn run(
             Checks { feed, bands, rebuilder, files: &files, digest_key, monitor: &monitor };
         let cursors = &mut cursors[part.first_slot as usize..];
         for band in 0..bands.count() {
-            for records in checks.windows(band) {
+            for records in checks.windows(band, window_bytes) {
                 let window = checks.read(engine, band, records, cursors, &mut buffers)?;
                 if let Some(fault) = files.fault() {
                     let helper = if feed.kind() == FeedKind::Whole { None } else { stored };

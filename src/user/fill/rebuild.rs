@@ -22,7 +22,8 @@ pub(super) struct Rebuilder<'a> {
 impl<'a> Rebuilder<'a> {
     pub(super) fn new(part: &Part, code: &dyn Code, data: &'a CodedData, kernel: Kernel) -> Self {
         let user = data.owner.user;
-        let placing = holdings::program(part, code, &(0..1), &[Holding { user, secret: None }]);
+        let placing =
+            holdings::program(part, code, &(0..1), &[Holding { user, secret: None }], false);
         Self { sent: code.key_feed_subfiles(), placing: placing.program, data, kernel }
     }
 

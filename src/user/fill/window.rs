@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::rebuild::Rebuilder;
 use crate::Result;
+use crate::backend::cpu::Buffer;
 use crate::catalog::layout::Part;
 use crate::check::digest::{DIGEST_BYTES, DigestKey};
 use crate::check::files::{FileCheck, SlotCursor};
@@ -12,32 +13,49 @@ use crate::engine::progress::Monitor;
 use crate::format::body::Address;
 use crate::format::digests;
 use crate::format::feed::{Bands, FeedFile};
-use crate::user::make::Window;
+use crate::user::make::{Output, Window};
 
-/// Each further window of a band costs a reading and a writing of that band of each key.
-const WINDOW_BYTES: usize = 40 << 20;
+/// Larger windows gain nothing while the keys are few.
+const USUAL_WINDOW_BYTES: usize = 40 << 20;
 /// Each thread holds a record of a feed for keys, and all of them together at most this much.
 const SCRATCH_BYTES: usize = 16 << 20;
-const CACHE_LINE: usize = 64;
+/// Follows each record, so that slots whose length is a power of two do not share a cache's sets.
+const GAP_BYTES: usize = 320;
+
+/// The size of a window. Each further one costs a reading and a writing of a band of every key.
+pub(super) fn most_bytes(engine: &Engine, parts: &[Bands], outputs: &[Output]) -> usize {
+    let wanted = |bands: &Bands| {
+        let keys = outputs.iter().filter(|output| output.is_key_of(bands.part.tier)).count();
+        let wanted = (8 * keys).saturating_mul(bands.slot_len(0)).max(USUAL_WINDOW_BYTES);
+        wanted.min(bands.records().saturating_mul(record_len(bands, 0)))
+    };
+    parts.iter().map(wanted).max().unwrap_or(0).min(engine.ram() / 8 * 5)
+}
+
+/// The memory that a whole record takes in a window.
+fn record_len(bands: &Bands, band: u64) -> usize {
+    bands.run() * (bands.slot_len(band) + digests_len(bands, band)) + GAP_BYTES
+}
+
+/// The length of the digests of one slot in a band.
+fn digests_len(bands: &Bands, band: u64) -> usize {
+    bands.stripes_of(band).count() * digests::per_stripe(&bands.part) * DIGEST_BYTES
+}
 
 /// The memory that one window after another lies in.
 #[derive(Default)]
 pub(super) struct Buffers {
-    blocks: Vec<u8>,
+    blocks: Option<Buffer>,
     digests: Vec<u8>,
 }
 
 impl Buffers {
-    /// The blocks start on a cache line.
     fn take(&mut self, blocks: usize, digests: usize) -> (&mut [u8], &mut [u8]) {
-        if self.blocks.len() < blocks + CACHE_LINE {
-            // The old one goes first, and fresh pages cost nothing until bytes really come.
-            self.blocks = Vec::new();
-            self.blocks = vec![0; blocks + CACHE_LINE];
-        }
+        // The old one goes first, and fresh pages cost nothing until bytes really come.
+        self.blocks.take_if(|old| old.as_bytes().len() < blocks);
+        let buffer = self.blocks.get_or_insert_with(|| Buffer::new(blocks, false));
         self.digests.resize(digests, 0);
-        let start = self.blocks.as_ptr().addr().wrapping_neg() % CACHE_LINE;
-        (&mut self.blocks[start..][..blocks], &mut self.digests)
+        (buffer.bytes(blocks), &mut self.digests)
     }
 }
 
@@ -63,15 +81,9 @@ struct Run<'a> {
 }
 
 impl Checks<'_> {
-    /// The length of the digests of one slot in a band.
-    fn digests_len(&self, band: u64) -> usize {
-        self.bands.stripes_of(band).count() * digests::per_stripe(&self.bands.part) * DIGEST_BYTES
-    }
-
     /// The records of each window of a band. The windows are of about equal size.
-    pub(super) fn windows(&self, band: u64) -> impl Iterator<Item = Range<usize>> {
-        let record_len = self.bands.run() * (self.bands.slot_len(band) + self.digests_len(band));
-        let most = (WINDOW_BYTES / record_len).max(1);
+    pub(super) fn windows(&self, band: u64, bytes: usize) -> impl Iterator<Item = Range<usize>> {
+        let most = (bytes / record_len(self.bands, band)).max(1);
         let all = self.bands.records();
         let step = all.div_ceil(all.div_ceil(most));
         (0..all).step_by(step).map(move |first| first..all.min(first + step))
@@ -89,21 +101,23 @@ impl Checks<'_> {
         let bands = self.bands;
         let slots = bands.slots_of(records.clone());
         let slot_len = bands.slot_len(band);
-        let digests_len = self.digests_len(band);
-        let (blocks, digests) = buffers.take(slots.len() * slot_len, slots.len() * digests_len);
+        let digests_len = digests_len(bands, band);
+        let stride = bands.run() * slot_len + GAP_BYTES;
+        let blocks_len = slots.len() * slot_len + records.len() * GAP_BYTES;
+        let (blocks, digests) = buffers.take(blocks_len, slots.len() * digests_len);
 
-        let shares = (blocks.chunks_mut(bands.run() * slot_len))
+        let shares = (blocks.chunks_mut(stride))
             .zip(digests.chunks_mut(bands.run() * digests_len))
             .zip(cursors[slots.clone()].chunks_mut(bands.run()));
         let runs = records.zip(shares).map(|(record, ((blocks, digests), cursors))| Run {
             record,
-            blocks,
+            blocks: &mut blocks[..cursors.len() * slot_len],
             digests,
             cursors,
             sent: Vec::new(),
         });
         let scratch_len = if bands.is_whole() { 1 } else { bands.run() * slot_len };
-        let most = (SCRATCH_BYTES / scratch_len).max(2);
+        let most = (SCRATCH_BYTES.min(engine.ram() / 8) / scratch_len).max(2);
         let threads = &engine.core.cpu.threads;
         if self.feed.reader.source().is_stream() {
             // A stream is read as each run is taken, and not at all after a failure.
@@ -123,7 +137,7 @@ impl Checks<'_> {
             })?;
         }
         let is_rebuilt = self.rebuilder.is_some();
-        Ok(FeedWindow { bands, band, slots, blocks, digests, is_rebuilt })
+        Ok(FeedWindow { bands, band, slots, slot_len, blocks, digests, is_rebuilt })
     }
 
     fn receive<'r>(&self, band: u64, mut run: Run<'r>) -> Result<Run<'r>> {
@@ -168,7 +182,8 @@ pub(super) struct FeedWindow<'a> {
     bands: &'a Bands,
     band: u64,
     slots: Range<usize>,
-    /// Both have each slot in turn, and within that each stripe.
+    slot_len: usize,
+    /// Both have each slot in turn, and within that each stripe. These have a gap after each record.
     blocks: &'a [u8],
     digests: &'a [u8],
     is_rebuilt: bool,
@@ -176,9 +191,9 @@ pub(super) struct FeedWindow<'a> {
 
 impl FeedWindow<'_> {
     fn blocks(&self, stripe: u64, slot: usize) -> &[u8] {
-        let slot_len = self.blocks.len() / self.slots.len();
+        let start = slot * self.slot_len + slot / self.bands.run() * GAP_BYTES;
         let stripe_len = self.part().striping.stripe_bytes() as usize;
-        let rest = &self.blocks[slot * slot_len..][..slot_len];
+        let rest = &self.blocks[start..][..self.slot_len];
         let rest = &rest[(stripe - self.stripes().start) as usize * stripe_len..];
         &rest[..rest.len().min(stripe_len)]
     }

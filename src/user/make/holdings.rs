@@ -6,9 +6,10 @@ use crate::catalog::layout::Part;
 use crate::format::body::Address;
 use crate::program::{Block, Builder, Program};
 use crate::scheme::{Code, Holder, Secret};
+use crate::{limits, scheme};
 
-/// One program makes at most this many bytes from each stripe of a slot.
-const PROGRAM_BYTES: u64 = 16 << 20;
+/// One program makes at most this many bytes of lanes from each stripe of a slot.
+const LANE_BYTES: usize = 16 << 20;
 
 /// A user's coded data, or one of its keys.
 #[derive(Clone, Copy)]
@@ -35,23 +36,74 @@ pub(crate) struct HoldingsProgram {
     pub(crate) keys: Vec<usize>,
 }
 
-/// How many holdings one program takes.
-pub(crate) fn most_in_a_program(part: &Part) -> usize {
-    let blocks = (part.size.held + 2 * part.size.subfiles) as u64;
-    (PROGRAM_BYTES / (blocks * u64::from(part.striping.block))).max(1) as usize
+/// How many holdings of each kind fill one program.
+#[derive(Clone, Copy)]
+pub(crate) struct Capacity {
+    pub(crate) data: usize,
+    pub(crate) keys: usize,
 }
 
-/// The program reads only these slots. A key is the sum of its outputs over all the slots.
+impl Capacity {
+    /// For a call whose buffers may take `ram` bytes.
+    pub(crate) fn of(part: &Part, ram: usize) -> Self {
+        let size = &part.size;
+        let block = part.striping.block as usize;
+        let data = (LANE_BYTES.min(ram / 4) / ((size.held + 2 * size.subfiles) * block)).max(1);
+        if size.holder() == Holder::Key {
+            return Self { data, keys: data };
+        }
+        // Each program turns the slots anew, so it pays to have hundreds of keys in one.
+        let secret = Secret { pad: vec![0].into(), ..Secret::default() };
+        let key = Holding { user: 1, secret: Some(&secret) };
+        let one = program(part, &*scheme::code(size), &(0..1), &[key], false).program;
+        let workspace = (ram / 8).min(limits::WORKSPACE_BYTES.most as usize);
+        let keys = (workspace / (one.work_blocks() * block).max(1))
+            .min(workspace / size.slots())
+            .min((limits::TERMS.most / 8 / one.cost().max(1)) as usize);
+        // The kernels take rows of bits 32 at a time.
+        Self { data, keys: if keys > 32 { keys - keys % 32 } else { keys.max(1) } }
+    }
+
+    pub(crate) fn min(self, other: Self) -> Self {
+        Self { data: self.data.min(other.data), keys: self.keys.min(other.keys) }
+    }
+
+    /// Cuts `items` into runs that each fit one program.
+    pub(crate) fn batches<T>(self, items: &[T], is_key: impl Fn(&T) -> bool) -> Vec<&[T]> {
+        let mut batches = Vec::new();
+        let mut start = 0;
+        let mut taken = 0;
+        for (index, item) in items.iter().enumerate() {
+            // As a share of `data * keys`.
+            let share = if is_key(item) { self.data } else { self.keys };
+            if taken + share > self.data * self.keys {
+                batches.push(&items[start..index]);
+                start = index;
+                taken = 0;
+            }
+            taken += share;
+        }
+        if start < items.len() {
+            batches.push(&items[start..]);
+        }
+        batches
+    }
+}
+
+/// The program reads only these slots, and a key is the sum of its outputs over all the slots. With
+/// `continues`, it loads each key's sum so far, and adds to that.
 pub(crate) fn program(
     part: &Part,
     code: &dyn Code,
     slots: &Range<usize>,
     holdings: &[Holding],
+    continues: bool,
 ) -> HoldingsProgram {
     let size = &part.size;
-    let mut builder = Builder::new(slots.len(), size.subfiles, 0);
     let output_blocks = holdings.iter().filter(|it| it.secret.is_some()).count() * size.key_blocks;
-    let first = builder.allocate(output_blocks);
+    let loaded_blocks = if continues { output_blocks } else { 0 };
+    let mut builder = Builder::new(slots.len(), size.subfiles, loaded_blocks);
+    builder.allocate(output_blocks - loaded_blocks);
     let mut lanes = Vec::new();
     let mut keys = Vec::new();
     for (index, &Holding { user, secret }) in holdings.iter().enumerate() {
@@ -61,13 +113,17 @@ pub(crate) fn program(
                 Holder::Cache
             }
             Some(secret) => {
-                let output = first + (keys.len() * size.key_blocks) as Block;
+                let output = (keys.len() * size.key_blocks) as Block;
                 code.place_key(&mut builder, output, user, &secret.for_slots(slots));
-                keys.extend((size.key_blocks > 0).then_some(index));
+                if size.key_blocks > 0 {
+                    keys.push(index);
+                }
                 Holder::Key
             }
         };
-        lanes.extend((size.holder() == holder && size.held > 0).then_some(index));
+        if size.holder() == holder && size.held > 0 {
+            lanes.push(index);
+        }
     }
-    HoldingsProgram { program: builder.finish(first, output_blocks), lanes, keys }
+    HoldingsProgram { program: builder.finish(0, output_blocks), lanes, keys }
 }

@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use self::holdings::Holding;
+use self::holdings::{Capacity, Holding};
 pub(crate) use self::output::{Digester, KeyTarget, Output};
 use self::stripe::{Batch, Lane, MakingStripe};
 use crate::Result;
@@ -71,25 +71,27 @@ pub(crate) trait Window: Sync {
 }
 
 pub(crate) struct Maker<'a> {
-    engine: &'a Engine,
+    engine: Engine,
     monitor: &'a Monitor<'a>,
     outputs: &'a [Output<'a>],
     digester: Option<&'a Digester<'a>>,
-    /// The records that later windows go on with, by their stripe and their batch's first output.
+    /// The records that later windows go on with, by their stripe and their batch.
     open_lanes: Mutex<HashMap<(u64, usize), Vec<Lane<'a>>>>,
     open_digests: Mutex<HashMap<u64, RecordWriter<'a>>>,
     differs: AtomicBool,
 }
 
 impl<'a> Maker<'a> {
+    /// The caller's windows take `window_bytes` of the engine's memory.
     pub(crate) fn new(
-        engine: &'a Engine,
+        engine: &Engine,
+        window_bytes: usize,
         monitor: &'a Monitor<'a>,
         outputs: &'a [Output<'a>],
         digester: Option<&'a Digester<'a>>,
     ) -> Self {
         Self {
-            engine,
+            engine: engine.for_many_jobs(window_bytes),
             monitor,
             outputs,
             digester,
@@ -111,19 +113,21 @@ impl<'a> Maker<'a> {
         }
         let part = window.part();
         let outputs: Vec<&Output> = self.outputs.iter().filter(|it| it.takes(window)).collect();
-        let most = holdings::most_in_a_program(part);
-        for (index, outputs) in outputs.chunks(most).enumerate() {
+        let capacity = Capacity::of(part, self.engine.ram());
+        let batches = capacity.batches(&outputs, |output| matches!(output, Output::Key(_)));
+        for (index, outputs) in batches.into_iter().enumerate() {
             let holdings: Vec<Holding> = outputs.iter().map(|output| output.holding()).collect();
-            let made = holdings::program(part, code, &window.slots(), &holdings);
+            let continues = window.slots().start > 0;
+            let made = holdings::program(part, code, &window.slots(), &holdings, continues);
             if made.lanes.is_empty() && made.keys.is_empty() {
                 self.monitor.advance(window.stripes().map(|it| window.progress(it)).sum())?;
                 continue;
             }
-            let batch = Batch { maker: self, window, outputs, first: index * most, made: &made };
+            let batch = Batch { maker: self, window, outputs, index, made: &made };
             let open = |stripe| Ok(MakingStripe::open(&batch, stripe));
             PartJob::new(part, window.stripes(), self.monitor, &open)
                 .of_content(window.content())
-                .run(self.engine, &made.program, work)?;
+                .run(&self.engine, &made.program, work)?;
         }
         Ok(())
     }

@@ -65,11 +65,15 @@ impl<'a> Output<'a> {
         Ok(Self::Key(Key { user: owner.user, tier: key.tier, secret, writer, sums }))
     }
 
+    pub(crate) fn is_key_of(&self, tier: usize) -> bool {
+        matches!(self, Self::Key(key) if key.tier == tier)
+    }
+
     pub(super) fn takes(&self, window: &dyn Window) -> bool {
         match self {
             Self::Data { .. } => true,
             Self::Comparison(_) => !window.proves_coded_data(),
-            Self::Key(key) => key.tier == window.part().tier,
+            Self::Key(_) => self.is_key_of(window.part().tier),
         }
     }
 

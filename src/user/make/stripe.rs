@@ -3,24 +3,23 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use zeroize::Zeroizing;
-
 use super::holdings::HoldingsProgram;
 use super::output::{Key, Output};
 use super::{Maker, Window, is_last};
-use crate::backend::Stripe;
+use crate::Result;
+use crate::backend::{SharedSlots, Stripe};
+use crate::format::body::Address;
 use crate::format::coded_data::DataRecord;
 use crate::format::records::RecordWriter;
 use crate::sync::locked;
-use crate::{Result, field};
 
 /// The outputs that one program makes from a window.
 pub(super) struct Batch<'b, 'a> {
     pub(super) maker: &'b Maker<'a>,
     pub(super) window: &'b dyn Window,
     pub(super) outputs: &'b [&'a Output<'a>],
-    /// The place of the first among all that take the window.
-    pub(super) first: usize,
+    /// Its place among the window's batches.
+    pub(super) index: usize,
     pub(super) made: &'b HoldingsProgram,
 }
 
@@ -47,24 +46,32 @@ impl<'b, 'a> MakingStripe<'b, 'a> {
                 Output::Key(key) => Lane::Written(key.writer.record(at)),
             }
         };
-        let open = locked(&batch.maker.open_lanes).remove(&(index, batch.first));
+        let open = locked(&batch.maker.open_lanes).remove(&(index, batch.index));
         let lanes = open.unwrap_or_else(|| batch.made.lanes.iter().map(start).collect());
         Self { batch, index, lanes }
     }
 
-    /// Adds what this window gives to a key. `sum` has room for that.
-    fn add_to_key(&self, output: &Output, blocks: &[u8], sum: &mut [u8]) -> Result<()> {
-        let window = self.batch.window;
-        let at = output.holding().address(window.part(), self.index);
-        let Output::Key(Key { writer, sums, .. }) = output else {
-            unreachable!("only a key has a secret");
-        };
-        if window.slots().start == 0 {
-            return writer.record(at).write(blocks);
-        }
-        writer.read_back(sums.expect("a key of several windows is staged"), at, sum)?;
-        field::add(sum, blocks);
-        writer.record(at).write(sum)
+    /// The batch's keys, each with the address of its record for this stripe.
+    fn keys(&self) -> impl Iterator<Item = (&Key<'a>, Address)> {
+        self.batch.made.keys.iter().map(|&index| {
+            let output = self.batch.outputs[index];
+            let Output::Key(key) = output else { unreachable!("only a key has a secret") };
+            (key, output.holding().address(self.batch.window.part(), self.index))
+        })
+    }
+
+    fn key_len(&self) -> usize {
+        (self.batch.window.part().size.key_blocks * self.block_len()).max(1)
+    }
+}
+
+impl SharedSlots for MakingStripe<'_, '_> {
+    fn read(&self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
+        self.batch.window.read(self.index, slots, blocks)
+    }
+
+    fn borrow(&self, slot: usize) -> Option<&[u8]> {
+        self.batch.window.borrow(self.index, slot)
     }
 }
 
@@ -77,12 +84,19 @@ impl Stripe for MakingStripe<'_, '_> {
         self.batch.window.part().striping.block_len(self.index)
     }
 
+    fn load(&mut self, blocks: &mut [u8]) -> Result<()> {
+        for ((key, at), sum) in self.keys().zip(blocks.chunks_mut(self.key_len())) {
+            key.writer.read_back(key.sums.expect("a key of several windows is staged"), at, sum)?;
+        }
+        Ok(())
+    }
+
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
         self.batch.window.read(self.index, slots, blocks)
     }
 
-    fn borrow_slot(&self, slot: usize) -> Option<&[u8]> {
-        self.batch.window.borrow(self.index, slot)
+    fn shared_slots(&self) -> Option<&dyn SharedSlots> {
+        Some(self)
     }
 
     fn write_lane(&mut self, lane: usize, _slots: Range<usize>, blocks: &[u8]) -> Result<()> {
@@ -98,14 +112,16 @@ impl Stripe for MakingStripe<'_, '_> {
     }
 
     fn finish(self: Box<Self>, output: &[u8]) -> Result<()> {
-        let Batch { maker, window, outputs, first, made } = *self.batch;
-        let len = window.part().size.key_blocks * self.block_len();
-        let mut sum = Zeroizing::new(vec![0; if window.slots().start > 0 { len } else { 0 }]);
-        for (&key, blocks) in made.keys.iter().zip(output.chunks(len.max(1))) {
-            self.add_to_key(outputs[key], blocks, &mut sum)?;
+        let Batch { maker, window, index: batch, .. } = *self.batch;
+        for ((key, at), sum) in self.keys().zip(output.chunks(self.key_len())) {
+            if is_last(window) {
+                key.writer.record(at).write(sum)?;
+            } else {
+                key.writer.write_draft(at, sum)?;
+            }
         }
         if !is_last(window) {
-            locked(&maker.open_lanes).insert((self.index, first), self.lanes);
+            locked(&maker.open_lanes).insert((self.index, batch), self.lanes);
         }
         maker.monitor.finish_stripe(window.progress(self.index))
     }

@@ -1,15 +1,17 @@
 //! GF(2^8) matrix products on blocks of bytes.
 //!
 //! `schedule` cuts a product into slabs that fit the registers and the cache, and `sweep` runs one
-//! slab. `xor` runs a product whose matrix is all bits. Both are written over the trait in `vector`,
-//! which a file for each instruction set implements. `prefetch` holds the cache hints.
+//! slab. `turned` runs a product whose matrix is all bits. Both use the loop in `accumulate`, which is
+//! written over the traits in `vector`, and a file for each instruction set implements those.
 
 #![allow(unsafe_code, reason = "SIMD intrinsics and raw block pointers")]
 
+mod accumulate;
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod maps;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
@@ -18,19 +20,19 @@ mod schedule;
 #[cfg(target_arch = "x86_64")]
 mod ssse3;
 mod sweep;
-mod tables;
 #[cfg(test)]
 mod tests;
+mod turned;
 mod vector;
-mod xor;
 
 use std::mem::MaybeUninit;
 use std::{fmt, slice};
 
-pub(crate) use self::prefetch::CACHE_LINE;
+pub(crate) use self::prefetch::{CACHE_LINE, fetch_bytes};
 use self::sweep::{Slab, Sweep};
-use self::xor::{BitProduct, Xor};
-pub(crate) use self::xor::{Picks, xor_cost, xor_step};
+use self::turned::{BitMaps, Turned};
+pub(crate) use self::turned::{BitProduct, WIDEST_TILE, tile_width, widest_tile};
+use crate::field::BitMatrix;
 use crate::{Error, Result};
 
 /// The kernels of every architecture, best first.
@@ -57,15 +59,17 @@ const BUILT: &[&Routines] = &[
 /// The inputs and outputs whose pointers [`Kernel::multiply`] gathers at a time, on the stack.
 const BATCH_INPUTS: usize = 128;
 const BATCH_OUTPUTS: usize = 16;
+/// The blocks of a smaller product were most likely just used, and prefetching them would only cost.
+const CACHED_BYTES: usize = 2 << 20;
 
 /// A kernel's code, which this CPU may or may not be able to run.
 struct Routines {
     name: &'static str,
-    /// Whether this CPU has every feature that `xor` and `sweeps` are compiled with.
+    /// Whether this CPU has every feature that `turned` and `sweeps` are compiled with.
     detect: fn() -> bool,
-    /// The time of a multiply-add, in the units of [`xor_cost`].
+    /// The time of a multiply-add, where a plain XOR of the same bytes from the cache takes 1.
     multiply_cost: f64,
-    xor: Xor,
+    turned: Turned,
     /// The routines for one output, two outputs, and so on up to as many as the registers hold.
     sweeps: &'static [Sweep],
 }
@@ -157,6 +161,7 @@ impl Kernel {
             }
             return Ok(());
         }
+        let fetches = (inputs.len() + outputs.len()).saturating_mul(len) > CACHED_BYTES;
         let mut rows = [MaybeUninit::uninit(); BATCH_OUTPUTS];
         let mut sources = [MaybeUninit::uninit(); BATCH_INPUTS];
         let mut targets = [MaybeUninit::uninit(); BATCH_OUTPUTS];
@@ -168,7 +173,7 @@ impl Kernel {
                 let rows = gather(&mut rows, (top..top + targets.len()).map(row));
                 let mode = if left == 0 { Mode::Set } else { Mode::Add };
                 // SAFETY: every block has `len` bytes, and each output is borrowed exclusively.
-                unsafe { self.multiply_raw(rows, sources, targets, len, mode) };
+                unsafe { self.multiply_raw(rows, sources, targets, len, mode, fetches) };
             }
         }
         Ok(())
@@ -176,7 +181,8 @@ impl Kernel {
 
     /// For each output `o`: `outputs[o] = or += sum over i of rows[o][i] * inputs[i]`.
     ///
-    /// It prefetches past the end of each input, where the next call's input usually lies.
+    /// With `fetches` it prefetches, even past the end of each input, where the next call's input
+    /// usually lies.
     ///
     /// # Panics
     ///
@@ -193,45 +199,62 @@ impl Kernel {
         outputs: &[*mut u8],
         len: usize,
         mode: Mode,
+        fetches: bool,
     ) {
         assert!(rows.len() == outputs.len() && rows.iter().all(|row| row.len() == inputs.len()));
-        let product = Slab { rows, column: 0, inputs, outputs, start: 0, end: len, mode };
+        let product = Slab { rows, column: 0, inputs, outputs, start: 0, end: len, mode, fetches };
         // SAFETY: the CPU was checked when `self` was made and the rows just now, and the caller
         // vouches for the pointers.
         unsafe { schedule::run(self.0.sweeps, &product) }
     }
 
-    /// For each output `o`: `outputs[o] = or += sum of the inputs that row o of picks selects`.
-    ///
-    /// Meanwhile it prefetches `len` bytes from each of the `upcoming` addresses, which may be any.
+    /// The time of a multiply-add, where a plain XOR of the same bytes from the cache takes 1.
+    pub(crate) fn multiply_cost(self) -> f64 {
+        self.0.multiply_cost
+    }
+
+    /// The memory that a [`BitKernel`] takes for this matrix.
+    pub(crate) fn bit_kernel_bytes(self, bits: &BitMatrix) -> usize {
+        bits.height().div_ceil(8) * bits.width().div_ceil(8) * self.0.turned.map_bytes
+    }
+
+    /// The room that a [`BitKernel`] needs for `len` bytes of so many inputs.
+    pub(crate) fn scratch_len(self, inputs: usize, len: usize) -> usize {
+        turned::scratch_len(self.0.turned.operand_vectors, inputs, len)
+    }
+}
+
+/// A kernel that is ready for products with parts of one matrix of bits.
+pub(crate) struct BitKernel {
+    kernel: Kernel,
+    maps: BitMaps,
+}
+
+impl BitKernel {
+    pub(crate) fn new(kernel: Kernel, bits: &BitMatrix) -> Self {
+        Self { kernel, maps: (kernel.0.turned.maps)(bits) }
+    }
+
+    /// It prefetches past the end of each input, where the next call's input usually lies.
     ///
     /// # Panics
     ///
-    /// Unless `picks` has a row for each output and a column for each input, and there is an input.
+    /// Unless the inputs and outputs are whole eights within the matrix, and `scratch` starts a cache
+    /// line and has [`Kernel::scratch_len`] bytes.
     ///
     /// # Safety
     ///
-    /// As for [`Self::multiply_raw`].
-    pub(crate) unsafe fn xor_raw(
-        self,
-        picks: &Picks,
-        inputs: &[*const u8],
-        outputs: &[*mut u8],
-        upcoming: &[*const u8],
-        len: usize,
-        mode: Mode,
-    ) {
-        assert!(picks.shape() == (inputs.len(), outputs.len()) && !inputs.is_empty());
-        if !outputs.is_empty() {
-            // SAFETY: the CPU was checked when `self` was made and the shape just now, and the
-            // caller vouches for the pointers.
-            unsafe { (self.0.xor)(&BitProduct { picks, inputs, outputs, upcoming, len, mode }) }
-        }
-    }
-
-    /// The time of a multiply-add, in the units of [`xor_cost`].
-    pub(crate) fn multiply_cost(self) -> f64 {
-        self.0.multiply_cost
+    /// The product is sound.
+    pub(crate) unsafe fn run(&self, product: &BitProduct, scratch: &mut [u8]) {
+        let BitProduct { row_eights, first_eight, inputs, outputs, len, .. } = *product;
+        assert!(inputs.len().is_multiple_of(8) && outputs.len() == 8 * row_eights.len());
+        assert!(first_eight + inputs.len() / 8 <= self.maps.column_eights);
+        assert!(row_eights.iter().all(|&eight| eight < self.maps.row_eights));
+        assert!(scratch.as_ptr().addr().is_multiple_of(CACHE_LINE));
+        assert!(scratch.len() >= self.kernel.scratch_len(inputs.len(), len));
+        // SAFETY: the CPU was checked when the kernel was made, the maps are that kernel's own, the
+        // shape was checked just now, and the caller vouches for the pointers.
+        unsafe { (self.kernel.0.turned.run)(&self.maps, product, scratch.as_mut_ptr()) }
     }
 }
 

@@ -3,16 +3,16 @@
 use std::arch::aarch64::*;
 
 use super::Routines;
+use super::maps::Nibbles;
 use super::sweep::{self, Slab};
-use super::tables::{NIBBLES, Nibbles};
-use super::vector::Vector;
-use super::xor::{self, BitProduct};
+use super::turned::{self, BitMaps, BitProduct, Turned};
+use super::vector::{Multiplier, Vector};
 
 pub(super) static SHUFFLE: Routines = Routines {
     name: "neon",
     detect: || std::arch::is_aarch64_feature_detected!("neon"),
     multiply_cost: 2.5,
-    xor,
+    turned: Turned::new::<Shuffle>(shuffle_turned),
     sweeps: &[
         shuffle::<1, 4>,
         shuffle::<2, 4>,
@@ -32,47 +32,63 @@ unsafe fn shuffle<const OUTPUTS: usize, const WIDTH: usize>(slab: &Slab) {
 }
 
 #[target_feature(enable = "neon")]
-unsafe fn xor(product: &BitProduct) {
-    // SAFETY: the caller vouches for the product and the CPU.
-    unsafe { xor::run::<Shuffle, 4>(product) }
+unsafe fn shuffle_turned(maps: &BitMaps, product: &BitProduct, scratch: *mut u8) {
+    // SAFETY: the caller vouches for the arguments and the CPU.
+    unsafe { turned::run::<Shuffle, 4>(maps, product, scratch) }
 }
 
-/// Looks up the products of the low and high nibbles with byte shuffles.
-#[derive(Clone, Copy)]
-#[repr(transparent)]
-struct Shuffle(uint8x16_t);
-
 // SAFETY: it is one register of plain bytes.
-unsafe impl Vector for Shuffle {
+unsafe impl Vector for uint8x16_t {
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        // SAFETY: the caller vouches for the CPU.
+        unsafe { veorq_u8(self, other) }
+    }
+
+    #[inline(always)]
+    unsafe fn exchange(self, other: Self, distance: u8, mask: u8) -> [Self; 2] {
+        // SAFETY: the caller vouches for the CPU.
+        unsafe {
+            let mask = vdupq_n_u8(mask);
+            let raised = vshlq_u8(other, vdupq_n_s8(distance as i8));
+            let lowered = vshlq_u8(self, vdupq_n_s8(-(distance as i8)));
+            [vbslq_u8(mask, self, raised), vbslq_u8(mask, lowered, other)]
+        }
+    }
+}
+
+/// Looks up the images of the low and high nibbles with byte shuffles.
+struct Shuffle;
+
+impl Multiplier for Shuffle {
+    type Vector = uint8x16_t;
+    type Map = Nibbles;
     type Operand = [uint8x16_t; 2];
     type Factor = [uint8x16_t; 2];
 
     #[inline(always)]
-    unsafe fn operand(self) -> Self::Operand {
+    unsafe fn operand(input: uint8x16_t) -> Self::Operand {
         // SAFETY: the caller vouches for the CPU.
-        unsafe { [vandq_u8(self.0, vdupq_n_u8(0x0F)), vshrq_n_u8::<4>(self.0)] }
+        unsafe { [vandq_u8(input, vdupq_n_u8(0x0F)), vshrq_n_u8::<4>(input)] }
     }
 
     #[inline(always)]
-    unsafe fn factor(coefficient: u8) -> Self::Factor {
-        let Nibbles { low, high } = &NIBBLES[usize::from(coefficient)];
+    unsafe fn factor(map: &Nibbles) -> Self::Factor {
         // SAFETY: each table has 16 bytes, and the caller vouches for the CPU.
-        unsafe { [vld1q_u8(low.as_ptr()), vld1q_u8(high.as_ptr())] }
+        unsafe { [vld1q_u8(map.low.as_ptr()), vld1q_u8(map.high.as_ptr())] }
     }
 
     #[inline(always)]
-    unsafe fn add(self, other: Self) -> Self {
-        // SAFETY: the caller vouches for the CPU.
-        unsafe { Self(veorq_u8(self.0, other.0)) }
-    }
-
-    #[inline(always)]
-    unsafe fn add_product(self, factor: Self::Factor, operand: Self::Operand) -> Self {
+    unsafe fn add_product(
+        sum: uint8x16_t,
+        factor: Self::Factor,
+        operand: Self::Operand,
+    ) -> uint8x16_t {
         // SAFETY: the caller vouches for the CPU.
         unsafe {
             let low = vqtbl1q_u8(factor[0], operand[0]);
             let high = vqtbl1q_u8(factor[1], operand[1]);
-            Self(veorq_u8(self.0, veorq_u8(low, high)))
+            sum.add(low.add(high))
         }
     }
 }

@@ -1,16 +1,15 @@
 //! Any CPU: eight bytes at a time in an ordinary word.
 
-use super::Routines;
-use super::sweep;
-use super::tables::BIT_PRODUCTS;
-use super::vector::Vector;
-use super::xor;
+use super::maps::Words;
+use super::turned::{self, Turned};
+use super::vector::{Multiplier, Vector};
+use super::{Routines, sweep};
 
 pub(super) static MASKS: Routines = Routines {
     name: "portable",
     detect: || true,
     multiply_cost: 12.0,
-    xor: xor::run::<Masks, 8>,
+    turned: Turned::new::<Masks>(turned::run::<Masks, 2>),
     sweeps: &[
         sweep::run::<Masks, 1, 2>,
         sweep::run::<Masks, 2, 2>,
@@ -19,34 +18,42 @@ pub(super) static MASKS: Routines = Routines {
     ],
 };
 
-/// Sums the coefficient's products with the single bits that each byte has set.
-#[derive(Clone, Copy)]
-#[repr(transparent)]
-struct Masks(u64);
-
 // SAFETY: it is one word of plain bytes.
-unsafe impl Vector for Masks {
-    /// For each bit, 0xFF in the bytes that have it set.
-    type Operand = [u64; 8];
-    type Factor = &'static [u64; 8];
-
-    #[inline(always)]
-    unsafe fn operand(self) -> Self::Operand {
-        std::array::from_fn(|bit| (self.0 >> bit & u64::from_ne_bytes([1; 8])) * 0xFF)
-    }
-
-    #[inline(always)]
-    unsafe fn factor(coefficient: u8) -> Self::Factor {
-        &BIT_PRODUCTS[usize::from(coefficient)]
-    }
-
+unsafe impl Vector for u64 {
     #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
-        Self(self.0 ^ other.0)
+        self ^ other
     }
 
     #[inline(always)]
-    unsafe fn add_product(self, factor: Self::Factor, operand: Self::Operand) -> Self {
-        Self((0..8).fold(self.0, |sum, bit| sum ^ factor[bit] & operand[bit]))
+    unsafe fn exchange(self, other: Self, distance: u8, mask: u8) -> [Self; 2] {
+        let differing = (self >> distance ^ other) & Self::from_ne_bytes([mask; 8]);
+        [self ^ differing << distance, other ^ differing]
+    }
+}
+
+/// Sums the images of the single bits that each byte has set.
+struct Masks;
+
+impl Multiplier for Masks {
+    type Vector = u64;
+    type Map = Words;
+    /// For each bit, 0xFF in the bytes that have it set.
+    type Operand = [u64; 8];
+    type Factor = [u64; 8];
+
+    #[inline(always)]
+    unsafe fn operand(input: u64) -> Self::Operand {
+        std::array::from_fn(|bit| (input >> bit & u64::from_ne_bytes([1; 8])) * 0xFF)
+    }
+
+    #[inline(always)]
+    unsafe fn factor(map: &Words) -> Self::Factor {
+        map.0
+    }
+
+    #[inline(always)]
+    unsafe fn add_product(sum: u64, factor: Self::Factor, operand: Self::Operand) -> u64 {
+        (0..8).fold(sum, |sum, bit| sum ^ factor[bit] & operand[bit])
     }
 }

@@ -1,5 +1,7 @@
 //! Cache hints. None of them changes a result.
 
+use std::ops::Range;
+
 pub(crate) const CACHE_LINE: usize = 64;
 /// How far ahead each block is fetched.
 const PREFETCH_DISTANCE: usize = 512;
@@ -12,29 +14,37 @@ pub(super) fn prefetch(at: *const u8, len: usize) {
     }
 }
 
-/// Blocks to fetch, a few lines at a time. It finishes one before it starts the next, since a change
-/// of page costs more than the fetch.
+/// Fetches `len` bytes, which need not exist.
+pub(crate) fn fetch_bytes(start: *const u8, len: usize) {
+    for at in (0..len).step_by(CACHE_LINE) {
+        fetch(start.wrapping_add(at));
+    }
+}
+
+/// Fetches bytes of some blocks, a few lines at a time, since a burst would stall the core.
 pub(super) struct Lookahead<'a> {
     blocks: &'a [*const u8],
-    len: usize,
+    bytes: Range<usize>,
     at: usize,
+    lines_in_a_step: usize,
 }
 
 impl<'a> Lookahead<'a> {
-    /// For `len` bytes from each address. They need not exist.
-    pub(super) fn new(blocks: &'a [*const u8], len: usize) -> Self {
-        Self { blocks, len, at: 0 }
+    /// In so many steps, it fetches these bytes of each block. They need not exist.
+    pub(super) fn new(blocks: &'a [*const u8], bytes: Range<usize>, steps: usize) -> Self {
+        let lines = blocks.len() * bytes.len().div_ceil(CACHE_LINE);
+        Self { blocks, at: bytes.start, bytes, lines_in_a_step: lines.div_ceil(steps.max(1)) }
     }
 
     #[inline(always)]
-    pub(super) fn fetch(&mut self, lines: usize) {
-        for _ in 0..lines {
+    pub(super) fn step(&mut self) {
+        for _ in 0..self.lines_in_a_step {
             let [block, rest @ ..] = self.blocks else { return };
             fetch(block.wrapping_add(self.at));
             self.at += CACHE_LINE;
-            if self.at >= self.len {
+            if self.at >= self.bytes.end {
                 self.blocks = rest;
-                self.at = 0;
+                self.at = self.bytes.start;
             }
         }
     }
@@ -45,7 +55,7 @@ impl<'a> Lookahead<'a> {
 /// It goes to the second-level cache. In the first, dozens of blocks a whole number of pages apart
 /// share one set, and evict each other's lines before they are used.
 #[inline(always)]
-fn fetch(address: *const u8) {
+pub(super) fn fetch(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 CPU has SSE, and a prefetch never faults.
     unsafe {

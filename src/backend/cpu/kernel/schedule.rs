@@ -49,7 +49,7 @@ unsafe fn run_tiles(sweeps: &[Sweep], product: &Slab) {
             for group in parts(0..outputs, height) {
                 let rows = &product.rows[group.clone()];
                 let outputs = &product.outputs[group];
-                let slab = Slab { rows, column, inputs, outputs, start, end, mode };
+                let slab = Slab { rows, column, inputs, outputs, start, end, mode, ..*product };
                 // SAFETY: a part of a sound slab is sound, and the caller vouches for the CPU.
                 unsafe { sweeps[outputs.len() - 1](&slab) };
             }

@@ -1,13 +1,12 @@
-//! The inner loops, written once: a slab over some inputs with all its sums in registers.
-//!
-//! Everything here is inlined into a function that enables an instruction set. A closure would
-//! not inherit those features, so vectors are handled in plain loops, which the compiler unrolls.
+//! Runs a slab of a general product, a few vectors of all its outputs at a time.
 
 #![allow(clippy::needless_range_loop, reason = "one index addresses several arrays of registers")]
 
 use super::Mode;
+use super::accumulate::{Terms, accumulate};
+use super::maps::ByteMap;
 use super::prefetch::prefetch;
-use super::vector::Vector;
+use super::vector::{Multiplier, Vector};
 
 /// Bytes `start..end` of `outputs[o] = or += sum over i of rows[o][column + i] * inputs[i]`.
 ///
@@ -22,18 +21,20 @@ pub(super) struct Slab<'a> {
     pub(super) start: usize,
     pub(super) end: usize,
     pub(super) mode: Mode,
+    /// Whether to prefetch, which only costs time where the blocks are in the core's cache already.
+    pub(super) fetches: bool,
 }
 
 /// [`run`] for one instruction set and one number of outputs, with the same conditions for safety.
 pub(super) type Sweep = unsafe fn(&Slab);
 
-/// Runs a slab of `OUTPUTS` outputs. Each coefficient, once fetched, serves `WIDTH` vectors.
+/// Runs a slab of `OUTPUTS` outputs.
 ///
 /// # Safety
 ///
-/// The slab is sound, and the CPU has the instruction set of `V`.
+/// The slab is sound, and the CPU has the instruction set of `M`.
 #[inline(always)]
-pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(slab: &Slab) {
+pub(super) unsafe fn run<M: Multiplier, const OUTPUTS: usize, const WIDTH: usize>(slab: &Slab) {
     let rows = &slab.rows[..OUTPUTS];
     let outputs = &slab.outputs[..OUTPUTS];
     let blocks = Blocks::<OUTPUTS> {
@@ -41,15 +42,16 @@ pub(super) unsafe fn run<V: Vector, const OUTPUTS: usize, const WIDTH: usize>(sl
         inputs: slab.inputs,
         outputs,
         mode: slab.mode,
+        fetches: slab.fetches,
     };
     let start = slab.start;
     let end = slab.end;
     // SAFETY: the tail ends with the slab, and the caller vouches for the rest.
     unsafe {
-        let at = blocks.steps::<V, WIDTH>(start, end);
-        let at = blocks.steps::<V, 1>(at, end);
+        let at = blocks.steps::<M, WIDTH>(start, end);
+        let at = blocks.steps::<M, 1>(at, end);
         if at < end {
-            blocks.step::<V, 1>(at, Some(end - at));
+            blocks.step::<M, 1>(at, Some(end - at));
         }
     }
 }
@@ -60,6 +62,7 @@ struct Blocks<'a, const OUTPUTS: usize> {
     inputs: &'a [*const u8],
     outputs: &'a [*mut u8],
     mode: Mode,
+    fetches: bool,
 }
 
 impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
@@ -69,11 +72,11 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
     ///
     /// As for [`Self::step`], for all those bytes.
     #[inline(always)]
-    unsafe fn steps<V: Vector, const WIDTH: usize>(&self, mut at: usize, end: usize) -> usize {
-        while end - at >= size_of::<[V; WIDTH]>() {
+    unsafe fn steps<M: Multiplier, const WIDTH: usize>(&self, mut at: usize, end: usize) -> usize {
+        while end - at >= size_of::<[M::Vector; WIDTH]>() {
             // SAFETY: the step fits, and the caller vouches for the rest.
-            unsafe { self.step::<V, WIDTH>(at, None) };
-            at += size_of::<[V; WIDTH]>();
+            unsafe { self.step::<M, WIDTH>(at, None) };
+            at += size_of::<[M::Vector; WIDTH]>();
         }
         at
     }
@@ -82,110 +85,64 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
     ///
     /// # Safety
     ///
-    /// Those bytes lie within the slab, and the CPU has the instruction set of `V`.
+    /// Those bytes lie within the slab, and the CPU has the instruction set of `M`.
     #[inline(always)]
-    unsafe fn step<V: Vector, const WIDTH: usize>(&self, at: usize, part: Option<usize>) {
-        let mut sums = [[V::zero(); WIDTH]; OUTPUTS];
-        // SAFETY: the caller vouches for the bytes and the CPU, and `input` stays among the inputs.
+    unsafe fn step<M: Multiplier, const WIDTH: usize>(&self, at: usize, part: Option<usize>) {
+        let mut sums = [[M::Vector::zero(); WIDTH]; OUTPUTS];
+        // SAFETY: the caller vouches for the bytes and the CPU.
         unsafe {
             if self.mode == Mode::Add {
                 for output in 0..OUTPUTS {
-                    sums[output] = load(self.outputs[output].add(at), part);
+                    sums[output] = M::Vector::load(self.outputs[output].add(at), part);
                 }
             }
-            let alone = if V::PAIR_INPUTS { self.inputs.len() % 2 } else { self.inputs.len() };
-            for input in 0..alone {
-                self.add_inputs::<V, WIDTH, 1>(&mut sums, input, at, part);
-            }
-            let mut input = alone;
-            while input < self.inputs.len() {
-                self.add_inputs::<V, WIDTH, 2>(&mut sums, input, at, part);
-                input += 2;
-            }
+            accumulate::<M, OUTPUTS, WIDTH>(&Step { blocks: self, at, part }, &mut sums);
             for output in 0..OUTPUTS {
-                store(sums[output], self.outputs[output].add(at), part);
-            }
-        }
-    }
-
-    /// Adds the products of `INPUTS` inputs, numbered from `first`, to the sums.
-    ///
-    /// # Safety
-    ///
-    /// As for [`Self::step`], and the slab has those inputs.
-    #[inline(always)]
-    unsafe fn add_inputs<V: Vector, const WIDTH: usize, const INPUTS: usize>(
-        &self,
-        sums: &mut [[V; WIDTH]; OUTPUTS],
-        first: usize,
-        at: usize,
-        part: Option<usize>,
-    ) {
-        // SAFETY: the caller vouches for the bytes and the CPU, and each row covers every input.
-        unsafe {
-            let mut operands = [[V::zero().operand(); WIDTH]; INPUTS];
-            for input in 0..INPUTS {
-                let from = self.inputs.get_unchecked(first + input).add(at);
-                prefetch(from, size_of::<[V; WIDTH]>());
-                let vectors: [V; WIDTH] = load(from, part);
-                for lane in 0..WIDTH {
-                    operands[input][lane] = vectors[lane].operand();
+                let to = self.outputs[output].add(at);
+                if self.fetches {
+                    prefetch(to, size_of::<[M::Vector; WIDTH]>());
                 }
-            }
-            for output in 0..OUTPUTS {
-                let row = self.rows[output].add(first);
-                let mut factors = [V::factor(*row); INPUTS];
-                for input in 1..INPUTS {
-                    factors[input] = V::factor(*row.add(input));
-                }
-                for lane in 0..WIDTH {
-                    let sum = &mut sums[output][lane];
-                    for input in 0..INPUTS {
-                        *sum = sum.add_product(factors[input], operands[input][lane]);
-                    }
-                }
+                M::Vector::store(sums[output], to, part);
             }
         }
     }
 }
 
-/// # Safety
-///
-/// `WIDTH` vectors are readable, or else `part` bytes, and the CPU has the instruction set of `V`.
-#[inline(always)]
-unsafe fn load<V: Vector, const WIDTH: usize>(from: *const u8, part: Option<usize>) -> [V; WIDTH] {
-    let mut vectors = [V::zero(); WIDTH];
-    for lane in 0..WIDTH {
-        // SAFETY: the caller vouches for the bytes and the CPU, and a vector is plain bytes.
-        vectors[lane] = unsafe {
-            match part {
-                None => from.cast::<V>().add(lane).read_unaligned(),
-                Some(len) => V::load_part(from, len),
-            }
-        };
-    }
-    vectors
-}
-
-/// # Safety
-///
-/// `WIDTH` vectors are writable, or else `part` bytes, and the CPU has the instruction set of `V`.
-#[inline(always)]
-unsafe fn store<V: Vector, const WIDTH: usize>(
-    vectors: [V; WIDTH],
-    to: *mut u8,
+/// The vectors from offset `at`, or `part` bytes of one, which lie within the slab.
+struct Step<'a, const OUTPUTS: usize> {
+    blocks: &'a Blocks<'a, OUTPUTS>,
+    at: usize,
     part: Option<usize>,
-) {
-    prefetch(to, size_of_val(&vectors));
-    for lane in 0..WIDTH {
-        // SAFETY: the caller vouches for the bytes and the CPU.
+}
+
+impl<M: Multiplier, const OUTPUTS: usize, const WIDTH: usize> Terms<M, WIDTH>
+    for Step<'_, OUTPUTS>
+{
+    #[inline(always)]
+    fn inputs(&self) -> usize {
+        self.blocks.inputs.len()
+    }
+
+    #[inline(always)]
+    unsafe fn operands(&self, input: usize) -> [M::Operand; WIDTH] {
+        // SAFETY: the caller vouches for the input and the CPU, and the slab is sound.
         unsafe {
-            let vector = vectors[lane];
-            let to = to.cast::<V>().add(lane);
-            match part {
-                Some(len) => vector.store_part(to.cast(), len),
-                None => to.write_unaligned(vector),
+            let from = self.blocks.inputs.get_unchecked(input).add(self.at);
+            if self.blocks.fetches {
+                prefetch(from, size_of::<[M::Vector; WIDTH]>());
             }
+            let vectors = M::Vector::load::<WIDTH>(from, self.part);
+            let mut operands = [M::operand(vectors[0]); WIDTH];
+            for lane in 1..WIDTH {
+                operands[lane] = M::operand(vectors[lane]);
+            }
+            operands
         }
+    }
+
+    #[inline(always)]
+    unsafe fn map(&self, output: usize, input: usize) -> &M::Map {
+        // SAFETY: each row of a sound slab covers every input.
+        M::Map::multiplying_by(unsafe { *self.blocks.rows[output].add(input) })
     }
 }

@@ -65,36 +65,56 @@ fn check(kernel: Kernel, inputs: usize, outputs: usize, len: usize) {
         let base = actual.bytes.as_mut_ptr();
         let to: Vec<_> = actual.blocks.iter().map(|at| base.wrapping_add(at.start)).collect();
         // SAFETY: an arena's blocks are disjoint and have `len` bytes.
-        unsafe { kernel.multiply_raw(&rows, &from, &to, len, mode) };
+        unsafe { kernel.multiply_raw(&rows, &from, &to, len, mode, in_step) };
         assert!(actual.bytes == expected, "{inputs} to {outputs}, {len} B, {mode:?}");
     }
 }
 
 /// Checks a random product of bits in both modes. It takes a part of a larger matrix.
-fn check_xor(kernel: Kernel, inputs: usize, outputs: usize, len: usize) {
-    let mut random = Random::new(((inputs as u64) << 40) + ((outputs as u64) << 20) + len as u64);
-    let first = random.below(40);
-    let matrix: Vec<_> = (0..outputs).map(|_| bits(&mut random, first + inputs + 3)).collect();
-    let mut packed = BitMatrix::new(first + inputs + 3);
-    let mut picks = Picks::default();
+fn check_bits(kernel: Kernel, input_eights: usize, output_eights: usize, len: usize) {
+    let seed = ((input_eights as u64) << 40) + ((output_eights as u64) << 20) + len as u64;
+    let mut random = Random::new(seed);
+    let first_eight = random.below(5);
+    let width = 8 * (first_eight + input_eights) + 3;
+    let matrix: Vec<_> = (0..8 * output_eights + 8).map(|_| bits(&mut random, width)).collect();
+    let mut packed = BitMatrix::new(width);
     for row in &matrix {
         packed.push_row(row);
     }
-    let mut rows: Vec<usize> = (0..outputs).collect();
-    random.shuffle(&mut rows);
-    picks.select(&packed, &rows, first..first + inputs);
-    let sources = Arena::new(&mut random, inputs, len, false);
+    let bit_kernel = BitKernel::new(kernel, &packed);
+    let mut row_eights: Vec<usize> = (0..=output_eights).collect();
+    random.shuffle(&mut row_eights);
+    row_eights.pop();
+    let rows: Vec<usize> = row_eights.iter().flat_map(|eight| 8 * eight..8 * eight + 8).collect();
+    let wanted: Vec<usize> = (0..rows.len()).filter(|_| random.below(5) > 0).collect();
+    let sources = Arena::new(&mut random, 8 * input_eights, len, false);
     let from: Vec<_> = sources.blocks.iter().map(|at| sources.bytes[at.clone()].as_ptr()).collect();
 
     for mode in [Mode::Set, Mode::Add] {
-        let mut actual = Arena::new(&mut random, outputs, len, false);
-        let rows = rows.iter().map(|&row| &matrix[row][first..]);
-        let expected = actual.after(rows, &sources, mode);
+        let mut actual = Arena::new(&mut random, wanted.len(), len, false);
+        let wanted_rows = wanted.iter().map(|&output| &matrix[rows[output]][8 * first_eight..]);
+        let expected = actual.after(wanted_rows, &sources, mode);
         let base = actual.bytes.as_mut_ptr();
-        let to: Vec<_> = actual.blocks.iter().map(|at| base.wrapping_add(at.start)).collect();
+        let mut to = vec![std::ptr::null_mut(); rows.len()];
+        for (&output, block) in wanted.iter().zip(&actual.blocks) {
+            to[output] = base.wrapping_add(block.start);
+        }
+        let room = kernel.scratch_len(from.len(), len);
+        let mut scratch = random.bytes(room + 2 * LINE);
+        let start = scratch.as_ptr().align_offset(LINE);
+        let beyond = scratch[start + room..].to_vec();
+        let product = BitProduct {
+            row_eights: &row_eights,
+            first_eight,
+            inputs: &from,
+            outputs: &to,
+            len,
+            mode,
+        };
         // SAFETY: an arena's blocks are disjoint and have `len` bytes.
-        unsafe { kernel.xor_raw(&picks, &from, &to, &[std::ptr::null()], len, mode) };
-        assert!(actual.bytes == expected, "{inputs} to {outputs} by XOR, {len} B, {mode:?}");
+        unsafe { bit_kernel.run(&product, &mut scratch[start..][..room]) };
+        assert!(actual.bytes == expected, "{input_eights} to {output_eights}, {len} B, {mode:?}");
+        assert_eq!(scratch[start + room..], beyond);
     }
 }
 
@@ -138,17 +158,13 @@ fn check_shapes(kernel: Kernel) {
 }
 
 fn check_products_of_bits(kernel: Kernel) {
-    // These take tables of every size.
-    let outputs = [1, 17, 40, 129];
-    assert_eq!(outputs.map(xor_step), [8, 12, 16, 20]);
-    for outputs in outputs {
-        let step = xor_step(outputs);
-        for inputs in (1..=step + 1).chain(around([2 * step, 3 * step, 6 * step])) {
-            check_xor(kernel, inputs, outputs, LINE + 1);
+    for output_eights in 0..=9 {
+        for input_eights in [0, 1, 2, 3, 4, 17] {
+            check_bits(kernel, input_eights, output_eights, LINE + 1);
         }
     }
-    for len in 0..=2 * LINE + 1 {
-        check_xor(kernel, 25, 3, len);
+    for len in 0..=3 * LINE + 1 {
+        check_bits(kernel, 3, 4, len);
     }
 }
 
@@ -277,5 +293,5 @@ fn a_short_row_is_never_read_past() {
     let from = [input.as_ptr(); 2];
     let to = [output.as_mut_ptr()];
     // SAFETY: the blocks are distinct and have one byte.
-    unsafe { Kernel::best().multiply_raw(&[&[1]], &from, &to, 1, Mode::Set) };
+    unsafe { Kernel::best().multiply_raw(&[&[1]], &from, &to, 1, Mode::Set, false) };
 }

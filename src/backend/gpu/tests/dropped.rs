@@ -89,7 +89,7 @@ fn the_cpu_takes_over_wherever_work_is_dropped() {
     let expected = job().run(&Reference, &every_step());
     let run = || {
         let job = job();
-        let cpu = Cpu { threads: Threads::Caller, ..cpu() };
+        let cpu = cpu().on(Threads::Caller);
         let failure = fallback::run([&gpu, &cpu], &program, &job).unwrap();
         assert_eq!(job.record().finished, expected.finished);
         failure.map_or(Ok(()), Err)

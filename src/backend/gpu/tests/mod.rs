@@ -25,7 +25,7 @@ use crate::testing::{Random, not_run};
 const CONTENT: ContentId = ContentId([1; 32]);
 
 fn cpu() -> Cpu {
-    Cpu { kernel: Kernel::best(), threads: Threads::Ambient }
+    Cpu::new(Kernel::best(), Threads::Ambient)
 }
 
 fn find_adapter() -> Option<(Adapter, wgpu::Adapter)> {

@@ -76,7 +76,7 @@ pub fn run(args: &ServeArgs) -> Outcome {
     };
     match args.residency.resident.map(|_| origin.resident_bytes()) {
         Some(0) => tracing::warn!("{}", Residency::NOTHING_KEPT),
-        Some(bytes) => tracing::info!(bytes, "keeps the library on the GPU"),
+        Some(bytes) => tracing::info!(bytes, "keeps the library resident"),
         None => {}
     }
     daemon::announce_and_wait("https", origin.address(), args.format, || {
