@@ -54,7 +54,7 @@ impl Kind {
     }
 
     /// The format versions that this kind has had.
-    fn versions(self) -> RangeInclusive<u32> {
+    pub(crate) fn versions(self) -> RangeInclusive<u32> {
         match self {
             Self::Key | Self::Request | Self::Broadcast => 1..=2,
             Self::Ledger => 1..=3,
@@ -102,7 +102,7 @@ pub(crate) struct Sealed {
 pub(crate) struct Envelope {
     pub(crate) source: Source,
     pub(crate) kind: Kind,
-    version: u32,
+    pub(crate) version: u32,
     pub(crate) sealed: Sealed,
     /// The offset in `source` just past the envelope.
     pub(crate) end: u64,

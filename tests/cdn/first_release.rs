@@ -93,3 +93,22 @@ fn those_of_the_second_release_follow_updates_with_keys_from_either_source() {
         cdn.expect(edge.download("f1"), "f1");
     }
 }
+
+#[test]
+fn an_update_that_only_new_edges_can_read_has_the_old_ones_start_again() {
+    let Some((cdn, binary)) = old_site(SECOND, &[100_000; 12], 2) else { return };
+    let origin = cdn.origin("--deadline 0");
+    let mut host = Host::local();
+    host.binary = binary;
+    let old = cdn.start_edge(&host, 1, &origin.address, "--keys-from feed").ready();
+    let new = cdn.edge(2, &origin.address, "--keys-from feed");
+    let mut edited = cdn.sandbox.read("lib/f1");
+    edited[99_000] ^= 1;
+    cdn.publish(&[("f1", Some(&edited))], "--old old");
+    assert_eq!(cdn.sandbox.read("update")[12], 3, "the update's format version");
+    for (edge, updates) in [(old, 0), (new, 1)] {
+        edge.wait_for("edition", |edition| edition == 1);
+        cdn.expect(edge.download("f1"), "f1");
+        assert_eq!(edge.metric("updates_total"), updates);
+    }
+}

@@ -258,7 +258,8 @@ impl<'a> Runner<'a> {
         let Some(turner) = turner else { return Ok(()) };
         let folds = self.program.folds();
         let tiles = Tiles::new(group, work);
-        let slices = Slices::new(tiles.count(), (4 * tasks_for(crew)).div_ceil(folds.len()), 1);
+        let slices =
+            Slices::new(tiles.count(), (4 * tasks_for(crew)).div_ceil(folds.len().max(1)), 1);
         crew.share(folds.len() * slices.count(), scratch, &|task, scratch| {
             let fold = &folds[task / slices.count()];
             let numbers = slices.get(task % slices.count());

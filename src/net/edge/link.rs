@@ -9,6 +9,7 @@ use axum::http::header::{AUTHORIZATION, CONNECTION, RANGE, RETRY_AFTER};
 use axum::http::{Method, StatusCode, request};
 use serde::de::DeserializeOwned;
 
+use crate::format::envelope::Kind;
 use crate::net::credentials::EdgeCredentials;
 use crate::net::error::Result;
 use crate::net::http::client::{Client, Reply};
@@ -157,7 +158,8 @@ impl PlacementLink<'_> {
 
     /// The update that follows this placement.
     pub async fn update(self) -> Attempt<Announcement> {
-        self.announcement("/updates", Bytes::new(), MAKING).await
+        let version = *Kind::Update.versions().end();
+        self.announcement(&format!("/updates?version={version}"), Bytes::new(), MAKING).await
     }
 
     pub async fn order(self, requests: &[Request]) -> Attempt<Announcement> {

@@ -9,6 +9,7 @@ use super::edition::Edition;
 use super::failure::{self, outdated, redacted};
 use super::sending;
 use super::transfer::{Content, Transfer};
+use crate::format::envelope::Envelope;
 use crate::net::http::response::Refusal;
 use crate::net::protocol::{Announcement, Bytes32, Signature, TransferKind};
 use crate::net::publisher::stored_signature;
@@ -71,11 +72,13 @@ pub async fn feed(
     Ok(announcement)
 }
 
-/// The update that follows an earlier edition. Without one, the edge has to start again.
+/// The update that follows an earlier edition. Without one that it can read, the edge has to start
+/// again.
 pub async fn update(
     origin: &Arc<Context>,
     edition: &Arc<Edition>,
     follows: &str,
+    latest_version: u32,
 ) -> Result<Announcement, Refusal> {
     let follows: PlacementId = follows.parse().map_err(|_| outdated())?;
     edition.site.catalog().edition_of(follows).ok_or_else(outdated)?;
@@ -86,7 +89,7 @@ pub async fn update(
     };
     let site = Arc::clone(&edition.site);
     let Stored { source, file, bytes, contents, signature } =
-        blocking(move || open_update(&site, follows)).await.map_err(lost)?;
+        blocking(move || open_update(&site, follows, latest_version)).await.map_err(lost)?;
     if let Some(update) = origin.store.joinable(contents) {
         return Ok(Announcement { signature, ..update.announcement.clone() });
     }
@@ -116,13 +119,16 @@ struct Stored {
     signature: Option<Signature>,
 }
 
-fn open_update(site: &Site, follows: PlacementId) -> Attempt<Stored> {
+fn open_update(site: &Site, follows: PlacementId, latest_version: u32) -> Attempt<Stored> {
     let gone = || AttemptError::new("the site has no copy of an earlier update");
     let path = site.update_after(follows).ok_or_else(gone)?;
     let unreadable = || AttemptError::cannot("read an update");
     let file = File::open(path).map_err(unreadable())?;
     let bytes = file.metadata().map_err(unreadable())?.len();
     let source = Source::new("the update", file.try_clone().map_err(unreadable())?);
+    if Envelope::read(&source, 0)?.version > latest_version {
+        return Err(AttemptError::new("an edge of an earlier release cannot read an update"));
+    }
     let update = Update::open(source.clone())?;
     update.expect_catalog(site.catalog())?;
     if site.catalog().edition_of(follows).map(|edition| edition + 1) != Some(update.edition()) {

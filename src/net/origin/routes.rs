@@ -196,9 +196,16 @@ async fn feed(call: Call, Query(query): Query<FeedQuery>) -> Handled {
     Ok(json_of(&call.wait(offers::feed(&call.origin, &call.edition()?, kind)).await?))
 }
 
-async fn update(call: Call) -> Handled {
+#[derive(Deserialize)]
+struct UpdateQuery {
+    /// The latest format version that the edge reads. Edges that do not say read version 2.
+    version: Option<u32>,
+}
+
+async fn update(call: Call, Query(query): Query<UpdateQuery>) -> Handled {
     let edition = call.origin.edition();
-    Ok(json_of(&call.wait(offers::update(&call.origin, &edition, &call.placement)).await?))
+    let version = query.version.unwrap_or(2);
+    Ok(json_of(&call.wait(offers::update(&call.origin, &edition, &call.placement, version)).await?))
 }
 
 async fn order(call: Call, body: Body, streams: bool) -> Handled {
