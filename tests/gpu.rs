@@ -387,7 +387,9 @@ mod binary {
         };
         assert!(kept("100%") >= 2 * 700_003);
         assert!((1..=500_000).contains(&kept("500KB")));
-        let on_cpu = sandbox.command(&format!("{bench} --backend cpu --resident 100%")).output();
+        let on_cpu = sandbox.json(&format!("{bench} --backend cpu --resident 100%"));
+        assert!(on_cpu["backends"][0]["upload"]["bytes"].as_u64() >= Some(2 * 700_003));
+        let on_cpu = sandbox.command(&format!("{bench} --backend cpu --resident 1KB")).output();
         let warnings = String::from_utf8(succeeded(on_cpu.unwrap()).stderr).unwrap();
         assert_mentions(&warnings, &["--resident keeps nothing"]);
     }

@@ -22,13 +22,14 @@ mod median;
 
 use std::time::Instant;
 
+use median::median;
+
 use self::backend::cpu::Buffer;
 use self::backend::cpu::kernel::{BitKernel, BitProduct, Kernel, Mode, tile_width};
 use self::field::BitMatrix;
 use self::library::error::{Error, Result};
 use self::library::{advice, backend, field, program, sync, testing};
 use self::m4ri::{Matrix, Method};
-use self::median::median;
 use self::testing::Random;
 
 /// Slots and rows of bits: 4 and 64 rounds of eight users, and some hundreds of keys.

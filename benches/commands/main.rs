@@ -123,9 +123,11 @@ fn shards() {
         whole.with(&format!("--shard {index}/8")).writing(cycle.path(&format!("shard-{index}")))
     };
     let all = || (1..=8).map(|index| shard(index).run()).collect::<Vec<Sample>>();
-    let shares: Vec<_> =
-        all().iter().map(|run| format!("{:.4}", run.read as f64 / (4096 * MIB) as f64)).collect();
-    println!("share of the library that each shard reads: {}", shares.join(" "));
+    // What it maps is in its peak memory, and its buffers are too.
+    let share =
+        |run: &Sample| format!("{:.4}", (run.read as f64 / MIB as f64 + run.peak_mib) / 4096.0);
+    let shares: Vec<_> = all().iter().map(share).collect();
+    println!("share of the library that each shard reads or maps: {}", shares.join(" "));
     let [one, eight] =
         alternate(9, [&|| whole.run().cpu, &|| all().iter().map(|run| run.cpu).sum()]);
     against("CPU time of eight shards", eight, "one delivery", one);

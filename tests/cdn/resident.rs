@@ -1,4 +1,4 @@
-//! An origin that keeps its library on a graphics adapter.
+//! An origin that keeps its library in memory, or on a graphics adapter.
 
 use crate::common::{Sandbox, assert_mentions, not_run};
 use crate::support::Cdn;
@@ -18,6 +18,10 @@ fn a_resident_library_is_not_read_for_a_broadcast() {
     };
 
     let (read, log) = deliver("--backend cpu --resident 100%", "f3");
+    assert!(read < 4 * FILE_BYTES as u64, "{read}");
+    assert_mentions(&log, &["keeps the library in memory"]);
+    // The control. The reference neither keeps files nor maps them.
+    let (read, log) = deliver("--backend reference --resident 100%", "f2");
     assert!(read >= 8 * FILE_BYTES as u64, "{read}");
     assert_mentions(&log, &["--resident keeps nothing"]);
 

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::cli::commands::options::Backend;
 use veilcast::Site;
 use veilcast::net::{Error, Origin, OriginConfig, OriginCredentials};
 
@@ -76,7 +77,14 @@ pub fn run(args: &ServeArgs) -> Outcome {
     };
     match args.residency.resident.map(|_| origin.resident_bytes()) {
         Some(0) => tracing::warn!("{}", Residency::NOTHING_KEPT),
-        Some(bytes) => tracing::info!(bytes, "keeps the library resident"),
+        Some(bytes) => {
+            let place = match args.compute.backend {
+                Backend::Gpu => "on the GPU",
+                Backend::Cpu => "in memory",
+                _ => "resident",
+            };
+            tracing::info!(bytes, "keeps the library {place}");
+        }
         None => {}
     }
     daemon::announce_and_wait("https", origin.address(), args.format, || {

@@ -34,7 +34,7 @@ pub struct Files {
 /// What the phases after placing took.
 pub struct Phases {
     pub feeding: Option<Feeding>,
-    /// It counts what stayed on a graphics card for the delivery, if that was asked for.
+    /// It counts what stayed resident for the delivery, if that was asked for.
     pub upload: Option<Timing>,
     /// It counts the bytes of the tier that it reads.
     pub deliver: Timing,
