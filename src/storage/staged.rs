@@ -83,45 +83,58 @@ impl WriteAt for SecretBuffer {
 /// Flushing a whole file system takes others' files along, so it is only for many of our own.
 const MOST_FLUSHED_APART: usize = 32;
 
-/// A private file that is opened for each use, so that any number can be in the making at once.
-pub(crate) struct StagedFile(PathBuf);
+/// A private file. Once closed it is opened for each use, so that any number can be in the making.
+pub(crate) struct StagedFile {
+    path: PathBuf,
+    file: Option<File>,
+}
 
 impl StagedFile {
     pub(crate) fn create(path: PathBuf) -> Result<Self> {
-        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path);
-        ownership::hand_over(&file.map_err(failed("create", &path))?, &path);
-        Ok(Self(path))
+        let file =
+            OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path);
+        let file = file.map_err(failed("create", &path))?;
+        ownership::hand_over(&file, &path);
+        Ok(Self { path, file: Some(file) })
+    }
+
+    pub(crate) fn closed(self) -> Self {
+        Self { file: None, ..self }
     }
 
     pub(crate) fn path(&self) -> &Path {
-        &self.0
+        &self.path
     }
 
     /// Flushes files of one file system to disk, where it has a way to.
     pub(crate) fn sync_all(files: &[&Self]) -> Result<()> {
         if files.len() > MOST_FLUSHED_APART {
             let flushed = files[0].open().and_then(|file| durable::sync_file_system(&file));
-            if flushed.map_err(failed("write", parent(&files[0].0)))? {
+            if flushed.map_err(failed("write", parent(&files[0].path)))? {
                 return Ok(());
             }
         }
         for file in files {
             let flushed = file.open().and_then(|file| durable::sync_if_possible(&file));
-            flushed.map_err(failed("write", &file.0))?;
+            flushed.map_err(failed("write", &file.path))?;
         }
         Ok(())
     }
 
     fn open(&self) -> io::Result<File> {
         let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits() as i32;
-        OpenOptions::new().read(true).write(true).custom_flags(flags).open(&self.0)
+        OpenOptions::new().read(true).write(true).custom_flags(flags).open(&self.path)
     }
 
     /// The engine knows a writer only by its role, so the error itself carries the path.
-    fn using<T>(&self, call: impl FnOnce(File) -> io::Result<T>) -> io::Result<T> {
-        let named =
-            |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", label(&self.0)));
-        self.open().and_then(call).map_err(named)
+    fn using<T>(&self, call: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
+        let named = |error: io::Error| {
+            io::Error::new(error.kind(), format!("{}: {error}", label(&self.path)))
+        };
+        match &self.file {
+            Some(file) => call(file).map_err(named),
+            None => self.open().and_then(|file| call(&file)).map_err(named),
+        }
     }
 }
 

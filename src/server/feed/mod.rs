@@ -18,6 +18,8 @@ use crate::{Error, Result};
 const ROLE: &str = "the feed";
 /// Writing is done by one thread at a time, and a few readers keep it busy.
 const MOST_THREADS: usize = 8;
+/// Each holds a record, which is rarely more than half of this.
+const RAM_FOR_A_THREAD: usize = 8 << 20;
 
 /// What [`Engine::feed`] did.
 #[derive(Clone, PartialEq, Eq, Debug)]
@@ -40,7 +42,8 @@ impl Engine {
             ordered::write_all(&mut output, ROLE, &[&records.head])?;
             let mut sink = |slices: &[&[u8]]| ordered::write_all(&mut output, ROLE, slices);
             let ordered = Ordered::new(&mut sink, 0, self.core.cpu.ram);
-            self.core.cpu.threads.for_each(MOST_THREADS, 0..records.count(), |index, buffer| {
+            let threads = (self.ram() / RAM_FOR_A_THREAD).clamp(1, MOST_THREADS);
+            self.core.cpu.threads.for_each(threads, 0..records.count(), |index, buffer| {
                 let turn = ordered.turn(index);
                 let record = records.read(&reader, index, buffer)?;
                 turn.write(&[record.blocks, &record.checksum])?;

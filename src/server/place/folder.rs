@@ -148,10 +148,10 @@ impl Engine {
         products.sort_by_key(|product| product.key.map(|key| key.tier));
 
         let mut passes = Passes::start(self, site, &products)?;
-        let mut key_files = Vec::new();
+        let mut unflushed = Vec::new();
         for batch in passes.batches.clone() {
             let mut data_files = Vec::new();
-            let first_key = key_files.len();
+            let mut key_files = Vec::new();
             for &Product { user, key } in batch {
                 match key {
                     None => data_files.push((user, folders[&user].data_file()?)),
@@ -162,7 +162,7 @@ impl Engine {
             for (user, file) in &data_files {
                 outputs.push(Output::data(file, owner(*user), tiers)?);
             }
-            for (user, key, file) in &key_files[first_key..] {
+            for (user, key, file) in &key_files {
                 outputs.push(Output::key(
                     self,
                     KeyTarget::Staged(file),
@@ -173,12 +173,13 @@ impl Engine {
             }
             passes.make(batch, &outputs)?;
             drop(outputs);
+            unflushed.extend(key_files.into_iter().map(|(.., file)| file.closed()));
             for (_, file) in data_files {
                 file.commit()?;
             }
         }
-        if !key_files.is_empty() {
-            StagedFile::sync_all(&key_files.iter().map(|(.., file)| file).collect::<Vec<_>>())?;
+        if !unflushed.is_empty() {
+            StagedFile::sync_all(&unflushed.iter().collect::<Vec<_>>())?;
             for folder in folders.values() {
                 folder.sync_keys()?;
             }

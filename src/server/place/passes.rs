@@ -10,7 +10,7 @@ use crate::server::site::Site;
 use crate::server::site::reader::SlotReader;
 use crate::user::make::holdings::Capacity;
 use crate::user::make::key_counts::NewKey;
-use crate::user::make::{Digester, Maker, Output, Window};
+use crate::user::make::{Digester, Maker, Output, Window, holdings};
 use crate::{Result, scheme};
 
 /// One pass makes at most this many caches, which keeps it within a low open-file limit.
@@ -49,7 +49,10 @@ impl<'a> Passes<'a> {
         products: &'a [Product],
     ) -> Result<Self> {
         let each = site.catalog().tiers().parts().map(|part| Capacity::of(part, engine.ram()));
-        let capacity = each.fold(Capacity { data: MOST_CACHES, keys: usize::MAX }, Capacity::min);
+        let capacity = each.fold(
+            Capacity { data: MOST_CACHES, keys: holdings::most_open_keys().max(MOST_CACHES) },
+            Capacity::min,
+        );
         let batches = capacity.batches(products, |product| product.key.is_some());
         let read = batches.iter().flat_map(|batch| parts_for(site, batch));
         let total = read.map(Part::slots_bytes).fold(0, u64::saturating_add);

@@ -5,7 +5,6 @@
 //! must keep their sum, the anchor's element makes up for those, and the key adds the anchor too.
 
 use crate::user::make::holdings::Capacity;
-use rustix::process::{Resource, getrlimit};
 use std::ops::Range;
 
 use zeroize::Zeroizing;
@@ -61,11 +60,8 @@ pub(super) fn make(
     for (layout, tickets) in rewritten(ledger, [coder.cache.catalog(), coder.catalog], coder.delta)
     {
         next.renew(layout.tier());
-        // Each key of a batch is an open file.
-        let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let files = usize::try_from(files / 8).unwrap_or(usize::MAX).max(16);
         let each = layout.parts().iter().map(|part| Capacity::of(part, coder.engine.ram()).keys);
-        let most = each.fold(files, usize::min);
+        let most = each.fold(holdings::most_open_keys(), usize::min);
         for batch in tickets.chunks(most) {
             make_batch(coder, layout, batch, next, work)?;
             coder.monitor.advance(layout.key_bytes() * batch.len() as u64)?;

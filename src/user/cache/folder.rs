@@ -286,7 +286,8 @@ struct FolderStaging {
 impl Staging for FolderStaging {
     fn stage(&mut self, item: Item, _len: u64) -> Result<Arc<dyn Staged>> {
         self.made += 1;
-        let file = Arc::new(StagedFile::create(self.staging.path().join(self.made.to_string()))?);
+        let file =
+            Arc::new(StagedFile::create(self.staging.path().join(self.made.to_string()))?.closed());
         self.staged.push((item, file.clone()));
         Ok(file)
     }

@@ -1,5 +1,6 @@
 //! The programs that make what users hold: caches and keys, many in one pass.
 
+use rustix::process::{Resource, getrlimit};
 use std::ops::Range;
 
 use crate::catalog::layout::Part;
@@ -88,6 +89,12 @@ impl Capacity {
         }
         batches
     }
+}
+
+/// How many keys a batch may have, if each is an open file.
+pub(crate) fn most_open_keys() -> usize {
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    usize::try_from(files / 8).unwrap_or(usize::MAX).max(16)
 }
 
 /// The program reads only these slots, and a key is the sum of its outputs over all the slots. With
