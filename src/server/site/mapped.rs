@@ -5,6 +5,7 @@
 use std::fs::File;
 use std::ops::Range;
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::CatalogFile;
@@ -13,6 +14,8 @@ use crate::storage::mapping::{Region, is_in_memory, page_len};
 
 /// A smaller file is quicker to read than to map.
 const LEAST_MAPPED: u64 = 256 << 10;
+/// Where one byte is in memory, so many more are taken to be.
+const PROBED_AT_ONCE: usize = 2 << 20;
 const HUGE_PAGE: usize = 2 << 20;
 /// One thread gives back this much at a time.
 const FORGOTTEN_AT_ONCE: usize = 64 << 20;
@@ -29,6 +32,8 @@ struct MappedFile {
     place: Range<usize>,
     is_mapped: OnceLock<bool>,
     was_on_disk: AtomicBool,
+    /// The end of the latest stretch that was found in memory.
+    probed_to: AtomicUsize,
 }
 
 impl MappedFiles {
@@ -48,7 +53,12 @@ impl MappedFiles {
                 end = start.checked_add((len.div_ceil(page) | 1).checked_mul(page)?)?;
                 place = start..start + len;
             }
-            files.push(MappedFile { place, is_mapped: OnceLock::new(), was_on_disk: false.into() });
+            files.push(MappedFile {
+                place,
+                is_mapped: OnceLock::new(),
+                was_on_disk: false.into(),
+                probed_to: 0.into(),
+            });
         }
         if end == 0 {
             return None;
@@ -72,9 +82,12 @@ impl MappedFiles {
     /// These bytes lie within the size that the catalog states.
     pub(super) fn borrow(&self, index: usize, opened: &File, bytes: Range<usize>) -> Option<&[u8]> {
         let file = &self.files[index];
-        if !is_in_memory(opened, bytes.start as u64) {
-            file.was_on_disk.store(true, Ordering::Relaxed);
-            return None;
+        if bytes.start >= file.probed_to.load(Ordering::Relaxed) {
+            if !is_in_memory(opened, bytes.start as u64) {
+                file.was_on_disk.store(true, Ordering::Relaxed);
+                return None;
+            }
+            file.probed_to.store(bytes.start + PROBED_AT_ONCE, Ordering::Relaxed);
         }
         let is_mapped = file.is_mapped.get_or_init(|| self.region.map(opened, file.place.clone()));
         is_mapped.then(|| &self.region.bytes(file.place.clone())[bytes])
