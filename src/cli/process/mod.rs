@@ -36,6 +36,9 @@ pub fn prepare() {
     if current.is_some_and(|current| current < wanted) {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
     }
+    // Once there are threads, Linux stops them all for milliseconds each time that it doubles the
+    // table of open files. A high descriptor has it grow now.
+    let _ = rustix::io::fcntl_dupfd_cloexec(io::stderr(), (wanted / 2) as i32);
 }
 
 /// For commands with folders to clear away: the first Ctrl-C or `kill` cancels the work, and the

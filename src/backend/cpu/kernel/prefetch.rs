@@ -4,7 +4,7 @@ use std::ops::Range;
 
 pub(crate) const CACHE_LINE: usize = 64;
 /// How far ahead each block is fetched.
-const PREFETCH_DISTANCE: usize = 512;
+const PREFETCH_DISTANCE: usize = 1024;
 
 /// Fetches the `len` bytes that lie a fixed distance past `at`. They need not exist.
 #[inline(always)]
