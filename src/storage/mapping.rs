@@ -98,6 +98,16 @@ impl Region {
         unsafe { slice::from_raw_parts(self.start.add(place.start), place.len()) }
     }
 
+    /// Whether the page at this offset is in memory. It starts no reading, but for a file that the
+    /// process could not write, Linux always says yes.
+    pub(crate) fn seems_in_memory(&self, offset: usize) -> bool {
+        let page = self.bytes(offset - offset % page_len()..offset + 1).as_ptr();
+        let mut state = 0;
+        // SAFETY: the address starts a page of the region, and one page takes one byte of answer.
+        let status = unsafe { libc::mincore(page.cast_mut().cast(), 1, &raw mut state) };
+        status == 0 && state & 1 == 1
+    }
+
     /// Whether a page could not be read, so that any bytes may have been zeros instead.
     pub(crate) fn has_failed(&self) -> bool {
         self.watched.has_failed.load(SeqCst)
@@ -126,8 +136,8 @@ pub(crate) fn page_len() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
-/// Whether a byte of a file is known to be in memory. From a disk, reading beats mapping, because the
-/// system then reads further ahead.
+/// Whether a byte of a file can be read without waiting. That starts reading it, and a quick disk may
+/// then pass for memory.
 pub(crate) fn is_in_memory(file: &File, offset: u64) -> bool {
     match preadv2(file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT) {
         Ok(read) => read == 1,

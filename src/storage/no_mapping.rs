@@ -22,6 +22,10 @@ impl Region {
         match *self {}
     }
 
+    pub(crate) fn seems_in_memory(&self, _offset: usize) -> bool {
+        match *self {}
+    }
+
     pub(crate) fn has_failed(&self) -> bool {
         match *self {}
     }

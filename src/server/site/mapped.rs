@@ -1,6 +1,7 @@
 //! Lends a library's files straight from the page cache, for one call.
 //!
-//! Only files that are in memory are mapped, so the page tables stay in proportion to that memory.
+//! Only files that are in memory are lent. From a disk, reading is quicker, because the system then
+//! reads further ahead. It also keeps the page tables in proportion to that memory.
 
 use std::fs::File;
 use std::ops::Range;
@@ -14,7 +15,7 @@ use crate::storage::mapping::{Region, is_in_memory, page_len};
 
 /// A smaller file is quicker to read than to map.
 const LEAST_MAPPED: u64 = 256 << 10;
-/// Where one byte is in memory, so many more are taken to be.
+/// Where both ends of so many bytes are in memory, all of them are taken to be.
 const PROBED_AT_ONCE: usize = 2 << 20;
 const HUGE_PAGE: usize = 2 << 20;
 /// One thread gives back this much at a time.
@@ -82,15 +83,20 @@ impl MappedFiles {
     /// These bytes lie within the size that the catalog states.
     pub(super) fn borrow(&self, index: usize, opened: &File, bytes: Range<usize>) -> Option<&[u8]> {
         let file = &self.files[index];
+        if !file.is_mapped.get_or_init(|| self.region.map(opened, file.place.clone())) {
+            return None;
+        }
         if bytes.start >= file.probed_to.load(Ordering::Relaxed) {
-            if !is_in_memory(opened, bytes.start as u64) {
+            let end = file.place.len().min(bytes.start + PROBED_AT_ONCE);
+            let is_warm = self.region.seems_in_memory(file.place.start + end - 1)
+                && is_in_memory(opened, bytes.start as u64);
+            if !is_warm {
                 file.was_on_disk.store(true, Ordering::Relaxed);
                 return None;
             }
-            file.probed_to.store(bytes.start + PROBED_AT_ONCE, Ordering::Relaxed);
+            file.probed_to.store(end, Ordering::Relaxed);
         }
-        let is_mapped = file.is_mapped.get_or_init(|| self.region.map(opened, file.place.clone()));
-        is_mapped.then(|| &self.region.bytes(file.place.clone())[bytes])
+        Some(&self.region.bytes(file.place.clone())[bytes])
     }
 
     /// Whether every page that was touched could be read.
