@@ -6,6 +6,7 @@ pub(crate) mod fallback;
 pub(crate) mod gpu;
 pub(crate) mod memory;
 pub(crate) mod reference;
+mod retained;
 pub(crate) mod sample;
 #[cfg_attr(not(feature = "gpu"), allow(dead_code, reason = "only a card is ever measured"))]
 pub(crate) mod speed;

@@ -3,7 +3,7 @@
 
 mod algebra;
 mod builder;
-mod choice;
+pub(crate) mod choice;
 pub(crate) mod entropy;
 pub(crate) mod job;
 pub(crate) mod ordered;

@@ -5,6 +5,7 @@ use super::site::reader::SlotReader;
 use crate::Result;
 use crate::backend::{Backend, ContentId, SlotShape};
 use crate::engine::Engine;
+use crate::engine::choice::Home;
 use crate::engine::job::PartJob;
 use crate::engine::progress::{Monitor, Phase};
 
@@ -15,7 +16,7 @@ pub struct Resident {
     engine: Engine,
     contents: Vec<ContentId>,
     bytes: u64,
-    is_on_card: bool,
+    home: Home,
 }
 
 impl Resident {
@@ -24,9 +25,14 @@ impl Resident {
         self.bytes
     }
 
+    /// Whether it is on a graphics card, and not in the machine's memory.
+    pub fn is_on_card(&self) -> bool {
+        self.home == Home::Card
+    }
+
     fn holder(&self) -> &dyn Backend {
         let core = &self.engine.core;
-        core.choice.opened_card().filter(|_| self.is_on_card).unwrap_or(&core.cpu)
+        core.choice.backend_at(self.home, &core.cpu)
     }
 }
 
@@ -47,12 +53,9 @@ impl Engine {
     /// no more than three quarters of the memory that the process may have, apart from its buffers.
     /// The reference back end keeps nothing.
     pub fn retain(&self, site: &Site, budget: u64) -> Result<Resident> {
-        let is_on_card = self.core.choice.card_to_retain_on(&self.core.cpu).is_some();
-        let mut resident =
-            Resident { engine: self.clone(), contents: Vec::new(), bytes: 0, is_on_card };
-        if self.core.choice.is_reference() {
-            return Ok(resident);
-        }
+        let home = self.core.choice.home(&self.core.cpu);
+        let empty = |home| Resident { engine: self.clone(), contents: Vec::new(), bytes: 0, home };
+        let Some(mut resident) = home.map(empty) else { return Ok(empty(Home::Memory)) };
         site.reading(self, || {
             let tiers = site.catalog().tiers();
             let total = budget.min(tiers.slots_bytes());

@@ -7,7 +7,7 @@ use zeroize::Zeroize;
 use super::kernel::CACHE_LINE;
 use crate::sync::locked;
 
-const HUGE_PAGE: usize = 2 << 20;
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
 
 /// The buffers of a job that has ended. New ones would have to be cleared by the system, and wiped.
 #[derive(Default)]

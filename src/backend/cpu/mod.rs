@@ -20,8 +20,8 @@ mod turning;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
-pub(crate) use self::buffer::Buffer;
 use self::buffer::Spares;
+pub(crate) use self::buffer::{Buffer, HUGE_PAGE};
 use self::crew::Crew;
 use self::kernel::Kernel;
 pub(crate) use self::ram::Ram;
@@ -53,11 +53,6 @@ impl Backend for Cpu {
         let shape = Shape::of(self.kernel, program, job);
         let threads = self.threads.count();
         let strategy = Strategy::choose(&shape, threads, self.ram.for_a_job(threads));
-        let needed = strategy.bytes(&shape) + self.ram.set_aside;
-        if let Some(ceiling) = self.ram.ceiling.filter(|&ceiling| ceiling < needed) {
-            let reason = format!("the work does not fit in {ceiling} bytes of buffers");
-            return Err(Error::limit(reason, Advice::MoreRam { bytes: needed as u64 }));
-        }
         self.run_with(strategy, &shape, program, job)
     }
 
@@ -86,6 +81,16 @@ impl Cpu {
         Self { ram: Ram { set_aside, ..self.ram }, spares: Some(Arc::default()), ..self.clone() }
     }
 
+    /// What a job leaves of its budget, if its buffers take so many bytes.
+    fn slack_beside(&self, bytes: usize) -> Result<usize> {
+        let needed = bytes + self.ram.set_aside;
+        if let Some(ceiling) = self.ram.ceiling.filter(|&ceiling| ceiling < needed) {
+            let reason = format!("the work does not fit in {ceiling} bytes of buffers");
+            return Err(Error::limit(reason, Advice::MoreRam { bytes: needed as u64 }));
+        }
+        Ok(self.ram.for_a_job(self.threads.count()).saturating_sub(bytes))
+    }
+
     fn run_with(
         &self,
         strategy: Strategy,
@@ -96,7 +101,7 @@ impl Cpu {
         // Allocators keep freed memory for the thread that took it. Were the workers to allocate, a
         // series of jobs would leave a budget's worth with each thread of the pool.
         let spares = self.spares.clone().unwrap_or_default();
-        let slack = self.ram.for_a_job(self.threads.count()).saturating_sub(strategy.bytes(shape));
+        let slack = self.slack_beside(strategy.bytes(shape))?;
         let mut supply = spares.supply(slack, program.is_secret());
         let stripe_lens = strategy.stripe_lens(shape);
         let turning_len = strategy.turning_len(shape);

@@ -1,23 +1,24 @@
 //! Slots that stay in memory from one job to the next, laid out so that kernels read them in place.
 
-use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 
 use super::buffer::Buffer;
 use super::kernel::CACHE_LINE;
 use super::{Threads, ram};
 use crate::Result;
+use crate::backend::retained::{Kept, Retained};
 use crate::backend::{ContentId, Job, SharedSlots, SlotShape, Stripe};
-use crate::sync::locked;
 
 #[derive(Default)]
-pub(super) struct Residents(Mutex<HashMap<ContentId, Entry>>);
+pub(super) struct Residents(Retained<FirstStripes>);
 
-struct Entry {
-    /// The content's first stripes. A running job holds those that it uses, past any release.
-    stripes: Vec<Arc<KeptStripe>>,
-    holders: usize,
+type FirstStripes = Arc<[Arc<KeptStripe>]>;
+
+impl Kept for FirstStripes {
+    fn slot_bytes(&self) -> u64 {
+        self.iter().map(|kept| stripe_bytes(kept.shape, kept.block_len)).sum()
+    }
 }
 
 pub(super) struct KeptStripe {
@@ -36,11 +37,8 @@ impl Residents {
         budget: u64,
     ) -> Result<u64> {
         let Some(content) = job.content().filter(|_| job.first_index() == 0) else { return Ok(0) };
-        let entries = locked(&self.0);
-        let known = entries.get(&content).map_or(Vec::new(), |entry| entry.stripes.clone());
-        let others = entries.iter().filter(|&(&id, _)| id != content);
-        let taken: u64 = others.map(|(_, entry)| bytes_of(&entry.stripes)).sum();
-        drop(entries);
+        let known = self.0.get(content).unwrap_or_default();
+        let taken = self.0.sum(Kept::slot_bytes).saturating_sub(known.slot_bytes());
         let mut room = budget.min((ram::process_limit() / 4 * 3).saturating_sub(taken));
 
         let mut wanted = Vec::new();
@@ -58,30 +56,12 @@ impl Residents {
             place.get_or_init(|| Arc::new(kept));
             Ok(())
         })?;
-        let mut stripes = known;
-        stripes.extend(new.into_iter().filter_map(OnceLock::into_inner));
-        if stripes.is_empty() {
-            return Ok(0);
-        }
-        let mut entries = locked(&self.0);
-        let entry = entries.entry(content).or_insert(Entry { stripes: Vec::new(), holders: 0 });
-        if stripes.len() > entry.stripes.len() {
-            entry.stripes = stripes;
-        }
-        entry.holders += 1;
-        Ok(bytes_of(&entry.stripes))
+        let new = new.into_iter().filter_map(OnceLock::into_inner);
+        Ok(self.0.hold(content, &known.iter().cloned().chain(new).collect()))
     }
 
     pub(super) fn release(&self, content: ContentId) {
-        let mut entries = locked(&self.0);
-        let Some(entry) = entries.get_mut(&content) else { return };
-        entry.holders -= 1;
-        if entry.holders == 0 {
-            let freed = entries.remove(&content);
-            // Freeing gigabytes takes a while.
-            drop(entries);
-            drop(freed);
-        }
+        self.0.release(content);
     }
 
     pub(super) fn find(
@@ -91,17 +71,13 @@ impl Residents {
         stripe: &dyn Stripe,
     ) -> Option<Arc<KeptStripe>> {
         let index = usize::try_from(stripe.index()).ok()?;
-        let kept = Arc::clone(locked(&self.0).get(&content?)?.stripes.get(index)?);
+        let kept = Arc::clone(self.0.get(content?)?.get(index)?);
         (kept.shape == shape && kept.block_len == stripe.block_len()).then_some(kept)
     }
 }
 
 fn stripe_bytes(shape: SlotShape, block_len: usize) -> u64 {
     shape.slots as u64 * (shape.slot_blocks * block_len) as u64
-}
-
-fn bytes_of(stripes: &[Arc<KeptStripe>]) -> u64 {
-    stripes.iter().map(|kept| stripe_bytes(kept.shape, kept.block_len)).sum()
 }
 
 /// The distance between slots. An odd number of lines spreads them over all the cache's sets.

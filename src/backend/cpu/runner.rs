@@ -9,8 +9,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use super::blocks::{Blocks, Group};
-use super::buffer::Buffer;
-use super::buffer::Supply;
+use super::buffer::{Buffer, HUGE_PAGE, Supply};
 use super::crew::Crew;
 use super::interpreter::Interpreter;
 use super::kernel::{CACHE_LINE, Kernel};
@@ -24,8 +23,6 @@ use crate::{Result, field};
 /// A task of fewer bytes of copying, or of multiply-adds, would not repay waking a thread.
 const LEAST_COPIED: usize = 512 << 10;
 const LEAST_MULTIPLIED: usize = 8 << 20;
-/// A huge page.
-const CLEARED_AT_ONCE: usize = 2 << 20;
 /// Narrower columns would not fill the kernel's registers.
 const LEAST_COLUMNS: usize = 256;
 
@@ -297,7 +294,7 @@ impl<'a> Runner<'a> {
 
 /// A new workspace's pages are mapped as it is first cleared, which takes a while.
 fn clear(bytes: &mut [u8], crew: &Threads, scratch: &mut Scratch) -> Result<()> {
-    let shares: Vec<_> = bytes.chunks_mut(CLEARED_AT_ONCE).map(Mutex::new).collect();
+    let shares: Vec<_> = bytes.chunks_mut(HUGE_PAGE).map(Mutex::new).collect();
     crew.share(shares.len(), scratch, &|share, _| {
         locked(&shares[share]).fill(0);
         Ok(())

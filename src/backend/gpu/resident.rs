@@ -2,9 +2,8 @@
 //!
 //! Whole stripes are kept, since a stripe's slots are read either all or not at all.
 
-use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 
 use wgpu::Buffer;
 
@@ -13,8 +12,8 @@ use super::commands::Commands;
 use super::context::Context;
 use super::layout::{BATCH_STRIPES, Batch, Region, padded, parts};
 use super::upload::{Reader, Uploads};
+use crate::backend::retained::{Kept, Retained};
 use crate::backend::{ContentId, Job, SlotShape, Stripe};
-use crate::sync::locked;
 use crate::{Error, Result};
 
 /// Consecutive stripes of one block length. Each *page* holds some slots of all of them.
@@ -60,16 +59,26 @@ fn stripe_bytes(shape: SlotShape, len: usize) -> u64 {
     shape.slots as u64 * shape.slot_blocks as u64 * len as u64
 }
 
-/// What is kept of one content. A running job holds a clone, which outlives any release.
+/// What is kept of one content.
 #[derive(Clone, Default)]
 pub(super) struct KeptLibrary {
     /// In ascending order of stripes.
     runs: Vec<Arc<KeptStripes>>,
 }
 
+impl Kept for KeptLibrary {
+    fn slot_bytes(&self) -> u64 {
+        self.runs.iter().map(|kept| kept.bytes(kept.len)).sum()
+    }
+}
+
 impl KeptLibrary {
     pub(super) fn is_empty(&self) -> bool {
         self.runs.is_empty()
+    }
+
+    fn has_shape(&self, shape: SlotShape) -> bool {
+        self.runs.iter().all(|kept| kept.shape == shape)
     }
 
     /// How many of these stripes it has.
@@ -86,10 +95,6 @@ impl KeptLibrary {
     pub(super) fn holding(&self, stripe: &dyn Stripe) -> Option<&KeptStripes> {
         let index = self.runs.partition_point(|kept| kept.stripes.end <= stripe.index());
         self.runs.get(index).map(Arc::as_ref).filter(|kept| kept.holds(stripe))
-    }
-
-    fn slot_bytes(&self) -> u64 {
-        self.runs.iter().map(|kept| kept.bytes(kept.len)).sum()
     }
 
     /// Uploads the stripes after those that it has, until `budget` bytes of the device are in use.
@@ -157,23 +162,15 @@ impl KeptStripes {
     }
 }
 
-struct Entry {
-    shape: SlotShape,
-    library: KeptLibrary,
-    /// The retains that have not been released.
-    holders: usize,
-}
-
-/// Every retained library. The lock is never held during a transfer.
+/// Every retained library.
 #[derive(Default)]
-pub(super) struct Residents(Mutex<HashMap<ContentId, Entry>>);
+pub(super) struct Residents(Retained<KeptLibrary>);
 
 impl Residents {
     /// Empty if nothing is kept.
     pub(super) fn get(&self, content: Option<ContentId>, shape: SlotShape) -> KeptLibrary {
-        let entries = self.lock();
-        let entry = content.and_then(|content| entries.get(&content));
-        entry.filter(|it| it.shape == shape).map(|it| it.library.clone()).unwrap_or_default()
+        let library = content.and_then(|content| self.0.get(content));
+        library.filter(|library| library.has_shape(shape)).unwrap_or_default()
     }
 
     /// A second retain of one content shares what the first kept, and adds to it if its budget is
@@ -186,23 +183,13 @@ impl Residents {
         budget: u64,
     ) -> Result<u64> {
         let Some(content) = job.content() else { return Ok(0) };
-        let mut library = self.get(Some(content), shape);
+        let mut library = self.0.get(content).unwrap_or_default();
+        if !library.has_shape(shape) {
+            return Ok(0);
+        }
         self.check_room(context, shape, job, budget, &library)?;
         library.extend(context, shape, job, budget)?;
-        if library.runs.is_empty() {
-            return Ok(0);
-        }
-        let mut entries = self.lock();
-        let empty = Entry { shape, library: KeptLibrary::default(), holders: 0 };
-        let entry = entries.entry(content).or_insert(empty);
-        if entry.shape != shape {
-            return Ok(0);
-        }
-        if library.slot_bytes() > entry.library.slot_bytes() {
-            entry.library = library;
-        }
-        entry.holders += 1;
-        Ok(entry.library.slot_bytes())
+        Ok(self.0.hold(content, &library))
     }
 
     /// Refuses at once what cannot fit beside a job and whatever else is kept. Many drivers would
@@ -218,7 +205,7 @@ impl Residents {
         let Some(memory) = context.limits.memory else { return Ok(()) };
         let whole = job.stripes().saturating_mul(stripe_bytes(shape, padded(job.block_len())));
         let wanted = budget.min(whole).saturating_sub(shared.device_bytes());
-        let kept: u64 = self.lock().values().map(|entry| entry.library.device_bytes()).sum();
+        let kept = self.0.sum(KeptLibrary::device_bytes);
         let free = memory.saturating_sub(context.limits.job_bytes() + kept);
         if wanted <= free {
             return Ok(());
@@ -232,14 +219,6 @@ impl Residents {
     }
 
     pub(super) fn release(&self, content: ContentId) {
-        let mut entries = self.lock();
-        match entries.get_mut(&content) {
-            Some(entry) if entry.holders > 1 => entry.holders -= 1,
-            _ => drop(entries.remove(&content)),
-        }
-    }
-
-    fn lock(&self) -> MutexGuard<'_, HashMap<ContentId, Entry>> {
-        locked(&self.0)
+        self.0.release(content);
     }
 }

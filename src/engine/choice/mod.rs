@@ -48,6 +48,13 @@ pub(crate) enum Choice {
     Auto(Auto),
 }
 
+/// Where a library is resident.
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub(crate) enum Home {
+    Memory,
+    Card,
+}
+
 #[derive(Default)]
 pub(crate) struct Auto {
     adapter: Option<String>,
@@ -90,11 +97,7 @@ impl Choice {
         }
     }
 
-    pub(crate) fn is_reference(&self) -> bool {
-        matches!(self, Self::Reference)
-    }
-
-    pub(crate) fn opened_card(&self) -> Option<&dyn Backend> {
+    fn opened_card(&self) -> Option<&dyn Backend> {
         match self {
             Self::Reference | Self::Cpu => None,
             Self::Gpu(card) => Some(&**card),
@@ -102,12 +105,23 @@ impl Choice {
         }
     }
 
-    /// The adapter to keep a library on. Under `auto` any working card will do, since it may win
-    /// with the library even if it loses without.
-    pub(crate) fn card_to_retain_on(&self, cpu: &Cpu) -> Option<&dyn Backend> {
-        let Self::Auto(auto) = self else { return self.opened_card() };
-        auto.look_for_card(cpu);
-        self.opened_card().filter(|card| !card.is_lost())
+    /// Where to keep a library. Under `auto` any working card will do, since it may win with the
+    /// library even if it loses without.
+    pub(crate) fn home(&self, cpu: &Cpu) -> Option<Home> {
+        match self {
+            Self::Reference => None,
+            Self::Cpu => Some(Home::Memory),
+            Self::Gpu(_) => Some(Home::Card),
+            Self::Auto(auto) => {
+                auto.look_for_card(cpu);
+                let works = self.opened_card().is_some_and(|card| !card.is_lost());
+                Some(if works { Home::Card } else { Home::Memory })
+            }
+        }
+    }
+
+    pub(crate) fn backend_at<'a>(&'a self, home: Home, cpu: &'a Cpu) -> &'a dyn Backend {
+        self.opened_card().filter(|_| home == Home::Card).unwrap_or(cpu)
     }
 
     /// Runs a job, has a second back end check a share of its stripes, and adds it to `work`.

@@ -80,6 +80,10 @@ impl Edition {
         Ok(())
     }
 
+    pub fn is_resident_on_card(&self) -> bool {
+        locked(&self.resident).as_ref().is_some_and(Resident::is_on_card)
+    }
+
     pub fn resident_bytes(&self) -> u64 {
         locked(&self.resident).as_ref().map_or(0, Resident::bytes)
     }

@@ -79,6 +79,11 @@ impl Origin {
         metrics::traffic(&self.context)
     }
 
+    /// Whether what is resident is on a graphics card.
+    pub fn is_resident_on_card(&self) -> bool {
+        self.context.edition().is_resident_on_card()
+    }
+
     /// How much of the library is resident; see [`OriginConfig::resident_bytes`].
     pub fn resident_bytes(&self) -> u64 {
         self.context.edition().resident_bytes()

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::backend::SharedSlots;
 use crate::format::body::{Address, Body, CHECKSUM_BYTES};
 use crate::format::envelope::{Kind, Seal};
 use crate::format::feed::{self, Bands, FeedKind};

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::backend::ContentId;
+use crate::backend::SharedSlots;
 use crate::catalog::layout::Part;
 use crate::engine::progress::{Monitor, Phase};
 use crate::engine::{Engine, Work};
@@ -108,7 +109,7 @@ impl Window for WholePart<'_> {
     }
 
     fn borrow(&self, stripe: u64, slot: usize) -> Option<&[u8]> {
-        self.reader.stripe(self.part, stripe).borrow(slot)
+        self.reader.stripe(self.part, stripe).lend(slot)
     }
 
     fn progress(&self, stripe: u64) -> u64 {

@@ -10,14 +10,13 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::CatalogFile;
-use crate::backend::cpu::Threads;
+use crate::backend::cpu::{HUGE_PAGE, Threads};
 use crate::storage::mapping::{Region, is_in_memory, page_len};
 
 /// A smaller file is quicker to read than to map.
 const LEAST_MAPPED: u64 = 256 << 10;
 /// Where both ends of so many bytes are in memory, all of them are taken to be.
 const PROBED_AT_ONCE: usize = 2 << 20;
-const HUGE_PAGE: usize = 2 << 20;
 /// One thread gives back this much at a time.
 const FORGOTTEN_AT_ONCE: usize = 64 << 20;
 

@@ -3,8 +3,8 @@
 use std::fs::File;
 use std::io::ErrorKind::StaleNetworkFileHandle;
 use std::ops::Range;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, OnceLock};
 
 use rustix::process::{Resource, getrlimit};
 
@@ -18,7 +18,6 @@ use crate::engine::progress::Monitor;
 use crate::library::store::Opened;
 use crate::sync::locked;
 use crate::{Engine, Error, Result};
-use std::sync::Mutex;
 
 /// Descriptors that are left to the engine's other files, and to the program around it.
 const RESERVED_FILES: u64 = 128;
@@ -165,28 +164,8 @@ impl<'a> SlotStripe<'a> {
         self.reader.monitor.finish_stripe(self.slot_bytes() * slots)
     }
 
-    pub(crate) fn read(&self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
-        self.reader.monitor.check()?;
-        let catalog = &self.reader.site.catalog;
-        let span = &self.span;
-        for (slot, blocks) in slots.zip(blocks.chunks_mut(self.len)) {
-            let mut filled = 0;
-            for occupant in catalog.occupants(self.slots.start + slot as u32, span) {
-                let start = occupant.bytes.start.max(span.start);
-                let end = occupant.bytes.end.min(span.end);
-                let within = (start - span.start) as usize..(end - span.start) as usize;
-                blocks[filled..within.start].fill(0);
-                filled = within.end;
-                let offset = occupant.file_offset + (start - occupant.bytes.start);
-                self.reader.read_file(occupant.file, &mut blocks[within], offset)?;
-            }
-            blocks[filled..].fill(0);
-        }
-        Ok(())
-    }
-
-    /// A slot's blocks, if they are all in one file that is in memory or mapped.
-    pub(crate) fn borrow(&self, slot: usize) -> Option<&'a [u8]> {
+    /// A slot's blocks, if they are all in one file that is in memory or mapped. They outlive the stripe.
+    pub(crate) fn lend(&self, slot: usize) -> Option<&'a [u8]> {
         let site = self.reader.site;
         let span = &self.span;
         let [occupant] = site.catalog.occupants(self.slots.start + slot as u32, span) else {
@@ -211,11 +190,27 @@ impl<'a> SlotStripe<'a> {
 
 impl SharedSlots for SlotStripe<'_> {
     fn read(&self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
-        SlotStripe::read(self, slots, blocks)
+        self.reader.monitor.check()?;
+        let catalog = &self.reader.site.catalog;
+        let span = &self.span;
+        for (slot, blocks) in slots.zip(blocks.chunks_mut(self.len)) {
+            let mut filled = 0;
+            for occupant in catalog.occupants(self.slots.start + slot as u32, span) {
+                let start = occupant.bytes.start.max(span.start);
+                let end = occupant.bytes.end.min(span.end);
+                let within = (start - span.start) as usize..(end - span.start) as usize;
+                blocks[filled..within.start].fill(0);
+                filled = within.end;
+                let offset = occupant.file_offset + (start - occupant.bytes.start);
+                self.reader.read_file(occupant.file, &mut blocks[within], offset)?;
+            }
+            blocks[filled..].fill(0);
+        }
+        Ok(())
     }
 
     fn borrow(&self, slot: usize) -> Option<&[u8]> {
-        SlotStripe::borrow(self, slot)
+        self.lend(slot)
     }
 
     /// Reading takes over after any doubt, and tells a file that was only touched from a changed one.
@@ -245,7 +240,7 @@ impl Stripe for SlotStripe<'_> {
     }
 
     fn read_slots(&mut self, slots: Range<usize>, blocks: &mut [u8]) -> Result<()> {
-        SlotStripe::read(self, slots, blocks)
+        self.read(slots, blocks)
     }
 
     fn finish(self: Box<Self>, _output: &[u8]) -> Result<()> {

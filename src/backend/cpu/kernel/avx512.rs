@@ -27,9 +27,9 @@ pub(super) static GFNI: Routines = Routines {
         gfni::<2, 4>,
         gfni::<3, 4>,
         gfni::<4, 4>,
-        gfni::<5, 2>,
-        gfni::<6, 2>,
-        gfni::<7, 2>,
+        gfni::<5, 3>,
+        gfni::<6, 3>,
+        gfni::<7, 3>,
         gfni::<8, 2>,
     ],
 };

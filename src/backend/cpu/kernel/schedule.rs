@@ -4,12 +4,10 @@ use std::iter::successors;
 use std::ops::Range;
 
 use super::Mode;
-use super::sweep::{Slab, Sweep};
+use super::sweep::{SLAB_INPUTS, Slab, Sweep};
 
-/// The bytes of each block that all slabs finish before any moves on.
-pub(super) const TILE: usize = 1024;
-/// The most inputs that one slab streams side by side.
-pub(super) const SLAB_INPUTS: usize = 64;
+/// The bytes of each block that all slabs finish before any moves on. Every step divides it.
+pub(super) const TILE: usize = 1536;
 
 /// Runs a slab of any size. `sweeps[n]` handles `n + 1` outputs.
 ///

@@ -2,11 +2,16 @@
 
 #![allow(clippy::needless_range_loop, reason = "one index addresses several arrays of registers")]
 
+use std::mem::MaybeUninit;
+
 use super::Mode;
 use super::accumulate::{Terms, accumulate};
 use super::maps::ByteMap;
 use super::prefetch::prefetch;
 use super::vector::{Multiplier, Vector};
+
+/// The most inputs that one sweep streams side by side.
+pub(super) const SLAB_INPUTS: usize = 64;
 
 /// Bytes `start..end` of `outputs[o] = or += sum over i of rows[o][column + i] * inputs[i]`.
 ///
@@ -28,7 +33,7 @@ pub(super) struct Slab<'a> {
 /// [`run`] for one instruction set and one number of outputs, with the same conditions for safety.
 pub(super) type Sweep = unsafe fn(&Slab);
 
-/// Runs a slab of `OUTPUTS` outputs.
+/// Runs a slab of `OUTPUTS` outputs, and up to [`SLAB_INPUTS`] inputs.
 ///
 /// # Safety
 ///
@@ -36,11 +41,18 @@ pub(super) type Sweep = unsafe fn(&Slab);
 #[inline(always)]
 pub(super) unsafe fn run<M: Multiplier, const OUTPUTS: usize, const WIDTH: usize>(slab: &Slab) {
     let rows = &slab.rows[..OUTPUTS];
-    let outputs = &slab.outputs[..OUTPUTS];
-    let blocks = Blocks::<OUTPUTS> {
-        rows: std::array::from_fn(|output| rows[output].as_ptr().wrapping_add(slab.column)),
+    // Looking each coefficient up at every step would take a tenth of the loop.
+    let mut maps = [[MaybeUninit::uninit(); OUTPUTS]; SLAB_INPUTS];
+    let maps = &mut maps[..slab.inputs.len()];
+    for output in 0..OUTPUTS {
+        for (maps, &coefficient) in maps.iter_mut().zip(&rows[output][slab.column..]) {
+            maps[output].write(*M::Map::multiplying_by(coefficient));
+        }
+    }
+    let blocks = Blocks::<M, OUTPUTS> {
+        maps,
         inputs: slab.inputs,
-        outputs,
+        outputs: &slab.outputs[..OUTPUTS],
         mode: slab.mode,
         fetches: slab.fetches,
     };
@@ -48,34 +60,35 @@ pub(super) unsafe fn run<M: Multiplier, const OUTPUTS: usize, const WIDTH: usize
     let end = slab.end;
     // SAFETY: the tail ends with the slab, and the caller vouches for the rest.
     unsafe {
-        let at = blocks.steps::<M, WIDTH>(start, end);
-        let at = blocks.steps::<M, 1>(at, end);
+        let at = blocks.steps::<WIDTH>(start, end);
+        let at = blocks.steps::<1>(at, end);
         if at < end {
-            blocks.step::<M, 1>(at, Some(end - at));
+            blocks.step::<1>(at, Some(end - at));
         }
     }
 }
 
 /// The pointers of a sound slab.
-struct Blocks<'a, const OUTPUTS: usize> {
-    rows: [*const u8; OUTPUTS],
+struct Blocks<'a, M: Multiplier, const OUTPUTS: usize> {
+    /// For each input. All are written.
+    maps: &'a [[MaybeUninit<M::Map>; OUTPUTS]],
     inputs: &'a [*const u8],
     outputs: &'a [*mut u8],
     mode: Mode,
     fetches: bool,
 }
 
-impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
+impl<M: Multiplier, const OUTPUTS: usize> Blocks<'_, M, OUTPUTS> {
     /// Takes as many whole steps as fit `at..end`, and returns where they stop.
     ///
     /// # Safety
     ///
     /// As for [`Self::step`], for all those bytes.
     #[inline(always)]
-    unsafe fn steps<M: Multiplier, const WIDTH: usize>(&self, mut at: usize, end: usize) -> usize {
+    unsafe fn steps<const WIDTH: usize>(&self, mut at: usize, end: usize) -> usize {
         while end - at >= size_of::<[M::Vector; WIDTH]>() {
             // SAFETY: the step fits, and the caller vouches for the rest.
-            unsafe { self.step::<M, WIDTH>(at, None) };
+            unsafe { self.step::<WIDTH>(at, None) };
             at += size_of::<[M::Vector; WIDTH]>();
         }
         at
@@ -87,7 +100,7 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
     ///
     /// Those bytes lie within the slab, and the CPU has the instruction set of `M`.
     #[inline(always)]
-    unsafe fn step<M: Multiplier, const WIDTH: usize>(&self, at: usize, part: Option<usize>) {
+    unsafe fn step<const WIDTH: usize>(&self, at: usize, part: Option<usize>) {
         let mut sums = [[M::Vector::zero(); WIDTH]; OUTPUTS];
         // SAFETY: the caller vouches for the bytes and the CPU.
         unsafe {
@@ -109,14 +122,14 @@ impl<const OUTPUTS: usize> Blocks<'_, OUTPUTS> {
 }
 
 /// The vectors from offset `at`, or `part` bytes of one, which lie within the slab.
-struct Step<'a, const OUTPUTS: usize> {
-    blocks: &'a Blocks<'a, OUTPUTS>,
+struct Step<'a, M: Multiplier, const OUTPUTS: usize> {
+    blocks: &'a Blocks<'a, M, OUTPUTS>,
     at: usize,
     part: Option<usize>,
 }
 
 impl<M: Multiplier, const OUTPUTS: usize, const WIDTH: usize> Terms<M, WIDTH>
-    for Step<'_, OUTPUTS>
+    for Step<'_, M, OUTPUTS>
 {
     #[inline(always)]
     fn inputs(&self) -> usize {
@@ -142,7 +155,7 @@ impl<M: Multiplier, const OUTPUTS: usize, const WIDTH: usize> Terms<M, WIDTH>
 
     #[inline(always)]
     unsafe fn map(&self, output: usize, input: usize) -> &M::Map {
-        // SAFETY: each row of a sound slab covers every input.
-        M::Map::multiplying_by(unsafe { *self.blocks.rows[output].add(input) })
+        // SAFETY: each row of a sound slab covers every input, so each input has its maps.
+        unsafe { self.blocks.maps.get_unchecked(input)[output].assume_init_ref() }
     }
 }

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::schedule::{SLAB_INPUTS, TILE};
+use super::schedule::TILE;
+use super::sweep::SLAB_INPUTS;
 use super::*;
 use crate::backend::reference::multiply_add;
 use crate::field::BitMatrix;

@@ -78,11 +78,7 @@ pub fn run(args: &ServeArgs) -> Outcome {
     match args.residency.resident.map(|_| origin.resident_bytes()) {
         Some(0) => tracing::warn!("{}", Residency::NOTHING_KEPT),
         Some(bytes) => {
-            let place = match args.compute.backend {
-                Backend::Gpu => "on the GPU",
-                Backend::Cpu => "in memory",
-                _ => "resident",
-            };
+            let place = if origin.is_resident_on_card() { "on the GPU" } else { "in memory" };
             tracing::info!(bytes, "keeps the library {place}");
         }
         None => {}
