@@ -85,11 +85,12 @@ pub mod planning {
     pub use crate::catalog::globs::Globs;
     pub use crate::catalog::guarantees::Guarantees;
     pub use crate::catalog::layout::{Layout, Part};
+    pub use crate::catalog::site_plan::SitePlan;
     pub use crate::catalog::tiers::Tiers;
     pub use crate::packing::{Packing, Size, Survey};
     pub use crate::plan::{
-        Alternative, Caveat, Costs, Plan, Popularity, Recommendation, SlotRemedy, SmallerRounds,
-        TierSurvey, Tiering, Traffic, curves,
+        Alternative, Caveat, Costs, Forecast, Plan, Planner, Popularity, Recommendation, Savings,
+        SlotRemedy, SmallerRounds, TierSurvey, Tiering, Traffic, Workload, curves,
     };
     pub use crate::scheme::{Demands, Scheme};
 }

@@ -11,8 +11,7 @@ use crate::generated::{Dice, ZipfLog};
 
 const LOG: ZipfLog =
     ZipfLog { files: 50_000, exponent: 0.8, clients: 200_000, per_second: 12.0, lines: 1_000_000 };
-const FLAGS: &str =
-    "plan --users 32 --active 8 --library lib --cache 25% --tiers auto --json --log";
+const FLAGS: &str = "plan --users 32 --library lib --cache 25% --tiers auto --json --log";
 
 pub fn run() {
     let scratch = tempfile::tempdir().unwrap();
@@ -32,7 +31,7 @@ pub fn run() {
         let stderr = String::from_utf8_lossy(&output.stderr);
         assert!(output.status.success(), "{stderr}");
         let plan: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
-        assert_eq!(plan["replay"]["requests"], LOG.lines);
+        assert_eq!(plan["log"]["requests"], LOG.lines);
         let measured = stderr.lines().last().unwrap();
         println!("{log}, {} lines for {} files: {measured}", LOG.lines, LOG.files);
     }

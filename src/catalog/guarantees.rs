@@ -21,7 +21,7 @@ pub struct Guarantees {
     pub demands: Demands,
     /// The number of users.
     pub users: u32,
-    /// The fewest files that a request for one slot hides among, counted up to 16.
+    /// The fewest files that a request for one slot, or for a class of a pool, hides among, counted up to 16.
     pub crowd: u32,
 }
 
@@ -68,11 +68,9 @@ impl Guarantees {
         match crowds.smallest() {
             Some(crowd) if is_guarded && crowd.files < least => {
                 let reason = format!(
-                    "a request of tier {} would hide among only {} file(s), where each had {} or \
+                    "a request of {crowd} would hide among only {} file(s), where each had {} or \
                      more",
-                    crowd.tier + 1,
-                    crowd.files,
-                    self.crowd
+                    crowd.files, self.crowd
                 );
                 Err(Error::weakened(file, reason).advising(Advice::AllowWeakerCatalog))
             }
@@ -120,6 +118,8 @@ impl Catalog {
             "it changes the privacy, the demands or the users"
         } else if !self.has_tiers_like(later) {
             "it changes the tiers or their schemes"
+        } else if self.plan() != later.plan() {
+            "it changes the classes or the stock of keys"
         } else if spanning.any(|it| Some(later.tier_of(it).slot_bytes()) != largest) {
             "it spreads a file over small slots, where their number would show"
         } else {

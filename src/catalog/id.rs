@@ -86,6 +86,9 @@ pub(super) fn identify(
         for patterns in [&grouping.pin_patterns, &grouping.bundle_patterns] {
             fields.list(patterns, |fields, pattern| _ = fields.bytes(pattern.as_bytes()));
         }
+        if let Some(plan) = &grouping.plan {
+            plan.write(&mut fields);
+        }
     } else {
         tier(&mut fields, first);
     }

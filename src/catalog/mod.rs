@@ -9,6 +9,7 @@ pub(crate) mod guarantees;
 pub(crate) mod id;
 pub(crate) mod layout;
 pub(crate) mod name;
+pub(crate) mod site_plan;
 pub(crate) mod striping;
 pub(crate) mod tiers;
 
@@ -24,6 +25,7 @@ use self::fingerprint::Fingerprint;
 pub use self::id::PlacementId;
 use self::layout::Layout;
 use self::name::Name;
+use self::site_plan::SitePlan;
 use self::tiers::Tiers;
 use crate::storage::fields::Writer;
 use crate::{Advice, Error, Result, limits};
@@ -62,7 +64,7 @@ impl CatalogFile {
         &self.blake3
     }
 
-    /// How many slots it lies in. A request for it spends as many keys.
+    /// How many slots it lies in. In a pool, a request for it may [ask for more](Catalog::request_slots).
     pub fn slots(&self) -> usize {
         self.extents.len()
     }
@@ -118,6 +120,7 @@ pub(crate) struct Grouping {
     pub(crate) bundle_patterns: Vec<String>,
     /// Whether a file that an update adds takes a slot of its own.
     pub(crate) one_per_slot: bool,
+    pub(crate) plan: Option<SitePlan>,
 }
 
 /// Everything public about a placement. Clones share it.
@@ -137,7 +140,9 @@ struct Contents {
     fingerprints: Vec<Fingerprint>,
     /// In order of slot, then offset.
     occupants: Vec<Occupant>,
-    /// For each tier, the most slots that any one file or bundle lies in.
+    /// In a pool, the slots that a request for each file asks for.
+    padded_requests: Vec<u32>,
+    /// For each tier, the most slots that any one request asks for.
     most_extents: Vec<usize>,
 }
 
@@ -182,6 +187,15 @@ impl Catalog {
                 version = 3;
             }
         }
+        let mut padded_requests = Vec::new();
+        if let Some(plan) = &grouping.plan {
+            plan.check(&tiers)?;
+            version = 4;
+            if let Some(&largest) = plan.classes.last() {
+                padded_requests = plan.requests(&tiers, &grouping.bundles, &files);
+                most_extents[0] = most_extents[0].max(largest as usize);
+            }
+        }
         let id = id::identify(version, &earlier, &tiers, &grouping, &files, &fingerprints);
         Ok(Self(Arc::new(Contents {
             id,
@@ -192,6 +206,7 @@ impl Catalog {
             files,
             fingerprints,
             occupants,
+            padded_requests,
             most_extents,
         })))
     }
@@ -248,7 +263,7 @@ impl Catalog {
         self.position(name.as_ref()).map(|index| &self.0.files[index])
     }
 
-    /// The most slots that any one file or bundle of this tier lies in.
+    /// The most slots that any one request in this tier asks for.
     pub(crate) fn most_extents(&self, tier: usize) -> usize {
         self.0.most_extents[tier]
     }

@@ -1,6 +1,7 @@
 //! The text of `catalog.json`.
 
 use std::marker::PhantomData;
+use std::time::Duration;
 
 use serde::de::{Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
@@ -9,6 +10,7 @@ use super::json::Json;
 use crate::catalog::fingerprint::Fingerprint;
 use crate::catalog::layout::Layout;
 use crate::catalog::name::Name;
+use crate::catalog::site_plan::SitePlan;
 use crate::catalog::tiers::Tiers;
 use crate::catalog::{Catalog, CatalogFile, Extent, Grouping, PlacementId};
 use crate::scheme::{Demands, Dimensions, Scheme, System};
@@ -16,7 +18,7 @@ use crate::storage::Source;
 use crate::{Error, Result, limits};
 
 pub(crate) const FORMAT: &str = "veilcast-catalog";
-const NEWEST_VERSION: u32 = 3;
+const NEWEST_VERSION: u32 = 4;
 
 #[derive(Deserialize)]
 struct Document {
@@ -36,6 +38,9 @@ struct Document {
     bundles: Option<Bounded<NameEntry, { limits::FILES.most }>>,
     pin_patterns: Option<Bounded<String, { limits::FILES.most }>>,
     bundle_patterns: Option<Bounded<String, { limits::FILES.most }>>,
+    /// From version 4 on, as is the next.
+    plan: Option<PlanEntry>,
+    raised: Option<Bounded<(NameEntry, u32), { limits::FILES.most }>>,
     files: Bounded<FileEntry, { limits::FILES.most }>,
     fingerprints: Bounded<Fingerprint, { limits::SLOTS.most }>,
 }
@@ -48,6 +53,38 @@ struct TierEntry {
     slots: u32,
     pinned: bool,
     parts: Bounded<PartEntry, { limits::PARTS.most }>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct PlanEntry {
+    cache_bytes: u64,
+    deadline_millis: u64,
+    keys: Bounded<u32, { limits::TIERS.most }>,
+    classes: Bounded<u32, { limits::EXTENTS.most }>,
+}
+
+impl PlanEntry {
+    fn into_plan(self, raised: Vec<(NameEntry, u32)>) -> Result<SitePlan> {
+        let raised = raised.into_iter().map(|(name, class)| Ok((name.try_into()?, class)));
+        Ok(SitePlan {
+            cache_bytes: self.cache_bytes,
+            deadline: Duration::from_millis(self.deadline_millis),
+            keys: self.keys.0,
+            classes: self.classes.0,
+            raised: raised.collect::<Result<_>>()?,
+        })
+    }
+}
+
+fn push_plan(text: &mut String, plan: &SitePlan) {
+    let entry = PlanEntry {
+        cache_bytes: plan.cache_bytes,
+        deadline_millis: plan.deadline.as_millis() as u64,
+        keys: Bounded(plan.keys.clone()),
+        classes: Bounded(plan.classes.clone()),
+    };
+    text.extend([",\n  \"plan\": ", &compact(&entry)]);
+    push_list(text, "raised", plan.raised.iter().map(|(name, it)| (NameEntry::from(name), it)));
 }
 
 #[derive(Serialize, Deserialize)]
@@ -197,7 +234,8 @@ fn write(catalog: &Catalog) -> String {
             pinned: layout.is_pinned(),
             parts: Bounded(part_entries(layout).collect()),
         });
-        let Grouping { bundles, pin_patterns, bundle_patterns, one_per_slot } = catalog.grouping();
+        let Grouping { bundles, pin_patterns, bundle_patterns, one_per_slot, plan } =
+            catalog.grouping();
         let queries = 1 + u32::from(layout.tiered);
         text += &format!(",\n  \"query_version\": {queries},\n  \"one_per_slot\": {one_per_slot}");
         push_list(&mut text, "earlier", catalog.earlier().iter());
@@ -205,6 +243,9 @@ fn write(catalog: &Catalog) -> String {
         push_list(&mut text, "pin_patterns", pin_patterns.iter());
         push_list(&mut text, "bundle_patterns", bundle_patterns.iter());
         push_list(&mut text, "bundles", bundles.iter().map(NameEntry::from));
+        if let Some(plan) = plan {
+            push_plan(&mut text, plan);
+        }
     } else {
         push_list(&mut text, "parts", part_entries(layout));
     }
@@ -240,6 +281,13 @@ pub(crate) fn tiers_size_bound(tiers: usize, grouping: &Grouping) -> u64 {
     let each_tier = 224;
     let headings = 192;
     bundles.chain(patterns).sum::<u64>() + tiers as u64 * each_tier + headings
+}
+
+/// A bound on what version 4 adds to those, whatever its numbers of keys.
+pub(crate) fn plan_size_bound(plan: &SitePlan) -> u64 {
+    let mut text = String::new();
+    push_plan(&mut text, &SitePlan { keys: vec![u32::MAX; plan.keys.len()], ..plan.clone() });
+    text.len() as u64
 }
 
 fn read_text(source: &Source) -> Result<Json<'_>> {
@@ -290,7 +338,13 @@ impl Document {
             let layouts: Vec<_> =
                 required("tiers", self.tiers)?.iter().map(tier).collect::<Result<_>>()?;
             let bundles = required("bundles", self.bundles)?.into_iter().map(Name::try_from);
+            let mut plan = None;
+            if self.version > 3 {
+                let entry = self.plan.ok_or_else(|| lacking("plan"))?;
+                plan = Some(entry.into_plan(required("raised", self.raised)?)?);
+            }
             let grouping = Grouping {
+                plan,
                 bundles: bundles.collect::<Result<_>>()?,
                 pin_patterns: required("pin_patterns", self.pin_patterns)?,
                 bundle_patterns: required("bundle_patterns", self.bundle_patterns)?,

@@ -63,6 +63,11 @@ impl CodedData {
         Ok(Self { owner, base, patch: Some(patch), parts })
     }
 
+    /// The size of its files.
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        self.base.reader.end() + self.patch.as_ref().map_or(0, |patch| patch.reader.end())
+    }
+
     /// Its base under a later patch.
     pub(crate) fn with_patch(&self, catalog: &Catalog, patch: &Source) -> Result<Self> {
         Self::patched(catalog, Arc::clone(&self.base), patch)

@@ -58,8 +58,8 @@ impl Kind {
         match self {
             Self::Key | Self::Request | Self::Broadcast => 1..=2,
             Self::Ledger => 1..=3,
-            Self::Update => 2..=3,
-            Self::Feed | Self::Digests | Self::Patch => 2..=2,
+            Self::Update | Self::Feed => 2..=3,
+            Self::Digests | Self::Patch => 2..=2,
             _ => 1..=1,
         }
     }

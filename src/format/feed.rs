@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::body::{Body, Section};
-use super::envelope::{Envelope, Kind, Reader};
+use super::envelope::{Envelope, Kind, Reader, Sealed};
 use super::records::BodyReader;
 use crate::catalog::layout::Part;
 use crate::catalog::striping::Striping;
@@ -15,7 +15,7 @@ use crate::catalog::tiers::Tiers;
 use crate::catalog::{Catalog, PlacementId};
 use crate::storage::Source;
 use crate::storage::fields::Writer;
-use crate::{Result, limits};
+use crate::{Error, Result, limits};
 
 /// A band of all the slots aims at this size, so that a reader has work for all its threads.
 const BAND_OF_LIBRARY: u64 = 16 << 20;
@@ -33,6 +33,32 @@ pub enum FeedKind {
     /// Only what every cache lacks. It adds keys to a cache, which supplies the rest. Under a
     /// scheme whose caches lack different things, this is the whole feed.
     ForKeys,
+    /// The same for one tier, which counts from 0. It adds keys of that tier alone, to a cache that
+    /// has read a feed of another kind.
+    ForTier(usize),
+}
+
+impl FeedKind {
+    /// Whether such a feed is about this tier at all.
+    pub(crate) fn covers(self, tier: usize) -> bool {
+        !matches!(self, Self::ForTier(only) if only != tier)
+    }
+
+    /// What such a feed of these parts is: one for keys that leaves nothing out is a whole one.
+    pub(crate) fn of(self, parts: &[Bands]) -> Self {
+        if self == Self::ForKeys && parts.iter().all(Bands::is_whole) { Self::Whole } else { self }
+    }
+
+    pub(crate) fn check(self, tiers: &Tiers) -> Result<()> {
+        let Self::ForTier(tier) = self else { return Ok(()) };
+        let problem = match tiers.get(tier) {
+            Some(layout) if layout.needs_keys() => return Ok(()),
+            Some(_) => "its requests spend no keys".to_owned(),
+            None => format!("the tiers go from 1 to {}", tiers.len()),
+        };
+        let number = tier.saturating_add(1);
+        Err(Error::invalid(format!("there can be no feed for tier {number}: {problem}")))
+    }
 }
 
 /// How a feed carries one part of the slots.
@@ -51,7 +77,8 @@ impl Bands {
     fn new(part: Part, kind: FeedKind, stripes: u32, run: u32) -> Self {
         let sent_blocks = match kind {
             FeedKind::Whole => part.size.subfiles,
-            FeedKind::ForKeys => part.size.key_feed_blocks(),
+            _ if kind.covers(part.tier) => part.size.key_feed_blocks(),
+            _ => 0,
         };
         Self { part, stripes, run, sent_blocks }
     }
@@ -119,11 +146,6 @@ pub(crate) fn body(parts: &[Bands]) -> Body {
     Body::new(parts.iter().map(Bands::section).collect())
 }
 
-/// A feed for keys that leaves nothing out is a whole one.
-pub(crate) fn kind_of(parts: &[Bands]) -> FeedKind {
-    if parts.iter().all(Bands::is_whole) { FeedKind::Whole } else { FeedKind::ForKeys }
-}
-
 /// The bands of a new feed, for each part.
 pub(crate) fn preferred_bands(tiers: &Tiers, kind: FeedKind) -> Vec<Bands> {
     tiers.parts().map(|&part| Bands::preferred(part, kind)).collect()
@@ -132,22 +154,37 @@ pub(crate) fn preferred_bands(tiers: &Tiers, kind: FeedKind) -> Vec<Bands> {
 /// Without the catalog's text.
 pub(super) fn file_bytes(tiers: &Tiers, kind: FeedKind) -> u64 {
     let parts = preferred_bands(tiers, kind);
-    body(&parts).len().saturating_add(header(PlacementId([0; 32]), "", &parts).sealed_len())
+    body(&parts).len().saturating_add(header(PlacementId([0; 32]), "", &parts, kind).sealed_len())
 }
 
 /// For a feed whose catalog has this text.
-pub(crate) fn header(placement: PlacementId, catalog: &str, parts: &[Bands]) -> Writer {
+fn header(placement: PlacementId, catalog: &str, parts: &[Bands], kind: FeedKind) -> Writer {
     let mut header = Writer::default();
-    header.array(&placement.0).u8((kind_of(parts) == FeedKind::ForKeys).into());
+    header.array(&placement.0).u8((kind.of(parts) != FeedKind::Whole).into());
     header.u64(catalog.len() as u64).array(blake3::hash(catalog.as_bytes()).as_bytes());
     header.list(parts, |writer, bands| _ = writer.u32(bands.stripes).u32(bands.run));
+    if let FeedKind::ForTier(tier) = kind {
+        header.u32(tier as u32);
+    }
     header
+}
+
+/// The envelope of that feed.
+pub(crate) fn seal(
+    placement: PlacementId,
+    catalog: &str,
+    parts: &[Bands],
+    kind: FeedKind,
+) -> Result<Sealed> {
+    let version = if matches!(kind, FeedKind::ForTier(_)) { 3 } else { 2 };
+    header(placement, catalog, parts, kind).seal_version(Kind::Feed, version)
 }
 
 /// A feed whose header and catalog have been read.
 pub(crate) struct FeedFile {
     pub(crate) catalog: Catalog,
     pub(crate) parts: Vec<Bands>,
+    kind: FeedKind,
     pub(crate) reader: BodyReader,
 }
 
@@ -156,10 +193,15 @@ impl FeedFile {
         let source = &envelope.source;
         let (placement, kind, (len, hash), cuts) = envelope.parse(Kind::Feed, |reader| {
             let placement = PlacementId(reader.array()?);
-            let kind = if reader.flag()? { FeedKind::ForKeys } else { FeedKind::Whole };
+            let mut kind = if reader.flag()? { FeedKind::ForKeys } else { FeedKind::Whole };
             let text: (u64, [u8; 32]) = (reader.u64()?, reader.array()?);
             let cut = |reader: &mut Reader| Ok((reader.u32()?, reader.u32()?));
-            Ok((placement, kind, text, reader.list(&limits::SECTIONS, cut)?))
+            let cuts = reader.list(&limits::SECTIONS, cut)?;
+            if reader.version > 2 {
+                reader.require(kind == FeedKind::ForKeys, "is whole, and yet names a tier")?;
+                kind = FeedKind::ForTier(reader.count(&limits::TIERS)? as usize);
+            }
+            Ok((placement, kind, text, cuts))
         })?;
 
         limits::CATALOG_BYTES.check_in(len, source.label())?;
@@ -177,6 +219,7 @@ impl FeedFile {
         let bands = |(&part, &(stripes, run))| Bands::new(part, kind, stripes, run);
         let parts: Vec<Bands> = catalog.tiers().parts().zip(&cuts).map(bands).collect();
         let sound = catalog.id() == placement
+            && kind.check(catalog.tiers()).is_ok()
             && cuts.len() == catalog.tiers().parts().count()
             && parts.iter().all(Bands::is_within_limits);
         if !sound {
@@ -184,10 +227,10 @@ impl FeedFile {
         }
         let reader = BodyReader::new(envelope, body(&parts)).after(len);
         reader.expect_size()?;
-        Ok(Self { catalog, parts, reader })
+        Ok(Self { catalog, kind: kind.of(&parts), parts, reader })
     }
 
     pub(crate) fn kind(&self) -> FeedKind {
-        kind_of(&self.parts)
+        self.kind
     }
 }

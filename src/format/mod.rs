@@ -12,6 +12,7 @@ pub(crate) mod digests;
 pub(crate) mod envelope;
 pub(crate) mod exclusions;
 pub(crate) mod feed;
+pub(crate) mod footprint;
 pub(crate) mod json;
 pub(crate) mod keys;
 pub(crate) mod ledger;

@@ -1,7 +1,6 @@
 //! Packs files of unequal sizes into slots of equal size.
 //!
-//! The result is part of a placement's identity: a change here would stop `place` from adding users
-//! to sites that exist.
+//! The result is part of a placement's identity, so a change here changes what equal settings give.
 
 mod free_space;
 pub(crate) mod rearrange;

@@ -41,8 +41,8 @@ pub(crate) fn check_catalog(catalog: &Catalog) -> Result<()> {
         let reason = format!("\"{name}\" could never be fetched: for its request {excess}");
         Err(Error::limit(reason, "place the library anew, in larger slots"))
     };
-    for file in catalog.files().iter().filter(|file| file.slots() > 1) {
-        check(&file.name, file.extents[0].slot, file.slots())?;
+    for file in catalog.files().iter().filter(|file| catalog.request_slots(file) > 1) {
+        check(&file.name, file.extents[0].slot, catalog.request_slots(file))?;
     }
     for (index, name) in catalog.grouping().bundles.iter().enumerate() {
         let slots = catalog.slots_of_bundle(index);

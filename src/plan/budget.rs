@@ -7,11 +7,6 @@ use crate::packing::{Human, Survey, servable};
 use crate::scheme::{Dimensions, Scheme, System};
 use crate::{Advice, Error, Result};
 
-/// Files and folders take whole blocks of a disk.
-pub(super) const DISK_BLOCK: u64 = 4096;
-/// What a key adds to the ledger once it is spent, or to the listing of its folder.
-const BOOKKEEPING_PER_KEY: u64 = 64;
-
 /// `catalog_bytes` bounds the size of the catalog, of which each cache has a copy.
 pub(super) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -> Result<Layout> {
     let system = settings.checked_system(survey.slots)?;
@@ -29,20 +24,6 @@ pub(super) fn layout(settings: &Settings, survey: &Survey, catalog_bytes: u64) -
     }?;
     servable::check(&layout, survey)?;
     Ok(layout)
-}
-
-/// A bound on the disk space of a cache's folder, with so many keys of each tier.
-pub(crate) fn footprint(tiers: &Tiers, keys: u32, catalog_bytes: u64) -> u64 {
-    let blocks = |bytes: u64| bytes.div_ceil(DISK_BLOCK);
-    let all_keys = u64::from(keys) * tiers.with_keys().count() as u64;
-    let ledger = 1 + all_keys * BOOKKEEPING_PER_KEY / DISK_BLOCK;
-    let key_folder = 1 + all_keys * 2 * BOOKKEEPING_PER_KEY / DISK_BLOCK;
-    // Sites of the first version were sized without the digests, and must come out the same today.
-    let digests = if tiers[0].tiered { blocks(tiers.digest_bytes()) } else { 0 };
-    let data = blocks(tiers.cache_bytes()) + digests;
-    let fixed = data + blocks(catalog_bytes) + ledger + key_folder + 1;
-    let key_of_each: u64 = tiers.with_keys().map(|tier| blocks(tier.key_bytes())).sum();
-    key_of_each.saturating_mul(keys.into()).saturating_add(fixed).saturating_mul(DISK_BLOCK)
 }
 
 /// The largest number up to `most` that fits, given that 0 does and that larger ones fit less well.
@@ -125,7 +106,7 @@ impl Search {
             Layout::new(&[(lower, self.slot_bytes - upper_bytes), (upper, upper_bytes)])
         };
         let space = |layout: &Layout| {
-            footprint(&Tiers::single(layout.clone()), self.keys, self.catalog_bytes)
+            Tiers::single(layout.clone()).footprint(&[self.keys], self.catalog_bytes)
         };
         let mut candidates = Vec::new();
         for (index, &lower) in corners.iter().enumerate() {
@@ -173,7 +154,7 @@ mod tests {
         for percent in (1..=110u32).step_by(3) {
             let layout = chosen(30, 25, 20, 1 << 22, f64::from(percent) / 100.0);
             assert!(
-                footprint(&Tiers::single(layout.clone()), 1, 4000)
+                Tiers::single(layout.clone()).footprint(&[1], 4000)
                     <= (20 << 22) * u64::from(percent) / 100
             );
             assert!(layout.broadcast_bytes() <= previous);

@@ -1,8 +1,9 @@
 //! What a plan does badly, or otherwise than its settings say.
 
 use super::{Costs, Plan, Settings, Tiering};
-use crate::catalog::layout::Layout;
+use crate::catalog::layout::{Layout, Part};
 use crate::packing::Packing;
+use crate::scheme::{Holder, Scheme};
 
 /// A slot is oversized for a file if it is so many times as large,
 const OVERSIZED: u64 = 8;
@@ -30,6 +31,15 @@ pub enum Caveat {
     TooFine,
     /// A new cache has too few keys to ask for the largest file.
     TooFewKeys,
+    /// The keys that were asked for leave no room to code some of each slot, so every broadcast
+    /// carries that much of the whole tier.
+    #[non_exhaustive]
+    KeysCrowdOutCoding {
+        /// What they would take, if whole slots were coded.
+        key_bytes: u64,
+        /// What each broadcast carries for want of that room.
+        uncoded_bytes: u64,
+    },
     /// Broadcasts are longer than what unicast would send, even in full rounds.
     Loses,
     /// They are longer for K' requests at once, which seldom fill a round, but not in full rounds.
@@ -74,12 +84,25 @@ impl Plan {
         if self.tiers.needs_keys() && self.survey.largest_file_slots > self.keys.max(1) {
             caveats.push(Caveat::TooFewKeys);
         }
+        caveats.extend(self.crowding_keys(settings));
         if in_full_rounds > unicast {
             caveats.push(Caveat::Loses);
         } else if together > unicast.saturating_mul(self.layout.active().into()) {
             caveats.push(Caveat::LosesUnlessBusy);
         }
         caveats
+    }
+
+    fn crowding_keys(&self, settings: &Settings) -> Option<Caveat> {
+        let is_given = settings.private && settings.keys > 1 && !settings.chooses_keys();
+        if !is_given || settings.t().is_some() || settings.scheme == Some(Scheme::BASELINE) {
+            return None;
+        }
+        let is_sent_whole = |part: &&Part| part.size.holder() == Holder::Broadcast;
+        let uncoded_bytes = self.tiers.parts().filter(is_sent_whole).map(Part::slots_bytes).sum();
+        let slots = self.tiers.iter().filter(|tier| !tier.is_pinned()).map(Layout::slot_bytes);
+        let key_bytes = slots.sum::<u64>().saturating_mul(settings.keys.into());
+        (uncoded_bytes > 0).then_some(Caveat::KeysCrowdOutCoding { key_bytes, uncoded_bytes })
     }
 }
 

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::arrangement::Arrangement;
 use super::round_cost::RoundCost;
+use crate::catalog::layout::Layout;
 use crate::format::feed::FeedKind;
 use crate::packing::units::Unit;
 
@@ -77,8 +78,8 @@ struct Class {
 /// By tier, and then by the number of slots.
 type Classes = BTreeMap<(usize, usize), Class>;
 
-/// `keys` is how many of each tier a cache holds.
-pub(crate) fn of(arrangement: &Arrangement, keys: u32) -> (Costs, Vec<TierSurvey>) {
+/// `stocks` has the keys that a cache holds of each tier.
+pub(crate) fn of(arrangement: &Arrangement, stocks: &[u32]) -> (Costs, Vec<TierSurvey>) {
     let Arrangement { tiers, units, .. } = arrangement;
     let round_costs = RoundCost::of_tiers(arrangement);
     let active = tiers[0].active() as usize;
@@ -90,14 +91,14 @@ pub(crate) fn of(arrangement: &Arrangement, keys: u32) -> (Costs, Vec<TierSurvey
     let mut surveys = Vec::from_iter(round_costs.iter().map(empty));
     let mut classes = Classes::new();
     for unit in units {
-        let (tier, slots) = arrangement.place_of(unit);
+        let (tier, _) = arrangement.place_of(unit);
         let survey = &mut surveys[tier];
         survey.files += unit.files.len();
         survey.crowd += 1;
         survey.bytes += unit.bytes;
         survey.share += unit.chance;
         if !tiers[tier].is_pinned() {
-            let class = classes.entry((tier, slots.len())).or_default();
+            let class = classes.entry((tier, arrangement.request_slots(unit))).or_default();
             class.units += 1;
             class.chance += unit.chance;
         }
@@ -109,14 +110,16 @@ pub(crate) fn of(arrangement: &Arrangement, keys: u32) -> (Costs, Vec<TierSurvey
     let full = |tier: usize, slots| round_costs[tier].broadcast(active, slots);
     let spent_in = |only| mean(&|tier, slots| if tier == only { slots as f64 } else { 0.0 });
     let keyed = (0..tiers.len()).filter(|&tier| tiers[tier].needs_keys());
-    let busiest = keyed.map(spent_in).reduce(f64::max).unwrap_or(1.0);
-    let keys = u64::from(keys.max(1));
-    let cache = tiers.cache_bytes().saturating_add(tiers.key_bytes().saturating_mul(keys));
+    let stocks: Vec<u32> = stocks.iter().map(|&keys| keys.max(1)).collect();
+    let lasting = keyed.map(|tier| f64::from(stocks[tier]) / spent_in(tier)).reduce(f64::min);
+    let lasting = lasting.unwrap_or(stocks[0].into());
+    let cache = tiers.cache_bytes().saturating_add(tiers.sum_over_keys(&stocks, Layout::key_bytes));
     let feed = tiers.feed_bytes(FeedKind::ForKeys) + arrangement.catalog_bytes;
     let typical = median(units);
-    let (typical_tier, typical_slots) = arrangement.place_of(typical);
+    let (typical_tier, _) = arrangement.place_of(typical);
     let typical_tier = &tiers[typical_tier];
-    let typical_slots = if typical_tier.is_pinned() { 0 } else { typical_slots.len() as u64 };
+    let typical_slots =
+        if typical_tier.is_pinned() { 0 } else { arrangement.request_slots(typical) as u64 };
     let crowd = |class: &Class| if tiers[0].private() { class.units } else { 1 };
     let costs = Costs {
         file: whole(units.iter().map(|unit| unit.chance * unit.bytes as f64).sum()),
@@ -128,7 +131,7 @@ pub(crate) fn of(arrangement: &Arrangement, keys: u32) -> (Costs, Vec<TierSurvey
         unicast: whole(unicast(units, cache)),
         cache,
         key_feed: if tiers.needs_keys() { feed } else { 0 },
-        requests_per_feed: whole((u64::from(tiers[0].users()) * keys) as f64 / busiest).max(1),
+        requests_per_feed: whole(f64::from(tiers[0].users()) * lasting).max(1),
         typical_file: typical.bytes,
         typical_slots: typical_tier.slot_bytes() * typical_slots,
         smallest_crowd: classes.values().map(crowd).min(),

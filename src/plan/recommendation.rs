@@ -10,6 +10,8 @@ use crate::scheme::{Demands, Scheme};
 const WORTH_ROUNDS: f64 = 0.9;
 /// Tiers are suggested where a request would cost at most this share of what it does without.
 const WORTH_TIERS: f64 = 0.5;
+/// The planner knows the total traffic, and tells of any real saving in it.
+const WORTH_PLANNED_TIERS: f64 = 0.95;
 
 /// What some settings achieve beside unicast and the converse, and which others would do better.
 ///
@@ -83,7 +85,9 @@ impl Recommendation {
 
     /// For the plan that these settings make of this library.
     pub fn for_plan(library: &Library, settings: &Settings, plan: &Plan) -> Result<Self> {
-        let settings = Settings { keys: plan.keys, ..settings.clone() };
+        let with_tiers = with_tiers(library, settings.clone(), plan);
+        let settings =
+            Settings { keys: plan.keys, active: plan.layout.active(), ..settings.clone() };
         let slot_bytes = plan.layout.slot_bytes();
         let tradeoff = Tradeoff::new(&settings, plan.layout.slots(), Some(slot_bytes))?;
         let choice = tradeoff.describe(&plan.layout);
@@ -92,7 +96,7 @@ impl Recommendation {
             let load = tradeoff.converse().load_at(plan.costs.cache as f64 / slot_bytes as f64);
             recommendation.converse_bytes = Some((load * slot_bytes as f64) as u64);
         }
-        recommendation.with_tiers = with_tiers(library, settings, plan);
+        recommendation.with_tiers = with_tiers;
         Ok(recommendation)
     }
 
@@ -114,7 +118,7 @@ impl Recommendation {
             traffic: tradeoff.traffic(&choice),
             spends_keys,
             clashing_users: vectors.filter(|&vectors| settings.users > vectors),
-            smaller_rounds: if has_tiers {
+            smaller_rounds: if has_tiers || settings.planner.is_some() {
                 None
             } else {
                 smaller_rounds(tradeoff, &choice, settings)
@@ -143,14 +147,24 @@ fn smaller_rounds(
 }
 
 fn with_tiers(library: &Library, mut settings: Settings, plan: &Plan) -> Option<Alternative> {
-    if settings.tiers != Tiering::One || plan.costs.alone / 2 <= plan.costs.file {
+    let is_planned = settings.planner.is_some();
+    let may_help = is_planned || plan.costs.alone / 2 > plan.costs.file;
+    if settings.tiers != Tiering::One || !may_help {
         return None;
     }
     settings.tiers = Tiering::Auto;
-    settings.demands = Demands::Files;
-    let tiered = library.plan(&settings).ok()?;
-    if !tiered.has_tiers() || tiered.costs.alone as f64 > WORTH_TIERS * plan.costs.alone as f64 {
-        return None;
+    if !is_planned {
+        settings.keys = plan.keys;
+        settings.demands = Demands::Files;
     }
-    Some(Alternative { settings, plan: tiered })
+    let tiered = library.plan(&settings).ok()?;
+    let helps = match (&tiered.forecast, &plan.forecast) {
+        (Some(with), Some(without)) if is_planned => {
+            (with.total as f64) < WORTH_PLANNED_TIERS * without.total as f64
+        }
+        _ => {
+            tiered.has_tiers() && tiered.costs.alone as f64 <= WORTH_TIERS * plan.costs.alone as f64
+        }
+    };
+    helps.then_some(Alternative { settings, plan: tiered })
 }

@@ -13,6 +13,8 @@ pub(crate) struct RoundCost {
     pub(super) frame: f64,
     /// Once in each broadcast that serves this tier. An uncoded part is sent only that once.
     pub(super) opening: f64,
+    /// The bytes of a slot that a cache does not hold.
+    pub(super) lacked: f64,
     query: f64,
     coded: Vec<CodedPart>,
 }
@@ -56,12 +58,15 @@ impl RoundCost {
 
     fn new(layout: &Layout, slot_chances: &[f64]) -> Self {
         if layout.is_pinned() {
-            return Self { frame: 0.0, opening: 0.0, query: 0.0, coded: Vec::new() };
+            return Self { frame: 0.0, opening: 0.0, lacked: 0.0, query: 0.0, coded: Vec::new() };
         }
         let Framing { frame, opening, query } = Framing::of(layout);
         let mut coded = Vec::new();
         let mut sent_once = 0;
+        let mut lacked = 0.0;
         for part in layout.parts() {
+            lacked +=
+                part.bytes() as f64 * (1.0 - part.size.held as f64 / part.size.subfiles as f64);
             if part.scheme().design().query == QueryKind::Blank {
                 sent_once += Framing::round(part, part.size.full_round_record());
             } else {
@@ -80,7 +85,7 @@ impl RoundCost {
                 rounds.push(ranks.mean(&part.size, |blocks| Framing::round(part, blocks) as f64));
             }
         }
-        Self { frame: frame as f64, opening, query: query as f64, coded }
+        Self { frame: frame as f64, opening, lacked, query: query as f64, coded }
     }
 
     /// The mean bytes of one round, with its queries.

@@ -1,6 +1,6 @@
 //! What a caller chooses about a placement.
 
-use super::Popularity;
+use super::{Popularity, Workload};
 use crate::catalog::Grouping;
 use crate::catalog::crowds::LARGE_CROWD;
 use crate::packing::{Packing, Size, Survey};
@@ -27,19 +27,33 @@ pub enum Tiering {
     /// One tier, so that a request shows nothing.
     #[default]
     One,
-    /// As many tiers as repay their number. Under [`Memory::Cache`], files may be pinned too.
+    /// As many tiers as repay their number. Under [`Memory::Cache`], files may be pinned too. The
+    /// [planner](Settings::planner) takes one *pool* of small slots instead where that is cheaper, and a
+    /// request then shows its size class.
     Auto,
     /// This many tiers, or fewer if more would save nothing or would leave too small a crowd.
     AtMost(u32),
 }
 
-/// The parameters of a placement. Start from [`Settings::new`], and change fields as needed.
+/// What the planner must keep to where it chooses the settings. The default is nothing.
+#[derive(Clone, Copy, PartialEq, Debug, Default)]
+#[non_exhaustive]
+pub struct Planner {
+    /// The corner point of every tier.
+    pub t: Option<u32>,
+    /// The most cores that the origin may need.
+    pub origin_cores: Option<f64>,
+}
+
+/// The parameters of a placement. Start from [`Settings::planned`] or [`Settings::new`], and change
+/// fields as needed.
 #[derive(Clone, PartialEq, Debug)]
 #[non_exhaustive]
 pub struct Settings {
     /// K, the number of users.
     pub users: u32,
-    /// K', the number of users that one round of a broadcast serves.
+    /// K', the number of users that one round of a broadcast serves. The [planner](Self::planner)
+    /// ignores it.
     pub active: u32,
     /// How large the caches are.
     pub memory: Memory,
@@ -49,7 +63,8 @@ pub struct Settings {
     /// The default is 1.
     pub keys: u32,
     /// Whether a new cache in a site's folder gets more keys than that, if the largest file needs
-    /// more. By default it does not.
+    /// more. By default it does not. With the [planner](Self::planner) it does, and gets as many as
+    /// the planner chooses.
     pub keys_for_any_file: bool,
     /// What users may ask for. The default is anything.
     pub demands: Demands,
@@ -61,7 +76,7 @@ pub struct Settings {
     pub exclude: Globs,
     /// Into how many tiers the files are divided. The default is one.
     pub tiers: Tiering,
-    /// The fewest files that a tier may have, with a bundle counting as one. The default is 16.
+    /// The fewest files that a tier or a class may have, with a bundle counting as one. The default is 16.
     pub min_crowd: u32,
     /// The files that each cache keeps whole. The default is none.
     pub pin: Globs,
@@ -71,6 +86,13 @@ pub struct Settings {
     /// How often each file is asked for. Unless it is empty, as by default, a [`Memory::Cache`] is
     /// shared out by it, and popular files may be pinned.
     pub popularity: Popularity,
+    /// With this, K', t, the slots, the pins and the stock of keys are chosen so that the total
+    /// traffic is least, key feeds included. It needs a [`Memory::Cache`], and the site remembers
+    /// that as its budget.
+    pub planner: Option<Planner>,
+    /// The requests that the planner chooses for, and that a plan has a forecast of. Without it the
+    /// planner [assumes one](Workload::assumed_for).
+    pub workload: Option<Workload>,
 }
 
 impl Settings {
@@ -92,7 +114,49 @@ impl Settings {
             pin: Default::default(),
             bundle: Default::default(),
             popularity: Default::default(),
+            planner: None,
+            workload: None,
         }
+    }
+
+    /// Settings for `users` users who ask for files, and who each store up to `cache`. The
+    /// [planner](Self::planner) chooses the rest.
+    ///
+    /// ```
+    /// use veilcast::planning::{Size, Workload};
+    /// use veilcast::{Library, Settings};
+    ///
+    /// let library = Library::from_files((0..100).map(|n| (format!("{n}"), vec![0; 100_000])))?;
+    /// let mut settings = Settings::planned(256, Size::Share(0.25));
+    /// settings.workload = Some(Workload::steady(300.0));
+    /// let forecast = library.plan(&settings)?.forecast.unwrap();
+    /// assert!(forecast.total < forecast.lru);
+    /// # Ok::<(), veilcast::Error>(())
+    /// ```
+    pub fn planned(users: u32, cache: Size) -> Self {
+        Self {
+            keys_for_any_file: true,
+            demands: Demands::Files,
+            planner: Some(Planner::default()),
+            ..Self::new(users, 1, Memory::Cache(cache))
+        }
+    }
+
+    /// The one that is given, or else the one that the planner assumes.
+    pub(super) fn expected_workload(&self) -> Option<Workload> {
+        self.workload.clone().or_else(|| self.planner.map(|_| Workload::assumed_for(self.users)))
+    }
+
+    /// The corner point of every tier, if it is given.
+    pub(super) fn t(&self) -> Option<u32> {
+        match self.memory {
+            Memory::T(t) => Some(t),
+            Memory::Cache(_) => self.planner?.t,
+        }
+    }
+
+    pub(super) fn chooses_keys(&self) -> bool {
+        self.planner.is_some() && self.keys_for_any_file
     }
 
     /// Whether they ask for nothing that the first version of the formats lacks.
@@ -101,10 +165,22 @@ impl Settings {
             && self.pin.is_empty()
             && self.bundle.is_empty()
             && self.popularity.is_empty()
+            && self.planner.is_none()
     }
 
-    pub(super) fn check_tiers(&self) -> Result<()> {
+    pub(super) fn check(&self) -> Result<()> {
+        self.checked_system(1)?;
+        self.expected_workload().as_ref().map_or(Ok(()), Workload::check)?;
+        if let Some(Planner { origin_cores, .. }) = self.planner {
+            if !matches!(self.memory, Memory::Cache(_)) {
+                return Err(Error::invalid("the planner needs the size of a cache"));
+            }
+            if origin_cores.is_some_and(|cores| cores.is_nan() || cores <= 0.0) {
+                return Err(Error::invalid("an origin needs more than zero cores"));
+            }
+        }
         match (self.tiers, self.packing) {
+            (Tiering::Auto, Packing::SlotSize(_)) if self.planner.is_some() => Ok(()),
             (Tiering::AtMost(0), _) => Err(Error::invalid("a library needs at least one tier")),
             (Tiering::Auto | Tiering::AtMost(_), Packing::SlotSize(_)) => {
                 Err(Error::invalid("tiers choose their own slot sizes, so none can be given"))

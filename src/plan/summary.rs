@@ -6,7 +6,7 @@ use num_rational::BigRational;
 
 use super::arrangement::Arrangement;
 use super::costs::{self, Costs, TierSurvey};
-use super::{Memory, Settings, Traffic, budget};
+use super::{Forecast, Memory, Settings, Traffic};
 use crate::catalog::layout::Layout;
 use crate::catalog::tiers::Tiers;
 use crate::packing::Survey;
@@ -28,8 +28,15 @@ pub struct Plan {
     pub tier_surveys: Vec<TierSurvey>,
     /// The folders that are bundles, in order of name.
     pub bundles: Vec<Name>,
-    /// How many keys of each tier a new cache gets, where requests spend any.
+    /// How many keys of each tier a new cache gets, where requests spend any. If the tiers differ in
+    /// that, it is the most.
     pub keys: u32,
+    /// That number for each tier.
+    pub stocks: Vec<u32>,
+    /// In a pool, the numbers of slots that requests are padded to. It is empty otherwise.
+    pub classes: Vec<u32>,
+    /// The traffic of the settings' [workload](Settings::workload), if they have one or assume one.
+    pub forecast: Option<Forecast>,
     /// What requests cost.
     pub costs: Costs,
     /// The patterns of [`Settings::pin`] that match no file.
@@ -41,7 +48,7 @@ pub struct Plan {
 impl Plan {
     pub(crate) fn of(arrangement: &Arrangement, settings: &Settings) -> Self {
         let Arrangement { files, survey, tiers, grouping, catalog_bytes, .. } = arrangement;
-        let footprint = |keys| budget::footprint(tiers, keys, *catalog_bytes);
+        let footprint = |keys| tiers.footprint(&vec![keys; tiers.len()], *catalog_bytes);
         // A site from an earlier release may have left no room for the largest file's keys.
         let fits = |keys| match settings.memory {
             Memory::Cache(size) => footprint(keys) <= size.of(survey.library_bytes),
@@ -49,7 +56,14 @@ impl Plan {
         };
         let enough = settings.keys_to_hold(survey);
         let keys = if settings.keys_for_any_file && fits(enough) { enough } else { settings.keys };
-        let (costs, tier_surveys) = costs::of(arrangement, keys);
+        let stocks = match &arrangement.planned_keys {
+            Some(planned) if settings.keys_for_any_file => planned.clone(),
+            _ => vec![keys; tiers.len()],
+        };
+        let (costs, tier_surveys) = costs::of(arrangement, &stocks);
+        let cache_folder_bytes = tiers.footprint(&stocks, *catalog_bytes);
+        let disk_bytes = arrangement.disk_bytes(settings, cache_folder_bytes);
+        let forecast = |outlook| Forecast::of(arrangement, outlook, &stocks, disk_bytes);
 
         let names = || files.iter().map(|file| Path::new(&file.name));
         let folders = || names().flat_map(|name| name.ancestors().skip(1));
@@ -59,11 +73,14 @@ impl Plan {
         Self {
             survey: survey.clone(),
             layout: tiers[0].clone(),
-            cache_folder_bytes: footprint(keys),
+            cache_folder_bytes,
             tiers: tiers.clone(),
             tier_surveys,
             bundles: grouping.bundles.clone(),
-            keys,
+            keys: stocks.iter().copied().max().unwrap_or(0),
+            forecast: arrangement.outlook.as_ref().map(forecast),
+            classes: grouping.plan.as_ref().map_or_else(Vec::new, |plan| plan.classes.clone()),
+            stocks,
             costs,
             idle_pins: idle(&settings.pin, |glob| names().any(|name| glob.matches(name))),
             idle_bundles: idle(&settings.bundle, is_bundled),

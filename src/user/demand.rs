@@ -126,9 +126,15 @@ pub(crate) struct Target {
     /// Slots, as the catalog numbers them, and their coefficients.
     pub(crate) weights: Vec<(u32, u8)>,
     pub(crate) bytes: Range<u64>,
+    /// A dummy pads a request to its class. It repeats the last real target, and wants no bytes.
+    pub(crate) is_dummy: bool,
 }
 
 impl Target {
+    fn new(weights: Vec<(u32, u8)>, bytes: Range<u64>) -> Self {
+        Self { weights, bytes, is_dummy: false }
+    }
+
     /// Where its bytes lie within this span of a slot.
     pub(crate) fn within(&self, span: &Range<u64>) -> Range<usize> {
         let within = |at: u64| (at.clamp(span.start, span.end) - span.start) as usize;
@@ -151,7 +157,7 @@ impl Drop for Target {
     }
 }
 
-/// The queries that fulfil a demand, in the order of the output.
+/// The queries that fulfil a demand, in the order of the output, and then any dummies.
 pub(crate) struct Goal {
     pub(crate) targets: Vec<Target>,
     pub(crate) tier: usize,
@@ -162,6 +168,26 @@ pub(crate) struct Goal {
 
 impl Goal {
     pub(crate) fn new(catalog: &Catalog, resolved: &ResolvedDemand) -> Result<Self> {
+        let mut goal = Self::unpadded(catalog, resolved)?;
+        if catalog.classes().is_empty() {
+            return Ok(goal);
+        }
+        let of_file = |file: u32| catalog.request_slots(&catalog.files()[file as usize]);
+        let class = match resolved {
+            ResolvedDemand::File(file) => of_file(*file),
+            ResolvedDemand::Bundle(bundle) => catalog.request_slots_of_bundle(*bundle as usize),
+            ResolvedDemand::Combination(terms) => {
+                terms.iter().map(|&(file, _)| of_file(file)).max().unwrap_or(1)
+            }
+        };
+        while goal.targets.len() < class {
+            let weights = goal.targets[goal.targets.len() - 1].weights.clone();
+            goal.targets.push(Target { weights, bytes: 0..0, is_dummy: true });
+        }
+        Ok(goal)
+    }
+
+    fn unpadded(catalog: &Catalog, resolved: &ResolvedDemand) -> Result<Self> {
         let file = |index: u32| {
             catalog
                 .files()
@@ -174,8 +200,7 @@ impl Goal {
                 let layout = catalog.tier_of(file);
                 let index = *index as usize;
                 let spans = spans(&file.extents, file.size, layout.slot_bytes());
-                let targets =
-                    spans.map(|(slot, bytes, _)| Target { weights: vec![(slot, 1)], bytes });
+                let targets = spans.map(|(slot, bytes, _)| Target::new(vec![(slot, 1)], bytes));
                 Ok(Self {
                     targets: targets.collect(),
                     tier: layout.tier(),
@@ -189,8 +214,7 @@ impl Goal {
                 let files = files_under(name, catalog.files());
                 let slots = catalog.slots_of_bundle(*index as usize);
                 let layout = catalog.tiers().of_slot(slots[0]);
-                let whole =
-                    |slot| Target { weights: vec![(slot, 1)], bytes: 0..layout.slot_bytes() };
+                let whole = |slot| Target::new(vec![(slot, 1)], 0..layout.slot_bytes());
                 let targets = slots.into_iter().map(whole).collect();
                 Ok(Self { targets, tier: layout.tier(), files: Some(files), is_bundle: true })
             }
@@ -241,8 +265,13 @@ impl Goal {
             .max()
             .unwrap_or_default()
             .min(layout.slot_bytes());
-        let target = Target { weights: weights.into_iter().collect(), bytes: 0..len };
+        let target = Target::new(weights.into_iter().collect(), 0..len);
         Ok(Self { targets: vec![target], tier: layout.tier(), files: None, is_bundle: false })
+    }
+
+    /// How many targets come before the dummies.
+    pub(crate) fn real_targets(&self) -> usize {
+        self.targets.partition_point(|target| !target.is_dummy)
     }
 
     fn target_like(&self, other: &Target) -> Option<&Target> {
@@ -252,7 +281,8 @@ impl Goal {
     /// Wants only what `wanted` does, which this goal [`brings`]. Every slot is still decoded, since
     /// a server could otherwise forge one, and see whether that one was needed.
     pub(crate) fn narrowed_to(mut self, wanted: Self) -> Self {
-        for target in &mut self.targets {
+        let real = self.real_targets();
+        for target in &mut self.targets[..real] {
             target.bytes = wanted.target_like(target).map_or(0..0, |it| it.bytes.clone());
         }
         Self { targets: self.targets, ..wanted }
@@ -263,10 +293,11 @@ impl Goal {
         if self.files.is_none() {
             return Err(Error::invalid("the request is for a combination, which holds no file"));
         }
-        for target in &mut self.targets {
+        let real = self.real_targets();
+        for target in &mut self.targets[..real] {
             target.bytes = 0..catalog.tiers()[self.tier].slot_bytes();
         }
-        Ok(self.targets.iter().map(|target| target.weights[0].0).collect())
+        Ok(self.targets[..real].iter().map(|target| target.weights[0].0).collect())
     }
 
     pub(crate) fn bytes(&self) -> u64 {

@@ -43,7 +43,7 @@ pub fn run(args: &DemoArgs) -> Outcome {
     let cancel = process::cancel_on_signal();
     let engine = args.compute.engine()?;
     let mut runner = Runner::for_demo(&args.cycle, GENERATED_BYTES, &cancel, args.format)?;
-    let mut settings = args.cycle.settings();
+    let mut settings = args.cycle.settings()?;
     settings.keys_for_any_file = true;
     let transport = Files { keys_from: args.keys_from, residency: Residency::default(), rounds: 1 };
     let finished = runner.run(&engine, &settings, &transport)?;
@@ -148,18 +148,16 @@ impl<'a> DemoReport<'a> {
     }
 
     fn add_sizes(&self, facts: &mut Facts) {
-        let needs_keys = self.plan.tiers.needs_keys();
-        let keys = count(if needs_keys { self.plan.keys } else { 0 }, "key");
-        let each = if needs_keys && self.plan.has_tiers() { " of each tier" } else { "" };
         let cache = bytes(self.cache_bytes);
-        let share = percent(self.cache_bytes, self.library.library_bytes);
+        let keys = costs::stock(self.plan);
+        let share = match self.library.library_bytes {
+            0 => String::new(),
+            whole => format!(": {} of the library", percent(self.cache_bytes, whole)),
+        };
         let broadcast = bytes(self.broadcast_bytes);
         let against = |size, what| costs::beside_broadcast(size, what, self.broadcast_bytes);
         facts
-            .add(
-                "cache",
-                format!("{cache:>9}  for each user, with {keys}{each}: {share} of the library"),
-            )
+            .add("cache", format!("{cache:>9}  for each user, with {keys}{share}"))
             .add(
                 "broadcast",
                 format!("{broadcast:>9}  for all, each asking for one of the largest files"),

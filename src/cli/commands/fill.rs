@@ -4,8 +4,8 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
-use veilcast::Feed;
 use veilcast::reports::{Filled, PlacementId};
+use veilcast::{Cache, Feed};
 
 use super::options::Compute;
 use crate::cli::process::secrets;
@@ -22,9 +22,10 @@ pub struct FillArgs {
     /// Whose cache it is; a new cache needs this
     #[arg(long, value_name = "J")]
     user: Option<u32>,
-    /// How many keys to draw for each tier; a request spends one
-    #[arg(long, value_name = "COUNT", default_value_t = 1)]
-    keys: u32,
+    /// How many keys to draw for each tier; a request spends one for each slot [default: as many as
+    /// bring the cache up to the stock of the site's plan, or else 1]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(..i64::from(u32::MAX)))]
+    keys: Option<u32>,
     /// A catalog.json from a source that you trust; the feed must carry the same one, and later
     /// editions then need one too
     #[arg(long, value_name = "FILE")]
@@ -89,13 +90,14 @@ pub fn run(args: &FillArgs) -> Outcome {
         feed = feed.allow_weaker_catalog();
     }
     let catalog = feed.catalog().clone();
+    let keys = args.keys.unwrap_or(if catalog.plan().is_some() { Cache::FULL_STOCK } else { 1 });
     let before = old.as_ref().map(|cache| cache.catalog().clone());
     let engine = engine.with_cancel(&process::cancel_on_signal());
     let filled = match &mut old {
-        Some(cache) if args.discard_keys => engine.replace_keys(cache, feed, args.keys)?,
-        Some(cache) => engine.refill(cache, feed, args.keys)?,
+        Some(cache) if args.discard_keys => engine.replace_keys(cache, feed, keys)?,
+        Some(cache) => engine.refill(cache, feed, keys)?,
         None => {
-            let (cache, filled) = engine.fill_folder(&args.cache, feed, user, args.keys)?;
+            let (cache, filled) = engine.fill_folder(&args.cache, feed, user, keys)?;
             secrets::check_cache(&cache, &args.cache);
             filled
         }

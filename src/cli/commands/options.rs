@@ -146,11 +146,11 @@ pub struct PlacementArgs {
     #[arg(long, value_name = "NAME", value_parser = named(Scheme::ALL, Scheme::name))]
     pub scheme: Option<Scheme>,
     /// Keys of each tier in each new cache; a request spends one for each slot of its file [default:
-    /// 1, or as many as the largest file needs]
+    /// the planner's choice; with --active, 1 or as many as the largest file needs]
     #[arg(long, value_name = "COUNT")]
     pub keys: Option<u32>,
     /// What users may ask for: any linear combination, XORs of files, or files alone [default: any,
-    /// or files with --tiers]
+    /// or files with --tiers or without --active]
     #[arg(long, value_parser = named(Demands::ALL, Demands::name))]
     pub demands: Option<Demands>,
     /// Let everyone see the demands; caches are smaller and need no keys
@@ -166,11 +166,11 @@ pub struct PlacementArgs {
     /// once for each pattern. A site remembers them
     #[arg(long, value_name = "GLOB")]
     pub exclude: Vec<Globs>,
-    /// Give files of similar size their own slots, so that a small file costs little. A request then
-    /// shows its tier
-    #[arg(long, value_name = "auto|COUNT", conflicts_with = "slot_size", value_parser = tiering)]
+    /// Let a small file cost little, in tiers or in one pool of small slots. A request then shows the
+    /// size class of its file
+    #[arg(long, value_name = "auto|COUNT", value_parser = tiering)]
     pub tiers: Option<Tiering>,
-    /// The fewest files that a tier may have; a bundle counts as one [default: 16]
+    /// The fewest files that a tier or a class may have; a bundle counts as one [default: 16]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
     pub min_crowd: Option<u32>,
     /// Keep the files that match whole in every cache, where they cost no key and no traffic; give
@@ -200,15 +200,25 @@ impl PlacementArgs {
         }
     }
 
-    pub fn settings(&self, users: u32, active: u32, memory: Memory) -> Settings {
+    pub fn settings(&self, users: u32, active: u32, memory: Memory) -> Outcome<Settings> {
+        if self.tiers.is_some() && self.slot_size.is_some() {
+            return Err(Failure::usage(
+                "--tiers cannot be used with --slot-size, unless the planner chooses K'",
+            ));
+        }
         let mut settings = Settings::new(users, active, memory);
+        settings.demands = default_demands(self.tiers.unwrap_or_default());
+        Ok(self.applied_to(settings))
+    }
+
+    pub fn applied_to(&self, mut settings: Settings) -> Settings {
         settings.keys = self.keys.unwrap_or(1);
         settings.keys_for_any_file = self.keys.is_none();
         settings.scheme = self.scheme;
         settings.private = !self.no_privacy;
         settings.packing = self.packing();
         settings.tiers = self.tiers.unwrap_or_default();
-        settings.demands = self.demands.unwrap_or(default_demands(settings.tiers));
+        settings.demands = self.demands.unwrap_or(settings.demands);
         settings.min_crowd = self.min_crowd.unwrap_or(settings.min_crowd);
         settings.exclude = self.exclude.iter().cloned().collect();
         settings.pin = self.pin.iter().cloned().collect();
@@ -227,23 +237,22 @@ pub fn default_demands(tiers: Tiering) -> Demands {
 #[command(next_help_heading = "Placement")]
 pub struct CacheSize {
     /// The scheme's corner point: caches grow with T, and the broadcast shrinks
-    #[arg(long, value_name = "T", conflicts_with = "cache")]
+    #[arg(long, value_name = "T")]
     pub t: Option<u32>,
-    /// The most that a cache may take, keys included: a share of the library (25%) or bytes (10GiB)
+    /// The most that a user may store, keys included: a share of the library (25%) or bytes (10GiB)
     #[arg(long, value_name = "SIZE")]
     pub cache: Option<Size>,
 }
 
 impl CacheSize {
-    /// `None` if the flags leave it open. `single-message` has only one corner point.
-    pub fn memory(&self, scheme: Option<Scheme>, active: u32) -> Option<Memory> {
-        if let Some(size) = self.cache {
-            return Some(Memory::Cache(size));
+    /// For a given K'. `None` if the flags leave it open. `single-message` has only one corner point.
+    pub fn memory(&self, scheme: Option<Scheme>, active: u32) -> Outcome<Option<Memory>> {
+        match (self.cache, self.t) {
+            (Some(_), Some(_)) => Err(Failure::usage(
+                "--t cannot be used with --cache, unless the planner chooses K'",
+            )),
+            (Some(size), None) => Ok(Some(Memory::Cache(size))),
+            (None, t) => Ok(t.or_else(|| scheme?.only_t(active)).map(Memory::T)),
         }
-        let t = match self.t {
-            Some(t) => t,
-            None => scheme?.only_t(active)?,
-        };
-        Some(Memory::T(t))
     }
 }

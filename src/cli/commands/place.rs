@@ -5,17 +5,19 @@ use std::fs;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
+use crate::cli::report::verdict::Verdict;
 use serde::Serialize;
 use veilcast::logs::{AccessLog, Reading};
 use veilcast::planning::{Globs, Layout, Survey};
 use veilcast::reports::{PlacementId, Skipped, Work};
-use veilcast::{Cache, Description, Library, Placed, Settings};
+use veilcast::{Cache, Catalog, Description, Library, Memory, Placed, Settings, Size};
 
-use super::log::{self, LogSource};
-use super::options::{CacheSize, Compute, PlacementArgs};
+use super::log;
+use super::model::ModelArgs;
+use super::options::Compute;
 use crate::cli::process::{secrets, streams};
 use crate::cli::report::costs::{self, PlanFields};
-use crate::cli::report::{self, Facts, Format, bytes, count, numbers, percent, progress, warnings};
+use crate::cli::report::{self, Facts, Format, count, numbers, progress, warnings};
 use crate::cli::{Failure, Outcome, process};
 
 #[derive(clap::Args)]
@@ -25,21 +27,14 @@ pub struct PlaceArgs {
     /// The folder for catalog.json and the caches; a cache that is there already is kept
     #[arg(long, value_name = "SITE")]
     out: PathBuf,
-    /// How many users there are
+    /// How many users there are; a site that is there already knows, as it knows all other settings
     #[arg(long, value_name = "K")]
-    users: u32,
-    /// How many of them one round of a broadcast serves
-    #[arg(long, value_name = "K'")]
-    active: u32,
+    users: Option<u32>,
     /// Fill only these users' caches, such as 1,4,9-12 or none; a later run can add others
     #[arg(long, value_name = "USERS", value_delimiter = ',', value_parser = user_range)]
     only: Option<Vec<RangeInclusive<u32>>>,
     #[command(flatten)]
-    size: CacheSize,
-    #[command(flatten)]
-    placement: PlacementArgs,
-    #[command(flatten)]
-    log: LogSource,
+    model: ModelArgs,
     #[command(flatten)]
     compute: Compute,
     #[command(flatten)]
@@ -58,21 +53,30 @@ fn user_range(text: &str) -> Result<RangeInclusive<u32>, &'static str> {
 }
 
 pub fn run(args: &PlaceArgs) -> Outcome {
-    let Some(memory) = args.size.memory(args.placement.scheme, args.active) else {
-        return Err(Failure::usage(
-            "give the size of the caches, as --cache SIZE or --t T; `veilcast plan` shows the choices",
-        ));
-    };
     if streams::is_standard(&args.out) {
         return Err(Failure::usage("a site is a folder, and cannot go to standard output"));
     }
-    let mut settings = args.placement.settings(args.users, args.active, memory);
-    expect_logs_elsewhere(args, &settings.exclude)?;
-    let log = read_log(args, &settings.exclude)?;
-    if let Some(log) = &log {
-        settings.popularity = log.popularity();
+    let (catalog, remembered) = match veilcast::inspect(&args.out) {
+        Ok(Description::Site { catalog, excluded, .. }) => (Some(catalog), excluded),
+        _ => (None, Globs::default()),
+    };
+    let settings = settings(args, catalog.as_ref())?;
+    let excluded = Globs::from_iter([remembered, settings.exclude.clone()]);
+    expect_logs_elsewhere(args, &excluded)?;
+    let mut log = None;
+    if args.model.log.log.is_some() {
+        log = args
+            .model
+            .log
+            .read(&Library::open_excluding(&args.library, &excluded)?, settings.users)?;
     }
-    let users = args.only.clone().unwrap_or_else(|| vec![1..=args.users]).into_iter().flatten();
+    let mut settings = args.model.informed(&settings, log.as_ref());
+    // Where nothing is chosen for a load, none is assumed.
+    let has_load = log.is_some() || args.model.load.requests_per_second.is_some();
+    if !has_load && (settings.planner.is_none() || catalog.is_some()) {
+        settings.workload = None;
+    }
+    let users = args.only.clone().unwrap_or_else(|| vec![1..=settings.users]).into_iter().flatten();
     let engine =
         progress::with_bars(&args.compute.engine()?).with_cancel(&process::cancel_on_signal());
     let outcome = engine.place_folder(&args.library, &args.out, &settings, users)?;
@@ -94,8 +98,33 @@ pub fn run(args: &PlaceArgs) -> Outcome {
     }
     report::warn_of_fallback(&outcome.work);
     let reading = log.as_ref().map(AccessLog::reading);
-    args.format.print_done(&PlaceReport::new(&outcome, &settings, reading));
+    args.format.print_done(&PlaceReport::new(
+        &outcome,
+        &settings,
+        reading,
+        args.model.source_of_load(),
+    ));
     Ok(())
+}
+
+/// What the flags leave open is taken from the site, if there is one already.
+fn settings(args: &PlaceArgs, site: Option<&Catalog>) -> Outcome<Settings> {
+    let Some(users) = args.users.or(site.map(|catalog| catalog.layout().users())) else {
+        return Err(Failure::usage("give the number of users, as --users K"));
+    };
+    let site = site.filter(|_| args.model.active.is_none());
+    let budget = |catalog: &Catalog| catalog.plan().map_or(u64::MAX, |plan| plan.cache_bytes);
+    let remembered = site.map(|catalog| Memory::Cache(Size::Bytes(budget(catalog))));
+    let Some(memory) = args.model.memory()?.or(remembered) else {
+        return Err(Failure::usage(
+            "give the size of the caches, as --cache SIZE, or --t T with --active; `veilcast plan` shows the choices",
+        ));
+    };
+    let mut settings = args.model.settings(users, memory)?;
+    if let Some(catalog) = site {
+        settings.demands = args.model.placement.demands.unwrap_or(catalog.layout().demands());
+    }
+    Ok(settings)
 }
 
 #[derive(Serialize)]
@@ -104,6 +133,8 @@ struct PlaceReport<'a> {
     outcome: &'a Placed,
     #[serde(skip)]
     settings: &'a Settings,
+    #[serde(skip)]
+    source_of_load: &'a str,
     placement: PlacementId,
     library: &'a Survey,
     layout: &'a Layout,
@@ -121,11 +152,17 @@ struct PlaceReport<'a> {
 }
 
 impl<'a> PlaceReport<'a> {
-    fn new(outcome: &'a Placed, settings: &'a Settings, log: Option<&'a Reading>) -> Self {
+    fn new(
+        outcome: &'a Placed,
+        settings: &'a Settings,
+        log: Option<&'a Reading>,
+        source_of_load: &'a str,
+    ) -> Self {
         let plan = &outcome.plan;
         Self {
             outcome,
             settings,
+            source_of_load,
             placement: outcome.site.catalog().id(),
             library: &plan.survey,
             layout: &plan.layout,
@@ -144,21 +181,19 @@ impl<'a> PlaceReport<'a> {
 
     fn cache(&self) -> String {
         let plan = &self.outcome.plan;
-        let held = plan.tiers.cache_bytes() + u64::from(self.keys) * plan.tiers.key_bytes();
-        let share = percent(held, self.library.library_bytes);
-        let keys = count(self.keys, "key");
-        let each = match self.keys {
-            0 => String::new(),
-            _ if plan.has_tiers() => " of each tier".to_owned(),
-            _ => format!(" of {}", bytes(self.layout.key_bytes())),
-        };
-        format!("{}, {share} of the library, with {keys}{each}", bytes(held))
+        let held = report::of_library(costs::held_bytes(plan), self.library.library_bytes);
+        format!("{held}, with {}", costs::stock(plan))
     }
 }
 
 impl Display for PlaceReport<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let plan = &self.outcome.plan;
+        if let Some(verdict) =
+            Verdict::of_forecast(plan).filter(|_| self.settings.workload.is_some())
+        {
+            writeln!(f, "{verdict}\n")?;
+        }
         let mut facts = Facts::default();
         facts.contents(plan).excluded(&self.outcome.excluded);
         if let Some(reading) = self.log {
@@ -171,8 +206,12 @@ impl Display for PlaceReport<'_> {
                 format!("{} ({})", count(self.placed.len(), "cache"), numbers(self.placed)),
             )
             .add("cache", self.cache())
-            .crowd(plan)
-            .requests(plan)
+            .crowd(plan);
+        if self.settings.planner.is_none() {
+            facts.requests(plan);
+        }
+        facts
+            .load(plan, self.settings, self.source_of_load)
             .add("back end", report::backend(self.work));
         write!(f, "{facts}")?;
         if let Some(table) = costs::tier_table(plan) {
@@ -188,22 +227,6 @@ impl Display for PlaceReport<'_> {
     }
 }
 
-fn read_log(args: &PlaceArgs, exclude: &Globs) -> Outcome<Option<AccessLog>> {
-    if args.log.log.is_none() {
-        return Ok(None);
-    }
-    let excluded = Globs::from_iter([remembered(&args.out), exclude.clone()]);
-    args.log.read(&Library::open_excluding(&args.library, &excluded)?)
-}
-
-/// The patterns that a site leaves out already.
-fn remembered(site: &Path) -> Globs {
-    match veilcast::inspect(site) {
-        Ok(Description::Site { excluded, .. }) => excluded,
-        _ => Globs::default(),
-    }
-}
-
 /// A log in the library, such as nohup.out, would be served, and would change with the report.
 fn expect_logs_elsewhere(args: &PlaceArgs, exclude: &Globs) -> Outcome {
     let Ok(library) = fs::canonicalize(&args.library) else { return Ok(()) };
@@ -213,7 +236,6 @@ fn expect_logs_elsewhere(args: &PlaceArgs, exclude: &Globs) -> Outcome {
             && log.is_file()
             && !fs::canonicalize(&args.out).is_ok_and(|site| log.starts_with(site))
             && !exclude.matches(name)
-            && !remembered(&args.out).matches(name)
         {
             // A name such as out[1].txt does not match itself as a pattern.
             let pattern = name.to_str().map_or("its name".to_owned(), globset::escape);

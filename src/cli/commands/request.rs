@@ -70,13 +70,15 @@ pub fn run(args: &RequestArgs) -> Outcome {
     let slots = request.slots();
     let CacheStatus { keys_by_tier, has_digests, .. } = cache.status()?;
     let tiers = cache.catalog().tiers();
+    let is_class =
+        cache.catalog().plan().is_some_and(|plan| plan.classes.contains(&(slots as u32)));
     let stock = keys_by_tier[request.tier()];
     let keys_left = stock.map(|stock| stock.left);
     if !cache.catalog().layout().private() {
         report::warn(
             "the site was placed with --no-privacy, so this request shows what it asks for",
         );
-    } else if slots > 1 {
+    } else if slots > 1 && !is_class {
         report::warn(format_args!(
             "the file spans {slots} slots and takes a key for each; their count is visible to the server and the other users"
         ));

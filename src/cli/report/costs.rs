@@ -3,7 +3,7 @@
 use serde::Serialize;
 use tabular::{Row, Table};
 use veilcast::Settings;
-use veilcast::planning::{Caveat, Costs, Layout, Plan, Survey, TierSurvey};
+use veilcast::planning::{Caveat, Costs, Forecast, Layout, Plan, Survey, TierSurvey};
 use veilcast::reports::Name;
 
 use super::number::decimal;
@@ -19,30 +19,44 @@ pub struct PlanFields<'a> {
     tiers: Vec<Tier<'a>>,
     bundles: &'a [Name],
     costs: &'a Costs,
+    classes: &'a [u32],
+    forecast: Option<&'a Forecast>,
 }
 
 #[derive(Serialize)]
 struct Tier<'a> {
     layout: &'a Layout,
+    keys: u32,
     #[serde(flatten)]
     survey: &'a TierSurvey,
 }
 
 impl<'a> PlanFields<'a> {
     pub fn of(plan: &'a Plan) -> Self {
-        Self { tiers: tiers(plan).collect(), bundles: &plan.bundles, costs: &plan.costs }
+        Self {
+            tiers: tiers(plan).collect(),
+            bundles: &plan.bundles,
+            costs: &plan.costs,
+            classes: &plan.classes,
+            forecast: plan.forecast.as_ref(),
+        }
     }
 }
 
 fn tiers(plan: &Plan) -> impl Iterator<Item = Tier<'_>> {
-    plan.tiers.iter().zip(&plan.tier_surveys).map(|(layout, survey)| Tier { layout, survey })
+    plan.tiers.iter().zip(&plan.tier_surveys).map(|(layout, survey)| {
+        let keys = if layout.needs_keys() { plan.stocks[layout.tier()] } else { 0 };
+        Tier { layout, keys, survey }
+    })
 }
 
 impl Facts {
     /// The library, and how it is laid out.
     pub fn contents(&mut self, plan: &Plan) -> &mut Self {
         let Survey { files, library_bytes, slots, slot_bytes, padding_bytes, .. } = plan.survey;
-        let within = if plan.has_tiers() {
+        let within = if !plan.classes.is_empty() {
+            format!("one pool of {} of {}", count(plan.layout.slots(), "slot"), bytes(slot_bytes))
+        } else if plan.has_tiers() {
             count(plan.tiers.iter().filter(|tier| !tier.is_pinned()).count(), "tier")
         } else {
             format!("{} of {}", count(slots, "slot"), bytes(slot_bytes))
@@ -75,7 +89,9 @@ impl Facts {
 
     pub fn crowd(&mut self, plan: &Plan) -> &mut Self {
         let noun = if plan.bundles.is_empty() { "files" } else { "files or bundles" };
+        let classes = format!("shows which of {} size classes it is in, and ", plan.classes.len());
         let shown = match plan.survey.largest_file_slots {
+            _ if plan.classes.len() > 1 => &classes,
             _ if plan.has_tiers() => "shows its tier, and ",
             2.. => "shows its number of slots, and ",
             _ => "",
@@ -124,12 +140,13 @@ pub fn tier_table(plan: &Plan) -> Option<String> {
     if !plan.has_tiers() || plan.layout.is_pinned() {
         return None;
     }
-    let mut table = Table::new("{:>}  {:>}  {:>}  {:>}  {:>}  {:>}  {:>}  {:>}  {:<}");
+    let mut table = Table::new("{:>}  {:>}  {:>}  {:>}  {:>}  {:>}  {:>}  {:>}  {:>}  {:<}");
     let heading = [
         "tier",
         "files",
         "slots",
         "slot size",
+        "keys",
         "cache",
         "requests",
         "alone",
@@ -137,15 +154,16 @@ pub fn tier_table(plan: &Plan) -> Option<String> {
         "scheme",
     ];
     table.add_row(Row::from_cells(heading));
-    for Tier { layout, survey } in tiers(plan).filter(|tier| !tier.layout.is_pinned()) {
-        let keys = layout.key_bytes().saturating_mul(plan.keys.max(1).into());
+    for Tier { layout, keys, survey } in tiers(plan).filter(|tier| !tier.layout.is_pinned()) {
+        let key_bytes = layout.key_bytes().saturating_mul(keys.max(1).into());
         table.add_row(
             Row::new()
                 .with_cell(layout.tier() + 1)
                 .with_cell(survey.files)
                 .with_cell(layout.slots())
                 .with_cell(bytes(layout.slot_bytes()))
-                .with_cell(bytes(layout.cache_bytes().saturating_add(keys)))
+                .with_cell(keys)
+                .with_cell(bytes(layout.cache_bytes().saturating_add(key_bytes)))
                 .with_cell(format!("{:.1}%", 100.0 * survey.share))
                 .with_cell(bytes(survey.alone))
                 .with_cell(bytes(survey.full_round))
@@ -167,8 +185,11 @@ fn schemes(layout: &Layout) -> String {
     schemes.join(", ")
 }
 
-/// Says so if the broadcasts are longer than what unicast would send.
+/// Says so if the broadcasts are longer than what unicast would send. The planner has a better measure.
 pub fn verdict(plan: &Plan, settings: &Settings) -> Option<String> {
+    if settings.planner.is_some() {
+        return None;
+    }
     let Costs { together, in_full_rounds, unicast, .. } = plan.costs;
     let active = plan.layout.active();
     let times = |cost: f64| match unicast {
@@ -213,4 +234,23 @@ pub fn shortage_of_keys(plan: &Plan, settings: &Settings) -> Option<String> {
         "The largest file spans {needed} slots, and a request for it spends as many keys. A new\n\
          cache has {keys}, so it cannot ask for that file until it gets more; see --keys."
     ))
+}
+
+/// The keys that a new cache has, as in "with 3 keys".
+pub fn stock(plan: &Plan) -> String {
+    let stocks: Vec<u32> = tiers(plan).map(|tier| tier.keys).filter(|&keys| keys > 0).collect();
+    match stocks[..] {
+        [] => count(0, "key"),
+        [keys] => format!("{} of {}", count(keys, "key"), bytes(plan.tiers.key_bytes())),
+        [keys, ..] if stocks.iter().all(|&other| other == keys) => {
+            format!("{} of each tier", count(keys, "key"))
+        }
+        _ => format!("{} in all", count(stocks.iter().sum::<u32>(), "key")),
+    }
+}
+
+/// The bytes of a new cache's coded data and keys.
+pub fn held_bytes(plan: &Plan) -> u64 {
+    let keys = tiers(plan).map(|tier| tier.layout.key_bytes().saturating_mul(tier.keys.into()));
+    keys.fold(plan.tiers.cache_bytes(), u64::saturating_add)
 }

@@ -14,8 +14,7 @@ pub fn warn_of_changes(catalog: &Catalog, before: &Catalog) {
     }
     if let Some(crowd) = changes.shrunk {
         warn(format_args!(
-            "a request of tier {} now hides among only {}",
-            crowd.tier + 1,
+            "a request of {crowd} now hides among only {}",
             count(crowd.files, "file")
         ));
     }

@@ -9,6 +9,7 @@ pub mod number;
 pub mod progress;
 pub mod remedy;
 pub mod totals;
+pub mod verdict;
 pub mod warnings;
 mod words;
 
@@ -19,7 +20,9 @@ use serde::Serialize;
 
 pub use self::facts::Facts;
 pub use self::warnings::{skipped, warn_of_fallback};
-pub use self::words::{backend, bytes, count, feed, numbers, of_tiers, percent, quoted, word};
+pub use self::words::{
+    backend, bytes, count, feed, numbers, of_library, of_tiers, percent, quoted, tier_of_feed, word,
+};
 use crate::cli::standard::Stream;
 use crate::cli::{Failure, Outcome};
 

@@ -46,8 +46,8 @@ fn as_flags(advice: &Advice) -> String {
             "add --slot-size SIZE, use --library DIR, or give a share such as --cache 25%".into()
         }
         Advice::RepeatSettings { site, .. } => format!(
-            "`veilcast inspect {site}` shows them. Repeat those to add users, or place into a new \
-             folder"
+            "`veilcast inspect {site}` shows them. Repeat those to add users, or give none; or else place \
+             into a new folder"
         ),
         Advice::MoreKeys { user, needed, .. } => format!(
             "draw more with `veilcast fill CACHE FEED --keys {needed}`; or, if you trust the server, \

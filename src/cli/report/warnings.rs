@@ -42,6 +42,13 @@ pub fn about_plan(left_out: &[Skipped], plan: &Plan, settings: &Settings) {
             }
             Caveat::OversizedSlots(remedy) => oversized_slots(plan, remedy),
             Caveat::TooFine => too_fine(settings),
+            Caveat::KeysCrowdOutCoding { key_bytes, uncoded_bytes, .. } => warn(format_args!(
+                "{} would take {} and leave too little room for coding, so each broadcast carries {} \
+                 of the library whole; lower --keys, or leave that to the planner by omitting it and --active",
+                count(settings.keys, "key"),
+                bytes(key_bytes),
+                bytes(uncoded_bytes)
+            )),
             // The report tells of the others, beside the figures that they are about.
             _ => {}
         }

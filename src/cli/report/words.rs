@@ -38,6 +38,14 @@ pub fn percent(part: u64, whole: u64) -> String {
     format!("{:.1}%", 100.0 * part as f64 / whole.max(1) as f64)
 }
 
+/// A size, and its share of the library if that has any bytes.
+pub fn of_library(size: u64, library_bytes: u64) -> String {
+    match library_bytes {
+        0 => bytes(size).to_string(),
+        _ => format!("{}, {} of the library", bytes(size), percent(size, library_bytes)),
+    }
+}
+
 /// Ascending numbers, with runs shortened: `1-4, 9`.
 pub fn numbers(numbers: &[u32]) -> String {
     if numbers.is_empty() {
@@ -53,8 +61,18 @@ pub fn numbers(numbers: &[u32]) -> String {
     words.join(", ")
 }
 
-pub fn feed(kind: FeedKind) -> &'static str {
-    if kind == FeedKind::Whole { "a whole feed" } else { "a feed for keys" }
+pub fn feed(kind: FeedKind) -> String {
+    match kind {
+        FeedKind::Whole => "a whole feed".to_owned(),
+        FeedKind::ForTier(tier) => format!("a feed for keys of tier {}", tier + 1),
+        _ => "a feed for keys".to_owned(),
+    }
+}
+
+/// The only tier that a feed is for, counting from 1.
+pub fn tier_of_feed(kind: FeedKind) -> Option<usize> {
+    let FeedKind::ForTier(tier) = kind else { return None };
+    Some(tier + 1)
 }
 
 /// The back end, and what `--verify` checked.

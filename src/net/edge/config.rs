@@ -13,7 +13,7 @@ use crate::net::error::{Error, Result};
 use crate::net::multicast::Multicast;
 use crate::net::publisher::Publisher;
 use crate::running::{Cancel, Guard};
-use crate::{Catalog, Engine};
+use crate::{Cache, Catalog, Engine};
 
 /// The cache's name in the state folder.
 pub(super) const CACHE: &str = "cache";
@@ -53,6 +53,9 @@ pub struct EdgeConfig {
     pub address: SocketAddr,
     /// How many unspent keys it stocks for each tier, from 1 to 32,768. The default is 8.
     pub keys: u32,
+    /// Whether the stock of a site's [plan](Catalog::plan) takes the place of [`keys`](Self::keys), as
+    /// it does by default.
+    pub planned_stock: bool,
     /// The default is [`KeySource::Feed`] with [`multicast`](Self::multicast), and otherwise
     /// [`KeySource::Origin`].
     pub keys_from: Option<KeySource>,
@@ -72,6 +75,9 @@ pub struct EdgeConfig {
     pub allow_weaker_catalog: bool,
     /// The budget for recently decoded files. The default is 1 GiB.
     pub keep_bytes: u64,
+    /// Whether the budget of a site's plan takes the place of [`keep_bytes`](Self::keep_bytes), as it
+    /// does by default. Decoded files are then kept in what the cache and its keys leave of it.
+    pub planned_budget: bool,
     /// How long a client waits for a file before it gets 504. The default is five minutes.
     pub timeout: Duration,
     /// Whether the files are at `/NAME` too, so that a site's absolute links work.
@@ -108,12 +114,14 @@ impl EdgeConfig {
             state: state.into(),
             address: (Ipv4Addr::LOCALHOST, 0).into(),
             keys: 8,
+            planned_stock: true,
             keys_from: None,
             quiet: None,
             publisher: None,
             allow_no_privacy: false,
             allow_weaker_catalog: false,
             keep_bytes: 1 << 30,
+            planned_budget: true,
             timeout: Duration::from_secs(300),
             at_root: false,
             max_age: Duration::from_secs(60),
@@ -161,8 +169,11 @@ impl EdgeConfig {
         self.keys_from.unwrap_or(usual)
     }
 
-    /// How many unspent keys each tier of this catalog gets.
-    pub(super) fn full_stock(&self, catalog: &Catalog) -> u32 {
+    /// How many unspent keys each tier of this catalog gets, or [`Cache::FULL_STOCK`].
+    pub(super) fn stock(&self, catalog: &Catalog) -> u32 {
+        if self.planned_stock && catalog.plan().is_some() {
+            return Cache::FULL_STOCK;
+        }
         let tiers = catalog.tiers().iter().filter(|tier| tier.needs_keys()).count();
         self.keys.min(MOST_KEYS / tiers.max(1) as u32)
     }

@@ -75,6 +75,15 @@ impl KeptFiles {
         }
         let hashes = files.iter().map(|file| file.hash).collect();
         self.entries.put(self.added, Entry { decoded, bytes, hashes });
+        self.evict();
+    }
+
+    pub fn set_budget(&mut self, budget: u64) {
+        self.budget = budget;
+        self.evict();
+    }
+
+    fn evict(&mut self) {
         while (self.used > self.budget || self.entries.len() > self.most_entries)
             && let Some((_, oldest)) = self.entries.pop_lru()
         {

@@ -5,6 +5,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
@@ -14,11 +15,13 @@ use tokio::time::{Instant, sleep};
 use super::held::HeldCache;
 use super::supply::{self, Failure, Wanted};
 use super::troubles::Concern;
+use crate::format::footprint::FullStock;
 use crate::net::protocol::{Announcement, PACK_KEYS};
 use crate::net::retry::{Attempt, AttemptError, Backoff};
+use crate::net::system::locked;
 use crate::net::threads::blocking;
 use crate::reports::{self, CacheStatus};
-use crate::{Demand, Engine, Error, Feed, Request};
+use crate::{Cache, Demand, Engine, Error, Feed, Layout, Request};
 
 /// A feed that was on offer longer ago than this has probably begun.
 const OFFER_LASTS: Duration = Duration::from_secs(2);
@@ -30,6 +33,12 @@ pub struct KeyStock {
     held: Arc<HeldCache>,
     /// For each tier, or `None` for one that needs no keys.
     levels: watch::Sender<Vec<Option<Level>>>,
+    /// What each tier is topped up to.
+    full: Vec<u32>,
+    /// What the site's plan has room for.
+    planned: FullStock,
+    /// Whether the room for a full stock is taken, by keys that are on their way.
+    is_refilling: AtomicBool,
     /// The origin's latest.
     pub offers: watch::Sender<Option<Offer>>,
     /// Held while the levels are read from the cache and stored, so that the last reading wins.
@@ -62,7 +71,53 @@ impl KeyStock {
     pub fn new(held: Arc<HeldCache>, status: &CacheStatus) -> Self {
         let level = |left: Option<usize>| left.map(|left| Level { left, needed: 0 });
         let levels = watch::Sender::new(usable(&held, status).into_iter().map(level).collect());
-        Self { held, levels, offers: watch::Sender::default(), counting: Mutex::new(()) }
+        let planned = held.cache.full_stock();
+        let full = match held.edge.config.stock(held.cache.catalog()) {
+            Cache::FULL_STOCK => planned.keys.clone(),
+            keys => vec![keys; planned.keys.len()],
+        };
+        let stock = Self {
+            held,
+            levels,
+            full,
+            planned,
+            is_refilling: AtomicBool::new(false),
+            offers: watch::Sender::default(),
+            counting: Mutex::new(()),
+        };
+        stock.share_the_disk();
+        stock
+    }
+
+    /// Decoded files may be kept in the room that spent keys leave, until new keys need it.
+    fn share_the_disk(&self) {
+        let edge = &self.held.edge;
+        let mut kept = locked(&edge.kept);
+        let Some(spare) = self.planned.spare_bytes.filter(|_| edge.config.planned_budget) else {
+            return kept.set_budget(edge.config.keep_bytes);
+        };
+        let tiers = self.held.cache.catalog().tiers();
+        let mut held = self.full.clone();
+        if !self.is_refilling.load(Ordering::Relaxed) {
+            for (tier, left) in self.left() {
+                held[tier] = left as u32;
+            }
+        }
+        let bytes = |keys: &[u32]| tiers.sum_over_keys(keys, Layout::key_bytes);
+        kept.set_budget((spare + bytes(&self.planned.keys)).saturating_sub(bytes(&held)));
+    }
+
+    fn set_refilling(&self, is_refilling: bool) {
+        self.is_refilling.store(is_refilling, Ordering::Relaxed);
+        self.share_the_disk();
+    }
+
+    /// Under a budget, keys do not wait for the next refill once their requests are decoded.
+    pub async fn free_spent(&self) {
+        if self.planned.spare_bytes.is_some() {
+            let held = Arc::clone(&self.held);
+            let _ = blocking(move || held.cache.free_spent_keys()).await;
+        }
     }
 
     /// Each tier that needs keys, and how many it has.
@@ -87,6 +142,7 @@ impl KeyStock {
             self.levels
                 .send_modify(|levels| levels[tier] = left.map(|left| Level { left, needed }));
             drop(counting);
+            self.share_the_disk();
             self.note_shortages();
             if !requests.is_empty() {
                 return Ok(requests);
@@ -127,12 +183,15 @@ impl KeyStock {
     fn missing(&self) -> (Vec<u32>, bool) {
         let levels = self.levels.borrow();
         let edge = &self.held.edge;
-        let full = edge.config.full_stock(self.held.cache.catalog()) as usize;
-        let missing = |level: Level| full.max(level.needed).saturating_sub(level.left) as u32;
-        let is_low = |level: &Level| level.left < level.needed || level.left <= full / 4;
-        let needs_a_feed = edge.draws_its_keys() && !self.held.is_confirmed();
-        let missing = levels.iter().map(|level| level.map_or(0, missing)).collect();
-        (missing, needs_a_feed || levels.iter().flatten().any(is_low))
+        let mut missing = vec![0; levels.len()];
+        let mut is_low = edge.draws_its_keys() && !self.held.is_confirmed();
+        for (tier, level) in levels.iter().enumerate() {
+            let Some(Level { left, needed }) = *level else { continue };
+            let full = self.full[tier] as usize;
+            missing[tier] = full.max(needed).saturating_sub(left) as u32;
+            is_low |= left < needed || left <= full / 4;
+        }
+        (missing, is_low)
     }
 
     /// Tops up after a quiet spell, which is when keys should travel; sooner only if they run low,
@@ -163,6 +222,7 @@ impl KeyStock {
             }
             self.offers.send_replace(None);
             let is_optional = !is_due && offer.is_some();
+            self.set_refilling(true);
             let outcome = if edge.draws_its_keys() {
                 match offer {
                     Some(offer) => self.draw(Wanted::Offered(Box::new(offer.feed))).await,
@@ -171,6 +231,7 @@ impl KeyStock {
             } else {
                 self.import(&missing).await
             };
+            self.set_refilling(false);
             if is_optional && let Err(error) = &outcome {
                 if error.is_refusal() {
                     takes_offers_from = Instant::now() + DISTRUST;

@@ -77,7 +77,7 @@ async fn fill(edge: &Arc<Context>) -> Attempt<Cache> {
             let reason = "the origin's feed is of another catalog than it serves";
             return Err(AttemptError::refused(reason).costly());
         }
-        let keys = edge.config.full_stock(feed.catalog());
+        let keys = edge.config.stock(feed.catalog());
         Ok(move |engine: &Engine, feed| engine.fill_folder(path, feed, user, keys))
     };
     edge.folder.remove_incoming(None);

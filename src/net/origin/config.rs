@@ -4,14 +4,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::catalog::site_plan::LATEST_DEADLINE;
 use crate::net::credentials::OriginCredentials;
 use crate::net::error::{Error, Result};
 use crate::net::multicast::Multicast;
 use crate::running::{Cancel, Guard};
 use crate::{Engine, Site};
-
-/// A far later deadline would overflow the clock.
-const LATEST_DEADLINE: Duration = Duration::from_secs(1_000_000);
 
 /// How an [`Origin`](crate::net::Origin) runs. Start from [`new`](Self::new), and set what differs.
 #[derive(Debug)]
@@ -24,7 +22,7 @@ pub struct OriginConfig {
     /// Where it listens. The default is a free port on loopback.
     pub address: SocketAddr,
     /// How long a request waits for those of other edges, up to a million seconds. The default is
-    /// one second. It does not wait when no other edge is there.
+    /// that of the site's plan, or else one second. It does not wait when no other edge is there.
     pub deadline: Duration,
     /// The budget for broadcasts that edges have yet to collect. The default is 4 GiB.
     pub store_bytes: u64,
@@ -46,10 +44,10 @@ impl OriginConfig {
     /// An origin for `site`, with every default.
     pub fn new(site: Site, credentials: OriginCredentials) -> Self {
         Self {
+            deadline: site.catalog().plan().map_or(Duration::from_secs(1), |plan| plan.deadline),
             site,
             credentials,
             address: (Ipv4Addr::LOCALHOST, 0).into(),
-            deadline: Duration::from_secs(1),
             store_bytes: 4 << 30,
             spool: std::env::temp_dir(),
             multicast: None,

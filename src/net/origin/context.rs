@@ -73,7 +73,7 @@ impl Context {
         let tls = watch::Sender::new(tls::acceptor(&credentials)?);
         nameless_file(&config.spool)?;
         let checking = engine.with_cancel(&config.cancel);
-        let edition = Edition::open(&checking, Arc::new(site), None)?;
+        let edition = Edition::open(&checking, Arc::new(site), multicast.is_some(), None)?;
         edition.retain(&checking, resident_bytes)?;
         Ok(Self {
             engine,

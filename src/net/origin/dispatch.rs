@@ -45,7 +45,7 @@ pub async fn run(origin: &Arc<Context>) {
         if let Some(Due { at, tier }) = due
             && at <= now
         {
-            let orders = locked(&edition.queue).take_batch(tier, origin.transmitter.is_some());
+            let orders = locked(&edition.queue).take_batch(tier);
             tokio::spawn(deliver(Arc::clone(origin), edition, tier, orders));
             continue;
         }

@@ -46,13 +46,19 @@ struct Date {
 
 impl Edition {
     /// Checks the library against the catalog.
-    pub fn open(engine: &Engine, site: Arc<Site>, before: Option<&Self>) -> Result<Self> {
+    pub fn open(
+        engine: &Engine,
+        site: Arc<Site>,
+        is_multicast: bool,
+        before: Option<&Self>,
+    ) -> Result<Self> {
         engine.check_library(&site)?;
         let catalog = site.catalog();
         let id = site.catalog().id().to_string();
         let query_bytes = |slots: u32| slots as usize + QUERY_FRAMING;
-        let queries =
-            |file: &CatalogFile| file.slots() * query_bytes(catalog.tier_of(file).slots());
+        let queries = |file: &CatalogFile| {
+            catalog.request_slots(file) * query_bytes(catalog.tier_of(file).slots())
+        };
         let request_bytes =
             REQUEST_FRAMING + catalog.files().iter().map(queries).max().unwrap_or(0);
         let orders =
@@ -62,7 +68,7 @@ impl Edition {
             request_bytes,
             order_bytes: request_bytes + ORDER_SLOTS * REQUEST_FRAMING + orders.max().unwrap_or(0),
             signature: Mutex::new(stored_signature(&site, &id).ok().flatten()),
-            queue: Mutex::new(Queue::new(catalog)),
+            queue: Mutex::new(Queue::new(catalog, is_multicast)),
             offering: Default::default(),
 
             differs_since: Mutex::default(),

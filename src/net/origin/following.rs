@@ -65,8 +65,10 @@ async fn take_up(origin: &Arc<Context>, site: Arc<Site>) -> Attempt {
     let before = origin.edition();
     let started = Instant::now();
     let was_signed = locked(&before.signature).is_some();
-    let opened =
-        computing(&origin.engine, move |engine| Edition::open(engine, site, Some(&before)));
+    let is_multicast = origin.transmitter.is_some();
+    let opened = computing(&origin.engine, move |engine| {
+        Edition::open(engine, site, is_multicast, Some(&before))
+    });
     let edition = match opened.await {
         Ok(edition) => Arc::new(edition),
         // The site has just been updated, so the usual advice to update it would be wrong.

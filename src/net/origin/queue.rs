@@ -9,14 +9,12 @@ use tokio::time::Instant;
 use super::transfer::Transfer;
 use crate::net::http::response::Refusal;
 use crate::net::protocol::most_slots;
-use crate::{Catalog, Request};
+use crate::plan::batching::Batch;
+use crate::{Catalog, Layout, Request};
 
 const ORDERS_PER_EDGE: usize = 8;
 const MOST_ORDERS: usize = 4096;
 const MOST_BYTES: usize = 256 << 20;
-/// A broadcast repeats its requests in its header, and the engine limits that.
-const BATCH_SLOTS: usize = 1 << 15;
-const BATCH_BYTES: usize = 32 << 20;
 /// A tier's next broadcast is made while one is being sent, but they do not pile up: the requests
 /// that wait meanwhile make fuller rounds.
 const SENDING: usize = 2;
@@ -75,13 +73,23 @@ pub struct Due {
 
 pub struct Queue {
     catalog: Catalog,
+    is_multicast: bool,
     tiers: Vec<TierQueue>,
+    empty_batches: Vec<Batch>,
 }
 
 impl Queue {
-    pub fn new(catalog: &Catalog) -> Self {
+    pub fn new(catalog: &Catalog, is_multicast: bool) -> Self {
         let tiers = catalog.tiers().iter().map(|_| TierQueue::default()).collect();
-        Self { catalog: catalog.clone(), tiers }
+        let empty = |tier: &Layout| {
+            if is_multicast {
+                Batch::multicast(tier)
+            } else {
+                Batch::unicast(tier, most_slots(tier))
+            }
+        };
+        let empty_batches = catalog.tiers().iter().map(empty).collect();
+        Self { catalog: catalog.clone(), is_multicast, tiers, empty_batches }
     }
 
     fn all(&self) -> impl Iterator<Item = &Waiting> {
@@ -111,8 +119,8 @@ impl Queue {
         Some(receiver)
     }
 
-    /// When the next broadcast is to be made, and for which tier. It is due at once if K' edges
-    /// wait. For fewer edges `wait_until` says when, given the time of the oldest order.
+    /// When the next broadcast is to be made, and for which tier. It is due at once if its rounds
+    /// would be full. Otherwise `wait_until` says when, given the time of the oldest order.
     pub fn due(&self, wait_until: impl Fn(&BTreeSet<u32>, Instant) -> Instant) -> Option<Due> {
         if self.tiers.iter().filter(|queue| queue.is_making).count() >= MAKING {
             return None;
@@ -124,8 +132,11 @@ impl Queue {
                 continue;
             }
             let edges: BTreeSet<u32> = queue.waiting.iter().map(|old| old.order.user()).collect();
-            let is_full = edges.len() >= self.catalog.layout().active() as usize;
-            let is_due = is_full || oldest.is_overdue;
+            let mut batch = self.empty_batches[tier].clone();
+            for old in &queue.waiting {
+                batch.add(old.order.user(), old.order.slots());
+            }
+            let is_due = batch.is_due() || oldest.is_overdue;
             let at = if is_due { oldest.since } else { wait_until(&edges, oldest.since) };
             if first.is_none_or(|first| at < first.at) {
                 first = Some(Due { at, tier });
@@ -134,33 +145,28 @@ impl Queue {
         first
     }
 
-    /// The orders of up to K' edges, those that have waited longest. They stay until
+    /// The orders that one broadcast takes, those first that have waited longest. They stay until
     /// [`Self::answer`].
-    pub fn take_batch(&mut self, tier: usize, is_multicast: bool) -> Vec<Order> {
+    pub fn take_batch(&mut self, tier: usize) -> Vec<Order> {
         let catalog = &self.catalog;
         let queue = &mut self.tiers[tier];
         let mut shares = BTreeMap::<u32, Order>::new();
-        let mut slots = 0;
-        let mut bytes = 0;
+        let mut batch = self.empty_batches[tier].clone();
         for old in std::mem::take(&mut queue.waiting) {
             let share = match shares.get(&old.order.user()) {
-                _ if slots >= BATCH_SLOTS || bytes >= BATCH_BYTES => None,
+                _ if !batch.admits(old.order.user(), old.order.slots()) => None,
                 Some(share) => joined(catalog, share, &old.order),
-                None if shares.len() < catalog.layout().active() as usize => {
-                    Some(old.order.clone())
-                }
-                None => None,
+                None => Some(old.order.clone()),
             };
             if let Some(share) = share {
-                slots += old.order.slots();
-                bytes += old.order.bytes();
+                batch.add(old.order.user(), old.order.slots());
                 shares.insert(share.user(), share);
                 queue.batch.push(old);
             } else {
                 queue.waiting.push_back(old);
             }
         }
-        if !is_multicast {
+        if !self.is_multicast {
             queue.leave_out_the_unlike(&mut shares);
         }
         queue.is_making = true;
@@ -185,9 +191,7 @@ impl Queue {
 
 /// Two orders of one edge as one, if one broadcast can answer both.
 fn joined(catalog: &Catalog, first: &Order, second: &Order) -> Option<Order> {
-    let most = most_slots(&catalog.tiers()[first.requests[0].tier()]);
-    let fits = first.streams && second.streams && first.slots() + second.slots() <= most;
-    if !fits {
+    if !(first.streams && second.streams) {
         return None;
     }
     let requests = [&first.requests[..], &second.requests].concat();

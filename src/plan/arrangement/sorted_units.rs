@@ -5,15 +5,28 @@ use std::ops::Range;
 
 use super::model::TierShape;
 use crate::packing::units::Unit;
+use crate::plan::outlook::{Asking, Class};
 
-/// With no more units than this, a tier may end after any of them.
-const FEW_UNITS: usize = 128;
-/// Otherwise about this many ends are spread over the range of sizes,
-const SIZE_STEPS: usize = 80;
-/// and this many over the units, for when their sizes are all much alike.
-const EVEN_STEPS: usize = 16;
-/// So many of the largest units may be pinned one by one.
-const LARGEST_UNITS: usize = 12;
+/// How many places are tried for the end of a tier.
+#[derive(Clone, Copy)]
+pub(super) struct Fineness {
+    /// With no more units than this, a tier may end after any of them.
+    few_units: usize,
+    /// Otherwise about this many ends are spread over the range of sizes,
+    size_steps: usize,
+    /// and this many over the units, for when their sizes are all much alike.
+    even_steps: usize,
+    /// So many of the largest units may be pinned one by one.
+    largest_units: usize,
+}
+
+impl Fineness {
+    pub(super) const FINE: Self =
+        Self { few_units: 128, size_steps: 80, even_steps: 16, largest_units: 12 };
+    /// For a search that is repeated for many K'.
+    pub(super) const COARSE: Self =
+        Self { few_units: 24, size_steps: 16, even_steps: 6, largest_units: 2 };
+}
 
 pub(super) struct SortedUnits {
     /// Indices of units, by rising size.
@@ -40,12 +53,14 @@ impl SortedUnits {
     }
 
     /// The tier that a run of units would make. Its number of slots is an estimate if they share.
-    pub(super) fn shape(&self, run: &Range<usize>, shared: bool) -> TierShape {
+    pub(super) fn shape(&self, run: &Range<usize>, shared: bool) -> TierShape<'static> {
         let sizes = &self.sizes[run.clone()];
         let slot_bytes = self.sizes[run.end - 1].max(1);
-        let demand = self.before[run.end].1 - self.before[run.start].1;
+        let chance = self.before[run.end].1 - self.before[run.start].1;
+        let asking = Asking::of(&[Class { slots: 1, chance }]);
+        let of_slots = |slots| TierShape { slots, slot_bytes, asking, classes: &[] };
         if !shared {
-            return TierShape { slots: sizes.len() as u32, slot_bytes, demand };
+            return of_slots(sizes.len() as u32);
         }
         // A unit of over half a slot opens one, and leaves a gap that may be too narrow for any other.
         let end_of = |most: u64| run.start + sizes.partition_point(|&size| size <= most);
@@ -53,17 +68,18 @@ impl SortedUnits {
         let with_gap = end_of(slot_bytes - sizes[0]).max(small);
         let gaps = (with_gap - small) as u64 * slot_bytes - self.bytes(&(small..with_gap));
         let rest = self.bytes(&(run.start..small)).saturating_sub(gaps).div_ceil(slot_bytes);
-        TierShape { slots: ((run.end - small) as u32 + rest as u32).max(1), slot_bytes, demand }
+        of_slots(((run.end - small) as u32 + rest as u32).max(1))
     }
 
     /// The boundaries that are worth trying, in rising order, with both ends.
-    pub(super) fn cuts(&self, crowd: usize) -> Vec<usize> {
+    pub(super) fn cuts(&self, crowd: usize, fineness: Fineness) -> Vec<usize> {
+        let Fineness { few_units, size_steps, even_steps, largest_units } = fineness;
         let count = self.sizes.len();
-        if count <= FEW_UNITS {
+        if count <= few_units {
             return (0..=count).collect();
         }
-        let mut cuts: BTreeSet<usize> = (0..=EVEN_STEPS).map(|i| count * i / EVEN_STEPS).collect();
-        for largest in 0..=LARGEST_UNITS {
+        let mut cuts: BTreeSet<usize> = (0..=even_steps).map(|i| count * i / even_steps).collect();
+        for largest in 0..=largest_units {
             for tiers in 0..3 {
                 if let Some(cut) = count.checked_sub(largest + tiers * crowd) {
                     cuts.insert(cut);
@@ -71,10 +87,10 @@ impl SortedUnits {
             }
         }
         let mut coarseness = 1;
-        let mut by_size = self.cuts_by_size(coarseness);
-        while by_size.len() > SIZE_STEPS {
+        let mut by_size = self.cuts_by_size(coarseness, size_steps);
+        while by_size.len() > size_steps {
             coarseness += 1;
-            by_size = self.cuts_by_size(coarseness);
+            by_size = self.cuts_by_size(coarseness, size_steps);
         }
         for cut in by_size {
             cuts.insert(cut);
@@ -88,10 +104,10 @@ impl SortedUnits {
     }
 
     /// From the top down, a cut wherever the size has fallen by a further `coarseness` in 32.
-    fn cuts_by_size(&self, coarseness: u64) -> Vec<usize> {
+    fn cuts_by_size(&self, coarseness: u64, size_steps: usize) -> Vec<usize> {
         let mut cuts = Vec::new();
         let mut cut = self.sizes.len();
-        while cut > 0 && cuts.len() <= SIZE_STEPS {
+        while cut > 0 && cuts.len() <= size_steps {
             cuts.push(cut);
             let floor = self.sizes[cut - 1] * 32 / (32 + coarseness);
             cut = self.sizes.partition_point(|&size| size < floor);

@@ -1,115 +1,164 @@
-//! An origin that gathers requests into rounds, and the bytes that it sends for them.
-//!
-//! Each tier has a queue. Its broadcast leaves once K' edges wait, or once the oldest request has
-//! waited for the deadline, and serves each edge's oldest request.
+//! An origin that gathers requests into broadcasts, and the bytes that it sends for them.
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, HashSet};
 
 use super::load::Load;
+use crate::Layout;
 use crate::plan::Arrangement;
+use crate::plan::batching::{Batch, Queue, Sender, Waiting};
 use crate::plan::round_cost::{Query, RoundCost};
+use crate::plan::savings::Tally;
 
 /// What the origin has sent. Times are in milliseconds from the first request.
 pub(super) struct Sent {
     pub(super) broadcasts: Load,
     pub(super) with_packs: Load,
+    pub(super) with_feeds: Load,
     pub(super) feeds: u64,
     pub(super) rounds: u64,
     pub(super) queries: u64,
+    pub(super) tally: Tally,
 }
 
-/// For each edge that waits, the times and the units of its requests, oldest first.
-type Queue = BTreeMap<u32, VecDeque<(u64, usize)>>;
+/// The keys of one tier.
+struct Stock {
+    /// What a feed leaves in a cache.
+    keys: usize,
+    key_bytes: u64,
+    feed_bytes: u64,
+    /// Since the last feed, by edge.
+    spent: HashMap<u32, usize>,
+}
 
-pub(super) struct Origin<'a> {
+/// All of the origin but its queues.
+struct Link<'a> {
     arrangement: &'a Arrangement,
     round_costs: Vec<RoundCost>,
-    deadline: u64,
-    queues: Vec<Queue>,
     /// Edges and units. An edge does not ask again for what it is waiting for.
     waiting: HashSet<(u32, usize)>,
-    /// The keys of each tier that a feed leaves in a cache.
-    stock: usize,
-    /// Those spent since the last feed, by edge and tier.
-    spent: HashMap<(u32, usize), usize>,
     sent: Sent,
 }
 
+pub(super) struct Origin<'a> {
+    queues: Vec<Queue>,
+    /// `None` for a tier that needs no keys.
+    stocks: Vec<Option<Stock>>,
+    link: Link<'a>,
+    now: u64,
+}
+
 impl<'a> Origin<'a> {
-    pub(super) fn new(arrangement: &'a Arrangement, keys: u32, deadline: u64, idle: &Load) -> Self {
-        let broadcasts = idle.clone();
-        let with_packs = idle.clone();
-        Self {
-            arrangement,
-            round_costs: RoundCost::of_tiers(arrangement),
-            deadline,
-            queues: vec![Queue::new(); arrangement.tiers.len()],
-            waiting: HashSet::new(),
-            stock: keys as usize,
+    /// The caches start with full `stocks`.
+    pub(super) fn new(
+        arrangement: &'a Arrangement,
+        stocks: &[u32],
+        deadline: u64,
+        idle: &Load,
+    ) -> Self {
+        let tiers = arrangement.tiers.iter();
+        let stock = |layout: &Layout| Stock {
+            keys: stocks[layout.tier()].max(1) as usize,
+            key_bytes: layout.key_bytes(),
+            feed_bytes: arrangement.feed_bytes(layout.tier()),
             spent: HashMap::new(),
-            sent: Sent { broadcasts, with_packs, feeds: 0, rounds: 0, queries: 0 },
+        };
+        let sent = Sent {
+            broadcasts: idle.clone(),
+            with_packs: idle.clone(),
+            with_feeds: idle.clone(),
+            feeds: 0,
+            rounds: 0,
+            queries: 0,
+            tally: Tally::default(),
+        };
+        let round_costs = RoundCost::of_tiers(arrangement);
+        Self {
+            queues: tiers
+                .clone()
+                .map(|it| Queue::new(Batch::multicast(it), deadline as f64))
+                .collect(),
+            stocks: tiers.map(|layout| layout.needs_keys().then(|| stock(layout))).collect(),
+            link: Link { arrangement, round_costs, waiting: HashSet::new(), sent },
+            now: 0,
         }
     }
 
-    /// Requests come in order of time.
-    pub(super) fn ask(&mut self, now: u64, edge: u32, unit: usize) {
-        let (tier, slots) = self.arrangement.place_of(&self.arrangement.units[unit]);
-        self.send_overdue(tier, now);
-        if !self.waiting.insert((edge, unit)) {
+    /// Requests come in order of time. This one is for so many `bytes` of a unit.
+    pub(super) fn ask(&mut self, now: u64, edge: u32, unit: usize, bytes: u64) {
+        let arrangement = self.link.arrangement;
+        let (tier, _) = arrangement.place_of(&arrangement.units[unit]);
+        self.now = now;
+        self.queues[tier].advance(now as f64, &mut self.link.sender(tier));
+        if !self.link.waiting.insert((edge, unit)) {
             return;
         }
-        self.spend_keys(now, edge, tier, slots.len());
-        self.queues[tier].entry(edge).or_default().push_back((now, unit));
-        if self.queues[tier].len() == self.arrangement.tiers[tier].active() as usize {
-            self.send(tier, now);
-        }
+        let slots = arrangement.request_slots(&arrangement.units[unit]);
+        let tally = &mut self.link.sent.tally;
+        tally.wanted += bytes as f64;
+        tally.slots += slots as f64 * arrangement.tiers[tier].slot_bytes() as f64;
+        tally.lacked += slots as f64 * self.link.round_costs[tier].lacked;
+        self.spend_keys(edge, tier, slots);
+        let request = Waiting { since: now as f64, edge, slots, unit };
+        self.queues[tier].ask(request, &mut self.link.sender(tier));
     }
 
+    /// Keys are replaced either one by one, or all by a tier's feed as soon as any edge has too few.
+    fn spend_keys(&mut self, edge: u32, tier: usize, keys: usize) {
+        let Some(stock) = &mut self.stocks[tier] else { return };
+        let sent = &mut self.link.sent;
+        sent.with_packs.add(self.now, stock.key_bytes.saturating_mul(keys as u64));
+        let spent = stock.spent.get(&edge).copied().unwrap_or(0);
+        if !stock.spent.is_empty() && spent + keys > stock.keys {
+            sent.feed(self.now, stock.feed_bytes);
+            stock.spent = HashMap::new();
+        }
+        *stock.spent.entry(edge).or_default() += keys;
+    }
+
+    /// The keys that are spent by the end are owed, as that share of a feed.
     pub(super) fn finish(mut self) -> Sent {
-        for tier in 0..self.queues.len() {
-            self.send_overdue(tier, u64::MAX);
+        for (tier, queue) in self.queues.iter_mut().enumerate() {
+            queue.advance(f64::INFINITY, &mut self.link.sender(tier));
         }
-        self.sent
-    }
-
-    /// Keys are replaced either one by one, or all by a feed as soon as any edge lacks one.
-    fn spend_keys(&mut self, now: u64, edge: u32, tier: usize, keys: usize) {
-        let layout = &self.arrangement.tiers[tier];
-        if !layout.needs_keys() {
-            return;
-        }
-        self.sent.with_packs.add(now, layout.key_bytes().saturating_mul(keys as u64));
-        // The keys that the caches start with count as the first feed.
-        let spent = self.spent.get(&(edge, tier)).copied().unwrap_or(0);
-        if self.sent.feeds == 0 || spent + keys > self.stock {
-            self.sent.feeds += 1;
-            self.spent = HashMap::new();
-        }
-        *self.spent.entry((edge, tier)).or_default() += keys;
-    }
-
-    fn send_overdue(&mut self, tier: usize, now: u64) {
-        while let Some(oldest) = self.queues[tier].values().map(|requests| requests[0].0).min()
-            && oldest + self.deadline <= now
-        {
-            self.send(tier, oldest + self.deadline);
-        }
-    }
-
-    fn send(&mut self, tier: usize, now: u64) {
-        let mut queries = Vec::new();
-        self.queues[tier].retain(|&edge, requests| {
-            if let Some((_, unit)) = requests.pop_front() {
-                self.waiting.remove(&(edge, unit));
-                let (_, slots) = self.arrangement.place_of(&self.arrangement.units[unit]);
-                queries.extend(slots.map(|slot| Query { user: edge + 1, slot }));
+        for stock in self.stocks.iter().flatten() {
+            if let Some(&most) = stock.spent.values().max() {
+                let share = (most as f64 / stock.keys as f64).min(1.0);
+                self.link.sent.feed(self.now, (share * stock.feed_bytes as f64) as u64);
             }
-            !requests.is_empty()
-        });
+        }
+        self.link.sent
+    }
+}
+
+impl Sent {
+    fn feed(&mut self, now: u64, bytes: u64) {
+        self.feeds += 1;
+        self.with_feeds.add(now, bytes);
+        self.tally.feeds += bytes as f64;
+    }
+}
+
+impl Link<'_> {
+    fn sender(&mut self, tier: usize) -> impl Sender {
+        move |now: f64, _: &mut Batch, requests: &[Waiting]| self.send(tier, now as u64, requests)
+    }
+
+    fn send(&mut self, tier: usize, now: u64, requests: &[Waiting]) {
+        let mut queries = Vec::new();
+        for &Waiting { edge, unit, slots, .. } in requests {
+            self.waiting.remove(&(edge, unit));
+            let (_, own) = self.arrangement.place_of(&self.arrangement.units[unit]);
+            // Which slot a dummy is for matters only without privacy, where there are none.
+            let padded = own.chain(std::iter::repeat(0)).take(slots);
+            queries.extend(padded.map(|slot| Query { user: edge + 1, slot }));
+        }
         let (bytes, rounds) = self.round_costs[tier].serve(&queries);
-        self.sent.broadcasts.add(now, bytes.round() as u64);
-        self.sent.with_packs.add(now, bytes.round() as u64);
-        self.sent.rounds += rounds as u64;
-        self.sent.queries += queries.len() as u64;
+        let sent = &mut self.sent;
+        for load in [&mut sent.broadcasts, &mut sent.with_packs, &mut sent.with_feeds] {
+            load.add(now, bytes.round() as u64);
+        }
+        sent.tally.broadcasts += bytes.round();
+        sent.rounds += rounds as u64;
+        sent.queries += queries.len() as u64;
     }
 }

@@ -22,12 +22,15 @@
 mod coded;
 mod line;
 mod load;
+mod log;
 mod lru;
 mod paths;
 mod read;
+mod reading;
 mod replay;
 mod text;
 
 pub use load::Load;
-pub use read::{AccessLog, Reading, Unused};
+pub use log::AccessLog;
+pub use reading::{Reading, Unused};
 pub use replay::{Pacing, Replay};

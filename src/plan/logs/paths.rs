@@ -83,7 +83,8 @@ impl Finder {
     /// The index of the file that a server has at `path`, if it has the library at `prefix`.
     pub(super) fn find(&self, path: &[u8], prefix: &[u8]) -> Option<u32> {
         let within = path.strip_prefix(prefix)?;
-        self.0.get(within).or_else(|| self.0.get(&composed(within)?)).copied()
+        let respelled = |spell: &Spelling| self.0.get(&spell(within)?);
+        self.0.get(within).or_else(|| SPELLINGS.iter().find_map(respelled)).copied()
     }
 
     /// The prefix under which the most of these paths are files. Of equals it takes the shortest.
@@ -103,6 +104,29 @@ impl Finder {
         let best = votes.into_iter().min_by_key(|&(prefix, votes)| (Reverse(votes), prefix.len()));
         best.map(|(prefix, _)| prefix.to_vec()).unwrap_or_default()
     }
+}
+
+type Spelling = fn(&[u8]) -> Option<Vec<u8>>;
+
+/// What is tried for a path that names no file as it stands.
+const SPELLINGS: [Spelling; 4] = [composed, from_windows, decoded_again, with_spaces];
+
+/// An editor or a shell on Windows may have saved the log in its own encoding.
+fn from_windows(path: &[u8]) -> Option<Vec<u8>> {
+    let is_other = str::from_utf8(path).is_err();
+    is_other
+        .then(|| encoding_rs::WINDOWS_1252.decode_without_bom_handling(path).0.as_bytes().into())
+}
+
+/// CloudFront encodes the percent signs of a request once more.
+fn decoded_again(path: &[u8]) -> Option<Vec<u8>> {
+    path.contains(&b'%').then(|| percent_decode(path).collect())
+}
+
+/// IIS writes a plus for a space.
+fn with_spaces(path: &[u8]) -> Option<Vec<u8>> {
+    let spaced = |&byte: &u8| if byte == b'+' { b' ' } else { byte };
+    path.contains(&b'+').then(|| path.iter().map(spaced).collect())
 }
 
 /// macOS and Linux spell accented letters differently.

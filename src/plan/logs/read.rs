@@ -1,88 +1,32 @@
 //! Reads a log, and keeps its downloads of a library's files.
 
-use std::collections::HashMap;
-use std::fmt;
+use std::cell::Cell;
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
 use std::hash::{DefaultHasher, Hasher};
 use std::io::Read;
 
-use serde::Serialize;
-
-use super::line;
+use super::line::{self, Line, Parser, Place};
+use super::log::{AccessLog, Entry, SESSION, seconds_of};
 use super::paths::{self, Finder};
+use super::reading::Reading;
 use super::text::Lines;
-use crate::plan::Popularity;
 use crate::text::escape;
 use crate::{Error, Library, Name, Result, limits};
 
-/// The prefix is guessed from so many downloads.
+/// The prefix, and the place of the client, are judged by so many downloads.
 const SAMPLE: usize = 4096;
-/// A client that returns to the same file or bundle within so many milliseconds is still reading it.
-pub(super) const SESSION: i64 = 600_000;
-
-/// The downloads of a library's files that a web server has logged.
-#[derive(Clone)]
-pub struct AccessLog {
-    /// The files that were asked for.
-    pub(super) names: Vec<Name>,
-    /// In order of time, and never empty.
-    pub(super) entries: Vec<Entry>,
-    reading: Reading,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Entry {
-    /// Milliseconds since 1970.
-    pub(super) time: i64,
-    /// Clients count from 0, in the order of their first downloads in the log.
-    pub(super) client: u32,
-    /// An index into the names.
-    pub(super) file: u32,
-    partial: bool,
-}
-
-/// What became of a log's lines. Blank ones are in none of the kinds.
-#[derive(Clone, PartialEq, Eq, Debug, Default, Serialize)]
-#[non_exhaustive]
-pub struct Reading {
-    /// All the lines.
-    pub lines: u64,
-    /// Those that each count as one request for a whole file.
-    pub requests: u64,
-    /// Those for a further range of a file that the same client was reading already.
-    pub further_ranges: u64,
-    /// Those in neither the Common nor the Combined format.
-    pub malformed: Unused,
-    /// Those that are not a GET with the status 200 or 206.
-    pub not_downloads: Unused,
-    /// The downloads of something that the library lacks.
-    pub unknown_files: Unused,
-    /// The distinct clients that made the requests.
-    pub clients: u32,
-    /// From the first request to the last.
-    pub seconds: u64,
-    /// The path at which the server has the library, such as `/` or `/static/`.
-    pub prefix: String,
-}
-
-/// The lines that could not be used for one reason.
-#[derive(Clone, Copy, PartialEq, Eq, Debug, Default, Serialize)]
-#[non_exhaustive]
-pub struct Unused {
-    /// How many there are.
-    pub count: u64,
-    /// The number of the first, counting from 1.
-    pub first_line: Option<u64>,
-}
-
-impl Unused {
-    fn add(&mut self, line: u64) {
-        self.count += 1;
-        self.first_line.get_or_insert(line);
-    }
-}
+/// So many hosts are counted, and so many of those are named.
+const MOST_HOSTS: usize = 1024;
+const NAMED_HOSTS: usize = 4;
+/// Headers may make a logged size larger by this much.
+const HEADER_BYTES: u64 = 2048;
+/// Compression may make it smaller by this factor.
+const MOST_COMPRESSION: u64 = 10;
 
 impl AccessLog {
-    /// Reads a log in the Common or Combined format, plain or gzipped. Errors call it `label`.
+    /// Reads a web server's log: of text, of JSON lines or in the W3C format, plain or gzipped.
+    /// Errors call it `label`.
     ///
     /// `prefix` is the path at which the server has the library, such as `/static/`. With `None`,
     /// it is the one that best fits the first few thousand downloads. Lines that cannot be used are
@@ -93,63 +37,75 @@ impl AccessLog {
         library: &Library,
         prefix: Option<&str>,
     ) -> Result<Self> {
+        Self::read_host(label, log, library, prefix, None)
+    }
+
+    /// As [`read`](Self::read), but with a `host` it keeps only the requests for that one.
+    pub fn read_host(
+        label: &str,
+        log: impl Read,
+        library: &Library,
+        prefix: Option<&str>,
+        host: Option<&str>,
+    ) -> Result<Self> {
         let label = escape(label);
-        let names = Vec::from_iter(library.files().map(|file| file.0));
+        let (names, sizes): (Vec<&Name>, _) = library.files().unzip();
         let mut reader = Reader {
+            parser: Parser::default(),
             finder: Finder::new(&names),
+            sizes,
             prefix: prefix.map(|prefix| paths::path_of(prefix.as_bytes())),
+            host: host.map(|host| line::host_name(host.as_bytes())),
+            place: None,
             waiting: Vec::new(),
             clients: HashMap::new(),
-            entries: Vec::new(),
+            hosts: HashMap::new(),
+            downloads: Vec::new(),
             reading: Reading::default(),
         };
         let failed = |cause| Error::io("read", &label, cause);
-        let mut lines = Lines::new(log).map_err(failed)?;
+        let ends_badly = Cell::new(false);
+        let mut lines = Lines::new(log, &ends_badly).map_err(failed)?;
         while let Some(line) = lines.next().map_err(failed)? {
             reader.take(line);
-            limits::LOG_REQUESTS.check(reader.entries.len() as u64, "use a part of the log")?;
+            limits::LOG_REQUESTS.check(reader.downloads.len() as u64, "use a part of the log")?;
         }
+        reader.reading.ends_badly = ends_badly.get();
         reader.finish(&names, &label)
     }
-
-    /// What became of its lines.
-    pub fn reading(&self) -> &Reading {
-        &self.reading
-    }
-
-    /// How often each file was asked for.
-    pub fn popularity(&self) -> Popularity {
-        let mut counts = vec![0; self.names.len()];
-        for entry in &self.entries {
-            counts[entry.file as usize] += 1;
-        }
-        self.names.iter().zip(counts).collect()
-    }
 }
 
-impl fmt::Debug for AccessLog {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("AccessLog").field(&self.reading).finish()
-    }
-}
-
-struct Download {
+/// A download whose file has not been looked for yet.
+struct Unmatched {
     line: u64,
-    seconds: i64,
-    /// A hash, which takes less room than a name.
-    client: u64,
+    millis: i64,
+    /// Hashes, which take less room than names.
+    clients: [u64; 3],
     path: Vec<u8>,
-    partial: bool,
+    is_partial: bool,
+    bytes: Option<u64>,
+    host: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+struct Download {
+    /// Its file is an index into the whole library.
+    entry: Entry,
+    is_partial: bool,
 }
 
 struct Reader {
+    parser: Parser,
     finder: Finder,
+    sizes: Vec<u64>,
     prefix: Option<Vec<u8>>,
-    /// The downloads that wait for the prefix to be guessed.
-    waiting: Vec<Download>,
+    host: Option<String>,
+    /// Where lines have their clients, once that has been judged.
+    place: Option<Place>,
+    waiting: Vec<Unmatched>,
     clients: HashMap<u64, u32>,
-    /// Until the end, a file is an index into the whole library.
-    entries: Vec<Entry>,
+    hosts: HashMap<String, u64>,
+    downloads: Vec<Download>,
     reading: Reading,
 }
 
@@ -158,76 +114,111 @@ impl Reader {
         self.reading.lines += 1;
         // Logs that were joined may have a byte-order mark at the start of each.
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).trim_ascii();
-        let line = self.reading.lines;
-        match line::parse(text) {
-            None if text.is_empty() => {}
-            None => self.reading.malformed.add(line),
-            Some(line::Line {
-                method: b"GET",
-                status: status @ (200 | 206),
-                client,
-                target,
-                seconds,
-            }) => {
-                let mut hasher = DefaultHasher::new();
-                hasher.write(client);
-                let client = hasher.finish();
-                let path = paths::path_of(target);
-                self.waiting.push(Download { line, seconds, client, path, partial: status == 206 });
-                if self.prefix.is_some() || self.waiting.len() == SAMPLE {
+        let number = self.reading.lines;
+        match self.parser.parse(text) {
+            None => {}
+            Some(Err(lack)) => {
+                self.reading.malformed.add(number);
+                self.reading.first_lack.get_or_insert(lack);
+            }
+            Some(Ok(line)) if !line.is_get || ![200, 206].contains(&line.status) => {
+                self.reading.not_downloads.add(number);
+            }
+            Some(Ok(line)) if !self.has_host(&line, text) => self.reading.other_hosts.add(number),
+            Some(Ok(line)) => {
+                self.waiting.push(Unmatched {
+                    line: number,
+                    millis: line.millis,
+                    clients: line.clients.map(|client| hash_of(&client)),
+                    path: paths::path_of(&line.target),
+                    is_partial: line.status == 206,
+                    bytes: line.bytes,
+                    host: line.host,
+                });
+                if self.waiting.len() == SAMPLE {
                     self.find_files();
                 }
             }
-            Some(_) => self.reading.not_downloads.add(line),
         }
     }
 
+    /// A line that has no field for its host may still have it as a word of its own.
+    fn has_host(&self, line: &Line, text: &[u8]) -> bool {
+        let Some(wanted) = &self.host else { return true };
+        let mut words = text.split(|byte| b" \t\"=".contains(byte));
+        match &line.host {
+            Some(host) => host == wanted,
+            None => words.any(|word| line::host_name(word) == *wanted),
+        }
+    }
+
+    /// The place whose addresses vary most. Behind a proxy, the usual one has only the proxy's.
+    fn judge_place(&mut self) -> Place {
+        let distinct = |&place: &Place| {
+            self.waiting.iter().map(|it| it.clients[place as usize]).collect::<HashSet<_>>().len()
+        };
+        let best = Place::ALL.into_iter().min_by_key(|place| Reverse(distinct(place)));
+        let best = best.unwrap_or(Place::Usual);
+        let differs = |other: Place| {
+            self.waiting.iter().any(|it| it.clients[other as usize] != it.clients[best as usize])
+        };
+        let is_in_doubt =
+            |other: Place| differs(other) && (best != Place::Usual || distinct(&other) > 1);
+        if Place::ALL.into_iter().any(is_in_doubt) {
+            self.reading.client_address = Some(["usual", "first", "forwarded"][best as usize]);
+        }
+        best
+    }
+
     fn find_files(&mut self) {
+        let place = self.place.unwrap_or_else(|| self.judge_place());
+        self.place = Some(place);
         let paths = self.waiting.iter().map(|download| &download.path[..]);
         let prefix = self.prefix.get_or_insert_with(|| self.finder.likeliest_prefix(paths));
-        for Download { line, seconds, client, path, partial } in self.waiting.drain(..) {
+        for Unmatched { line, millis, clients, path, is_partial, bytes, host } in
+            self.waiting.drain(..)
+        {
             let Some(file) = self.finder.find(&path, prefix) else {
                 self.reading.unknown_files.add(line);
                 continue;
             };
+            if !is_partial && bytes.is_some_and(|bytes| is_far(bytes, self.sizes[file as usize])) {
+                self.reading.odd_sizes.add(line);
+            }
+            if let Some(host) = host
+                && (self.hosts.len() < MOST_HOSTS || self.hosts.contains_key(&host))
+            {
+                *self.hosts.entry(host).or_default() += 1;
+            }
             let next = self.clients.len() as u32;
-            let client = *self.clients.entry(client).or_insert(next);
-            self.entries.push(Entry { time: seconds * 1000, client, file, partial });
+            let client = *self.clients.entry(clients[place as usize]).or_insert(next);
+            self.downloads
+                .push(Download { entry: Entry { time: millis, client, file }, is_partial });
         }
     }
 
     fn finish(mut self, library: &[&Name], label: &str) -> Result<AccessLog> {
         self.find_files();
-        let Self { mut entries, mut reading, prefix, clients, .. } = self;
+        let Self { mut downloads, mut reading, prefix, clients, hosts, .. } = self;
         reading.prefix = escape(prefix.unwrap_or_default()) + "/";
         reading.clients = clients.len() as u32;
         drop(clients);
-        // A server logs a request when it ends, but with the time when it began.
-        entries.sort_by_key(|entry| entry.time);
-        let Some(last) = entries.last() else {
-            return Err(Error::damaged(label, why_useless(&reading)));
-        };
-        reading.seconds = ((last.time - entries[0].time) / 1000) as u64;
-
-        let downloads = entries.len();
-        let mut last_read = HashMap::new();
-        entries.retain(|entry| {
-            if !entry.partial {
-                return true;
-            }
-            let before = last_read.insert((entry.client, entry.file), entry.time);
-            before.is_none_or(|before| entry.time - before > SESSION)
-        });
-        reading.requests = entries.len() as u64;
-        reading.further_ranges = (downloads - entries.len()) as u64;
-        // The format has whole seconds. To leave a second's requests together would fill rounds
-        // that in truth are not full.
-        for second in entries.chunk_by_mut(|a, b| a.time == b.time) {
-            let count = second.len() as i64;
-            for (entry, index) in second.iter_mut().zip(0..) {
-                entry.time += 1000 * index / count;
-            }
+        if downloads.is_empty() {
+            return Err(Error::damaged(label, reading.why_useless()));
         }
+        if hosts.len() > 1 {
+            let mut hosts = Vec::from_iter(hosts);
+            hosts.sort_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
+            reading.hosts = hosts.iter().take(NAMED_HOSTS).map(|(host, _)| escape(host)).collect();
+        }
+        // A server logs a request when it ends, and some give it the time when it began.
+        downloads.sort_by_key(|download| download.entry.time);
+        let mut entries = without_further_ranges(&downloads);
+        reading.requests = entries.len() as u64;
+        reading.further_ranges = (downloads.len() - entries.len()) as u64;
+        reading.seconds = seconds_of(&entries);
+        drop(downloads);
+        spread_over_seconds(&mut entries);
 
         let mut names = Vec::new();
         let mut numbers = vec![None; library.len()];
@@ -238,25 +229,43 @@ impl Reader {
                 names.len() as u32 - 1
             });
         }
-        Ok(AccessLog { names, entries, reading })
+        Ok(AccessLog { names: names.into(), entries, reading })
     }
 }
 
-fn why_useless(reading: &Reading) -> String {
-    let Reading { malformed, not_downloads, unknown_files, prefix, .. } = reading;
-    let kinds = [
-        (malformed, "in neither the Common nor the Combined log format".to_owned()),
-        (not_downloads, "not a GET with the status 200 or 206".to_owned()),
-        (unknown_files, format!("for no file that the library has under {prefix}")),
-    ];
-    let mut described = Vec::new();
-    for (unused, why) in kinds {
-        if let Some(first) = unused.first_line {
-            described.push(format!("{} line(s), from line {first}, are {why}", unused.count));
+fn hash_of(client: &[u8]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(client);
+    hasher.finish()
+}
+
+fn is_far(logged: u64, size: u64) -> bool {
+    logged > 2 * size + HEADER_BYTES
+        || logged < size.saturating_sub(HEADER_BYTES) / MOST_COMPRESSION
+}
+
+/// A range continues whatever the same client last had of the file, whole or in part.
+fn without_further_ranges(downloads: &[Download]) -> Vec<Entry> {
+    let reader = |download: &Download| (download.entry.client, download.entry.file);
+    let partial = downloads.iter().filter(|download| download.is_partial);
+    let mut last_read: HashMap<_, Option<i64>> = partial.map(|it| (reader(it), None)).collect();
+    let begins = |download: &&Download| {
+        let time = download.entry.time;
+        let before = last_read.get_mut(&reader(download)).and_then(|last| last.replace(time));
+        !download.is_partial || before.is_none_or(|before| time - before > SESSION)
+    };
+    downloads.iter().filter(begins).map(|download| download.entry).collect()
+}
+
+/// Where a log has only whole seconds, to leave a second's requests together would fill rounds that
+/// in truth are not full.
+fn spread_over_seconds(entries: &mut [Entry]) {
+    for second in entries.chunk_by_mut(|a, b| a.time.div_euclid(1000) == b.time.div_euclid(1000)) {
+        if second.iter().all(|entry| entry.time % 1000 == 0) {
+            let count = second.len() as i64;
+            for (entry, index) in second.iter_mut().zip(0..) {
+                entry.time += 1000 * index / count;
+            }
         }
     }
-    if described.is_empty() {
-        return "it is empty".to_owned();
-    }
-    format!("it has no download of any of the library's files: {}", described.join("; "))
 }

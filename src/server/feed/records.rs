@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::backend::SharedSlots;
 use crate::format::body::{Address, Body, CHECKSUM_BYTES};
-use crate::format::envelope::{Kind, Seal};
+use crate::format::envelope::Seal;
 use crate::format::feed::{self, Bands, FeedKind};
 use crate::format::records::{Checksum, checksum};
 use crate::program::Block;
@@ -15,6 +15,7 @@ pub(super) struct Records {
     /// The envelope and the catalog.
     pub(super) head: Vec<u8>,
     seal: Seal,
+    kind: FeedKind,
     parts: Vec<Bands>,
     /// For each part, the numbers of its records, and the subfiles that a feed for keys sends.
     numbers: Vec<Range<u64>>,
@@ -31,9 +32,10 @@ pub(super) struct Record<'a> {
 
 impl Records {
     pub(super) fn new(catalog: &Catalog, kind: FeedKind) -> Result<Self> {
+        kind.check(catalog.tiers())?;
         let text = catalog.to_json();
         let parts = feed::preferred_bands(catalog.tiers(), kind);
-        let sealed = feed::header(catalog.id(), &text, &parts).seal(Kind::Feed)?;
+        let sealed = feed::seal(catalog.id(), &text, &parts, kind)?;
         let mut numbers = Vec::new();
         let mut subfiles = Vec::new();
         let mut next = 0;
@@ -45,11 +47,20 @@ impl Records {
             next += count;
         }
         let head = [&sealed.bytes, text.as_bytes()].concat();
-        Ok(Self { head, seal: sealed.seal, body: feed::body(&parts), parts, numbers, subfiles })
+        let kind = kind.of(&parts);
+        Ok(Self {
+            head,
+            seal: sealed.seal,
+            kind,
+            body: feed::body(&parts),
+            parts,
+            numbers,
+            subfiles,
+        })
     }
 
     pub(super) fn kind(&self) -> FeedKind {
-        feed::kind_of(&self.parts)
+        self.kind
     }
 
     /// The length of the whole feed.

@@ -9,12 +9,11 @@ use std::{fs, io};
 
 use super::passes::{Passes, Product};
 use crate::catalog::CatalogFile;
-use crate::catalog::tiers::Tiers;
 use crate::folders::names::{CATALOG, EXCLUSIONS, KEYS, SITE_FILES, SITE_LOCK, STAMPS};
 use crate::folders::{self, cache_path, read_exclusions};
 use crate::format::ledger::Ledger;
 use crate::format::{Owner, exclusions};
-use crate::plan::{Arrangement, budget};
+use crate::plan::{Arrangement, agreement};
 use crate::server::site::{Site, expect_listing};
 use crate::storage::temporary::{self, StagingFolder};
 use crate::storage::{Lock, StagedFile, failed, parent, sync_folder};
@@ -23,8 +22,8 @@ use crate::user::cache::folder::{self as cache_folder, NewFolder};
 use crate::user::make::key_counts::KeyCounts;
 use crate::user::make::{KeyTarget, Output};
 use crate::{
-    Advice, Catalog, Engine, Error, Globs, Layout, Library, Memory, OutputFile, Plan, Result,
-    Scheme, Settings, Skipped, Work,
+    Advice, Catalog, Engine, Error, Globs, Library, OutputFile, Plan, Result, Settings, Skipped,
+    Work,
 };
 
 /// What [`Engine::place_folder`] did.
@@ -52,8 +51,9 @@ pub struct Placed {
 impl Engine {
     /// Makes the folder `site`, with `catalog.json` and a cache `user-J` for each of `users`.
     ///
-    /// A later call with the same library and settings adds users, and leaves the caches that are
-    /// there as they are. Calls may run at once, in one process or many; they hash the library once
+    /// A later call with the same library adds users, and leaves the caches that are there as they
+    /// are. It takes the placement from the site, which the settings must not contradict.
+    /// Calls may run at once, in one process or many; they hash the library once
     /// between them. With no users, this only makes the catalog.
     ///
     /// The site remembers [`Settings::exclude`], so a later call need not repeat it.
@@ -73,13 +73,9 @@ impl Engine {
         expect_room_for_a_site(folder)?;
         let excluded = Globs::from_iter([read_exclusions(folder)?, settings.exclude.clone()]);
         let library = Library::open_for(library.as_ref(), Some(folder), &excluded)?;
-        // Settings that cannot work are refused before anything is written. A site that is there may
-        // have been updated, and then its library need not suit them any more.
+        // Settings that cannot work are refused before anything is written.
         let path = folder.join(CATALOG);
-        let draft = match library.draft(settings) {
-            Err(error) if !path.exists() => return Err(error),
-            draft => draft,
-        };
+        let draft = if path.exists() { None } else { Some(library.draft(settings)?) };
 
         let (mut rollback, lock) = Rollback::enter(folder)?;
         let (site, plan, skipped) = if path.try_exists().map_err(failed("read", &path))? {
@@ -87,17 +83,17 @@ impl Engine {
             let library = library.as_served_by(&catalog);
             expect_included(&catalog, &excluded, folder)?;
             expect_listing(&library, &catalog)?;
-            let mut draft = match draft {
-                _ if catalog.edition() > 0 => Arrangement::of_catalog(&catalog, settings)?,
-                Ok(draft) if draft.files.len() != library.files.len() => library.draft(settings)?,
-                draft => draft?,
-            };
-            adopt_layout(&catalog, folder, settings, &mut draft)?;
+            let arrangement = Arrangement::of_catalog(&catalog, settings)?;
+            if !agreement::holds(&catalog, &arrangement, settings) {
+                let error =
+                    Error::foreign(&label(&path), "the site was placed with other settings");
+                return Err(error.advising(Advice::RepeatSettings { site: label(folder) }));
+            }
             remember(&excluded, folder)?;
             let site = Site::unchecked(catalog, library.store.clone(), Some(folder));
-            (site, Plan::of(&draft, settings), library.skipped().to_vec())
+            (site, Plan::of(&arrangement, settings), library.skipped().to_vec())
         } else {
-            let draft = draft?;
+            let draft = draft.map_or_else(|| library.draft(settings), Ok)?;
             let plan = Plan::of(&draft, settings);
             let site = self.prepare_draft(&library, draft)?;
             (create_site(site, folder, &excluded, &mut rollback)?, plan, library.skipped().to_vec())
@@ -114,7 +110,7 @@ impl Engine {
         }
         users.retain(|user| kept.binary_search(user).is_err());
         let work =
-            site.reading(self, || self.build_caches(&site, staging.path(), &users, plan.keys))?;
+            site.reading(self, || self.build_caches(&site, staging.path(), &users, &plan.stocks))?;
 
         let mut placed = Vec::new();
         for user in users {
@@ -130,7 +126,13 @@ impl Engine {
         Ok(Placed { site, plan, skipped, excluded, placed, kept, new_catalog, work })
     }
 
-    fn build_caches(&self, site: &Site, staging: &Path, users: &[u32], keys: u32) -> Result<Work> {
+    fn build_caches(
+        &self,
+        site: &Site,
+        staging: &Path,
+        users: &[u32],
+        keys: &[u32],
+    ) -> Result<Work> {
         let catalog = site.catalog().to_json();
         let tiers = site.catalog().tiers();
         let mut folders = HashMap::new();
@@ -139,7 +141,7 @@ impl Engine {
         for &user in users {
             let mut ledger = Ledger::new(owner(user), tiers.len());
             products.push(Product { user, key: None });
-            for key in KeyCounts::alike(tiers, keys).new_keys(&self.core.entropy)? {
+            for key in KeyCounts::by_tier(tiers, keys)?.new_keys(&self.core.entropy)? {
                 ledger.stocks[key.tier].add_from_server(key.ticket);
                 products.push(Product { user, key: Some(key) });
             }
@@ -244,67 +246,6 @@ fn expect_included(catalog: &Catalog, excluded: &Globs, folder: &Path) -> Result
         }
         None => Ok(()),
     }
-}
-
-/// Checks that a site's catalog is for these settings. The draft then becomes that of the site as it is.
-fn adopt_layout(
-    catalog: &Catalog,
-    folder: &Path,
-    settings: &Settings,
-    draft: &mut Arrangement,
-) -> Result<()> {
-    let same_extents =
-        draft.files.iter().zip(catalog.files()).all(|(new, old)| new.extents == old.extents);
-    let same_tiers = match catalog.layout().tiered || draft.tiers[0].tiered {
-        _ if catalog.edition() > 0 => has_model_of(catalog, settings),
-        true => *catalog.tiers() == draft.tiers && *catalog.grouping() == draft.grouping,
-        false => meets(catalog.tiers(), settings, draft),
-    };
-    if !same_extents || !same_tiers {
-        let file = label(&folder.join(CATALOG));
-        let error = Error::foreign(&file, "the site was placed with other settings");
-        return Err(error.advising(Advice::RepeatSettings { site: label(folder) }));
-    }
-    draft.tiers = catalog.tiers().clone();
-    Ok(())
-}
-
-/// Whether a site has the users and the scheme that the settings ask for. Updates change all else.
-fn has_model_of(catalog: &Catalog, settings: &Settings) -> bool {
-    let mut parts =
-        catalog.tiers().iter().filter(|tier| !tier.is_pinned()).flat_map(|tier| tier.parts());
-    catalog.layout().system == settings.system(catalog.layout().slots())
-        && parts.all(|part| match settings.memory {
-            Memory::T(t) => (part.scheme(), part.t()) == (settings.scheme.unwrap_or_default(), t),
-            Memory::Cache(_) => {
-                part.scheme() == Scheme::BASELINE
-                    || settings.scheme.is_none_or(|it| it == part.scheme())
-            }
-        })
-}
-
-/// Whether a site's layout is what the settings ask for, given the plan that they lead to today.
-///
-/// A release that prefers other block lengths must still add users, so those are left out. Under a
-/// cache size they also move the boundary between the parts, by the bytes of their checksums. There
-/// it is enough that the site keeps within the size and does about as well as the plan.
-fn meets(tiers: &Tiers, settings: &Settings, draft: &Arrangement) -> bool {
-    let layout = &tiers[0];
-    let new = &draft.tiers[0];
-    let shares =
-        |layout: &Layout| layout.parts().iter().map(|p| (p.size, p.bytes())).collect::<Vec<_>>();
-    if shares(layout) == shares(new) {
-        return true;
-    }
-    let Memory::Cache(size) = settings.memory else { return false };
-    let allowed =
-        |scheme| scheme == Scheme::BASELINE || settings.scheme.is_none_or(|s| s == scheme);
-    let planned = new.broadcast_bytes();
-    let space = budget::footprint(tiers, settings.keys, draft.catalog_bytes);
-    (layout.system, layout.slot_bytes()) == (new.system, new.slot_bytes())
-        && layout.parts().iter().all(|part| allowed(part.scheme()))
-        && space <= size.of(draft.survey.library_bytes)
-        && layout.broadcast_bytes() <= planned.saturating_add(planned / 100)
 }
 
 /// Takes back what a failed run added to a site, unless another run has come to rely on it.

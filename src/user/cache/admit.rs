@@ -134,7 +134,7 @@ impl Cache {
 
     /// Forgets the requests that have been decoded, and returns how many keys they had. It fails
     /// unless there is then room for `more` keys.
-    fn free_decoded(&self, ledger: &mut Ledger, more: usize) -> Result<usize> {
+    pub(super) fn free_decoded(&self, ledger: &mut Ledger, more: usize) -> Result<usize> {
         let decoded = ledger.issued.extract_if(.., |issued| issued.decoded);
         let spent = decoded.filter(|issued| self.tier_of(issued).needs_keys());
         let freed = spent.map(|issued| issued.tickets.len()).sum();

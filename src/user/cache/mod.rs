@@ -6,6 +6,7 @@ pub(crate) mod create;
 pub(crate) mod edition;
 pub(crate) mod folder;
 mod request;
+mod stock;
 pub(crate) mod store;
 pub(super) mod trust;
 

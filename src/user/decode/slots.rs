@@ -30,6 +30,9 @@ struct Slot<'a> {
     cursor: Option<SlotCursor>,
     /// For a slot with bytes that neither a digest nor a file's hash covers.
     fingerprint: Option<Fingerprint>,
+    /// For the dummies and the slot that they repeat, which must all come out alike. So a dummy is
+    /// checked as strictly as that slot is, and takes about as long.
+    likeness: Option<Box<blake3::Hasher>>,
 }
 
 impl<'a> SlotWriter<'a> {
@@ -51,13 +54,18 @@ impl<'a> SlotWriter<'a> {
             })
         };
         let mut end = 0;
-        let slots = goal.targets.iter().map(|target| {
+        let real = goal.real_targets();
+        let slots = goal.targets.iter().enumerate().map(|(index, target)| {
+            let likeness = (real < goal.targets.len() && index + 1 >= real).then(Box::default);
+            if target.is_dummy {
+                return Slot { target, offset: end, cursor: None, fingerprint: None, likeness };
+            }
             let slot = goal.files.as_ref().map(|_| target.weights[0].0);
             let offset = end;
             end += target.bytes.end - target.bytes.start;
             let uncovered = !has_digests && slot.is_none_or(has_foreign_extent);
             let fingerprint = uncovered.then(Fingerprint::default);
-            Slot { target, offset, cursor: slot.map(SlotCursor::new), fingerprint }
+            Slot { target, offset, cursor: slot.map(SlotCursor::new), fingerprint, likeness }
         });
         let slots = slots.collect();
         let files = FileCheck::new(catalog);
@@ -74,6 +82,12 @@ impl<'a> SlotWriter<'a> {
         let len = span.end - span.start;
         for (&index, blocks) in targets.iter().zip(stripes.chunks(stripes.len() / targets.len())) {
             let slot = &mut self.slots[index];
+            if let Some(likeness) = &mut slot.likeness {
+                likeness.update(blocks);
+            }
+            if slot.target.is_dummy {
+                continue;
+            }
             let wanted = &blocks[slot.target.within(&span)];
             match self.others.filter(|_| index > 0) {
                 Some(others) => others.write_all_at(wanted, slot.offset),
@@ -106,6 +120,9 @@ impl<'a> SlotWriter<'a> {
         };
         let fits =
             |slot: &Slot| slot.fingerprint.is_none_or(|found| found == expected(slot.target));
-        self.files.fault().is_none() && !self.overruns && self.slots.iter().all(fits)
+        let copies = self.slots.iter().filter_map(|slot| slot.likeness.as_ref());
+        let copies: Vec<blake3::Hash> = copies.map(|hasher| hasher.finalize()).collect();
+        let are_alike = copies.windows(2).all(|pair| pair[0] == pair[1]);
+        self.files.fault().is_none() && !self.overruns && are_alike && self.slots.iter().all(fits)
     }
 }

@@ -58,14 +58,15 @@ struct Drawn {
 }
 
 impl Engine {
-    /// Adds `keys` keys for each tier to a cache, drawn here from a feed of either kind, and deletes
-    /// the keys whose requests have been decoded.
+    /// Adds `keys` keys for each tier that the feed covers, drawn here, and deletes the keys whose
+    /// requests have been decoded. [`Cache::FULL_STOCK`] stands for as many as the site's plan allows.
     ///
     /// The whole feed, and the cache's coded data, are checked against the cache's catalog before
-    /// any key counts. After an error the cache is as it was. After a success, even with no keys,
-    /// the cache has digests with which [`decode`](Self::decode) verifies each stripe.
+    /// any key counts. After an error the cache is as it was, except that on a planned site the spent
+    /// keys go first, to make room. After a success, even with no keys, the cache has digests with
+    /// which [`decode`](Self::decode) verifies each stripe.
     pub fn fill(&self, cache: &Cache, feed: Feed, keys: u32) -> Result<Filled> {
-        self.fill_tiers(cache, feed, &vec![keys; cache.catalog().tiers().len()])
+        self.fill_tiers(cache, feed, &by_tier(cache, keys, false)?)
     }
 
     /// See [`transports`](crate::transports).
@@ -102,7 +103,7 @@ impl Engine {
         expect_whole(&feed, user)?;
         let new = UnfinishedFolder::start(folder.as_ref(), feed.catalog(), user)?;
         let mut staging = new.staging()?;
-        let keys = KeyCounts::alike(feed.catalog().tiers(), keys);
+        let keys = KeyCounts::for_new_cache(feed.catalog(), keys)?;
         let drawn = self.draw(&feed, user, Data::New(&new.data), &mut *staging, &keys)?;
         new.finish(|cache| admit(cache, staging, drawn, admission(&feed, false)))
     }
@@ -120,7 +121,7 @@ impl Engine {
         expect_whole(&feed, user)?;
         let new = UnfinishedInMemory::start(feed.catalog(), user);
         let mut staging = new.staging()?;
-        let keys = KeyCounts::alike(feed.catalog().tiers(), keys);
+        let keys = KeyCounts::for_new_cache(feed.catalog(), keys)?;
         let drawn = self.draw(&feed, user, Data::New(&storage), &mut *staging, &keys)?;
         let cache = new.finish(feed.catalog(), &Source::new(cache::ROLE, storage))?;
         let filled = admit(&cache, staging, drawn, admission(&feed, false))?;
@@ -129,12 +130,20 @@ impl Engine {
 
     fn add_keys(&self, cache: &Cache, feed: &Feed, keys: &[u32], discard: bool) -> Result<Filled> {
         feed.expect_own(cache.catalog())?;
-        let keys = KeyCounts::by_tier(cache.catalog().tiers(), keys)?;
+        if matches!(feed.kind(), FeedKind::ForTier(_)) && cache.digests()?.is_none() {
+            let reason = "it is for one tier, and a cache's first feed must cover them all";
+            return Err(Error::foreign(feed.label(), reason).advising(Advice::WholeFeed));
+        }
+        let covered = |(tier, &keys)| if feed.kind().covers(tier) { keys } else { 0 };
+        let keys: Vec<u32> = keys.iter().enumerate().map(covered).collect();
+        let keys = KeyCounts::by_tier(cache.catalog().tiers(), &keys)?;
+        let freed = if cache.catalog().plan().is_some() { cache.free_spent_keys()? } else { 0 };
         let admission = admission(feed, discard);
         let mut staging = cache.staging_for(keys.total(), admission)?;
         let data = Data::Stored(cache.data());
         let drawn = self.draw(feed, cache.user(), data, &mut *staging, &keys)?;
-        admit(cache, staging, drawn, admission)
+        let filled = admit(cache, staging, drawn, admission)?;
+        Ok(Filled { freed: freed + filled.freed, ..filled })
     }
 
     /// Adds keys, or starts the cache again if the feed is of an edition that it has not had.
@@ -143,26 +152,27 @@ impl Engine {
         let old = cache.catalog();
         let new = feed.catalog();
         if new.origin() != old.origin() || old.edition_of(new.id()).is_some() {
-            return self.add_keys(cache, feed, &vec![keys; old.tiers().len()], discard);
+            return self.add_keys(cache, feed, &by_tier(cache, keys, discard)?, discard);
         }
         if feed.kind() != FeedKind::Whole {
             feed.expect_own(old)?;
         }
-        let counts = KeyCounts::alike(new.tiers(), keys);
+        let counts = KeyCounts::for_new_cache(new, keys)?;
         limits::KEYS.check(counts.total(), Advice::FewerKeys)?;
         let arrival = Arrival { catalog: new.clone(), file: feed.label(), consent: &feed.consent };
         let mut next = cache.next_edition(&arrival)?;
         let data = next.stage(Item::Data, new.tiers().cache_bytes())?;
         let Drawn { keys: drawn, work } =
             self.draw(feed, cache.user(), Data::New(&*data), &mut *next.staging, &counts)?;
-        let added = if drawn.is_empty() { 0 } else { keys as usize };
+        let added = counts.most() as usize;
+        let keys_left = counts.fewest() as usize;
         next.start_again(drawn);
         let moved = cache.move_on(next, &arrival)?;
         let discarded = moved.filter(|_| discard).map_or(0, |moved| moved.void_keys);
-        Ok(Filled { added, freed: 0, keys_left: added, server_keys: 0, discarded, work })
+        Ok(Filled { added, freed: 0, keys_left, server_keys: 0, discarded, work })
     }
 
-    /// Reads the whole feed, and stages new keys and digests.
+    /// Reads the whole feed, and stages new keys, and digests unless it is for one tier.
     fn draw(
         &self,
         feed: &Feed,
@@ -188,12 +198,24 @@ impl Engine {
         for (&key, file) in keys.iter().zip(&files) {
             outputs.push(Output::key(self, KeyTarget::Staged(&**file), owner, tiers, key)?);
         }
+        if matches!(feed.kind(), FeedKind::ForTier(_)) {
+            return Ok(Drawn { work: pass::run(self, &feed.file, &outputs, None)?, keys });
+        }
         let mut seed = Seed::default();
         self.core.entropy.fill(&mut seed[..])?;
         let digest_file = staging.stage(Item::Digests, tiers.digest_bytes())?;
         let digester = Digester::start(self, &*digest_file, owner, tiers, &seed)?;
-        let work = pass::run(self, &feed.file, &outputs, &digester)?;
+        let work = pass::run(self, &feed.file, &outputs, Some(&digester))?;
         Ok(Drawn { keys, work })
+    }
+}
+
+/// The keys to add to each tier of a cache, which may be about to `discard` those that it has.
+fn by_tier(cache: &Cache, keys: u32, discard: bool) -> Result<Vec<u32>> {
+    match keys {
+        Cache::FULL_STOCK if discard => Ok(cache.full_stock().keys),
+        Cache::FULL_STOCK => cache.lacking_keys(),
+        _ => Ok(vec![keys; cache.catalog().tiers().len()]),
     }
 }
 

@@ -17,19 +17,22 @@ pub(super) fn run(
     engine: &Engine,
     feed: &FeedFile,
     outputs: &[Output],
-    digester: &Digester,
+    digester: Option<&Digester>,
 ) -> Result<Work> {
     let tiers = feed.catalog.tiers();
-    let monitor = Monitor::start(engine, Phase::Fill, tiers.slots_bytes())?;
-    let window_bytes = window::most_bytes(engine, &feed.parts, outputs);
-    let maker = Maker::new(engine, window_bytes, &monitor, outputs, Some(digester));
+    let mut parts = feed.parts.clone();
+    parts.retain(|bands| feed.kind().covers(bands.part.tier));
+    let total = parts.iter().map(|bands| bands.part.slots_bytes()).sum();
+    let monitor = Monitor::start(engine, Phase::Fill, total)?;
+    let window_bytes = window::most_bytes(engine, &parts, outputs);
+    let maker = Maker::new(engine, window_bytes, &monitor, outputs, digester);
     let files = FileCheck::new(&feed.catalog);
     let stored = if let Output::Comparison(stored) = outputs[0] { Some(stored) } else { None };
     let mut cursors: Vec<SlotCursor> = (0..tiers.slots()).map(SlotCursor::new).collect();
     let mut buffers = Buffers::default();
     let mut work = engine.no_work();
 
-    for bands in &feed.parts {
+    for bands in &parts {
         let part = &bands.part;
         let code = scheme::code(&part.size);
         let rebuilder = match stored {
@@ -38,7 +41,7 @@ pub(super) fn run(
             }
             _ => None,
         };
-        let digest_key = &digester.key;
+        let digest_key = digester.map(|digester| &digester.key);
         let checks =
             Checks { feed, bands, rebuilder, files: &files, digest_key, monitor: &monitor };
         let cursors = &mut cursors[part.first_slot as usize..];

@@ -66,7 +66,7 @@ pub(super) struct Checks<'a> {
     /// Where the feed leaves out what the cache holds.
     pub(super) rebuilder: Option<Rebuilder<'a>>,
     pub(super) files: &'a FileCheck<'a>,
-    pub(super) digest_key: &'a DigestKey,
+    pub(super) digest_key: Option<&'a DigestKey>,
     pub(super) monitor: &'a Monitor<'a>,
 }
 
@@ -169,7 +169,9 @@ impl Checks<'_> {
                     let at = Address { section: part.section, stripe, record: 0 };
                     rebuilder.rebuild(at, slot, &mut sent, held, blocks)?;
                 }
-                self.digest_key.digest(blocks, digest)?;
+                if let Some(key) = self.digest_key {
+                    key.digest(blocks, digest)?;
+                }
             }
             self.files.absorb(cursor, blocks, span.end - span.start);
         }

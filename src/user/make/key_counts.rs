@@ -3,7 +3,10 @@
 use crate::catalog::tiers::Tiers;
 use crate::engine::entropy::Entropy;
 use crate::scheme::Ticket;
-use crate::{Advice, Error, Layout, Result, limits};
+use crate::{Advice, Catalog, Error, Layout, Result, limits};
+
+/// In place of a number of keys, it asks for as many as the site's plan has room for.
+pub(crate) const FULL_STOCK: u32 = u32::MAX;
 
 /// A key that is being made.
 #[derive(Clone, Copy)]
@@ -16,10 +19,6 @@ pub(crate) struct NewKey {
 pub(crate) struct KeyCounts<'a>(Vec<(&'a Layout, u32)>);
 
 impl<'a> KeyCounts<'a> {
-    pub(crate) fn alike(tiers: &'a Tiers, count: u32) -> Self {
-        Self(tiers.with_keys().map(|layout| (layout, count)).collect())
-    }
-
     pub(crate) fn by_tier(tiers: &'a Tiers, counts: &[u32]) -> Result<Self> {
         if counts.len() != tiers.len() {
             let given = counts.len();
@@ -27,6 +26,22 @@ impl<'a> KeyCounts<'a> {
             return Err(Error::invalid(format!("{given} counts of keys do not fit {tiers} tiers")));
         }
         Ok(Self(tiers.with_keys().map(|layout| (layout, counts[layout.tier()])).collect()))
+    }
+
+    /// So many for each tier of a cache that has none, or its [full stock](FULL_STOCK).
+    pub(crate) fn for_new_cache(catalog: &'a Catalog, count: u32) -> Result<Self> {
+        if count == FULL_STOCK {
+            return Self::by_tier(catalog.tiers(), &catalog.full_stock(0).keys);
+        }
+        Self::by_tier(catalog.tiers(), &vec![count; catalog.tiers().len()])
+    }
+
+    pub(crate) fn fewest(&self) -> u32 {
+        self.iter().map(|(_, count)| count).min().unwrap_or(0)
+    }
+
+    pub(crate) fn most(&self) -> u32 {
+        self.iter().map(|(_, count)| count).max().unwrap_or(0)
     }
 
     fn iter(&self) -> impl Iterator<Item = (&'a Layout, u32)> {

@@ -50,7 +50,7 @@ pub fn run(args: &BenchArgs) -> Outcome {
     let contenders = contenders(&args.compute)?;
     let files = GENERATED_FILES.max(GENERATED_FILES_PER_ROUND * u64::from(args.rounds));
     let mut runner = Runner::new(&args.cycle, Sample::equal(files, GENERATED_BYTES), &cancel)?;
-    let mut settings = args.cycle.settings();
+    let mut settings = args.cycle.settings()?;
     let library = Library::open_excluding(runner.library(), &settings.exclude)?;
     if library.files().all(|(_, size)| size == 0) {
         return Err(nothing_to_measure(args, files));

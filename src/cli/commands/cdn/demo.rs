@@ -37,7 +37,7 @@ pub fn run(args: &DemoArgs) -> Outcome {
     daemon::log_to_stderr(tracing::Level::WARN);
     let cancel = daemon::shutdown_on_signal()?;
     let mut runner = Runner::for_demo(&args.cycle, GENERATED_BYTES, &cancel, args.format)?;
-    let settings = args.cycle.settings();
+    let settings = args.cycle.settings()?;
     let cdn = Cdn { engine, network, cancel };
     let finished = runner.run(&cdn.engine, &settings, &cdn)?;
     let totals = busy_totals(runner.library(), settings, &finished.plan);

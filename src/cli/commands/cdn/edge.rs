@@ -34,9 +34,10 @@ pub struct EdgeArgs {
     #[arg(long, default_value_t = 8080)]
     port: u16,
     /// How many unspent keys to stock for each tier; enough for a peak keeps their traffic out of it
-    #[arg(long, value_name = "COUNT", default_value_t = 8)]
+    /// [default: the site's plan, or 8]
+    #[arg(long, value_name = "COUNT")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=32_768))]
-    keys: u32,
+    keys: Option<u32>,
     /// Who draws the keys [default: feed with --multicast, otherwise origin]
     #[arg(long, value_enum, value_name = "SOURCE")]
     keys_from: Option<KeysFrom>,
@@ -55,9 +56,9 @@ pub struct EdgeArgs {
     /// Take a catalog with much smaller crowds, fewer users or narrower demands than this edge has had
     #[arg(long)]
     allow_weaker_catalog: bool,
-    /// The budget for recently decoded files
-    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = byte_count)]
-    keep: u64,
+    /// The budget for recently decoded files [default: what the site's plan leaves, or 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = byte_count)]
+    keep: Option<u64>,
     /// How long a client waits for a file before it gets 504; the fetch goes on
     #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = seconds)]
     timeout: Duration,
@@ -119,9 +120,11 @@ pub fn run(args: &EdgeArgs) -> Outcome {
     let mut config = EdgeConfig::new(args.origin.clone(), credentials, &args.state);
     config.engine = args.compute.engine()?;
     config.address = SocketAddr::new(args.bind, args.port);
-    config.keys = args.keys;
+    config.keys = args.keys.unwrap_or(config.keys);
+    config.planned_stock = args.keys.is_none();
     config.quiet = args.quiet;
-    config.keep_bytes = args.keep;
+    config.keep_bytes = args.keep.unwrap_or(config.keep_bytes);
+    config.planned_budget = args.keep.is_none();
     config.timeout = args.timeout;
     config.keys_from = args.keys_from.map(|source| match source {
         KeysFrom::Feed => KeySource::Feed,

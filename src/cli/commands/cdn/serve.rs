@@ -4,7 +4,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::cli::commands::options::Backend;
 use veilcast::Site;
 use veilcast::net::{Error, Origin, OriginConfig, OriginCredentials};
 
@@ -32,10 +31,10 @@ pub struct ServeArgs {
     /// The port to listen on; 0 takes a free one
     #[arg(long, default_value_t = 7443)]
     port: u16,
-    /// How long a request waits for others before it is served with fewer than K'; it does not
-    /// wait when no other edge is there
-    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
-    deadline: Duration,
+    /// How long a request waits for others before it is served in rounds that are not full; it does
+    /// not wait when no other edge is there [default: the site's plan, or 1]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    deadline: Option<Duration>,
     /// The budget for broadcasts that edges have yet to collect
     #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = byte_count)]
     store: u64,
@@ -63,7 +62,7 @@ pub fn run(args: &ServeArgs) -> Outcome {
     config.check_credentials_file(file)?;
     config.engine = args.compute.engine()?;
     config.address = SocketAddr::new(args.bind, args.port);
-    config.deadline = args.deadline;
+    config.deadline = args.deadline.unwrap_or(config.deadline);
     config.store_bytes = args.store;
     config.spool = args.spool.clone().unwrap_or(config.spool);
     config.multicast = multicast;

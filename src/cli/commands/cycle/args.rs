@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use crate::cli::Outcome;
 use veilcast::{Memory, Settings, Size};
 
 use crate::cli::commands::options::{CacheSize, PlacementArgs};
@@ -32,10 +33,10 @@ pub struct CycleArgs {
 
 impl CycleArgs {
     /// What the flags leave open comes from the defaults, as far as it fits what they say.
-    pub fn settings(&self) -> Settings {
+    pub fn settings(&self) -> Outcome<Settings> {
         let users = self.users.unwrap_or(USERS.max(self.active.unwrap_or(0)));
         let active = self.active.unwrap_or(ACTIVE.min(users));
-        let memory = self.cache.memory(self.placement.scheme, active);
+        let memory = self.cache.memory(self.placement.scheme, active)?;
         self.placement.settings(users, active, memory.unwrap_or(Memory::T(T.min(active / 2))))
     }
 }

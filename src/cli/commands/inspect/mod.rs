@@ -124,7 +124,7 @@ impl<'a> Contents<'a> {
         let files = catalog.files().iter().map(|file| ListedFile {
             name: file.name(),
             size: file.size(),
-            slots: file.slots(),
+            slots: catalog.request_slots(file),
             tier: catalog.tier_of(file).tier() + 1,
             blake3: file.blake3(),
         });

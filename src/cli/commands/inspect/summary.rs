@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 use veilcast::Catalog;
+use veilcast::planning::SitePlan;
 use veilcast::planning::{Globs, Layout, Tiers};
 use veilcast::reports::{CacheStatus, CatalogFile, Description, KeyStock, PlacementId};
 use veilcast::running::{FeedKind, Shard};
@@ -27,6 +28,36 @@ struct CatalogFields<'a> {
     layout: &'a Layout,
     tiers: &'a Tiers,
     edition: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    plan: Option<PlanFields<'a>>,
+}
+
+#[derive(Serialize)]
+struct PlanFields<'a> {
+    cache_bytes: u64,
+    deadline: f64,
+    keys: &'a [u32],
+    classes: &'a [u32],
+}
+
+impl<'a> PlanFields<'a> {
+    fn of(plan: &'a SitePlan) -> Self {
+        let SitePlan { cache_bytes, deadline, keys, classes, .. } = plan;
+        Self { cache_bytes: *cache_bytes, deadline: deadline.as_secs_f64(), keys, classes }
+    }
+
+    fn add_to(&self, facts: &mut Facts) {
+        let listed =
+            |numbers: &[u32]| Vec::from_iter(numbers.iter().map(u32::to_string)).join(", ");
+        let budget = bytes(self.cache_bytes);
+        facts.add("plan", format!("{budget} for each user, and a deadline of {} s", self.deadline));
+        if self.keys.iter().any(|&keys| keys > 0) {
+            facts.add("stock", format!("{} keys", listed(self.keys)));
+        }
+        if !self.classes.is_empty() {
+            facts.add("classes", format!("{} slots", listed(self.classes)));
+        }
+    }
 }
 
 /// The fields that depend on the kind.
@@ -59,6 +90,10 @@ enum Details<'a> {
     Feed {
         bytes: u64,
         for_keys: bool,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        tier: Option<usize>,
+        #[serde(skip)]
+        kind: FeedKind,
     },
     Pack {
         user: u32,
@@ -95,8 +130,13 @@ impl<'a> Summary<'a> {
                 Self::with_catalog("cache", catalog, Details::of_cache(*user, status))
             }
             Description::Feed { catalog, kind, bytes, .. } => {
-                let for_keys = *kind == FeedKind::ForKeys;
-                Self::with_catalog("feed", catalog, Details::Feed { bytes: *bytes, for_keys })
+                let for_keys = *kind != FeedKind::Whole;
+                let tier = report::tier_of_feed(*kind);
+                Self::with_catalog(
+                    "feed",
+                    catalog,
+                    Details::Feed { bytes: *bytes, for_keys, tier, kind: *kind },
+                )
             }
             Description::Request(request) => {
                 let user = request.user();
@@ -134,6 +174,7 @@ impl<'a> Summary<'a> {
             layout: catalog.layout(),
             tiers: catalog.tiers(),
             edition: catalog.edition(),
+            plan: catalog.plan().map(PlanFields::of),
         };
         Self { kind, placement: Some(catalog.id()), catalog: Some(fields), details }
     }
@@ -157,6 +198,9 @@ impl<'a> Summary<'a> {
         }
         if let Some(catalog) = self.catalog() {
             add_catalog(catalog, &mut facts);
+        }
+        if let Some(CatalogFields { plan: Some(plan), .. }) = &self.catalog {
+            plan.add_to(&mut facts);
         }
         self.details.add_to(&mut facts);
         if let Some(CatalogFields { edition: edition @ 1.., .. }) = self.catalog {
@@ -209,8 +253,7 @@ impl<'a> Details<'a> {
                     facts.add("shard", shard);
                 }
             }
-            Self::Feed { bytes: size, for_keys } => {
-                let kind = if for_keys { FeedKind::ForKeys } else { FeedKind::Whole };
+            Self::Feed { bytes: size, kind, .. } => {
                 facts.add("size", format!("{}, as {}", bytes(size), report::feed(kind)));
             }
             Self::Pack { user, keys } => {

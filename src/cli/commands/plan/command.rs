@@ -3,19 +3,28 @@
 use std::path::Path;
 
 use veilcast::planning::Tiering;
-use veilcast::{Memory, Packing, Settings, Size};
+use veilcast::{Demands, Memory, Packing, Settings, Size};
 
-use crate::cli::commands::log::LogSource;
+use crate::cli::commands::model::ModelArgs;
 use crate::cli::commands::options::default_demands;
 use crate::cli::process::streams::is_standard;
 use crate::cli::report::{quoted, word};
 
-pub fn place(library: &Path, settings: &Settings, log: &LogSource) -> String {
+pub fn place(library: &Path, settings: &Settings, model: &ModelArgs) -> String {
+    let ModelArgs { load, log, .. } = model;
     let Settings { users, active, keys, demands, min_crowd, .. } = *settings;
     let defaults = Settings::new(users, active, settings.memory);
     let library = quoted(library, "LIBRARY");
-    let mut words =
-        vec![format!("veilcast place {library} --out SITE --users {users} --active {active}")];
+    let mut words = vec![format!("veilcast place {library} --out SITE --users {users}")];
+    match settings.planner {
+        Some(planner) => {
+            words.extend(planner.t.map(|t| format!("--t {t}")));
+            words.extend(planner.origin_cores.map(|cores| format!("--origin-cores {cores}")));
+            words.extend(load.requests_per_second.map(|it| format!("--requests-per-second {it}")));
+            words.extend(load.deadline.map(|it| format!("--deadline {}", it.as_secs_f64())));
+        }
+        None => words.push(format!("--active {active}")),
+    }
     match settings.memory {
         Memory::T(t) => words.push(format!("--t {t}")),
         Memory::Cache(size) => words.push(format!("--cache {}", typed(size))),
@@ -27,7 +36,8 @@ pub fn place(library: &Path, settings: &Settings, log: &LogSource) -> String {
     if !settings.keys_for_any_file {
         words.push(format!("--keys {keys}"));
     }
-    if demands != default_demands(settings.tiers) {
+    let is_planned = settings.planner.is_some();
+    if demands != if is_planned { Demands::Files } else { default_demands(settings.tiers) } {
         words.push(format!("--demands {demands}"));
     }
     if !settings.private {
@@ -53,6 +63,9 @@ pub fn place(library: &Path, settings: &Settings, log: &LogSource) -> String {
     }
     if let Some(prefix) = &log.log_prefix {
         words.push(format!("--log-prefix={}", word(prefix, "PATH")));
+    }
+    if let Some(host) = &log.log_host {
+        words.push(format!("--log-host={}", word(host, "NAME")));
     }
     for (flag, globs) in
         [("exclude", &settings.exclude), ("pin", &settings.pin), ("bundle", &settings.bundle)]

@@ -11,6 +11,7 @@ mod timeline;
 
 use std::fmt::{self, Display, Formatter};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::Serialize;
 use veilcast::Settings;
@@ -19,12 +20,13 @@ use veilcast::planning::curves::{Curve, Point};
 use veilcast::planning::{Demands, Scheme, Survey};
 
 use self::recommendation::Recommended;
-use self::replay::{PacingArgs, Replayed};
+use self::replay::Replayed;
 use self::subject::Subject;
-use super::log::LogSource;
-use super::options::{CacheSize, PlacementArgs};
+use super::model::ModelArgs;
 use crate::cli::process::streams::{self, Content, Output};
 use crate::cli::report::Format;
+use crate::cli::report::number::seconds;
+use crate::cli::report::verdict::Verdict;
 use crate::cli::{Failure, Outcome};
 
 #[derive(clap::Args)]
@@ -33,9 +35,6 @@ pub struct PlanArgs {
     /// How many users there are
     #[arg(long, value_name = "K")]
     users: u32,
-    /// How many of them one round of a broadcast serves
-    #[arg(long, value_name = "K'")]
-    active: u32,
     /// Plan for this many files of one size; with --slot-size, in bytes too
     #[arg(long, value_name = "N", conflicts_with_all = ["tiers", "pin", "bundle", "log"])]
     slots: Option<u32>,
@@ -45,14 +44,14 @@ pub struct PlanArgs {
     /// Draw load and subpacketization against memory; with --log, the origin's traffic over time
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
+    /// Show the table of every scheme's points, as is always done with --active
+    #[arg(long)]
+    schemes: bool,
     #[command(flatten)]
-    size: CacheSize,
-    #[command(flatten)]
-    placement: PlacementArgs,
-    #[command(flatten)]
-    log: LogSource,
-    #[command(flatten)]
-    pacing: PacingArgs,
+    model: ModelArgs,
+    /// The peak of a replay is the most that is sent within this time [default: 60]
+    #[arg(long, value_name = "SECONDS", requires = "log", value_parser = seconds)]
+    window: Option<Duration>,
     #[command(flatten)]
     format: Format,
 }
@@ -73,7 +72,7 @@ pub fn run(args: &PlanArgs) -> Outcome {
         Some(replayed) => timeline::svg(replayed)?,
         None => figure::svg(&subject, &curves)?,
     };
-    let mut guard = streams::reading(&args.log.log)?;
+    let mut guard = streams::reading(&args.model.log.log)?;
     if let Some(library) = &subject.library {
         guard = guard.library(library);
     }
@@ -88,6 +87,9 @@ struct PlanReport<'a> {
     subject: &'a Subject,
     #[serde(skip)]
     curves: &'a [Curve],
+    #[serde(skip)]
+    shows_schemes: bool,
+    verdict: Option<Verdict>,
     users: u32,
     active: u32,
     slots: u32,
@@ -121,6 +123,12 @@ impl<'a> PlanReport<'a> {
         Self {
             subject,
             curves,
+            // One tier's points would say little about the whole.
+            shows_schemes: args.schemes || !(subject.has_tiers() || subject.is_planned()),
+            verdict: match subject.replayed() {
+                Some(replayed) => Some(Verdict::of_replay(&replayed.replay)),
+                None => subject.plan().and_then(Verdict::of_forecast),
+            },
             users,
             active,
             slots: subject.slots,
@@ -139,8 +147,11 @@ impl<'a> PlanReport<'a> {
 
 impl Display for PlanReport<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        // One tier's points would say little about the whole.
-        if !self.subject.has_tiers() {
+        if let Some(verdict) = &self.verdict {
+            let command = self.recommendation.as_ref().and_then(Recommended::command);
+            writeln!(f, "{verdict}\n{}\n", command.unwrap_or("To place it, give --library DIR."))?;
+        }
+        if self.shows_schemes {
             writeln!(f, "{}\n\n{}", self.subject.title(), table::text(self.subject, self.curves))?;
         }
         match &self.recommendation {

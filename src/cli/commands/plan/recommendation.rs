@@ -5,14 +5,16 @@ use std::fmt::{self, Display, Formatter};
 use serde::Serialize;
 use veilcast::Memory;
 use veilcast::planning::curves::{Exact, Portion};
-use veilcast::planning::{Costs, Demands, Layout, Plan, Recommendation, Size, SmallerRounds};
+use veilcast::planning::{
+    Costs, Demands, Forecast, Layout, Plan, Recommendation, Size, SmallerRounds,
+};
 
 use super::subject::Subject;
 use super::{PlanArgs, command};
 use crate::cli::report::costs::{self, FILES_ARE_FASTER, PlanFields};
 use crate::cli::report::number::{decimal, fraction, rounded};
 use crate::cli::report::totals::Totals;
-use crate::cli::report::{Facts, bytes, count, percent};
+use crate::cli::report::{Facts, bytes, count, of_library};
 
 /// The report of a [`Recommendation`]. What is counted in slots describes the first tier.
 #[derive(Serialize)]
@@ -21,6 +23,8 @@ pub struct Recommended<'a> {
     subject: &'a Subject,
     #[serde(skip)]
     recommendation: &'a Recommendation,
+    #[serde(skip)]
+    source_of_load: &'a str,
     /// The command with the suggested demands.
     #[serde(skip)]
     faster_command: Option<String>,
@@ -44,6 +48,7 @@ pub struct Recommended<'a> {
 
 #[derive(Serialize)]
 struct WithTiers<'a> {
+    forecast: Option<&'a Forecast>,
     costs: &'a Costs,
     command: Option<String>,
 }
@@ -82,10 +87,12 @@ impl<'a> Recommended<'a> {
     /// `None` if there is no cache size to go by.
     pub fn new(args: &PlanArgs, subject: &'a Subject) -> Option<Self> {
         let recommendation = subject.recommendation.as_ref()?;
-        let command = |settings| Some(command::place(args.library.as_ref()?, settings, &args.log));
-        let mut faster = subject.settings.clone();
+        let command =
+            |settings| Some(command::place(args.library.as_ref()?, settings, &args.model));
+        let mut faster = subject.given.clone();
         faster.demands = recommendation.faster_demands.unwrap_or(faster.demands);
         let with_tiers = recommendation.with_tiers.as_ref().map(|tiered| WithTiers {
+            forecast: tiered.plan.forecast.as_ref(),
             costs: &tiered.plan.costs,
             command: command(&tiered.settings),
         });
@@ -94,6 +101,7 @@ impl<'a> Recommended<'a> {
         Some(Self {
             subject,
             recommendation,
+            source_of_load: args.model.source_of_load(),
             faster_command: command(&faster),
             assumption: subject.assumption.as_deref(),
             parts: &choice.parts,
@@ -107,10 +115,14 @@ impl<'a> Recommended<'a> {
             with_tiers,
             bytes: plan.map(|plan| InBytes::of(plan, recommendation.converse_bytes)),
             layout: plan.map(|plan| &plan.layout),
-            command: command(&subject.settings),
+            command: command(&subject.given),
             suggested_demands: recommendation.faster_demands,
             plan: plan.map(PlanFields::of),
         })
+    }
+
+    pub fn command(&self) -> Option<&str> {
+        self.command.as_deref()
     }
 
     fn add_schemes(&self, facts: &mut Facts) {
@@ -149,16 +161,22 @@ impl<'a> Recommended<'a> {
     fn facts_in_bytes(&self, plan: &Plan) -> Facts {
         let mut facts = Facts::default();
         facts.contents(plan);
-        if self.subject.has_tiers() {
+        if self.subject.has_tiers() || self.subject.is_planned() {
             facts.users(&plan.layout);
-        } else {
+        }
+        if !self.subject.has_tiers() {
             self.add_schemes(&mut facts);
         }
-        let cache = bytes(plan.costs.cache);
-        let folder = bytes(plan.cache_folder_bytes);
-        let share = percent(plan.costs.cache, plan.survey.library_bytes);
-        facts.add("cache", format!("{cache}, {share} of the library; at most {folder} on disk"));
-        facts.crowd(plan).requests(plan);
+        let cache = of_library(plan.costs.cache, plan.survey.library_bytes);
+        facts.add("cache", format!("{cache}; at most {} on disk", bytes(plan.cache_folder_bytes)));
+        if self.subject.is_planned() && self.recommendation.spends_keys {
+            facts.add("stock", costs::stock(plan));
+        }
+        facts.crowd(plan).load(plan, &self.subject.settings, self.source_of_load);
+        if self.subject.is_planned() {
+            return facts;
+        }
+        facts.requests(plan);
         if let Some(converse) = self.recommendation.converse_bytes.map(bytes) {
             let slots = count(plan.layout.active(), "full slot");
             facts.add("converse", format!("{converse}; no scheme sends less for {slots}"));
@@ -206,17 +224,26 @@ impl<'a> Recommended<'a> {
                 "\n\nPadding is cached and sent like data; --slot-size {size} would have less of it."
             )?;
         }
-        if let Some(WithTiers { costs, .. }) = self.with_tiers {
-            let alone = bytes(costs.alone);
-            let shared = bytes(costs.in_full_rounds);
-            let crowd = count(costs.smallest_crowd.unwrap_or(0), "file");
+        let Some(WithTiers { costs, forecast, command }) = &self.with_tiers else { return Ok(()) };
+        let crowd = count(costs.smallest_crowd.unwrap_or(0), "file");
+        if let (Some(with), Some(without)) = (forecast, &plan.forecast)
+            && subject.is_planned()
+        {
+            let share = costs::times(with.total as f64 / without.total as f64);
             write!(
                 f,
-                "\n\nWith --tiers auto, a request would cost {alone} alone, or {shared} in full rounds.\n\
-                 It would show its tier, and the smallest of those would have {crowd}."
+                "\n\nWith --tiers auto, the origin would send {share} times as much. A request would then\n\
+                 show the size class of its file, and hide among at least {crowd}."
             )?;
+            return command.as_ref().map_or(Ok(()), |command| write!(f, "\n  {command}"));
         }
-        Ok(())
+        let alone = bytes(costs.alone);
+        let shared = bytes(costs.in_full_rounds);
+        write!(
+            f,
+            "\n\nWith --tiers auto, a request would cost {alone} alone, or {shared} in full rounds.\n\
+             It would show its tier, and the smallest of those would have {crowd}."
+        )
     }
 }
 
@@ -241,14 +268,11 @@ impl Display for Recommended<'_> {
         }
         if let Some(replayed) = subject.replayed() {
             write!(f, "\n\n{replayed}")?;
-        } else if self.recommendation.spends_keys {
+        } else if self.recommendation.spends_keys && !subject.is_planned() {
             let totals = self.bytes.as_ref().map_or(&self.traffic, |bytes| &bytes.traffic);
             write!(f, "\n\n{totals}")?;
         }
         self.write_remarks(f)?;
-        if let Some(command) = &self.command {
-            write!(f, "\n\nTo place it:\n  {command}")?;
-        }
         if self.suggested_demands.is_some() {
             write!(f, "\n\n{FILES_ARE_FASTER}")?;
             if let Some(command) = &self.faster_command {

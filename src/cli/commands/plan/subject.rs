@@ -21,6 +21,8 @@ const ASSUMED_CACHE: Size = Size::Share(0.25);
 pub struct Subject {
     /// With the memory that was asked for or assumed, or else a stand-in.
     pub settings: Settings,
+    /// The same before K' and the keys were filled in from the plan.
+    pub given: Settings,
     pub assumption: Option<String>,
     /// Those of the first tier, as is the tradeoff.
     pub slots: u32,
@@ -32,7 +34,7 @@ pub struct Subject {
     pub recommendation: Option<Recommendation>,
 }
 
-/// A plan, and the replay of any log against it.
+/// A plan, and the replay of any log against the plan that its first half would have given.
 struct Planned {
     plan: Plan,
     replayed: Option<Replayed>,
@@ -40,20 +42,29 @@ struct Planned {
 
 impl Subject {
     pub fn new(args: &PlanArgs) -> Outcome<Self> {
-        let memory = args.size.memory(args.placement.scheme, args.active);
-        let settings =
-            args.placement.settings(args.users, args.active, memory.unwrap_or(Memory::T(0)));
+        let memory = args.model.memory()?;
+        let stand_in = match args.model.active {
+            Some(_) => Memory::T(0),
+            None => Memory::Cache(ASSUMED_CACHE),
+        };
+        let settings = args.model.settings(args.users, memory.unwrap_or(stand_in))?;
         // Wrong numbers are refused before a large folder is listed.
         let slots = args.slots.unwrap_or(1);
         let tradeoff = Tradeoff::new(&settings, slots, None).map_err(refusal_of_numbers)?;
         if let Some(library) = library(args, &settings, slots)? {
             return Self::of_library(args, library, settings, memory.is_some());
         }
+        if settings.planner.is_some() {
+            return Err(Failure::usage(
+                "the planner needs sizes: give --library DIR, or add --slot-size or --active to --slots",
+            ));
+        }
         let recommendation = match memory {
             Some(_) => Some(Recommendation::for_slots(&settings, slots)?),
             None => None,
         };
         Ok(Self {
+            given: settings.clone(),
             settings,
             assumption: None,
             slots,
@@ -70,10 +81,8 @@ impl Subject {
         mut settings: Settings,
         has_memory: bool,
     ) -> Outcome<Self> {
-        let log = args.log.read(&library)?;
-        if let Some(log) = &log {
-            settings.popularity = log.popularity();
-        }
+        let log = args.model.log.read(&library, settings.users)?;
+        settings = args.model.informed(&settings, log.as_ref());
         let mut assumption = None;
         if !has_memory {
             settings.memory = Memory::Cache(ASSUMED_CACHE);
@@ -81,7 +90,7 @@ impl Subject {
                 Some(format!("assuming a cache of {ASSUMED_CACHE} (give yours with --cache)"));
         }
         let planned = match Planned::new(args, &library, &settings, log.as_ref()) {
-            Err(refusal) if !has_memory => {
+            Err(refusal) if !has_memory && settings.planner.is_none() => {
                 let pins = if settings.pin.is_empty() { "" } else { " and the pinned files" };
                 settings.memory = Memory::T(0);
                 assumption = Some(format!(
@@ -93,13 +102,17 @@ impl Subject {
         };
         let plan = &planned.plan;
         warnings::about_plan(library.skipped(), plan, &settings);
+        let recommendation = Some(Recommendation::for_plan(&library, &settings, plan)?);
+        let given = settings.clone();
         settings.keys = plan.keys;
+        settings.active = plan.layout.active();
         let slots = plan.layout.slots();
         Ok(Self {
             assumption,
             slots,
             tradeoff: Tradeoff::new(&settings, slots, Some(plan.layout.slot_bytes()))?,
-            recommendation: Some(Recommendation::for_plan(&library, &settings, plan)?),
+            recommendation,
+            given,
             library: Some(library),
             planned: Some(planned),
             settings,
@@ -122,6 +135,10 @@ impl Subject {
         self.plan().is_some_and(Plan::has_tiers)
     }
 
+    pub fn is_planned(&self) -> bool {
+        self.settings.planner.is_some()
+    }
+
     pub fn title(&self) -> String {
         let Settings { users, active, demands, private, keys, .. } = self.settings;
         let privacy = match (private, keys) {
@@ -142,13 +159,9 @@ impl Planned {
         settings: &Settings,
         log: Option<&AccessLog>,
     ) -> Outcome<Self> {
-        let Some(log) = log else {
-            let plan = library.plan(settings)?;
-            return Ok(Self { plan, replayed: None });
-        };
-        let replayed = Replayed::new(log, library, settings, &args.pacing)?;
-        let plan = replayed.replay.plan.clone();
-        Ok(Self { plan, replayed: Some(replayed) })
+        let plan = library.plan(settings)?;
+        let replayed = log.map(|log| Replayed::new(log, library, settings, args)).transpose()?;
+        Ok(Self { plan, replayed })
     }
 }
 
@@ -165,7 +178,7 @@ fn library(args: &PlanArgs, settings: &Settings, slots: u32) -> Outcome<Option<L
     if let Some(folder) = &args.library {
         return Ok(Some(Library::open_excluding(folder, &settings.exclude)?));
     }
-    match args.placement.slot_size {
+    match args.model.placement.slot_size {
         Some(Size::Bytes(bytes)) => {
             let file = |slot| (format!("file-{slot:07}"), Source::new("", SizeOnly(bytes)));
             Ok(Some(Library::from_files((0..slots).map(file))?))

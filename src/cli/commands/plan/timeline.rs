@@ -8,7 +8,9 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use veilcast::logs::Load;
 
 use super::plot::{self, Area, Axis, Drawn, Panel, Pen, Position, font, pen};
-use super::replay::{BROADCASTS, COLD_LRU, Replayed, WARM_LRU, WITH_PACKS};
+use super::replay::{
+    BROADCASTS, COLD_LRU, MULTICAST_LRU, Replayed, WARM_LRU, WITH_FEEDS, WITH_PACKS,
+};
 use crate::cli::commands::log;
 use crate::cli::report::number::decimal;
 use crate::cli::{Failure, Outcome};
@@ -20,6 +22,7 @@ const BOTTOM: i32 = 660;
 const MOST_STEPS: u64 = 300;
 
 const CODED: u32 = 0x0072b2;
+const RIVAL: u32 = 0x009e73;
 const LRU: u32 = 0xd55e00;
 
 /// One way of serving the log.
@@ -49,8 +52,10 @@ fn draw(canvas: Area, replayed: &Replayed) -> Drawn {
     // What no cache at all would send could flatten these lines, so it is left out.
     let mut series = vec![main(BROADCASTS, CODED, &replay.broadcasts)];
     if replay.feeds > 0 {
+        series[0] = main(WITH_FEEDS, CODED, &replay.coded);
         series.push(variant(WITH_PACKS, CODED, &replay.with_packs));
     }
+    series.push(main(MULTICAST_LRU, RIVAL, &replay.multicast_lru));
     series.push(main(WARM_LRU, LRU, &replay.warm_lru));
     series.push(variant(COLD_LRU, LRU, &replay.cold_lru));
     let window = replayed.window.as_millis() as u64;

@@ -40,7 +40,7 @@ struct Shape {
 impl Shape {
     fn of(view: &View, index: usize) -> Self {
         let file = view.file(index);
-        Self { tier: view.catalog.tier_of(file).tier(), slots: file.slots() }
+        Self { tier: view.catalog.tier_of(file).tier(), slots: view.catalog.request_slots(file) }
     }
 }
 

@@ -74,11 +74,12 @@ impl Fetcher {
             let mut slots = 0;
             let mut demands = Vec::new();
             for Queued { fetch, .. } in &waiting {
-                slots += fetch.file().slots();
+                let own = self.view.catalog.request_slots(fetch.file());
+                slots += own;
                 if slots > most && !demands.is_empty() {
                     break;
                 }
-                demands.push((fetch.demand(), fetch.file().slots()));
+                demands.push((fetch.demand(), own));
             }
             match self.keys.spend(tier, &demands).await {
                 Ok(requests) => {
@@ -126,6 +127,7 @@ impl Fetcher {
         order.assembly = None;
         self.held.edge.troubles.set(concern, None);
         self.held.edge.troubles.set(Concern::Fetch, error.as_ref());
+        self.keys.free_spent().await;
         let Some(error) = error.map(AttemptError::costly) else { return };
         let mut retries = Vec::new();
         for (queued, has_failed) in order.queued.into_iter().zip(failed) {

@@ -1,0 +1,46 @@
+//! Keeps a cache's keys within the budget of its site's plan.
+
+use super::Cache;
+use crate::Result;
+use crate::format::footprint::FullStock;
+use crate::user::make::key_counts;
+
+impl Cache {
+    /// Given as the number of keys to [`Engine::fill`](crate::Engine::fill) or a sibling, it brings
+    /// each tier up to the stock that the site's [plan](crate::Catalog::plan) has room for. Without a
+    /// plan, that is enough keys for any one request.
+    pub const FULL_STOCK: u32 = key_counts::FULL_STOCK;
+
+    pub(crate) fn full_stock(&self) -> FullStock {
+        let unpatched = self.catalog.tiers().cache_bytes();
+        self.catalog.full_stock(self.data.stored_bytes().saturating_sub(unpatched))
+    }
+
+    /// The keys that each tier lacks of its full stock. Those of pending requests still take room.
+    pub(crate) fn lacking_keys(&self) -> Result<Vec<u32>> {
+        let ledger = self.without_lost_keys(self.ledger()?)?;
+        let mut lacking = self.full_stock().keys;
+        let mut take = |tier: usize, held: usize| {
+            lacking[tier] = lacking[tier].saturating_sub(held as u32);
+        };
+        for (tier, stock) in ledger.stocks.iter().enumerate() {
+            take(tier, stock.tickets().len());
+        }
+        for pending in ledger.issued.iter().filter(|issued| !issued.decoded) {
+            take(self.tier_of(pending).tier(), pending.tickets.len());
+        }
+        Ok(lacking)
+    }
+
+    /// Deletes the keys of the requests that have been decoded, and returns how many they were.
+    pub(crate) fn free_spent_keys(&self) -> Result<usize> {
+        self.with_ledger(|mut ledger| {
+            let freed = self.free_decoded(&mut ledger, 0)?;
+            if freed > 0 {
+                self.store.save(&ledger)?;
+                self.store.discard_unlisted(&ledger);
+            }
+            Ok(freed)
+        })
+    }
+}
