@@ -27,6 +27,8 @@ mod editions;
 mod forging;
 #[path = "privacy/histories.rs"]
 mod histories;
+#[path = "privacy/pool.rs"]
+mod pool;
 #[path = "privacy/tiers.rs"]
 mod tiers;
 

@@ -118,3 +118,68 @@ impl Catalog {
         self.plan().map_or(&[], |plan| &plan.classes)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::planning::Tiering;
+    use crate::{Engine, Library, Packing, Settings, Size};
+
+    /// Sixteen files of one slot, and sixteen of three.
+    fn pool() -> Catalog {
+        let file = |n: usize| (format!("f{n:02}"), vec![1; if n < 16 { 10 } else { 30 }]);
+        let mut settings = Settings::planned(4, Size::Bytes(1 << 20));
+        settings.tiers = Tiering::Auto;
+        settings.packing = Packing::SlotSize(Size::Bytes(10));
+        settings.planner.as_mut().unwrap().t = Some(0);
+        // Far too large a crowd leaves nothing to pin.
+        settings.min_crowd = 32;
+        let library = Library::from_files((0..32).map(file)).unwrap();
+        let catalog = Engine::new().prepare(&library, &settings).unwrap().catalog().clone();
+        changed(&catalog, &[], |plan| plan.classes = vec![1, 3]).unwrap()
+    }
+
+    /// A next edition without some files, and with another plan.
+    fn changed(old: &Catalog, gone: &[usize], change: impl Fn(&mut SitePlan)) -> Result<Catalog> {
+        let mut grouping = old.grouping().clone();
+        change(grouping.plan.as_mut().unwrap());
+        let kept = old.files().iter().enumerate().filter(|(index, _)| !gone.contains(index));
+        let files = kept.map(|(_, file)| file.clone()).collect();
+        old.draft_of_next(old.tiers().clone(), grouping, files)
+    }
+
+    #[test]
+    fn a_later_edition_can_neither_change_the_classes_nor_empty_one() {
+        let pool = pool();
+        let name = pool.files()[0].name.clone();
+        let raised = changed(&pool, &[], |plan| plan.raised = vec![(name.clone(), 3)]).unwrap();
+        assert_eq!(raised.request_slots(&raised.files()[0]), 3);
+        assert_eq!(Catalog::read(raised.to_json().into_bytes()).unwrap().plan(), raised.plan());
+        assert!(matches!(pool.expect_same_model(&raised, ""), Err(Error::Weakened { .. })));
+
+        let without = |count: usize| changed(&pool, &Vec::from_iter(32 - count..32), |_| {}).unwrap();
+        pool.expect_same_model(&without(2), "").unwrap();
+        pool.guarantees().expect_kept_by(&without(2)).unwrap();
+        let shrunk = without(2).crowd_changes(&pool).shrunk.unwrap();
+        assert_eq!((shrunk.slots, shrunk.files), (3, 14));
+        let refusal = pool.guarantees().expect_kept_by(&without(13)).unwrap_err().to_string();
+        assert!(refusal.contains("the class of 3 slots"), "{refusal}");
+    }
+
+    #[test]
+    fn a_plan_that_does_not_fit_its_catalog_is_refused() {
+        let pool = pool();
+        let changes: [fn(&mut SitePlan); 7] = [
+            |plan| plan.keys.clear(),
+            |plan| plan.keys[0] = u32::MAX,
+            |plan| plan.classes = vec![3, 1],
+            |plan| plan.classes = vec![0, 3],
+            |plan| plan.classes = vec![1, u32::MAX],
+            |plan| plan.deadline = Duration::MAX,
+            |plan| plan.raised = vec![(Name::new(b"f00").unwrap(), 2)],
+        ];
+        for change in changes {
+            assert!(changed(&pool, &[], change).is_err());
+        }
+    }
+}

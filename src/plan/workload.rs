@@ -26,6 +26,8 @@ pub struct Workload {
 pub(super) struct Observed {
     /// Runs of requests: the seconds since the one before, and the client.
     pub(super) sample: Vec<(f64, u32)>,
+    /// Whether the requests of each second are only spread evenly over it, for want of finer times.
+    pub(super) is_evened: bool,
     pub(super) requests_by_client: Vec<u32>,
 }
 

@@ -29,6 +29,7 @@ mod library;
 mod machines;
 mod multicast;
 mod operating;
+mod planned;
 mod recovery;
 mod resident;
 mod rounds;

@@ -5,13 +5,16 @@
 mod budget;
 mod bytes;
 mod caveats;
+mod choice;
 #[path = "../common/mod.rs"]
 mod common;
 #[path = "../common/generated.rs"]
 mod generated;
 mod honesty;
 mod limits;
+mod log_formats;
 mod logs;
+mod planned_sites;
 mod points;
 mod report;
 mod tiers;

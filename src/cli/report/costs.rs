@@ -92,8 +92,10 @@ impl Facts {
         let classes = format!("shows which of {} size classes it is in, and ", plan.classes.len());
         let shown = match plan.survey.largest_file_slots {
             _ if plan.classes.len() > 1 => &classes,
-            _ if plan.has_tiers() => "shows its tier, and ",
-            2.. => "shows its number of slots, and ",
+            _ if plan.tiers.iter().filter(|tier| !tier.is_pinned()).count() > 1 => {
+                "shows its tier, and "
+            }
+            2.. if plan.classes.is_empty() => "shows its number of slots, and ",
             _ => "",
         };
         let text = match plan.costs.smallest_crowd {

@@ -35,8 +35,8 @@ const MOST_KEYS: u64 = 8192;
 pub(super) const MOST_PAD_BYTES: u64 = limits::PAD_BYTES.most / 4 * 3;
 /// The stocks that are tried are so far apart.
 const STOCK_STEP: f64 = 1.3;
-/// Shorter blocks would not fill a kernel's registers.
-const SHORTEST_BLOCK: u64 = 32;
+/// Shorter blocks cost more time between the kernel's calls than in them.
+const SHORTEST_BLOCK: u64 = 256;
 /// Two parts cost a pass each, and so must send less than this share of what one does.
 const WORTH_TWO_PARTS: f64 = 0.99;
 

@@ -16,6 +16,8 @@ use crate::plan::{Settings, Tiering};
 const ACTIVE: [u32; 19] = [1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96, 128, 192, 256];
 /// So many of the largest units are tried as pins, since each sets the size of a pool's last class.
 const GIANTS: [usize; 5] = [1, 2, 4, 8, 16];
+/// Once a pool's traffic has risen by this factor with K', a larger K' will not bring it down.
+const PAST_THE_BEST: f64 = 1.15;
 /// How many of the planner's candidates are kept, of tiers and of pools.
 const KEPT: usize = 6;
 
@@ -116,11 +118,16 @@ impl Search<'_, '_> {
             if settings.private && given.is_none() && !has_keys {
                 continue;
             }
+            let mut least = f64::INFINITY;
             for model in self.models.iter_mut() {
                 let choices = model.rough_choices(shape);
                 let Some((traffic, _)) = model.best_within(&choices, shape, memory) else {
                     continue;
                 };
+                least = least.min(traffic);
+                if traffic > PAST_THE_BEST * least {
+                    break;
+                }
                 let cores = model.origin_work(&choices, shape).cores;
                 let estimate = candidate::cost(settings, traffic, POOL_AS_TIERS, cores);
                 if self.in_pools.get(KEPT - 1).is_none_or(|last| estimate < last.estimate) {

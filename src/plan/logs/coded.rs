@@ -44,7 +44,6 @@ pub(super) struct Origin<'a> {
     /// `None` for a tier that needs no keys.
     stocks: Vec<Option<Stock>>,
     link: Link<'a>,
-    now: u64,
 }
 
 impl<'a> Origin<'a> {
@@ -79,7 +78,6 @@ impl<'a> Origin<'a> {
                 .collect(),
             stocks: tiers.map(|layout| layout.needs_keys().then(|| stock(layout))).collect(),
             link: Link { arrangement, round_costs, waiting: HashSet::new(), sent },
-            now: 0,
         }
     }
 
@@ -87,7 +85,6 @@ impl<'a> Origin<'a> {
     pub(super) fn ask(&mut self, now: u64, edge: u32, unit: usize, bytes: u64) {
         let arrangement = self.link.arrangement;
         let (tier, _) = arrangement.place_of(&arrangement.units[unit]);
-        self.now = now;
         self.queues[tier].advance(now as f64, &mut self.link.sender(tier));
         if !self.link.waiting.insert((edge, unit)) {
             return;
@@ -97,19 +94,20 @@ impl<'a> Origin<'a> {
         tally.wanted += bytes as f64;
         tally.slots += slots as f64 * arrangement.tiers[tier].slot_bytes() as f64;
         tally.lacked += slots as f64 * self.link.round_costs[tier].lacked;
-        self.spend_keys(edge, tier, slots);
+        self.spend_keys(now, edge, tier, slots);
         let request = Waiting { since: now as f64, edge, slots, unit };
         self.queues[tier].ask(request, &mut self.link.sender(tier));
     }
 
     /// Keys are replaced either one by one, or all by a tier's feed as soon as any edge has too few.
-    fn spend_keys(&mut self, edge: u32, tier: usize, keys: usize) {
+    fn spend_keys(&mut self, now: u64, edge: u32, tier: usize, keys: usize) {
         let Some(stock) = &mut self.stocks[tier] else { return };
         let sent = &mut self.link.sent;
-        sent.with_packs.add(self.now, stock.key_bytes.saturating_mul(keys as u64));
+        sent.with_packs.add(now, stock.key_bytes.saturating_mul(keys as u64));
         let spent = stock.spent.get(&edge).copied().unwrap_or(0);
         if !stock.spent.is_empty() && spent + keys > stock.keys {
-            sent.feed(self.now, stock.feed_bytes);
+            sent.with_feeds.add(now, stock.feed_bytes);
+            sent.count_feed(stock.feed_bytes);
             stock.spent = HashMap::new();
         }
         *stock.spent.entry(edge).or_default() += keys;
@@ -123,7 +121,9 @@ impl<'a> Origin<'a> {
         for stock in self.stocks.iter().flatten() {
             if let Some(&most) = stock.spent.values().max() {
                 let share = (most as f64 / stock.keys as f64).min(1.0);
-                self.link.sent.feed(self.now, (share * stock.feed_bytes as f64) as u64);
+                let bytes = (share * stock.feed_bytes as f64) as u64;
+                self.link.sent.with_feeds.owe(bytes);
+                self.link.sent.count_feed(bytes);
             }
         }
         self.link.sent
@@ -131,9 +131,8 @@ impl<'a> Origin<'a> {
 }
 
 impl Sent {
-    fn feed(&mut self, now: u64, bytes: u64) {
+    fn count_feed(&mut self, bytes: u64) {
         self.feeds += 1;
-        self.with_feeds.add(now, bytes);
         self.tally.feeds += bytes as f64;
     }
 }

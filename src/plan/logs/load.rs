@@ -13,11 +13,13 @@ pub struct Load {
     window_millis: u64,
     /// By the window's number. A log may span years, so empty ones are left out.
     windows: BTreeMap<u64, u64>,
+    /// What is due for this time, but is sent only after it.
+    owed: u64,
 }
 
 impl Load {
     pub(super) fn new(window_millis: u64) -> Self {
-        Self { window_millis, windows: BTreeMap::new() }
+        Self { window_millis, windows: BTreeMap::new(), owed: 0 }
     }
 
     pub(super) fn add(&mut self, millis: u64, bytes: u64) {
@@ -25,14 +27,18 @@ impl Load {
         *sum = sum.saturating_add(bytes);
     }
 
+    pub(super) fn owe(&mut self, bytes: u64) {
+        self.owed = self.owed.saturating_add(bytes);
+    }
+
     /// The bytes of the busiest window.
     pub fn peak(&self) -> u64 {
         self.windows.values().copied().max().unwrap_or(0)
     }
 
-    /// The bytes of all the windows.
+    /// The bytes of all the windows, and of what is owed for the keys that are spent by the end.
     pub fn total(&self) -> u64 {
-        self.windows.values().fold(0, |sum, &bytes| sum.saturating_add(bytes))
+        self.windows.values().fold(self.owed, |sum, &bytes| sum.saturating_add(bytes))
     }
 
     /// The start and the bytes of each window in which something is sent, in order.

@@ -22,6 +22,8 @@ pub struct AccessLog {
     pub(super) names: Arc<[Name]>,
     /// In order of time.
     pub(super) entries: Vec<Entry>,
+    /// Whether the log had only whole seconds.
+    pub(super) is_evened: bool,
     pub(super) reading: Reading,
 }
 
@@ -70,7 +72,8 @@ impl AccessLog {
         for entry in entries {
             requests_by_client[entry.client as usize] += 1;
         }
-        workload.observed = Some(Arc::new(Observed { sample, requests_by_client }));
+        workload.observed =
+            Some(Arc::new(Observed { sample, is_evened: self.is_evened, requests_by_client }));
         workload
     }
 
@@ -84,7 +87,7 @@ impl AccessLog {
                 seconds: seconds_of(entries),
                 ..self.reading.clone()
             };
-            Self { names: Arc::clone(&self.names), entries: entries.to_vec(), reading }
+            Self { names: Arc::clone(&self.names), entries: entries.to_vec(), reading, ..*self }
         })
     }
 }

@@ -218,6 +218,7 @@ impl Reader {
         reading.further_ranges = (downloads.len() - entries.len()) as u64;
         reading.seconds = seconds_of(&entries);
         drop(downloads);
+        let is_evened = entries.iter().all(|entry| entry.time % 1000 == 0);
         spread_over_seconds(&mut entries);
 
         let mut names = Vec::new();
@@ -229,7 +230,7 @@ impl Reader {
                 names.len() as u32 - 1
             });
         }
-        Ok(AccessLog { names: names.into(), entries, reading })
+        Ok(AccessLog { names: names.into(), entries, is_evened, reading })
     }
 }
 

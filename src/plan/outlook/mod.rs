@@ -10,7 +10,7 @@ use super::Workload;
 use super::batching::{Batch, Queue, Waiting};
 
 /// So many requests are played to see how rounds fill.
-pub(super) const SAMPLE: usize = 8192;
+pub(super) const SAMPLE: usize = 4096;
 
 /// The requests of a tier that ask for one number of slots.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -94,7 +94,11 @@ impl Outlook {
         let mut seconds = 0.0;
         for index in 0..SAMPLE {
             let (gap, client) = match &workload.observed {
-                Some(observed) => observed.sample[index % observed.sample.len()],
+                Some(observed) => {
+                    let (gap, client) = observed.sample[index % observed.sample.len()];
+                    // A tier's share of evenly spread requests is not evenly spread.
+                    (if observed.is_evened && gap < 1.0 { -draw().ln() * gap } else { gap }, client)
+                }
                 None => (-draw().ln() / workload.rate, (draw() * f64::from(users)) as u32),
             };
             seconds += gap;
