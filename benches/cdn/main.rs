@@ -1,16 +1,21 @@
-//! The speeds in `docs/web.md`. Everything runs in a network namespace that has only loopback, which
-//! takes root.
+//! The speeds in `docs/web.md` and `docs/cdn.md`. Everything runs in network namespaces that have no
+//! link out, which takes root.
 //!
 //! ```text
 //! cargo bench --bench cdn -- first-byte    the first byte of a large miss, against its last
 //! cargo bench --bench cdn -- filling       a miss while another edge is being filled
 //! cargo bench --bench cdn -- kept          kept files, against nginx
+//! cargo bench --bench cdn -- arrivals      32 edges whose clients come at random, against their plan
+//! cargo bench --bench cdn -- weak          misses beside an edge that is lossy, slow or frozen
+//! cargo bench --bench cdn -- page          a page in Chromium, beside an idle edge
 //! ```
 
 #![cfg_attr(not(target_os = "linux"), allow(dead_code, unused_imports))]
 
 #[path = "../../tests/common/mod.rs"]
 mod common;
+#[path = "../../tests/common/generated.rs"]
+mod generated;
 #[cfg(target_os = "linux")]
 mod kept;
 #[path = "../common/median.rs"]
@@ -21,6 +26,8 @@ mod misses;
 #[allow(dead_code, unused_imports, reason = "shared with the tests")]
 #[path = "../../tests/cdn/support/mod.rs"]
 mod support;
+#[cfg(target_os = "linux")]
+mod waiting;
 
 use median::median;
 
@@ -28,8 +35,14 @@ use median::median;
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).filter(|it| !it.starts_with("--")).collect();
     type Task = fn(&support::Host) -> Option<()>;
-    let tasks: [(&str, Task); 3] =
-        [("first-byte", misses::first_byte), ("filling", misses::filling), ("kept", kept::run)];
+    let tasks: [(&str, Task); 6] = [
+        ("first-byte", misses::first_byte),
+        ("filling", misses::filling),
+        ("kept", kept::run),
+        ("arrivals", waiting::arrivals),
+        ("weak", waiting::weak),
+        ("page", waiting::page),
+    ];
     let Some(host) = support::Host::alone() else { return };
     for (name, task) in tasks {
         if chosen.is_empty() || chosen.iter().any(|it| it == name) {

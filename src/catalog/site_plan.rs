@@ -157,7 +157,8 @@ mod tests {
         assert_eq!(Catalog::read(raised.to_json().into_bytes()).unwrap().plan(), raised.plan());
         assert!(matches!(pool.expect_same_model(&raised, ""), Err(Error::Weakened { .. })));
 
-        let without = |count: usize| changed(&pool, &Vec::from_iter(32 - count..32), |_| {}).unwrap();
+        let without =
+            |count: usize| changed(&pool, &Vec::from_iter(32 - count..32), |_| {}).unwrap();
         pool.expect_same_model(&without(2), "").unwrap();
         pool.guarantees().expect_kept_by(&without(2)).unwrap();
         let shrunk = without(2).crowd_changes(&pool).shrunk.unwrap();

@@ -9,6 +9,8 @@ use crate::limits;
 pub(crate) const DISK_BLOCK: u64 = 4096;
 /// What a key adds to the ledger once it is spent, or to the listing of its folder.
 pub(crate) const BOOKKEEPING_PER_KEY: u64 = 64;
+/// The files and folders of one block that [`Tiers::headroom`] allows for.
+const SMALL_FILES: u64 = 6;
 /// A stock that no longer fits is cut down in so many steps.
 const STEPS: u32 = 256;
 
@@ -27,6 +29,15 @@ impl Tiers {
         key_files.saturating_add(fixed).saturating_mul(DISK_BLOCK)
     }
 
+    /// What a budget must leave beside that: for the next ledger and digests while they are written,
+    /// and for an edge's own few files.
+    pub(crate) fn headroom(&self, keys: &[u32]) -> u64 {
+        let lists = 3 * BOOKKEEPING_PER_KEY * self.sum_over_keys(keys, |_| 1);
+        let digests = self.digest_bytes().next_multiple_of(DISK_BLOCK);
+        let uncounted_digests = if self[0].tiered { 0 } else { digests };
+        SMALL_FILES * DISK_BLOCK + lists + digests + uncounted_digests
+    }
+
     /// Adds up something that each key has, such as its size.
     pub(crate) fn sum_over_keys(&self, keys: &[u32], each: impl Fn(&Layout) -> u64) -> u64 {
         let of_tier = |tier: &Layout| each(tier).saturating_mul(keys[tier.tier()].into());
@@ -38,40 +49,39 @@ impl Tiers {
     }
 }
 
-/// What a cache is to hold.
-pub(crate) struct FullStock {
-    /// For each tier.
-    pub(crate) keys: Vec<u32>,
-    /// What those leave of the site's budget, if it has one.
-    #[cfg_attr(not(feature = "net"), allow(dead_code, reason = "only an edge has a use for it"))]
-    pub(crate) spare_bytes: Option<u64>,
-}
-
 impl Catalog {
-    /// The planned stock, as far as it fits the budget beside `other_bytes` now that the library may
-    /// have grown. With a plan or without, it is enough for any one request.
-    pub(crate) fn full_stock(&self, other_bytes: u64) -> FullStock {
+    /// For each tier, enough keys for any one request.
+    pub(crate) fn least_stock(&self) -> Vec<u32> {
+        let least = |tier: &Layout| self.most_extents(tier.tier()) as u32;
+        self.tiers().iter().map(|tier| if tier.needs_keys() { least(tier) } else { 0 }).collect()
+    }
+
+    /// As many of the `wanted` keys as a cache can hold in so much `room`, and at least the least stock.
+    pub(crate) fn stock_within(&self, wanted: &[u32], room: u64) -> Vec<u32> {
         let tiers = self.tiers();
-        let share_of = |planned: &[u32], steps: u32| -> Vec<u32> {
-            let mut keys = vec![0; tiers.len()];
-            for tier in tiers.with_keys().map(Layout::tier) {
-                let share = planned.get(tier).map_or(0, |keys| keys * steps / STEPS);
-                keys[tier] = share.max(self.most_extents(tier) as u32);
-            }
-            keys
-        };
-        let Some(plan) = self.plan() else {
-            return FullStock { keys: share_of(&[], 0), spare_bytes: None };
-        };
         let catalog_bytes = self.to_json().len() as u64;
-        let room = plan.cache_bytes.saturating_sub(other_bytes);
+        let least = self.least_stock();
         for steps in (1..=STEPS).rev() {
-            let keys = share_of(&plan.keys, steps);
-            let spare_bytes = room.checked_sub(tiers.footprint(&keys, catalog_bytes));
-            if spare_bytes.is_some() && tiers.pad_bytes(&keys) <= limits::PAD_BYTES.most {
-                return FullStock { keys, spare_bytes };
+            let mut keys = least.clone();
+            for tier in tiers.with_keys().map(Layout::tier) {
+                keys[tier] = keys[tier].max(wanted[tier] * steps / STEPS);
+            }
+            let bytes = tiers.footprint(&keys, catalog_bytes).saturating_add(tiers.headroom(&keys));
+            if bytes <= room && tiers.pad_bytes(&keys) <= limits::PAD_BYTES.most {
+                return keys;
             }
         }
-        FullStock { keys: share_of(&[], 0), spare_bytes: Some(0) }
+        least
+    }
+
+    /// The planned stock, as far as it fits the budget beside `other_bytes` now that the library may
+    /// have grown. Without a plan, it is the least stock.
+    pub(crate) fn full_stock(&self, other_bytes: u64) -> Vec<u32> {
+        match self.plan() {
+            Some(plan) => {
+                self.stock_within(&plan.keys, plan.cache_bytes.saturating_sub(other_bytes))
+            }
+            None => self.least_stock(),
+        }
     }
 }

@@ -5,6 +5,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use crate::packing::Human;
+
 /// The result of any call in this module that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -151,6 +153,19 @@ pub enum Error {
         path: PathBuf,
         /// What is wrong with it.
         reason: String,
+    },
+
+    /// An edge's disk budget cannot hold its cache, and the keys and the work of one request.
+    #[error(
+        "a disk budget of {} is too small for this site; the least that works is {least} bytes",
+        Human(*budget)
+    )]
+    #[non_exhaustive]
+    DiskTooSmall {
+        /// That of the settings, or of the site's plan.
+        budget: u64,
+        /// The least that works, with keys for one request.
+        least: u64,
     },
 
     /// An edge that is running has the state folder.

@@ -75,10 +75,10 @@ fn check_length(announcement: &Announcement) {
 fn check_repairs(report: &Report) {
     let mut schedule = Schedule::new(LENGTH, 0);
     let mut symbols = 0;
-    while let Some((_, burst)) = schedule.next(LENGTH.0) {
-        symbols += burst.len();
+    while let Some(turn) = schedule.next(LENGTH.0) {
+        symbols += turn.symbols.len();
         assert!(symbols < 50_000);
-        schedule.note(report);
+        schedule.note(report, 0);
     }
 }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::plan::batching::BROADCAST_BYTES;
 use crate::planning::Layout;
 
 /// Every path of the protocol starts with this.
@@ -44,9 +45,19 @@ const ORDER_QUERY_BYTES: u64 = 8 << 20;
 /// The most entries in a [`Report`], and in its answer.
 pub const REPORT_ENTRIES: usize = 1024;
 
-/// How many slots of a tier one edge gets from one broadcast, unless a single file has more.
+/// How many slots of a tier an origin takes in one order, unless a single file has more.
 pub fn most_slots(tier: &Layout) -> usize {
-    let by_broadcast = ORDER_BROADCAST_BYTES / tier.broadcast_bytes().max(1);
+    slots_within(tier, ORDER_BROADCAST_BYTES)
+}
+
+/// How many an edge asks for at once. It needs room for their broadcast, and for their files.
+pub fn usual_slots(tier: &Layout) -> usize {
+    let by_files = (BROADCAST_BYTES / tier.slot_bytes().max(1)).max(1);
+    slots_within(tier, BROADCAST_BYTES).min(by_files as usize)
+}
+
+fn slots_within(tier: &Layout, broadcast_bytes: u64) -> usize {
+    let by_broadcast = broadcast_bytes / tier.broadcast_bytes().max(1);
     by_broadcast.min(ORDER_QUERY_BYTES / u64::from(tier.slots())).clamp(1, ORDER_SLOTS as u64)
         as usize
 }
@@ -125,6 +136,11 @@ impl TransferKind {
         matches!(self, Self::Cache | Self::Pack)
     }
 
+    /// Whether it is read once, as it comes.
+    pub fn is_streamed(self) -> bool {
+        matches!(self, Self::Feed | Self::Pack)
+    }
+
     /// Whether any edge may collect it.
     pub fn is_public(self) -> bool {
         matches!(self, Self::Feed | Self::Update)
@@ -151,6 +167,13 @@ pub struct Announcement {
     /// For an update, that of the catalog which it leads to.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub signature: Option<Signature>,
+}
+
+impl Announcement {
+    /// Whether its identifier is fit for a path.
+    pub fn is_well_formed(&self) -> bool {
+        self.id.len() <= 64 && hex::decode(&self.id).is_ok()
+    }
 }
 
 /// The length of a transfer in bytes, and the fragments that follow from it.
@@ -224,6 +247,10 @@ pub struct Status {
     pub trouble: Option<String>,
     /// A feed that is about to be multicast, and that any edge may join.
     pub feed: Option<Announcement>,
+    /// The same for one tier, from 0. Edges of earlier releases could not read it.
+    pub tier_feed: Option<(usize, Announcement)>,
+    /// The bytes a second at which the last feed was multicast.
+    pub feed_rate: Option<u64>,
     /// Files by their places in the catalog, each with the second at which it was last written.
     pub dates: Vec<(usize, u64)>,
 }

@@ -14,6 +14,21 @@ pub fn nameless_file(folder: &Path) -> Result<File> {
         .map_err(Error::cannot(format_args!("make a temporary file in {}", folder.display())))
 }
 
+/// The same in memory. A system that has no such files gets one in its temporary folder.
+pub fn file_in_memory() -> Result<File> {
+    #[cfg(target_os = "linux")]
+    if let Ok(file) = rustix::fs::memfd_create("veilcast", rustix::fs::MemfdFlags::CLOEXEC) {
+        return Ok(file.into());
+    }
+    nameless_file(&std::env::temp_dir())
+}
+
+/// What the file system of `folder` has left. One that does not say is taken to have no limit.
+pub fn free_bytes(folder: &Path) -> u64 {
+    let counts = rustix::fs::statvfs(folder).ok().filter(|counts| counts.f_blocks > 0);
+    counts.map_or(u64::MAX, |counts| counts.f_bavail.saturating_mul(counts.f_frsize))
+}
+
 /// Gives back the disk space of bytes that will not be read again, where the system can.
 pub fn free_space(file: &File, bytes: Range<u64>) {
     #[cfg(target_os = "linux")]

@@ -16,6 +16,10 @@ const MOST_QUERIES: u64 = 1 << 15;
 const MOST_QUERY_BYTES: u64 = 32 << 20;
 /// An edge's further requests join its first only while all their slots have no more than this.
 const JOINED_BYTES: u64 = 64 << 20;
+/// Edges must find room for a broadcast, so only a long request makes one larger than this.
+pub(crate) const BROADCAST_BYTES: u64 = 128 << 20;
+/// An edge is worth waiting for until so many deadlines have passed since it last asked.
+pub(crate) const RECENT_DEADLINES: u32 = 4;
 /// Rounds count as full with one empty seat for so many taken ones.
 const TAKEN_FOR_AN_EMPTY_SEAT: usize = 16;
 
@@ -25,6 +29,7 @@ pub(crate) struct Batch {
     seats: usize,
     most_for_an_edge: usize,
     most_slots: usize,
+    most_rounds: usize,
     /// Where each edge downloads all the rounds, it must not pay for more than K' edges.
     is_unicast: bool,
     by_edge: [usize; PERIOD],
@@ -43,6 +48,7 @@ impl Batch {
             seats: active as usize,
             most_for_an_edge: (JOINED_BYTES / slot_bytes.max(1)) as usize,
             most_slots: (MOST_QUERY_BYTES / query_bytes.max(1)).clamp(1, MOST_QUERIES) as usize,
+            most_rounds: MOST_QUERIES as usize,
             is_unicast: false,
             by_edge: [0; PERIOD],
             edges: Vec::new(),
@@ -54,7 +60,9 @@ impl Batch {
 
     /// It takes all edges, and is due once their slots fill whole rounds.
     pub(crate) fn multicast(tier: &Layout) -> Self {
-        Self::new(tier.active(), tier.slot_bytes(), Framing::of(tier).query)
+        let most_rounds =
+            (BROADCAST_BYTES / tier.broadcast_bytes().max(1)).min(MOST_QUERIES) as usize;
+        Self { most_rounds, ..Self::new(tier.active(), tier.slot_bytes(), Framing::of(tier).query) }
     }
 
     /// It takes K' edges, and is due once it has them.
@@ -70,14 +78,23 @@ impl Batch {
     pub(crate) fn admits(&self, edge: u32, slots: usize) -> bool {
         let has_room = match self.by_edge[edge as usize % PERIOD] {
             0 => !self.is_unicast || self.edges.len() < self.seats,
-            own => own + slots <= self.most_for_an_edge,
+            own => own + slots <= self.most_for_an_edge.min(self.most_rounds.max(self.longest)),
         };
-        has_room && self.slots < self.most_slots
+        has_room && self.slots < self.most_slots && !self.would_overflow(slots)
+    }
+
+    fn would_overflow(&self, slots: usize) -> bool {
+        self.slots + slots > self.seats * self.most_rounds.max(self.longest).max(slots)
+    }
+
+    fn has(&self, edge: u32) -> bool {
+        self.by_edge[edge as usize % PERIOD] > 0
     }
 
     /// Takes a request if it admits it, and returns whether it did.
     pub(crate) fn add(&mut self, edge: u32, slots: usize) -> bool {
         if !self.admits(edge, slots) {
+            self.is_due |= self.would_overflow(slots);
             return false;
         }
         let place = edge as usize % PERIOD;
@@ -159,28 +176,52 @@ pub(super) struct Queue {
     /// Both oldest first.
     taken: Vec<Waiting>,
     left: VecDeque<Waiting>,
+    /// The times and the edges of recent requests, oldest first.
+    recent: VecDeque<(f64, u32)>,
+    /// The latest of those whose edge is not waiting.
+    awaited: Option<(f64, u32)>,
 }
 
 impl Queue {
+    /// All edges have come online at the time 0.
     pub(super) fn new(batch: Batch, deadline: f64) -> Self {
-        Self { deadline, batch, taken: Vec::new(), left: VecDeque::new() }
+        let (left, recent) = Default::default();
+        Self { deadline, batch, taken: Vec::new(), left, recent, awaited: None }
     }
 
-    /// Sends what is overdue by then.
+    /// Sends what is overdue by then, or has nobody left to wait for.
     pub(super) fn advance(&mut self, now: f64, send: &mut impl Sender) {
-        while let Some(oldest) = self.taken.first()
-            && oldest.since + self.deadline <= now
-        {
-            self.send(oldest.since + self.deadline, send);
+        while let Some(leaves) = self.leaves_at().filter(|&leaves| leaves <= now) {
+            self.send(leaves, send);
         }
+    }
+
+    fn memory(&self) -> f64 {
+        f64::from(RECENT_DEADLINES) * self.deadline
+    }
+
+    fn leaves_at(&self) -> Option<f64> {
+        let latest = self.taken.first()?.since + self.deadline;
+        let hope = self.awaited.map_or(0.0, |(asked, _)| asked + self.memory()).max(self.deadline);
+        Some(hope.max(self.recent.back()?.0).min(latest))
     }
 
     /// Requests come in order of time, each after an [`advance`](Self::advance) to that time.
     pub(super) fn ask(&mut self, request: Waiting, send: &mut impl Sender) {
+        let forgotten = request.since - self.memory();
+        while self.recent.pop_front_if(|&mut (asked, _)| asked < forgotten).is_some() {}
+        self.recent.push_back((request.since, request.edge));
+        let is_first = self.taken.is_empty();
         self.offer(request);
         if self.batch.is_due() {
             self.send(request.since, send);
+        } else if is_first || self.awaited.is_some_and(|(_, edge)| self.batch.has(edge)) {
+            self.find_the_awaited();
         }
+    }
+
+    fn find_the_awaited(&mut self) {
+        self.awaited = self.recent.iter().rev().find(|&&(_, edge)| !self.batch.has(edge)).copied();
     }
 
     fn offer(&mut self, request: Waiting) {
@@ -201,7 +242,7 @@ impl Queue {
                 self.offer(request);
             }
             if !self.batch.is_due() {
-                return;
+                return self.find_the_awaited();
             }
         }
     }
@@ -231,6 +272,26 @@ mod tests {
             let rounds = Seating::Distinct { seats, period: 256 }.arrange(&users);
             assert_eq!(sizes, Vec::from_iter(rounds.iter().map(Vec::len)));
         }
+    }
+
+    #[test]
+    fn a_request_waits_only_for_edges_that_have_asked_lately() {
+        let mut queue = Queue::new(Batch::new(3, 1, 1), 1.0);
+        let mut times = Vec::new();
+        let mut note = |now: f64, _: &mut Batch, _: &[Waiting]| times.push(now);
+        for (since, edge) in [(10.0, 1), (11.0, 1), (12.0, 2), (14.5, 2), (15.25, 1), (15.5, 2)] {
+            queue.advance(since, &mut note);
+            queue.ask(Waiting { since, edge, slots: 1, unit: 0 }, &mut note);
+        }
+        queue.advance(f64::INFINITY, &mut note);
+        assert_eq!(times, [10.0, 11.0, 13.0, 15.0, 15.5]);
+    }
+
+    #[test]
+    fn only_a_long_request_takes_more_rounds_than_edges_have_room_for() {
+        let mut batch = Batch { most_rounds: 2, ..Batch::new(2, 1, 1) };
+        let taken = [(1, 2), (1, 1), (2, 1), (3, 2), (4, 9)].map(|it| batch.add(it.0, it.1));
+        assert_eq!((taken, batch.is_due()), ([true, false, true, false, true], true));
     }
 
     #[test]

@@ -129,6 +129,12 @@ fn nothing_that_others_see_depends_on_the_demand() {
             calls.extend((!head.starts_with(&heartbeat)).then_some(head));
         }
         calls.sort();
+        // The count of calls and headers has the heartbeats too, and how the system cut its packets.
+        let pages = pages.map(|page| {
+            let is_steady =
+                |line: &&str| !line.contains("\"calls\"") && !line.contains("wire_bytes");
+            std::collections::BTreeSet::from_iter(page.lines().filter(is_steady).map(str::to_owned))
+        });
         let logs: Vec<_> = logs.lines().map(|l| l.split_once(' ').unwrap().1.to_owned()).collect();
         edge.stop();
         std::fs::remove_dir_all(cdn.sandbox.path("edge-1")).unwrap();

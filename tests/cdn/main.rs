@@ -16,11 +16,15 @@ mod container;
 #[allow(dead_code, reason = "only resealing is needed here")]
 #[path = "../real/forge.rs"]
 mod forge;
+#[path = "../common/generated.rs"]
+mod generated;
 
 mod access;
+mod budget;
 mod clients;
 mod commands;
 mod credentials;
+mod feeds;
 mod files;
 mod first_release;
 mod forgery;

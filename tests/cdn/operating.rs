@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use crate::common::{Sandbox, assert_mentions, random_bytes};
-use crate::support::{Cdn, Daemon, Host, Tap, wait_until};
+use crate::support::{Cdn, Curl, Daemon, Host, Tap, wait_until};
 
 fn with_small_files() -> Option<Cdn> {
     Cdn::new(Sandbox::with_library(&[5000; 12]), 3, "--active 2 --t 1")
@@ -207,4 +207,23 @@ fn malformed_orders_and_reports_fail_nobody_else() {
     }
     assert_eq!(post("/updates", b"").status, 409);
     assert_eq!(["requests_total", "failures_total"].map(|name| origin.metric(name)), [2, 0]);
+}
+
+#[test]
+fn servers_say_what_they_save_and_whom_they_trust_unless_they_are_told_to_be_quiet() {
+    let Some(cdn) = Cdn::new(Sandbox::with_library(&[1000; 4]), 2, "--active 2 --t 1") else {
+        return;
+    };
+    let origin = cdn.origin("--deadline 0");
+    let [edge, quiet] =
+        [(1, ""), (2, "--log-level warn")].map(|it| cdn.edge(it.0, &origin.address, it.1));
+    cdn.expect(quiet.download("f1"), "f1");
+    assert_mentions(&origin.log(), &["saves no traffic", "trusts the enrolled edges"]);
+    assert_mentions(&edge.log(), &["saves no traffic", "must trust it", "has no publisher"]);
+    assert_eq!(quiet.log(), "");
+
+    let mut plain = Curl::command(&Host::local());
+    plain.arg(format!("http://{}/metrics", origin.address));
+    let response = Curl::start(plain).response();
+    assert!(response.status == 400 && response.text().contains("https://"));
 }

@@ -4,7 +4,7 @@ use veilcast::Catalog;
 use veilcast::storage::Source;
 
 use crate::common::Sandbox;
-use crate::support::{Cdn, Deployment, Network, wait_until};
+use crate::support::{Cdn, Deployment, Network, Tap, peak_disk};
 
 fn pool(users: u32, flags: &str) -> Option<(Cdn, Catalog)> {
     let sizes = Vec::from_iter((0..64).map(|index| 20_000 + 3000 * index));
@@ -33,26 +33,16 @@ fn an_edge_takes_its_stock_and_its_budget_from_the_site() {
     let files = sent_files(&catalog);
     cdn.expect(edge.download(&files[0].0), &files[0].0);
     assert_eq!(edge.metric("keys_left"), u64::from(plan.keys[0]) - files[0].1);
-    let folder_bytes = || -> u64 {
-        let entries = walkdir::WalkDir::new(cdn.sandbox.path("edge-1")).into_iter().flatten();
-        entries.filter_map(|entry| Some(entry.metadata().ok()?.len())).sum()
+    let edges = [edge];
+    let fetch = |(name, _): &(String, u64)| {
+        cdn.expect(edges[0].download(name), name);
+        edges[0].metric("kept_bytes")
     };
-    let kept_bytes = || {
-        let page = edge.get("/metrics/clients", &[]).text();
-        let line = page.lines().find(|line| !line.starts_with('#') && line.contains("kept_bytes"));
-        line.unwrap().rsplit(' ').next().unwrap().parse::<u64>().unwrap()
-    };
-    let mut most_kept = 0;
-    for (name, _) in &files {
-        cdn.expect(edge.download(name), name);
-        wait_until("the edge is within its budget", || {
-            folder_bytes() + kept_bytes() <= plan.cache_bytes
-        });
-        most_kept = most_kept.max(kept_bytes());
-    }
-    assert!(edge.metric("refills_total") > 1 && most_kept > 0);
+    let (most_kept, peak) = peak_disk(&edges, || files.iter().map(fetch).max());
+    assert!(peak <= plan.cache_bytes && most_kept > Some(0), "{peak}");
+    assert!(edges[0].metric("refills_total") > 1);
 
-    let by_hand = cdn.edge(2, &origin.address, "--keys 20");
+    let by_hand = cdn.edge(2, &origin.address, "--keys 20 --disk 1GiB");
     assert_eq!(by_hand.metric("keys_left"), 20);
 }
 
@@ -84,4 +74,32 @@ fn requests_of_a_pool_wait_until_they_fill_their_rounds() {
     }
     assert_eq!(ours.origin.metric("broadcasts_total"), 1);
     ours.stop();
+}
+
+#[test]
+fn calls_and_feeds_are_the_same_for_any_files_of_a_class() {
+    let Some((cdn, catalog)) = pool(4, "--deadline 0") else { return };
+    let origin = cdn.origin("");
+    let files = sent_files(&catalog);
+    let class = |slots: Option<u64>| Vec::from_iter(files.iter().filter(|it| Some(it.1) == slots));
+    let long = class(files.iter().map(|it| it.1).max());
+    let short = class(files.iter().map(|it| it.1).min());
+    let observe = |user: u32, (name, _): &(String, u64)| {
+        let tap = Tap::new(&cdn, &origin);
+        let edge = cdn.edge(user, &tap.address, "--keys-from feed --keep 0 --keys 12");
+        let mut keys_left = Vec::new();
+        for _ in 0..6 {
+            cdn.expect(edge.download(name), name);
+            // Without a group, a refill is due at a quarter.
+            edge.wait_for("keys_left", |left| left > 3);
+            keys_left.push(edge.metric("keys_left"));
+        }
+        let feeds = tap.calls().iter().filter(|call| call.contains("/feeds")).count();
+        assert!(feeds > 1);
+        (keys_left, feeds, tap.slots_of_longest_order(), tap.calls().len())
+    };
+    let expected = observe(1, long[0]);
+    assert_eq!(observe(2, long[long.len() - 1]), expected);
+    // The control is of another class.
+    assert_ne!(observe(3, short[0]), expected);
 }

@@ -39,12 +39,29 @@ fn one_edge_alone_is_served_at_the_deadline() {
     let sandbox = Sandbox::with_library(&[40_000; 6]);
     let Some(cdn) = Cdn::new(sandbox, 8, "--active 4 --t 1") else { return };
     let origin = cdn.origin("--deadline 1.5");
-    let _could_join = cdn.edge(6, &origin.address, "");
-    let edge = cdn.edge(5, &origin.address, "");
+    let [could_join, edge] = [6, 5].map(|user| cdn.edge(user, &origin.address, ""));
+    cdn.expect(could_join.download("f1"), "f1");
+    let before = origin.metric("broadcast_bytes_total");
     let start = Instant::now();
     cdn.expect(edge.download("f2"), "f2");
     assert!(start.elapsed() >= Duration::from_millis(1500));
-    assert!(origin.metric("broadcast_bytes_total") < 40_000, "one request needs 3/4 of a slot");
+    let sent = origin.metric("broadcast_bytes_total") - before;
+    assert!(sent < 40_000, "one request needs 3/4 of a slot");
+}
+
+#[test]
+fn nobody_waits_for_an_edge_that_is_idle() {
+    const DEADLINE: Duration = Duration::from_secs(3);
+    let Some(cdn) = Cdn::new(Sandbox::with_library(&[1000; 12]), 2, "--active 2 --t 1") else {
+        return;
+    };
+    let origin = cdn.origin(&format!("--deadline {}", DEADLINE.as_secs()));
+    let [_idle, edge] = [1, 2].map(|user| cdn.edge(user, &origin.address, ""));
+    let start = Instant::now();
+    for name in (0..12).map(|file| format!("f{file}")) {
+        cdn.expect(edge.download(&name), &name);
+    }
+    assert!(start.elapsed() < 6 * DEADLINE, "each request has waited out the deadline");
 }
 
 #[test]

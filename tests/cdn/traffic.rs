@@ -1,7 +1,7 @@
 //! What leaves the origin's interface, with every header, between hosts in network namespaces.
 
 use crate::common::{Sandbox, assert_mentions, random_bytes};
-use crate::support::{Cdn, Daemon, Deployment, MIB, Network, files_from};
+use crate::support::{Cdn, Daemon, Deployment, MIB, Network, files_from, peak_disk};
 
 fn ratio(what: &str, bytes: u64, reference: f64) -> f64 {
     let ratio = bytes as f64 / reference;
@@ -22,27 +22,26 @@ fn thirty_two_edges_take_less_than_unicast_in_total() {
     let Some(cdn) = Cdn::new(sandbox, EDGES, "--active 8 --t 3 --demands files") else { return };
     // A stock of ten is refilled when eight are spent. So it ends as it began, and no key is left out
     // of the count.
-    let ours =
-        Deployment::of(cdn, &mut network, EDGES, "--rate 40", "--keys 10 --keep 0").with_edges();
+    let flags = "--keys 10 --keep 0 --disk 18.5MiB";
+    let ours = Deployment::of(cdn, &mut network, EDGES, "--rate 40", flags).with_edges();
     let first_fill = ours.hosts[0].sent_bytes();
     ratio("the first fill, against one library", first_fill, 32.0 * MIB as f64);
 
-    for wave in 0..REQUESTS as usize {
-        let name = |edge: usize| format!("f{}", (edge + 3 * wave) % 32);
-        ours.cdn
-            .fetch_together(ours.edges.iter().enumerate().map(|(index, edge)| (edge, name(index))));
-    }
-    for edge in ours.edges.iter() {
-        edge.wait_for("keys_left", |left| left == 10);
-    }
+    let ((), disk) = peak_disk(&ours.edges, || {
+        for wave in 0..REQUESTS as usize {
+            let name = |edge: usize| format!("f{}", (edge + 3 * wave) % 32);
+            let demands = ours.edges.iter().enumerate().map(|(index, edge)| (edge, name(index)));
+            ours.cdn.fetch_together(demands);
+        }
+        for edge in ours.edges.iter() {
+            edge.wait_for("keys_left", |left| left == 10);
+        }
+    });
     let sent = ours.hosts[0].sent_bytes() - first_fill;
 
-    // Unicast caches the same share of every file, in all the room that an edge's folder takes.
-    let files = walkdir::WalkDir::new(ours.cdn.sandbox.path("edge-1")).into_iter().flatten();
-    let disk: u64 =
-        files.filter(|it| it.file_type().is_file()).map(|it| it.metadata().unwrap().len()).sum();
+    // Unicast caches the same share of every file, in all the room that an edge takes at its peak.
     let unicast = (u64::from(EDGES) * REQUESTS * (32 * MIB - disk) / 32) as f64;
-    eprintln!("each edge has {:.2} MiB on disk", disk as f64 / MIB as f64);
+    eprintln!("an edge has at most {:.2} MiB on disk", disk as f64 / MIB as f64);
     assert!(ratio("the key feed and all broadcasts, against unicast", sent, unicast) <= 0.65);
     let counts = ["broadcasts_total", "key_bytes_total", "cache_bytes_total"]
         .map(|it| ours.origin.metric(it));

@@ -10,6 +10,7 @@ mod common;
 mod edition_cases;
 mod editions;
 mod feeds;
+mod fourth;
 mod spec;
 mod third;
 

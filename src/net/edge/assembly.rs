@@ -7,9 +7,19 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
-use crate::net::protocol::{Announcement, Bytes32, FRAGMENT_BYTES, Length};
+use tokio::sync::watch;
+
+use super::room::{Claim, Place, Purpose, Room};
+use crate::format::footprint::DISK_BLOCK;
+use crate::net::protocol::{Announcement, Bytes32, FRAGMENT_BYTES, Length, TransferKind};
+use crate::net::retry::{Attempt, Outlook};
 use crate::net::system::{free_space, locked};
 use crate::storage::{ReadAt, Source, WriteAt};
+
+/// A streamed transfer that lies in memory has so many fragments there at most.
+const WINDOW_FRAGMENTS: usize = 16;
+/// The space behind a stream is given back in steps of this size.
+const FREED_BYTES: u64 = 256 << 10;
 
 pub struct Assembly {
     pub length: Length,
@@ -19,6 +29,10 @@ pub struct Assembly {
     /// How many of its first bytes an earlier download left in the file.
     pub resumed_at: u64,
     file: File,
+    /// How many fragments it has room for, from the one that is being read on.
+    window: usize,
+    being_read: watch::Sender<usize>,
+    _room: Option<Claim>,
     present: Mutex<Present>,
     grown: Condvar,
 }
@@ -31,8 +45,22 @@ struct Present {
 }
 
 impl Assembly {
-    pub fn new(announcement: &Announcement, file: File) -> Self {
-        Self::resume(announcement, file, 0)
+    /// It finds room for all of the transfer, or for a window of one that is streamed.
+    pub fn new(announcement: &Announcement, kind: TransferKind, room: &Room) -> Attempt<Self> {
+        let bytes = announcement.bytes.0;
+        let in_a = |place| Attempt::Ok(Self::resume(announcement, room.file(place)?, 0));
+        if !kind.is_streamed() {
+            let preferred = if room.has_budget() { Place::Memory } else { Place::Disk };
+            let claim = room.claim(bytes.saturating_add(DISK_BLOCK), Purpose::Transfer, preferred);
+            // The size is only the origin's word, and the next may be another.
+            let claim = claim.map_err(|error| error.with(Outlook::Passing))?;
+            let assembly = in_a(claim.place())?;
+            Ok(Self { _room: Some(claim), ..assembly })
+        } else if room.has_plenty_for(bytes) {
+            in_a(Place::Disk)
+        } else {
+            Ok(Self { window: WINDOW_FRAGMENTS, ..in_a(Place::Memory)? })
+        }
     }
 
     /// For a file that has the first `bytes` already, which must be fewer than all.
@@ -44,6 +72,9 @@ impl Assembly {
             is_collected: Default::default(),
             resumed_at: bytes,
             file,
+            window: usize::MAX,
+            being_read: watch::Sender::new(0),
+            _room: None,
             present: Mutex::new(Present { leading, others: BTreeSet::new() }),
             grown: Condvar::new(),
         }
@@ -57,6 +88,24 @@ impl Assembly {
     pub fn lacks(&self, fragment: usize) -> bool {
         let present = locked(&self.present);
         fragment >= present.leading && !present.others.contains(&fragment)
+    }
+
+    /// How many fragments are missing.
+    pub fn lacking(&self) -> usize {
+        let present = locked(&self.present);
+        self.length.fragments().saturating_sub(present.leading + present.others.len())
+    }
+
+    pub fn is_windowed(&self) -> bool {
+        self.window < self.length.fragments()
+    }
+
+    /// Waits until a fragment is within the window. It says no, at once, where the reading must first
+    /// have an earlier one that is missing.
+    pub async fn make_room_for(&self, fragment: usize) -> bool {
+        let is_within = |read: &usize| fragment < read.saturating_add(self.window);
+        let leading = locked(&self.present).leading;
+        is_within(&leading) && self.being_read.subscribe().wait_for(is_within).await.is_ok()
     }
 
     /// The first run of fragments that are missing.
@@ -164,7 +213,10 @@ impl Stored for Arc<Reader> {
     }
 
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.read_exact_at(buffer, offset)
+        self.read_exact_at(buffer, offset)?;
+        let next = ((offset + buffer.len() as u64) / FRAGMENT_BYTES) as usize;
+        self.assembly.being_read.send_if_modified(|read| std::mem::replace(read, next) != next);
+        Ok(())
     }
 }
 
@@ -183,12 +235,16 @@ impl<S> Consuming<S> {
 
 impl<S: Stored> io::Read for Consuming<S> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let len = (self.rest.end - self.rest.start).min(buffer.len() as u64) as usize;
+        let in_the_fragment = FRAGMENT_BYTES - self.rest.start % FRAGMENT_BYTES;
+        let len = (self.rest.end - self.rest.start).min(in_the_fragment).min(buffer.len() as u64)
+            as usize;
         self.stored.read(&mut buffer[..len], self.rest.start)?;
         self.rest.start += len as u64;
-        if self.rest.start - self.freed >= FRAGMENT_BYTES {
-            free_space(self.stored.file(), self.freed..self.rest.start);
-            self.freed = self.rest.start;
+        // Only whole blocks are given back.
+        let behind = self.rest.start / FREED_BYTES * FREED_BYTES;
+        if behind > self.freed {
+            free_space(self.stored.file(), self.freed..behind);
+            self.freed = behind;
         }
         Ok(len)
     }
@@ -204,7 +260,7 @@ mod tests {
     fn of_three_fragments() -> Assembly {
         let json =
             format!(r#"{{"id":"","bytes":{},"contents":"{:064}"}}"#, 2 * FRAGMENT_BYTES + 4, 0);
-        Assembly::new(&serde_json::from_str(&json).unwrap(), tempfile::tempfile().unwrap())
+        Assembly::resume(&serde_json::from_str(&json).unwrap(), tempfile::tempfile().unwrap(), 0)
     }
 
     #[test]
@@ -220,6 +276,25 @@ mod tests {
         assert_eq!(assembly.first_gap(), Some(0..1));
         assert!(offer(0, &full) && offer(2, last));
         assert_eq!(assembly.first_gap(), None);
+    }
+
+    #[test]
+    fn a_window_moves_on_as_the_stream_is_read() {
+        use futures_util::FutureExt;
+        use io::Read;
+
+        let assembly = Arc::new(Assembly { window: 1, ..of_three_fragments() });
+        let answers = || [1, 2].map(|fragment| assembly.make_room_for(fragment).now_or_never());
+        assert_eq!(answers(), [Some(false); 2]);
+        let mut bytes = vec![1; FRAGMENT_BYTES as usize];
+        assembly.write(&bytes, 0).unwrap();
+        assembly.add(0);
+        assert_eq!(answers(), [None, Some(false)]);
+        let reading = assembly.reading();
+        Consuming::new(Arc::clone(&reading.0), 0..assembly.length.0)
+            .read_exact(&mut bytes)
+            .unwrap();
+        assert_eq!(answers(), [Some(true), Some(false)]);
     }
 
     #[test]

@@ -2,6 +2,7 @@
 //!
 //! Nothing here knows a demand, so nothing that it fetches, skips or retries can depend on one.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -36,7 +37,8 @@ enum Found {
     Wrong,
 }
 
-pub fn cannot_store(cause: io::Error) -> AttemptError {
+pub fn cannot_store(edge: &Context, cause: io::Error) -> AttemptError {
+    edge.room.note_failure(&cause);
     AttemptError::cannot("store a transfer")(cause).with(Outlook::Refused)
 }
 
@@ -50,7 +52,7 @@ impl<'a> Collector<'a> {
         announcement: Announcement,
         earlier: &mut Option<Arc<Assembly>>,
     ) -> Attempt<Self> {
-        if announcement.id.len() > 64 || hex::decode(&announcement.id).is_err() {
+        if !announcement.is_well_formed() {
             return Err(AttemptError::refused("the origin's announcement is malformed"));
         }
         let mut collecting = locked(&edge.collecting);
@@ -59,7 +61,7 @@ impl<'a> Collector<'a> {
                 Arc::clone(shared)
             }
             (_, Some(earlier)) if earlier.is_of(&announcement) => earlier,
-            _ => Arc::new(Assembly::new(&announcement, edge.folder.nameless_file()?)),
+            _ => Arc::new(Assembly::new(&announcement, kind, &edge.room)?),
         };
         collecting.insert(announcement.id.clone(), Arc::clone(&assembly));
         *earlier = Some(Arc::clone(&assembly));
@@ -111,18 +113,24 @@ impl<'a> Collector<'a> {
         self.edge.losing_the_saving.warn(warning);
     }
 
-    /// Reports what it lacks after each of the origin's bursts, until it lacks nothing.
+    /// Reports what it lacks after each of the origin's bursts, until it lacks only fragments that it had
+    /// no room for when they came.
     async fn listen(&self, receiver: &Receiver, session: Session) -> Attempt {
         let assembly = &self.assembly;
         let length = self.assembly.length;
         let reception = receiver.subscribe(Reception::new(session, length));
         let mut needs = Needs::new(length, &receiver.quality);
         let mut report = Report::default();
-        while assembly.first_gap().is_some() {
+        let mut skipped = BTreeSet::new();
+        while assembly.lacking() > skipped.len() {
             let bursts = self.link.report(&self.announcement.id, &report).await?;
             let told = Instant::now();
             for burst in needs.hear(&bursts) {
-                if !assembly.lacks(burst.fragment) {
+                if assembly.lacks(burst.fragment) && !assembly.make_room_for(burst.fragment).await {
+                    skipped.insert(burst.fragment);
+                    needs.note(&burst, 0, true);
+                }
+                if !assembly.lacks(burst.fragment) || skipped.contains(&burst.fragment) {
                     reception.close(burst.fragment);
                     continue;
                 }
@@ -136,7 +144,13 @@ impl<'a> Collector<'a> {
                 for &fragment in run {
                     reception.close(fragment);
                 }
-                self.download(run[0]..run[0] + run.len()).await?;
+                if assembly.is_windowed()
+                    && assembly.first_gap().is_some_and(|gap| gap.start < run[0])
+                {
+                    skipped.extend(run);
+                } else {
+                    self.download(run[0]..run[0] + run.len()).await?;
+                }
             }
             if !pause.is_zero() {
                 tokio::time::sleep(pause).await;
@@ -160,7 +174,8 @@ impl<'a> Collector<'a> {
             };
             Ok((received, found))
         };
-        let (received, found) = blocking(decode).await.map_err(cannot_store)?;
+        let (received, found) =
+            blocking(decode).await.map_err(|cause| cannot_store(self.edge, cause))?;
         match found {
             Found::TooFewSymbols => return Ok((received, false)),
             Found::Right => {
@@ -184,6 +199,7 @@ impl<'a> Collector<'a> {
         let bytes = at..length.span(fragments.end - 1).end;
         let mut reply = self.link.download(self.kind, &self.announcement.id, bytes).await?;
         for fragment in fragments {
+            self.assembly.make_room_for(fragment).await;
             let end = length.span(fragment).end;
             let lacking = end - at;
             while at < end {
@@ -211,7 +227,7 @@ impl<'a> Collector<'a> {
             }
             Ok(())
         };
-        blocking(write).await.map_err(cannot_store)
+        blocking(write).await.map_err(|cause| cannot_store(self.edge, cause))
     }
 }
 

@@ -13,12 +13,12 @@ use crate::net::error::{Error, Result};
 use crate::net::multicast::Multicast;
 use crate::net::publisher::Publisher;
 use crate::running::{Cancel, Guard};
-use crate::{Cache, Catalog, Engine};
+use crate::{Catalog, Engine, Layout};
 
 /// The cache's name in the state folder.
 pub(super) const CACHE: &str = "cache";
 
-/// Half of what a cache may hold, since spent keys stay until the next refill.
+/// Half of what a cache may hold, since pending requests keep their keys.
 const MOST_KEYS: u32 = 32_768;
 
 /// Who draws an edge's keys, which decides whether it must trust the origin.
@@ -59,7 +59,7 @@ pub struct EdgeConfig {
     /// The default is [`KeySource::Feed`] with [`multicast`](Self::multicast), and otherwise
     /// [`KeySource::Origin`].
     pub keys_from: Option<KeySource>,
-    /// The keys are topped up after this long without a request, or at once when a quarter is left.
+    /// The keys are topped up after this long without a request, or at once when they run low.
     /// The default is a minute, or an hour if that takes a feed.
     pub quiet: Option<Duration>,
     /// With this, it takes only catalogs and updates that the publisher has signed. The edge
@@ -73,11 +73,12 @@ pub struct EdgeConfig {
     /// its earlier ones, unless its publisher has signed it. With this it takes smaller crowds, fewer
     /// users and narrower demands from the origin too.
     pub allow_weaker_catalog: bool,
-    /// The budget for recently decoded files. The default is 1 GiB.
+    /// The most that it stores at any moment: its cache, its keys, what is arriving, and decoded files.
+    /// The default is the budget of the site's plan, or else no limit. An edge that finds it too small
+    /// for its first catalog stops with [`Error::DiskTooSmall`].
+    pub disk_bytes: Option<u64>,
+    /// The most of that for recently decoded files. The default is 1 GiB.
     pub keep_bytes: u64,
-    /// Whether the budget of a site's plan takes the place of [`keep_bytes`](Self::keep_bytes), as it
-    /// does by default. Decoded files are then kept in what the cache and its keys leave of it.
-    pub planned_budget: bool,
     /// How long a client waits for a file before it gets 504. The default is five minutes.
     pub timeout: Duration,
     /// Whether the files are at `/NAME` too, so that a site's absolute links work.
@@ -121,7 +122,7 @@ impl EdgeConfig {
             allow_no_privacy: false,
             allow_weaker_catalog: false,
             keep_bytes: 1 << 30,
-            planned_budget: true,
+            disk_bytes: None,
             timeout: Duration::from_secs(300),
             at_root: false,
             max_age: Duration::from_secs(60),
@@ -169,13 +170,16 @@ impl EdgeConfig {
         self.keys_from.unwrap_or(usual)
     }
 
-    /// How many unspent keys each tier of this catalog gets, or [`Cache::FULL_STOCK`].
-    pub(super) fn stock(&self, catalog: &Catalog) -> u32 {
-        if self.planned_stock && catalog.plan().is_some() {
-            return Cache::FULL_STOCK;
+    /// How many unspent keys each tier of this catalog gets, if there is room for them.
+    pub(super) fn stock(&self, catalog: &Catalog) -> Vec<u32> {
+        let tiers = catalog.tiers();
+        let each = self.keys.min(MOST_KEYS / tiers.with_keys().count().max(1) as u32);
+        let mut stock = vec![0; tiers.len()];
+        for tier in tiers.with_keys().map(Layout::tier) {
+            let planned = catalog.plan().filter(|_| self.planned_stock);
+            stock[tier] = planned.map_or(each, |plan| plan.keys[tier].max(1));
         }
-        let tiers = catalog.tiers().iter().filter(|tier| tier.needs_keys()).count();
-        self.keys.min(MOST_KEYS / tiers.max(1) as u32)
+        stock
     }
 
     /// A feed costs as much for one key as for a whole stock, so it waits for a longer lull.

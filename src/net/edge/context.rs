@@ -9,26 +9,26 @@ use tokio_util::sync::CancellationToken;
 use super::assembly::Assembly;
 use super::config::{EdgeConfig, KeySource};
 use super::folder::StateFolder;
-use super::kept::KeptFiles;
 use super::link::Link;
+use super::pace::Pace;
+use super::room::Room;
 use super::troubles::Troubles;
 use super::trust::Trust;
 use crate::net::error::Result;
 use crate::net::metrics::Transfers;
 use crate::net::multicast::Receiver;
+use crate::net::retry::{Attempt, Reminder};
+use crate::net::threads::blocking;
 use crate::reports::PlacementId;
 use crate::{Cache, Catalog};
-
-use crate::net::retry::{Attempt, Reminder};
-
-use crate::net::threads::blocking;
 
 pub struct Context {
     pub config: EdgeConfig,
     pub receiver: Option<Receiver>,
     pub link: Link,
     pub folder: StateFolder,
-    pub kept: Mutex<KeptFiles>,
+    pub room: Room,
+    pub pace: Mutex<Pace>,
     /// The transfers that are being collected, by their identifiers.
     pub collecting: Mutex<HashMap<String, Arc<Assembly>>>,
     pub troubles: Troubles,
@@ -62,7 +62,8 @@ impl Context {
             receiver: config.multicast.as_ref().map(Receiver::join).transpose()?,
             link: Link::new(config.origin.to_string(), &config.credentials)?,
             folder: StateFolder::claim(&config.state, config.credentials.user())?,
-            kept: Mutex::new(KeptFiles::new(config.keep_bytes)),
+            room: Room::new(&config.state, config.keep_bytes),
+            pace: Mutex::default(),
             collecting: Mutex::default(),
             troubles: Troubles::default(),
             counts: Counts::default(),

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use tokio::sync::watch;
 
+use super::room::Claim;
 use crate::net::http::mapped::MappedFile;
 use crate::net::retry::AttemptError;
 
@@ -29,6 +30,8 @@ pub enum Stage {
 /// Its file's sealed bytes are verified.
 pub struct DecodedSlots {
     pub len: u64,
+    /// It is claimed before the request leaves.
+    pub room: OnceLock<Arc<Claim>>,
     /// It is made when the decoding starts, so that a fetch that waits takes no descriptor.
     pub file: OnceLock<Arc<MappedFile>>,
     /// It is also touched when more bytes are sealed.
@@ -37,7 +40,7 @@ pub struct DecodedSlots {
 
 impl DecodedSlots {
     pub fn new(len: u64) -> Self {
-        Self { len, file: OnceLock::new(), stage: watch::Sender::default() }
+        Self { len, room: OnceLock::new(), file: OnceLock::new(), stage: watch::Sender::default() }
     }
 
     pub fn verified(&self) -> u64 {

@@ -60,11 +60,12 @@ fn make_files(held: &HeldCache, fetch: &Fetch) -> io::Result<()> {
         if decoded.file.get().is_some() {
             continue;
         }
-        let file = held.edge.folder.nameless_file().map_err(|error| match error {
+        let room = Arc::clone(decoded.room.get().expect("it is claimed before the request leaves"));
+        let file = held.edge.room.file(room.place()).map_err(|error| match error {
             crate::net::Error::Io { cause, .. } => cause,
             error => io::Error::other(error),
         })?;
-        let _ = decoded.file.set(Arc::new(MappedFile::new(file, decoded.len)?));
+        let _ = decoded.file.set(Arc::new(MappedFile::new(file, decoded.len, room)?));
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use super::config::CACHE;
 use super::trust::Trust;
 use crate::Cache;
 use crate::net::error::{Error, Result};
-use crate::net::system::{nameless_file, random};
+use crate::net::system::random;
 use crate::running::Guard;
 use crate::storage::OutputFile;
 use crate::storage::lock::without_locks;
@@ -57,10 +57,6 @@ impl StateFolder {
 
     pub fn cache_path(&self) -> PathBuf {
         self.path.join(CACHE)
-    }
-
-    pub fn nameless_file(&self) -> Result<File> {
-        nameless_file(&self.path)
     }
 
     pub fn is_unconfirmed(&self) -> bool {

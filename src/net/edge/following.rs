@@ -5,9 +5,9 @@ use std::io;
 use std::sync::Arc;
 
 use tokio::sync::watch;
-use tokio::time::Instant;
 
 use super::assembly::Assembly;
+use super::budget::Budget;
 use super::collect::Collector;
 use super::fetcher::{Fetcher, Unfinished};
 use super::held::HeldCache;
@@ -21,6 +21,7 @@ use crate::net::protocol::{Announcement, Signature, Status, TransferKind};
 use crate::net::retry::{Attempt, AttemptError, Backoff, Outlook};
 use crate::net::system::locked;
 use crate::net::threads::blocking;
+use crate::running::FeedKind;
 
 /// An update that has been collected, and the signature of the catalog that it claims to lead to.
 pub struct Collected {
@@ -84,27 +85,38 @@ impl Follower<'_> {
     async fn keep_in_step(&mut self, status: Status) -> Attempt {
         let edge = &self.held.edge;
         edge.trust.expect_current(&status.placement, status.signature)?;
-        let fetcher = self.open(Some(&status.dates)).await?;
+        self.open(Some(&status.dates)).await?;
+        self.pass_on_the_offer(&status);
         let trouble =
             status.trouble.map(|it| AttemptError::new(format!("the origin {}", quoted(&it))));
         edge.troubles.set(Concern::Origin, trouble.as_ref());
-        let listens = edge.draws_its_keys() && edge.receiver.is_some();
-        let offer = match status.feed {
-            Some(feed) if listens => Some(Offer { feed, heard: Instant::now() }),
-            _ => None,
-        };
-        fetcher.keys.offers.send_replace(offer);
         Ok(())
     }
 
+    fn pass_on_the_offer(&self, status: &Status) {
+        locked(&self.held.edge.pace).feed_rate = status.feed_rate;
+        let offer = match (status.feed.clone(), status.tier_feed.clone()) {
+            (Some(feed), _) => Some(Offer { feed, kind: FeedKind::ForKeys }),
+            (_, Some((tier, feed))) => Some(Offer { feed, kind: FeedKind::ForTier(tier) }),
+            (None, None) => None,
+        };
+        if let Some(fetcher) = &self.serving.borrow().fetcher {
+            fetcher.keys.offers.send_if_modified(|old| {
+                let is_news = offer.is_some();
+                *old = offer;
+                is_news
+            });
+        }
+    }
+
     /// Starts serving from the cache, unless it is serving already.
-    async fn open(&mut self, dates: Option<&[(usize, u64)]>) -> Attempt<Arc<Fetcher>> {
+    async fn open(&mut self, dates: Option<&[(usize, u64)]>) -> Attempt {
         let Serving { view: earlier, fetcher, .. } = self.serving.borrow().clone();
         if let Some(fetcher) = fetcher {
             if let Some(dates) = dates {
                 fetcher.view.set_dates(dates, None);
             }
-            return Ok(fetcher);
+            return Ok(());
         }
         // Every cache passes here before its first request, however it came.
         let held = Arc::clone(self.held);
@@ -122,9 +134,11 @@ impl Follower<'_> {
                 view.set_dates(&dates, earlier.as_deref());
             }
             check_pinned_files(&held)?;
-            held.cache.status().map(|status| (Arc::new(view), status))
+            let budget = Budget::of_cache(&held.edge.config, &held.cache);
+            budget.enforce(&held.edge.room, &held.cache)?;
+            held.cache.status().map(|status| (Arc::new(view), status, budget))
         });
-        let (view, status) = match prepared.await {
+        let (view, status, budget) = match prepared.await {
             Ok(prepared) => prepared,
             Err(error) => return Err(self.held.examine(&error).await.costly()),
         };
@@ -142,13 +156,17 @@ impl Follower<'_> {
         } else if edge.draws_its_keys() {
             tracing::info!("the site is private, so the origin cannot read this edge's requests");
         }
-        let fetcher =
-            Fetcher::start(self.held, Arc::clone(&view), &status, &std::mem::take(self.unfinished));
+        if let Err(error) = budget.check() {
+            tracing::warn!("{error}, and the edge takes that");
+        }
+        let unfinished = std::mem::take(self.unfinished);
+        let fetcher = Fetcher::start(self.held, Arc::clone(&view), &status, budget, &unfinished);
         let serving =
             Serving { view: Some(view), fetcher: Some(fetcher.clone()), is_updating: false };
         self.serving.send_replace(serving);
-        locked(&edge.kept).retain(fetcher.view.catalog.files().iter().map(|file| file.blake3()));
-        Ok(fetcher)
+        locked(&edge.room.kept)
+            .retain(fetcher.view.catalog.files().iter().map(|file| file.blake3()));
+        Ok(())
     }
 
     async fn catch_up(
@@ -159,6 +177,7 @@ impl Follower<'_> {
         let held = self.held;
         let edge = &*self.held.edge;
         edge.trust.expect_current(&status.placement, status.signature)?;
+        self.pass_on_the_offer(status);
         let Some(announcement) = self.next_update().await? else {
             provision::expect_acceptable(edge, status.placement.parse()?).await?;
             return Ok(None);

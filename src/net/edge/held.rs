@@ -21,7 +21,7 @@ pub struct HeldCache {
     pub placement: String,
     /// Whether its data and digests can be relied on, so that a stripe which passes is right.
     is_confirmed: AtomicBool,
-    /// Each order holds it for reading, from its announcement until it is decoded.
+    /// Each order holds it for reading, from its announcement until it is decoded. So does a feed.
     pub arriving: RwLock<()>,
     /// Cancelled when the origin has moved on, so that no more keys are spent or made.
     pub outdated: CancellationToken,
@@ -75,6 +75,9 @@ impl HeldCache {
     /// Finds out whether the cache is to blame for an error, by checking all of it. If it is, this
     /// has it replaced, and never returns. Otherwise it gives the error's words for the log.
     pub async fn examine(self: &Arc<Self>, error: &Error) -> AttemptError {
+        if let Error::Io { cause, .. } = error {
+            self.edge.room.note_failure(cause);
+        }
         if is_damage(error) || matches!(error, Error::Verification { .. }) {
             let _checking = self.checking.lock().await;
             let held = Arc::clone(self);

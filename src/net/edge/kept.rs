@@ -75,23 +75,19 @@ impl KeptFiles {
         }
         let hashes = files.iter().map(|file| file.hash).collect();
         self.entries.put(self.added, Entry { decoded, bytes, hashes });
-        self.evict();
-    }
-
-    pub fn set_budget(&mut self, budget: u64) {
-        self.budget = budget;
-        self.evict();
-    }
-
-    fn evict(&mut self) {
-        while (self.used > self.budget || self.entries.len() > self.most_entries)
-            && let Some((_, oldest)) = self.entries.pop_lru()
-        {
-            self.used -= oldest.bytes;
-            for hash in &oldest.hashes {
-                let _ = self.places.remove(hash);
-            }
+        while self.used > self.budget || self.entries.len() > self.most_entries {
+            self.evict_oldest();
         }
+    }
+
+    /// Says whether there was one.
+    pub fn evict_oldest(&mut self) -> bool {
+        let Some((_, oldest)) = self.entries.pop_lru() else { return false };
+        self.used -= oldest.bytes;
+        for hash in &oldest.hashes {
+            let _ = self.places.remove(hash);
+        }
+        true
     }
 
     /// Drops the files whose bytes the library no longer has.

@@ -6,13 +6,16 @@ use std::sync::Arc;
 
 use futures_util::future::{Either, select};
 use tokio::sync::watch;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::budget::Budget;
 use super::context::Context;
 use super::fetcher::Unfinished;
 use super::following::{Collected, Follower};
 use super::held::{HeldCache, redacted};
 use super::provision;
+use super::room::Claim;
 use super::serving::Serving;
 use super::troubles::Concern;
 use crate::net::error::Result;
@@ -21,16 +24,16 @@ use crate::net::system::locked;
 use crate::net::threads::{blocking, computing, warn_of_fallback};
 use crate::{Cache, Error, Update};
 
+/// On a tight disk, an update rewrites the keys in so many steps.
+const KEY_BATCHES: u64 = 16;
+
 pub async fn hold_caches(edge: &Arc<Context>, serving: &watch::Sender<Serving>) -> Result<()> {
-    if edge.draws_its_keys() {
-        tracing::info!("draws its own keys from feeds");
-    } else {
-        tracing::info!("takes its keys from the origin, and so must trust it");
-    }
-    if let Some(publisher) = edge.trust.publisher {
-        tracing::info!(%publisher, "takes only signed catalogs");
-    }
+    say_what_it_saves(edge);
     let mut found = edge.existing_cache().await?;
+    if let Some(cache) = &found {
+        Budget::of_cache(&edge.config, cache).check()?;
+    }
+    let mut is_starting = true;
     let mut unfinished = Vec::new();
     let mut replacing = Backoff::default();
     let mut applying = Backoff::default();
@@ -39,8 +42,9 @@ pub async fn hold_caches(edge: &Arc<Context>, serving: &watch::Sender<Serving>) 
     loop {
         let cache = match found.take() {
             Some(cache) => cache,
-            None => provision::new_cache(edge).await,
+            None => provision::new_cache(edge, is_starting).await?,
         };
+        is_starting = false;
         let placement = cache.catalog().id();
         let has_refused_update = stuck_at == Some(placement);
         let Some(update) = serve(edge, cache, serving, &mut unfinished, has_refused_update).await
@@ -70,6 +74,29 @@ pub async fn hold_caches(edge: &Arc<Context>, serving: &watch::Sender<Serving>) 
     }
 }
 
+fn say_what_it_saves(edge: &Context) {
+    match (edge.receiver.is_some(), edge.draws_its_keys()) {
+        (true, true) => tracing::info!("shares each broadcast and each feed with the other edges"),
+        (true, false) => {
+            tracing::info!("saves traffic only at the peak: each key is sent to this edge alone");
+        }
+        (false, _) => {
+            tracing::info!(
+                "saves no traffic: without multicast, it downloads every broadcast whole"
+            );
+        }
+    }
+    if edge.draws_its_keys() {
+        tracing::info!("draws its own keys from feeds");
+    } else {
+        tracing::info!("takes its keys from the origin, and so must trust it");
+    }
+    match edge.trust.publisher {
+        Some(publisher) => tracing::info!(%publisher, "takes only signed catalogs"),
+        None => tracing::info!("has no publisher, and so trusts the origin for its first catalog"),
+    }
+}
+
 /// Serves from one edition of a cache, and closes it. Returns the update to apply next, or `None`
 /// if the cache is of no more use.
 async fn serve(
@@ -88,7 +115,7 @@ async fn serve(
     let following = async {
         let update = follower.run().await;
         held.outdated.cancel();
-        // Broadcasts that are arriving are seen through, so that no response has to be broken off.
+        // What is arriving is seen through, so that no response is broken off, and no feed wasted.
         (update, held.arriving.write().await)
     };
     let (update, no_arrivals) = match select(pin!(following), pin!(held.unusable.cancelled())).await
@@ -133,6 +160,10 @@ async fn apply(edge: &Arc<Context>, collected: Collected) -> Attempt<Outcome> {
             update = update.allow_weaker_catalog();
         }
         let mut cache = Cache::open(shared.folder.cache_path())?;
+        let (_claim, room_for_keys) = make_room(&shared, &cache, assembly.length.0)?;
+        if let Some(bytes) = room_for_keys {
+            update = update.with_room_for_keys(bytes);
+        }
         let applied = match engine.apply(&mut cache, update) {
             Ok(applied) => applied,
             Err(Error::Weakened { reason, .. }) => {
@@ -145,6 +176,9 @@ async fn apply(edge: &Arc<Context>, collected: Collected) -> Attempt<Outcome> {
         if applied.repeated {
             return Err(AttemptError::refused("the origin's update is one that the cache has had"));
         }
+        if applied.void_keys > 0 {
+            locked(&shared.pace).note_void_keys(Instant::now());
+        }
         tracing::info!(
             edition = applied.edition,
             void_keys = applied.void_keys,
@@ -154,4 +188,20 @@ async fn apply(edge: &Arc<Context>, collected: Collected) -> Attempt<Outcome> {
         Ok(Outcome::Applied(cache))
     })
     .await
+}
+
+/// Claims what an update needs. Where the keys cannot all be there twice, it also says how much of
+/// them can.
+fn make_room(edge: &Context, cache: &Cache, update_bytes: u64) -> Attempt<(Claim, Option<u64>)> {
+    let failed = |error| redacted(&error);
+    let budget = Budget::of_cache(&edge.config, cache);
+    let all_keys = budget.key_bytes(&cache.stored_keys().map_err(failed)?);
+    let one_of_each = budget.key_bytes(&vec![1; budget.stock.len()]);
+    let some_keys = (all_keys / KEY_BATCHES).max(one_of_each);
+    let edition = budget.edition_bytes(update_bytes);
+    let claim = edge.room.demand(edition.saturating_add(some_keys));
+    budget.enforce(&edge.room, cache).map_err(failed)?;
+    let spare = edge.room.usage().map_or(u64::MAX, |(budget, taken)| budget.saturating_sub(taken));
+    let has_room = spare >= all_keys && edge.room.shortfall(edition.saturating_add(all_keys)) == 0;
+    Ok((claim, (!has_room).then_some(some_keys)))
 }

@@ -21,6 +21,7 @@ use crate::net::protocol::{
 use crate::net::retry::{Attempt, AttemptError, Outlook};
 use crate::net::threads::blocking;
 use crate::net::tls;
+use crate::running::FeedKind;
 use crate::storage::Source;
 use crate::{Catalog, Request};
 
@@ -152,8 +153,12 @@ impl PlacementLink<'_> {
         self.announcement(&format!("/packs?count={count}&tier={tier}"), Bytes::new(), MAKING).await
     }
 
-    pub async fn feed(self, whole: bool) -> Attempt<Announcement> {
-        self.announcement(&format!("/feeds?whole={whole}"), Bytes::new(), MAKING).await
+    pub async fn feed(self, kind: FeedKind) -> Attempt<Announcement> {
+        let path = match kind {
+            FeedKind::ForTier(tier) => format!("/feeds?whole=false&tier={tier}"),
+            _ => format!("/feeds?whole={}", kind == FeedKind::Whole),
+        };
+        self.announcement(&path, Bytes::new(), MAKING).await
     }
 
     /// The update that follows this placement.
@@ -183,7 +188,7 @@ impl PlacementLink<'_> {
         self.link.call(head, Bytes::new(), PATIENCE).await
     }
 
-    /// Says that the edge has the whole transfer.
+    /// Says that the edge has the whole transfer, or does not want it.
     pub async fn release(self, id: &str) -> Attempt {
         let head = self.head(Method::DELETE, &format!("/broadcasts/{id}"));
         let reply = self.link.call(head, Bytes::new(), PATIENCE).await?;

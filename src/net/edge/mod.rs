@@ -1,6 +1,7 @@
 //! The edge: one cache, behind an ordinary HTTP server.
 
 mod assembly;
+mod budget;
 mod collect;
 mod config;
 mod context;
@@ -15,7 +16,9 @@ mod kept;
 mod keys;
 mod lifecycle;
 mod link;
+mod pace;
 mod provision;
+mod room;
 mod serving;
 mod supply;
 mod troubles;

@@ -11,7 +11,8 @@ use crate::net::protocol::{Announcement, TransferKind};
 use crate::net::retry::{Attempt, AttemptError, Backoff, Outlook};
 use crate::net::threads::{computing, in_background};
 use crate::planning::Layout;
-use crate::reports::Imported;
+use crate::reports::{Imported, PlacementId};
+use crate::running::FeedKind;
 use crate::storage::Source;
 use crate::{Engine, Feed};
 
@@ -50,30 +51,38 @@ impl From<crate::Error> for Failure {
 
 /// Which feed an edge takes.
 pub enum Wanted {
-    Whole,
-    ForKeys,
+    /// The origin may answer with another that is about to be sent.
+    Asked(FeedKind),
     /// One that is about to be sent anyway.
     Offered(Box<Announcement>),
 }
 
-/// `reader` is called once the feed has begun. A link that breaks meanwhile loses nothing.
-pub async fn read_feed<T: Send + 'static, F>(
+/// Tells the origin not to wait for this edge.
+pub async fn decline(edge: &Context, placement: &str, feed: &Announcement) {
+    if feed.is_well_formed() {
+        let _ = edge.link.about(placement).release(&feed.id).await;
+    }
+}
+
+/// `reader` is called once the feed has begun, with its placement and its kind. A link that breaks
+/// meanwhile loses nothing. It also returns the transfer's identifier.
+pub async fn read_feed<T, Read, Ready>(
     edge: &Context,
     placement: &str,
     wanted: Wanted,
-    reader: impl FnOnce(&Feed) -> Attempt<F>,
-) -> Result<T, Failure>
+    reader: impl FnOnce(PlacementId, FeedKind) -> Ready,
+) -> Result<(T, String), Failure>
 where
-    F: FnOnce(&Engine, Feed) -> crate::Result<T> + Send + 'static,
+    T: Send + 'static,
+    Ready: Future<Output = Attempt<Read>>,
+    Read: FnOnce(&Engine, Feed) -> crate::Result<T> + Send + 'static,
 {
     let link = edge.link.about(placement);
-    let whole = matches!(wanted, Wanted::Whole);
-    // A feed that merely went by is not worth another.
-    let insists = !matches!(wanted, Wanted::Offered(_));
-    let announcement = match wanted {
-        Wanted::Offered(announcement) => *announcement,
-        Wanted::Whole | Wanted::ForKeys => link.feed(whole).await?,
+    let (announcement, asked) = match wanted {
+        Wanted::Offered(announcement) => (*announcement, None),
+        Wanted::Asked(kind) => (link.feed(kind).await?, Some(kind)),
     };
+    let id = announcement.id.clone();
     let first = Collector::begin(edge, placement, TransferKind::Feed, announcement, &mut None)?;
     let assembly = Arc::clone(&first.assembly);
     let reading = assembly.reading();
@@ -81,12 +90,13 @@ where
     let collecting = async {
         let mut outcome = first.run().await;
         let mut backoff = Backoff::default();
+        // A feed that merely went by is not worth another.
         while let Err(error) = &outcome
             && error.outlook == Outlook::Passing
-            && insists
+            && let Some(kind) = asked
         {
             backoff.after(error).await;
-            outcome = match link.feed(whole).await {
+            outcome = match link.feed(kind).await {
                 // The engine reads this assembly, and would wait for ever if another were filled.
                 Ok(again) if !assembly.is_of(&again) => break,
                 Ok(again) => {
@@ -104,11 +114,11 @@ where
         let source = reading.stream("the feed");
         let engine = &edge.config.engine;
         let feed = computing(engine, |_| Feed::open(source)).await?;
-        let read = reader(&feed)?;
+        let read = reader(feed.catalog().id(), feed.kind()).await?;
         Ok(in_background(engine, move |engine| read(engine, feed)).await?)
     };
     let ((), value) = try_join(collecting, filling).await?;
-    Ok(value)
+    Ok((value, id))
 }
 
 /// Has the origin make up to `count` keys of a tier, and gives the pack to `import`.

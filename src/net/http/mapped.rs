@@ -26,15 +26,23 @@ pub struct MappedFile {
     sealed: AtomicU64,
     /// Held for a write and for sealing, so that neither overtakes the other.
     changing: Mutex<()>,
+    _room: Arc<dyn Send + Sync>,
 }
 
 impl MappedFile {
-    /// Nothing else may have the file.
-    pub fn new(file: File, len: u64) -> io::Result<Self> {
+    /// Nothing else may have the file. Whatever stands for its `room` lasts as long as it does.
+    pub fn new(file: File, len: u64, room: Arc<dyn Send + Sync>) -> io::Result<Self> {
         file.set_len(len)?;
         let map = MmapOptions::new().map_raw_read_only(&file).ok();
         let map = map.filter(|map| map.len() as u64 == len);
-        Ok(Self { file, map, len, sealed: AtomicU64::new(0), changing: Mutex::new(()) })
+        Ok(Self {
+            file,
+            map,
+            len,
+            sealed: AtomicU64::new(0),
+            changing: Mutex::new(()),
+            _room: room,
+        })
     }
 
     /// Writes those of the bytes that are not sealed yet.
@@ -94,7 +102,7 @@ mod tests {
     #[test]
     fn sealed_bytes_stay_as_they_are_with_a_mapping_or_without() {
         for is_mapped in [true, false] {
-            let mut file = MappedFile::new(tempfile::tempfile().unwrap(), 6).unwrap();
+            let mut file = MappedFile::new(tempfile::tempfile().unwrap(), 6, Arc::new(())).unwrap();
             file.map = file.map.filter(|_| is_mapped);
             let file = Arc::new(file);
             file.write_at(b"abcd", 0).unwrap();

@@ -15,6 +15,7 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use prometheus_client::metrics::counter::Counter;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
@@ -23,6 +24,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::STALL;
+use super::response::Refusal;
 use super::socket::{Peer, Socket};
 use crate::net::error::{Error, Result};
 use crate::net::retry::{AttemptError, Backoff};
@@ -37,9 +39,13 @@ const BUFFER_BYTES: usize = 64 << 10;
 /// How long responses that are under way get to finish at shutdown.
 const GRACE: Duration = Duration::from_secs(5);
 
+const ONLY_TLS: &str = "this port speaks TLS; use https://, and origin.crt as the certificate";
+
 pub struct Server {
     listener: net::TcpListener,
     pub address: SocketAddr,
+    /// About what its connections have sent, with every header.
+    pub wire_bytes: Counter,
 }
 
 impl Server {
@@ -48,7 +54,7 @@ impl Server {
             // The standard library's backlog of 128 would drop some of a burst of clients.
             socket2::SockRef::from(&listener).listen(CONNECTIONS as i32)?;
             listener.set_nonblocking(true)?;
-            Ok(Self { address: listener.local_addr()?, listener })
+            Ok(Self { address: listener.local_addr()?, listener, wire_bytes: Counter::default() })
         });
         bound.map_err(|cause| Error::Listen { address, cause })
     }
@@ -60,7 +66,7 @@ impl Server {
         tls: Option<watch::Receiver<TlsAcceptor>>,
         stop: &CancellationToken,
     ) -> Result<()> {
-        let Self { listener, address } = self;
+        let Self { listener, address, wire_bytes } = self;
         let _stop_the_rest = stop.drop_guard_ref();
         let listener =
             TcpListener::from_std(listener).map_err(|cause| Error::Listen { address, cause })?;
@@ -70,7 +76,7 @@ impl Server {
             while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
                 let stream = accept(&listener).await;
                 let tls = tls.as_ref().map(|tls| tls.borrow().clone());
-                let serving = serve(stream, routes.clone(), tls, stop.clone());
+                let serving = serve(stream, routes.clone(), tls, wire_bytes.clone(), stop.clone());
                 runtime.spawn(async move {
                     serving.await;
                     drop(permit);
@@ -99,18 +105,22 @@ async fn serve(
     stream: net::TcpStream,
     routes: Router,
     tls: Option<TlsAcceptor>,
+    wire_bytes: Counter,
     stop: CancellationToken,
 ) {
-    let Ok(socket) = Socket::new(stream, STALL) else { return };
+    let Ok(socket) = Socket::new(stream, STALL, wire_bytes) else { return };
     let peer = socket.peer.clone();
     let is_plain = tls.is_none();
-    let stream: Box<dyn Stream> = match tls {
-        None => Box::new(socket),
-        Some(tls) => match stop.run_until_cancelled(timeout(HANDSHAKE, tls.accept(socket))).await {
-            Some(Ok(Ok(stream))) => Box::new(stream),
-            _ => return,
-        },
+    let opening = async {
+        let Some(tls) = tls else { return Some((Box::new(socket) as Box<dyn Stream>, routes)) };
+        if socket.speaks_plain_http().await {
+            let refusal = || Refusal::new(StatusCode::BAD_REQUEST, ONLY_TLS);
+            return Some((Box::new(socket), Router::new().fallback(async move || refusal())));
+        }
+        Some((Box::new(tls.accept(socket).await.ok()?), routes))
     };
+    let opened = stop.run_until_cancelled(timeout(HANDSHAKE, opening)).await;
+    let Some(Ok(Some((stream, routes)))) = opened else { return };
     // Some of an edge's clients close their half after the request. An edge that does so is gone.
     serve_http(stream, peer, is_plain, routes, stop).await;
 }

@@ -12,12 +12,19 @@ use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use prometheus_client::metrics::counter::Counter;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
 
 use super::mapped::MappedFile;
 use crate::net::system::locked;
+
+/// The Ethernet, IP and TCP headers of a packet, and what a packet carries beside them.
+const HEADER_BYTES: u64 = 66;
+const SEGMENT_BYTES: u64 = 1448;
+/// Opening and closing a connection take so many packets of ours.
+const BARE_PACKETS: u64 = 3;
 
 /// The other end of a connection. Each request has it among its extensions.
 #[derive(Clone)]
@@ -37,16 +44,29 @@ pub struct Socket {
     stream: TcpStream,
     pub peer: Peer,
     patience: Duration,
+    /// An estimate, since the system cuts the packets.
+    wire_bytes: Counter,
     /// Runs while a write is blocked.
     blocked: Option<Pin<Box<Sleep>>>,
 }
 
 impl Socket {
-    pub fn new(stream: std::net::TcpStream, patience: Duration) -> io::Result<Self> {
+    pub fn new(
+        stream: std::net::TcpStream,
+        patience: Duration,
+        wire_bytes: Counter,
+    ) -> io::Result<Self> {
+        wire_bytes.inc_by(BARE_PACKETS * HEADER_BYTES);
         let _ = stream.set_nodelay(true);
         let peer =
             Peer { address: stream.peer_addr()?.ip().to_canonical(), sending: Arc::default() };
-        Ok(Self { stream: TcpStream::from_std(stream)?, peer, patience, blocked: None })
+        Ok(Self { stream: TcpStream::from_std(stream)?, peer, patience, wire_bytes, blocked: None })
+    }
+
+    /// Whether the peer begins with a word such as `GET`, as TLS never does.
+    pub async fn speaks_plain_http(&self) -> bool {
+        let mut first = [0];
+        self.stream.peek(&mut first).await.is_ok() && first[0].is_ascii_uppercase()
     }
 
     fn poll_send(
@@ -130,6 +150,8 @@ impl AsyncWrite for Socket {
         let this = self.get_mut();
         if let Poll::Ready(result) = this.poll_send(context, slices) {
             this.blocked = None;
+            let written = *result.as_ref().unwrap_or(&0) as u64;
+            this.wire_bytes.inc_by(written + written.div_ceil(SEGMENT_BYTES) * HEADER_BYTES);
             return Poll::Ready(result);
         }
         let timer = this.blocked.get_or_insert_with(|| Box::pin(sleep(this.patience)));
@@ -159,7 +181,7 @@ mod tests {
         let near = listener.accept().unwrap().0;
         let _entered = runtime.enter();
         near.set_nonblocking(true).unwrap();
-        let mut stream = Socket::new(near, Duration::from_millis(100)).unwrap();
+        let mut stream = Socket::new(near, Duration::from_millis(100), Counter::default()).unwrap();
         runtime.block_on(stream.write_all(&[0; 16])).unwrap();
         let blocked = runtime.block_on(stream.write_all(&vec![0; 64 << 20]));
         assert_eq!(blocked.unwrap_err().kind(), io::ErrorKind::TimedOut);

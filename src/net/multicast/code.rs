@@ -2,13 +2,14 @@
 
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 use raptorq::{
     EncodingPacket, ObjectTransmissionInformation, PayloadId, SourceBlockDecoder,
-    SourceBlockEncoder,
+    SourceBlockEncoder, SourceBlockEncodingPlan,
 };
 
-use crate::net::protocol::Bytes32;
+use crate::net::protocol::{Bytes32, FRAGMENT_BYTES};
 
 /// With every header, a packet fits an MTU of 1500, under IPv6 too.
 pub const SYMBOL_BYTES: usize = 1400;
@@ -50,8 +51,22 @@ impl Encoder {
         let Some(repair) = number.checked_sub(source_symbols(self.len)) else {
             return take(&self.padded[number as usize * SYMBOL_BYTES..][..SYMBOL_BYTES]);
         };
-        let encode = || SourceBlockEncoder::new(0, &parameters(self.padded.len()), &self.padded);
-        take(self.block.get_or_init(encode).repair_packets(repair, 1)[0].data())
+        take(self.block.get_or_init(|| self.encode()).repair_packets(repair, 1)[0].data())
+    }
+
+    /// Left to itself, the crate keeps a plan of megabytes for each of 64 lengths. Only that of a full
+    /// fragment comes again.
+    fn encode(&self) -> SourceBlockEncoder {
+        static OF_FULL_FRAGMENTS: OnceLock<SourceBlockEncodingPlan> = OnceLock::new();
+        let generate = || SourceBlockEncodingPlan::generate(source_symbols(self.len) as u16);
+        let is_full = self.len as u64 == FRAGMENT_BYTES;
+        let plan = if is_full { OF_FULL_FRAGMENTS.get_or_init(generate) } else { &generate() };
+        SourceBlockEncoder::with_encoding_plan(
+            0,
+            &parameters(self.padded.len()),
+            &self.padded,
+            plan,
+        )
     }
 }
 

@@ -24,7 +24,7 @@ pub use needs::Quality;
 pub use needs::{Needs, Next};
 pub use packet::burst;
 pub use receiver::{Receiver, Reception};
-pub use schedule::Schedule;
+pub use schedule::{Schedule, Turn};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use tag::add as add_tag;
-pub use transmitter::Transmitter;
+pub use transmitter::{Tally, Transmitter};

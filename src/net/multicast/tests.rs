@@ -123,7 +123,7 @@ fn simulate(edges: &[(usize, usize)]) -> (f64, Vec<usize>) {
     let mut seen = vec![0; edges.len()];
     let mut sent = 0;
     let mut given_up = vec![0; edges.len()];
-    while let Some((fragment, symbols)) = schedule.next(length.0) {
+    while let Some(Turn { fragment, symbols, .. }) = schedule.next(length.0) {
         sent += symbols.len();
         log.push(Burst { fragment, sent: symbols.end, hash: Bytes32([0; 32]) });
         for (edge, &(loss, _)) in edges.iter().enumerate().filter(|(_, it)| log.len() > it.1) {
@@ -143,7 +143,7 @@ fn simulate(edges: &[(usize, usize)]) -> (f64, Vec<usize>) {
             }
             seen[edge] = next.report.seen;
             given_up[edge] += next.given_up.len();
-            schedule.note(&next.report);
+            schedule.note(&next.report, next.report.loss);
         }
     }
     assert!(done.iter().flatten().all(|&done| done), "an edge is left waiting");
@@ -182,9 +182,22 @@ fn no_report_makes_the_origin_send_without_end() {
     let mut sent = 0;
     let lacks =
         [0, usize::MAX].map(|fragment| Lack { fragment, sent: u32::MAX, symbols: u32::MAX });
-    while let Some((_, symbols)) = schedule.next(1400) {
+    while let Some(Turn { symbols, .. }) = schedule.next(1400) {
         sent += symbols.len();
-        schedule.note(&Report { seen: usize::MAX, loss: u8::MAX, lacks: lacks.to_vec() });
+        schedule.note(&Report { seen: usize::MAX, loss: u8::MAX, lacks: lacks.to_vec() }, 0);
     }
     assert_eq!(sent, 16 + 256);
+}
+
+#[test]
+fn a_weak_edges_repairs_come_last_and_give_way() {
+    let length = Length(2 * FRAGMENT_BYTES);
+    for (usual_loss, expected) in [(0, [(1, false), (0, true)]), (40, [(0, false), (1, false)])] {
+        let mut schedule = Schedule::new(length, 0);
+        let sent = schedule.next(length.0).unwrap().symbols.end;
+        let lacks = vec![Lack { fragment: 0, sent, symbols: 1300 }];
+        schedule.note(&Report { seen: 1, loss: 45, lacks }, usual_loss);
+        let turns = [0; 2].map(|_| schedule.next(length.0).unwrap());
+        assert_eq!(turns.map(|turn| (turn.fragment, turn.can_wait)), expected);
+    }
 }

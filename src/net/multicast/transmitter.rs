@@ -24,16 +24,24 @@ const SHORTEST_PAUSE: Duration = Duration::from_micros(250);
 /// While urgent packets wait, one in so many is another's, so that those never stop altogether.
 const TRICKLE: u32 = 16;
 
+/// Where the bytes of some packets are counted as they go.
+pub struct Tally {
+    pub payload: Counter,
+    /// With the Ethernet, IP and UDP headers.
+    pub on_the_wire: Counter,
+}
+
 struct Job {
     packets: vec::IntoIter<Vec<u8>>,
     is_urgent: bool,
-    sent: Counter,
+    tally: Tally,
     done: oneshot::Sender<()>,
 }
 
 pub struct Transmitter {
     group: SocketAddr,
     jobs: mpsc::Sender<Job>,
+    pub bytes_per_second: u64,
     /// All that it has sent, with the Ethernet, IP and UDP headers.
     pub wire_bytes: Counter,
 }
@@ -55,7 +63,8 @@ impl Transmitter {
         };
         let thread = thread::Builder::new().name("veilcast-send".to_owned());
         thread.spawn(move || wire.run(&waiting)).map_err(|cause| Error::Threads { cause })?;
-        Ok(Self { group: config.group, jobs, wire_bytes })
+        let bytes_per_second = u64::from(config.megabits_per_second) * 1_000_000 / 8;
+        Ok(Self { group: config.group, jobs, bytes_per_second, wire_bytes })
     }
 
     pub fn new_session(&self) -> Result<Session> {
@@ -64,17 +73,15 @@ impl Transmitter {
         Ok(Session { group: self.group, tsi, key })
     }
 
-    /// Queues packets, and adds their bytes to `sent` as they go. The result resolves after the
-    /// last, and dropping it withdraws the rest.
+    /// Queues packets. The result resolves after the last, and dropping it withdraws the rest.
     pub fn send(
         &self,
         packets: Vec<Vec<u8>>,
         is_urgent: bool,
-        sent: &Counter,
+        tally: Tally,
     ) -> oneshot::Receiver<()> {
         let (done, finished) = oneshot::channel();
-        let sent = sent.clone();
-        let _ = self.jobs.send(Job { packets: packets.into_iter(), is_urgent, sent, done });
+        let _ = self.jobs.send(Job { packets: packets.into_iter(), is_urgent, tally, done });
         finished
     }
 }
@@ -130,7 +137,7 @@ impl Wire {
             if !job.done.is_closed()
                 && let Some(packet) = job.packets.next()
             {
-                job.sent.inc_by(self.send(&packet));
+                self.send(&packet, &job.tally);
             } else if let Some(job) = queue.pop_front() {
                 let _ = job.done.send(());
             }
@@ -138,7 +145,7 @@ impl Wire {
     }
 
     /// A packet that cannot be sent is lost, as the network might lose it.
-    fn send(&mut self, packet: &[u8]) -> u64 {
+    fn send(&mut self, packet: &[u8], tally: &Tally) {
         let now = Instant::now();
         let framed = packet.len() + if self.group.is_ipv4() { 42 } else { 62 };
         if self.due > now + SHORTEST_PAUSE {
@@ -150,9 +157,10 @@ impl Wire {
             if rustix::io::Errno::from_io_error(&error) != Some(rustix::io::Errno::NOBUFS) {
                 self.failing.warn(format_args!("cannot multicast: {error}"));
             }
-            return 0;
+            return;
         }
         self.bytes.inc_by(framed as u64);
-        packet.len() as u64
+        tally.on_the_wire.inc_by(framed as u64);
+        tally.payload.inc_by(packet.len() as u64);
     }
 }

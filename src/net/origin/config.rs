@@ -22,9 +22,10 @@ pub struct OriginConfig {
     /// Where it listens. The default is a free port on loopback.
     pub address: SocketAddr,
     /// How long a request waits for those of other edges, up to a million seconds. The default is
-    /// that of the site's plan, or else one second. It does not wait when no other edge is there.
+    /// that of the site's plan, or else one second. It waits only while another edge is likely to ask.
     pub deadline: Duration,
-    /// The budget for broadcasts that edges have yet to collect. The default is 4 GiB.
+    /// The budget for broadcasts that edges have yet to collect, and as much again for feeds. The
+    /// default is 4 GiB. A feed that does not fit ends at the next update.
     pub store_bytes: u64,
     /// The folder in which broadcasts, caches and keys lie, without names, on their way out. The
     /// default is the system's temporary folder.

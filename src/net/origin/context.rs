@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{Notify, watch};
@@ -16,6 +15,7 @@ use super::health::Health;
 use super::permits::TransferPermits;
 use super::precedence::Precedence;
 use super::presence::Presence;
+use super::sent::Sent;
 use super::store::TransferStore;
 use crate::Engine;
 use crate::net::credentials::OriginCredentials;
@@ -28,11 +28,12 @@ use crate::net::tls;
 
 pub struct Context {
     pub engine: Engine,
-    pub deadline: Duration,
     pub spool: PathBuf,
     pub resident_bytes: u64,
     pub transmitter: Option<Transmitter>,
     pub repair_percent: Option<u8>,
+    /// The bytes a second at which the last feed was multicast, between the broadcasts.
+    pub feed_rate: Mutex<Option<u64>>,
     pub tls: watch::Sender<TlsAcceptor>,
     credentials: Mutex<Arc<OriginCredentials>>,
     pub editions: watch::Sender<Arc<Edition>>,
@@ -61,13 +62,13 @@ pub struct Counts {
     pub broadcast_bytes: Counter,
     pub repair_bytes: Counter,
     pub fallback_bytes: Counter,
-
     pub keys: Counter,
+    pub sent: Sent,
 }
 
 impl Context {
     /// Checks the library, which can take long.
-    pub fn new(config: OriginConfig) -> Result<Self> {
+    pub fn new(config: OriginConfig, connection_bytes: Counter) -> Result<Self> {
         let OriginConfig { site, credentials, engine, resident_bytes, multicast, .. } = config;
         let transmitter = multicast.as_ref().map(Transmitter::open).transpose()?;
         let tls = watch::Sender::new(tls::acceptor(&credentials)?);
@@ -77,9 +78,9 @@ impl Context {
         edition.retain(&checking, resident_bytes)?;
         Ok(Self {
             engine,
-            deadline: config.deadline,
             spool: config.spool,
             resident_bytes,
+            feed_rate: Mutex::new(transmitter.as_ref().map(|it| it.bytes_per_second)),
             transmitter,
             repair_percent: multicast.and_then(|multicast| multicast.repair_percent),
             tls,
@@ -90,14 +91,30 @@ impl Context {
             turn: watch::Sender::new(u32::from_le_bytes(random()?)),
             queue_changed: Notify::new(),
             store: TransferStore::new(config.store_bytes),
-            presence: Presence::new(),
+            presence: Presence::new(config.deadline),
             precedence: Precedence::new(),
             permits: TransferPermits::new(),
             health: Health::default(),
-            counts: Counts::default(),
+            counts: Counts { sent: Sent::new(connection_bytes), ..Counts::default() },
             losing_the_saving: Reminder::default(),
             stop: CancellationToken::new(),
         })
+    }
+
+    pub fn say_what_it_saves(&self) {
+        if self.transmitter.is_none() {
+            tracing::info!(
+                "saves no traffic: without multicast, each edge downloads every broadcast whole"
+            );
+        } else if self.edition().site.catalog().plan().is_none() {
+            tracing::info!(
+                "multicasts each broadcast and feed once; the site has no plan, so whether that \
+                 saves traffic depends on the edges' stock of keys"
+            );
+        } else {
+            tracing::info!("multicasts each broadcast and feed once, as the site's plan assumes");
+        }
+        tracing::info!(edges = self.enrolled_count(), "trusts the enrolled edges, and no others");
     }
 
     pub fn edition(&self) -> Arc<Edition> {

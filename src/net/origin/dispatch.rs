@@ -35,17 +35,13 @@ pub async fn run(origin: &Arc<Context>) {
             }
         }
         let enrolled = origin.enrolled_count();
-        let due = locked(&edition.queue).due(|edges, oldest| {
-            let deadline = oldest + origin.deadline;
-            match origin.presence.alone_from(edges, enrolled) {
-                Some(alone) => alone.clamp(oldest, deadline),
-                None => deadline,
-            }
-        });
+        let lagging = origin.store.lagging_edges();
+        let due = locked(&edition.queue)
+            .due(|waiters| origin.presence.worth_waiting_until(waiters, enrolled, &lagging));
         if let Some(Due { at, tier }) = due
             && at <= now
         {
-            let orders = locked(&edition.queue).take_batch(tier);
+            let orders = locked(&edition.queue).take_batch(tier, origin.presence.deadline);
             tokio::spawn(deliver(Arc::clone(origin), edition, tier, orders));
             continue;
         }

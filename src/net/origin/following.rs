@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 use super::context::Context;
 use super::edition::Edition;
 use super::failure::{outdated, redacted};
-use crate::net::protocol::TransferKind;
+use super::transfer::Transfer;
 use crate::net::publisher::stored_signature;
 use crate::net::retry::{Attempt, AttemptError, Reminder};
 use crate::net::system::locked;
@@ -85,8 +85,10 @@ async fn take_up(origin: &Arc<Context>, site: Arc<Site>) -> Attempt {
     }
 
     let before = origin.editions.send_replace(Arc::clone(&edition));
-    // A feed is read from the library as it is sent, so it cannot outlast its edition.
-    origin.store.withdraw(|transfer| transfer.kind == TransferKind::Feed, &outdated());
+    // An edge can finish a feed and then catch up, if the feed was copied and there is a way on.
+    let is_later = edition.site.catalog().edition_of(before.site.catalog().id()).is_some();
+    let is_lost = |old: &Transfer| old.reads_the_library() || (old.feed.is_some() && !is_later);
+    origin.store.withdraw(is_lost, &outdated());
     origin.health.clear();
     origin.tell_the_edges();
     tracing::info!(edition = edition.site.catalog().edition(), "serves a new catalog");

@@ -1,6 +1,8 @@
 //! What an origin has sent and holds.
 
 use axum::response::Response;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
@@ -9,7 +11,8 @@ use crate::net::metrics;
 use crate::net::protocol::TransferKind;
 use crate::net::system::locked;
 
-/// The bytes that an origin has sent since it started, without HTTP's, TLS's or IP's headers.
+/// The bytes that an origin has sent since it started, without HTTP's, TLS's or IP's headers unless a
+/// field says otherwise.
 #[derive(Clone, PartialEq, Eq, Debug)]
 #[non_exhaustive]
 pub struct Traffic {
@@ -29,6 +32,8 @@ pub struct Traffic {
     pub update_bytes: u64,
     /// All that it multicast, and this time with the Ethernet, IP and UDP headers.
     pub multicast_wire_bytes: u64,
+    /// All that it sent in any way, with every header. Those of TCP are estimated.
+    pub wire_bytes: u64,
 }
 
 pub fn traffic(origin: &Context) -> Traffic {
@@ -44,6 +49,7 @@ pub fn traffic(origin: &Context) -> Traffic {
         feed_bytes: both(TransferKind::Feed),
         update_bytes: both(TransferKind::Update),
         multicast_wire_bytes: origin.transmitter.as_ref().map_or(0, |it| it.wire_bytes.get()),
+        wire_bytes: counts.sent.by_part().iter().map(|&(_, bytes)| bytes).sum(),
     }
 }
 
@@ -54,7 +60,7 @@ pub fn page(origin: &Context) -> Response {
     let waiting = locked(&edition.queue).requests();
     for (name, help, value) in [
         ("edition", "The edition that it serves", edition.site.catalog().edition().into()),
-        ("edges", "Edges that are there", origin.presence.present().len() as u64),
+        ("edges", "Edges that are there", origin.presence.count() as u64),
         ("requests_waiting", "Requests that have no broadcast yet", waiting as u64),
         ("stored_broadcasts", "Broadcasts not yet collected", stored as u64),
         ("stored_bytes", "Their size", stored_bytes),
@@ -77,6 +83,14 @@ pub fn page(origin: &Context) -> Response {
     ] {
         registry.register(name, help, counter.clone());
     }
+    let by_part = Family::<_, Counter>::default();
+    let total: Counter = Counter::default();
+    for (part, bytes) in counts.sent.by_part() {
+        by_part.get_or_create(&[("part", part)]).inc_by(bytes);
+        total.inc_by(bytes);
+    }
+    registry.register("wire_bytes", "All that it has sent, with every header", total);
+    registry.register("sent_bytes", "The same, in parts that do not overlap", by_part);
     counts.transfers.register(&mut registry);
     metrics::page(&registry)
 }

@@ -6,6 +6,7 @@ mod dispatch;
 mod edition;
 mod failure;
 mod following;
+mod gathering;
 mod health;
 mod metrics;
 mod offers;
@@ -17,7 +18,7 @@ mod presence;
 mod queue;
 mod routes;
 mod sending;
-
+mod sent;
 mod status;
 mod store;
 mod transfer;
@@ -57,7 +58,8 @@ impl Origin {
         config.check()?;
         let server = Server::bind(config.address)?;
         let cancel = config.cancel.clone();
-        let context = Arc::new(Context::new(config)?);
+        let context = Arc::new(Context::new(config, server.wire_bytes.clone())?);
+        context.say_what_it_saves();
         let address = server.address;
         let origin = Arc::clone(&context);
         let main = Box::pin(async move {

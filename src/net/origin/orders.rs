@@ -98,6 +98,7 @@ async fn answer(origin: &Context, edition: &Edition, order: Order) -> Answer {
         } else {
             let full =
                 || Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too many requests are waiting");
+            origin.presence.note_order(order.user(), order.requests[0].tier());
             let answer = queue.add(order).ok_or_else(full)?;
             origin.counts.requests.inc_by(hashes.len() as u64);
             answer

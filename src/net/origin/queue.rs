@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::presence::Waiters;
 use super::transfer::Transfer;
 use crate::net::http::response::Refusal;
 use crate::net::protocol::most_slots;
@@ -120,8 +122,8 @@ impl Queue {
     }
 
     /// When the next broadcast is to be made, and for which tier. It is due at once if its rounds
-    /// would be full. Otherwise `wait_until` says when, given the time of the oldest order.
-    pub fn due(&self, wait_until: impl Fn(&BTreeSet<u32>, Instant) -> Instant) -> Option<Due> {
+    /// would be full. Otherwise `wait_until` says when.
+    pub fn due(&self, wait_until: impl Fn(&Waiters) -> Instant) -> Option<Due> {
         if self.tiers.iter().filter(|queue| queue.is_making).count() >= MAKING {
             return None;
         }
@@ -137,7 +139,8 @@ impl Queue {
                 batch.add(old.order.user(), old.order.slots());
             }
             let is_due = batch.is_due() || oldest.is_overdue;
-            let at = if is_due { oldest.since } else { wait_until(&edges, oldest.since) };
+            let waiters = Waiters { tier, edges: &edges, since: oldest.since };
+            let at = if is_due { oldest.since } else { wait_until(&waiters) };
             if first.is_none_or(|first| at < first.at) {
                 first = Some(Due { at, tier });
             }
@@ -146,14 +149,16 @@ impl Queue {
     }
 
     /// The orders that one broadcast takes, those first that have waited longest. They stay until
-    /// [`Self::answer`].
-    pub fn take_batch(&mut self, tier: usize) -> Vec<Order> {
+    /// [`Self::answer`]. Full rounds are joined only by orders that have waited for the whole `deadline`.
+    pub fn take_batch(&mut self, tier: usize, deadline: Duration) -> Vec<Order> {
         let catalog = &self.catalog;
         let queue = &mut self.tiers[tier];
         let mut shares = BTreeMap::<u32, Order>::new();
         let mut batch = self.empty_batches[tier].clone();
         for old in std::mem::take(&mut queue.waiting) {
+            let can_wait = self.is_multicast && batch.is_due() && old.since.elapsed() < deadline;
             let share = match shares.get(&old.order.user()) {
+                _ if can_wait => None,
                 _ if !batch.admits(old.order.user(), old.order.slots()) => None,
                 Some(share) => joined(catalog, share, &old.order),
                 None => Some(old.order.clone()),

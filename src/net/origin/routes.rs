@@ -189,11 +189,14 @@ async fn send_pack(call: Call, Query(query): Query<PackQuery>) -> Handled {
 struct FeedQuery {
     #[serde(default)]
     whole: bool,
+    tier: Option<usize>,
 }
 
 async fn feed(call: Call, Query(query): Query<FeedQuery>) -> Handled {
-    let kind = if query.whole { FeedKind::Whole } else { FeedKind::ForKeys };
-    Ok(json_of(&call.wait(offers::feed(&call.origin, &call.edition()?, kind)).await?))
+    let for_keys = query.tier.map_or(FeedKind::ForKeys, FeedKind::ForTier);
+    let kind = if query.whole { FeedKind::Whole } else { for_keys };
+    let edition = call.edition()?;
+    Ok(json_of(&call.wait(offers::feed(&call.origin, &edition, call.user, kind)).await?))
 }
 
 #[derive(Deserialize)]
@@ -229,7 +232,8 @@ async fn report(call: Call, body: Body) -> Handled {
     let report =
         report.map_err(|_| Refusal::new(StatusCode::BAD_REQUEST, "the report is malformed"))?;
     let transfer = transport::note(&call.origin, &call.id, call.user, Stage::Listening)?;
-    call.long_poll(async { Ok(json_of(&transport::report(&transfer, report).await?)) }).await
+    call.long_poll(async { Ok(json_of(&transport::report(&transfer, call.user, report).await?)) })
+        .await
 }
 
 async fn download(call: Call, headers: HeaderMap) -> Handled {

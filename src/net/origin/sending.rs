@@ -1,28 +1,25 @@
 //! Multicasts one transfer: each fragment once, and then the repairs that its edges ask for.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout};
 
 use super::context::Context;
 use super::edition::Edition;
 use super::failure;
+use super::gathering::gather;
+use super::sent::Part;
 use super::transfer::{Stage, State, Transfer};
 use crate::net::error::Result;
-use crate::net::multicast::{self, Encoder, Schedule};
+use crate::net::multicast::{self, Encoder, Schedule, Tally, Turn};
 use crate::net::protocol::{
     Announcement, Burst, Bytes32, LONG_POLL, Length, Session, TransferKind,
 };
-use crate::net::system::random;
+use crate::net::system::{locked, random};
 use crate::net::threads::blocking;
 
-/// How long a broadcast waits for edges that have not said whether they listen.
-const LISTENER_WAIT: Duration = Duration::from_secs(2);
-/// A feed or an update begins when no edge has joined it for the first time, or after the second.
-const GATHERING: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(10);
 /// A listener calls at least once in a long poll. Without any call, they are all gone.
 const SILENCE: Duration = LONG_POLL.saturating_mul(2);
 /// For edges of the first release, which cannot ask for repairs.
@@ -67,31 +64,15 @@ pub fn launch(origin: &Arc<Context>, edition: &Arc<Edition>, transfer: &Arc<Tran
     let edition = edition.clone();
     let transfer = transfer.clone();
     tokio::spawn(transfer.dropped.clone().run_until_cancelled_owned(async move {
-        gather(&transfer).await;
-        transfer.state.send_modify(|state| state.has_begun = true);
+        gather(&origin, &transfer).await;
+        if transfer.kind == TransferKind::Feed {
+            // It is on offer no longer.
+            origin.tell_the_edges();
+        }
         if let Err(error) = Sender::new(&origin, &transfer, session).run().await {
             abort(&origin, &edition, &transfer, error).await;
         }
     }));
-}
-
-/// Waits until every edge has said how it will collect the transfer, or it is time to do without.
-async fn gather(transfer: &Transfer) {
-    if transfer.has_old_edge {
-        let _ = transfer.wait_for(transfer.announcement.bytes.0 - 1).await;
-    }
-    let mut states = transfer.state.subscribe();
-    let started = Instant::now();
-    loop {
-        let latest = match &*states.borrow_and_update() {
-            state if !state.anyone_is(Stage::Expected) => return,
-            _ if transfer.kind == TransferKind::Broadcast => started + LISTENER_WAIT,
-            state => (state.last_used + GATHERING.start).min(started + GATHERING.end),
-        };
-        if timeout_at(latest, states.changed()).await.is_err() {
-            return;
-        }
-    }
 }
 
 struct Sender<'a> {
@@ -115,24 +96,42 @@ impl<'a> Sender<'a> {
     async fn run(mut self) -> crate::Result<()> {
         let mut states = self.transfer.state.subscribe();
         let mut in_flight = None;
+        let mut began = Some(Instant::now());
         loop {
             states.mark_unchanged();
             let is_heard = self.take_reports();
             let made = self.transfer.state.borrow().made;
             let mut next = None;
-            if is_heard && let Some((fragment, symbols)) = self.schedule.next(made) {
-                next = Some(self.send(fragment, symbols).await?);
+            if is_heard && let Some(turn) = self.schedule.next(made) {
+                next = Some(self.send(turn).await?);
             }
             if let Some((burst, done)) = std::mem::replace(&mut in_flight, next) {
                 let _ = done.await;
                 self.transfer.bursts.send_modify(|bursts| bursts.push(burst));
+                if burst.fragment + 1 == self.transfer.announcement.bytes.fragments()
+                    && let Some(began) = began.take()
+                {
+                    self.note_sent();
+                    self.note_the_rate(began);
+                }
             } else if in_flight.is_none() {
-                if !is_heard || self.schedule.has_passed() {
-                    let mark = |state: &mut State| !std::mem::replace(&mut state.is_sent, true);
-                    self.transfer.state.send_if_modified(mark);
+                if !is_heard {
+                    self.note_sent();
                 }
                 let _ = timeout(SILENCE, states.changed()).await;
             }
+        }
+    }
+
+    fn note_sent(&self) {
+        let mark = |state: &mut State| !std::mem::replace(&mut state.is_sent, true);
+        self.transfer.state.send_if_modified(mark);
+    }
+
+    fn note_the_rate(&self, began: Instant) {
+        if self.transfer.kind == TransferKind::Feed {
+            let rate = self.transfer.announcement.bytes.0 as f64 / began.elapsed().as_secs_f64();
+            *locked(&self.origin.feed_rate) = Some(rate as u64);
         }
     }
 
@@ -140,8 +139,9 @@ impl<'a> Sender<'a> {
     fn take_reports(&mut self) -> bool {
         let mut is_heard = false;
         self.transfer.state.send_if_modified(|state| {
+            let usual_loss = state.usual_loss();
             for report in state.reports.drain(..) {
-                self.schedule.note(&report);
+                self.schedule.note(&report, usual_loss);
             }
             is_heard = state.anyone_is(Stage::Listening) && state.last_used.elapsed() < SILENCE;
             false
@@ -149,11 +149,8 @@ impl<'a> Sender<'a> {
         is_heard
     }
 
-    async fn send(
-        &mut self,
-        fragment: usize,
-        symbols: Range<u32>,
-    ) -> crate::Result<(Burst, oneshot::Receiver<()>)> {
+    async fn send(&mut self, turn: Turn) -> crate::Result<(Burst, oneshot::Receiver<()>)> {
+        let Turn { fragment, symbols, can_wait } = turn;
         let transfer = Arc::clone(self.transfer);
         let session = self.session;
         let is_repair = symbols.start > 0;
@@ -178,8 +175,11 @@ impl<'a> Sender<'a> {
             self.repaired = Some((fragment, encoder));
         }
 
-        let counter = &counts.transfers.of(kind).multicast_bytes;
+        let tally = Tally {
+            payload: counts.transfers.of(kind).multicast_bytes.clone(),
+            on_the_wire: counts.sent.of(if is_repair { Part::Repairs } else { kind.into() }),
+        };
         let transmitter = self.origin.transmitter.as_ref().expect("the transfer has a session");
-        Ok((burst, transmitter.send(packets, kind.is_urgent(), counter)))
+        Ok((burst, transmitter.send(packets, kind.is_urgent() && !can_wait, tally)))
     }
 }

@@ -7,6 +7,7 @@ use super::context::Context;
 use super::offers;
 use crate::net::protocol::{DATES, LONG_POLL, NO_PLACEMENT, Status, TransferKind, WATCH};
 use crate::net::system::locked;
+use crate::running::FeedKind;
 
 fn number(headers: &HeaderMap, name: &str) -> Option<u32> {
     headers.get(name)?.to_str().ok()?.parse().ok()
@@ -14,7 +15,9 @@ fn number(headers: &HeaderMap, name: &str) -> Option<u32> {
 
 /// It waits while the status is the one that the edge has seen, for a long poll at most.
 pub async fn watch(origin: &Context, user: u32, placement: &str, headers: &HeaderMap) -> Status {
-    let _present = (placement != NO_PLACEMENT).then(|| origin.presence.watching(user));
+    let known =
+        placement.parse().ok().and_then(|id| origin.edition().site.catalog().edition_of(id));
+    let _present = (placement != NO_PLACEMENT).then(|| origin.presence.watching(user, known));
     let mut turns = origin.turn.subscribe();
     let seen = number(headers, WATCH);
     let _ = timeout(LONG_POLL, turns.wait_for(|&turn| Some(turn) != seen)).await;
@@ -24,12 +27,18 @@ pub async fn watch(origin: &Context, user: u32, placement: &str, headers: &Heade
     let edition = origin.edition();
     let is_current = placement == edition.id;
     let signature = *locked(&edition.signature);
+    let (feed, tier_feed) = match offers::gathering_feed(origin, placement) {
+        Some((FeedKind::ForTier(tier), feed)) => (None, Some((tier, feed))),
+        other => (other.map(|(_, feed)| feed), None),
+    };
     Status {
         turn,
         placement: edition.id.clone(),
         signature,
         trouble: origin.health.trouble_with(TransferKind::Broadcast),
-        feed: offers::gathering_feed(origin).filter(|_| is_current),
+        feed,
+        tier_feed,
+        feed_rate: *locked(&origin.feed_rate),
         dates: if is_current { edition.dates_after(number(headers, DATES)) } else { Vec::new() },
     }
 }

@@ -1,6 +1,6 @@
 //! Transfers that edges have yet to collect.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -17,12 +17,13 @@ const MOST_BROADCASTS: usize = 256;
 const SAFE: Duration = Duration::from_secs(10);
 /// After this long a transfer goes, though an edge has not collected it. That edge asks again.
 const EXPIRY: Duration = Duration::from_secs(600);
-/// A cache waits this long for its download to resume. It comes out the same when it is made again.
+/// A cache or a feed waits this long for its download to resume. It comes out the same when it is made again.
 const CACHE_EXPIRY: Duration = Duration::from_secs(60);
 /// A pack is secret, and its edge downloads it at once.
 const PACK_EXPIRY: Duration = Duration::from_secs(10);
 
-/// The budget is for broadcasts. Feeds and updates take no space, and permits bound the others.
+/// The budget is for broadcasts, and as much again for feeds. Updates take no space, and permits
+/// bound the others.
 pub struct TransferStore {
     budget: u64,
     /// Oldest first.
@@ -54,6 +55,25 @@ impl TransferStore {
         (count, bytes)
     }
 
+    pub fn has_room_for_a_feed(&self, bytes: u64) -> bool {
+        let transfers = locked(&self.transfers);
+        let spooled = transfers.iter().filter(|old| old.feed.is_some() && !old.reads_the_library());
+        spooled.map(|old| old.announcement.bytes.0).sum::<u64>() + bytes <= self.budget
+    }
+
+    /// The edges that still lack a broadcast which another has, and since when it has.
+    pub fn lagging_edges(&self) -> BTreeMap<u32, Instant> {
+        let mut lagging = BTreeMap::new();
+        for transfer in locked(&self.transfers).iter() {
+            let state = transfer.state.borrow();
+            if let (TransferKind::Broadcast, Some(since)) = (transfer.kind, state.first_done) {
+                let behind = state.edges.iter().filter(|&(_, &stage)| stage != Stage::Done);
+                lagging.extend(behind.map(|(&user, _)| (user, since)));
+            }
+        }
+        lagging
+    }
+
     pub fn add(&self, transfer: Arc<Transfer>) {
         locked(&self.transfers).push_back(transfer);
     }
@@ -79,7 +99,12 @@ impl TransferStore {
                 *own = stage;
             }
             state.last_used = Instant::now();
-            let is_away = |stage| transfer.kind.is_public() && stage == Stage::Expected;
+            if stage == Stage::Done {
+                state.first_done.get_or_insert(state.last_used);
+            }
+            // An edge may decline a feed before the one that asked for it has called.
+            let can_leave = transfer.kind.is_public() && (state.has_begun || state.is_sent);
+            let is_away = |stage| can_leave && stage == Stage::Expected;
             is_over = stage == Stage::Done
                 && state.edges.values().all(|&each| each == Stage::Done || is_away(each));
         });
@@ -130,7 +155,7 @@ impl TransferStore {
 
     pub fn expire(&self) {
         self.remove(|old| match old.kind {
-            TransferKind::Cache => is_unused_for(old, CACHE_EXPIRY),
+            TransferKind::Cache | TransferKind::Feed => is_unused_for(old, CACHE_EXPIRY),
             TransferKind::Pack => is_unused_for(old, PACK_EXPIRY),
             _ => is_unused_for(old, EXPIRY),
         });

@@ -15,11 +15,12 @@ use super::permits::SpoolPermit;
 use crate::Error;
 use crate::net::http::response::Refusal;
 use crate::net::protocol::{Announcement, Burst, Bytes32, Report, TransferKind};
-use crate::running::FeedReader;
+use crate::running::{FeedKind, FeedReader};
 
 pub enum Content {
     /// A broadcast's file grows while it is made.
     File(Arc<File>),
+    /// A feed that the spool has no room for. It is read from the library as it is sent.
     Feed(Box<FeedReader>),
 }
 
@@ -42,11 +43,22 @@ pub struct State {
     pub has_begun: bool,
     /// Whether every fragment has been multicast once, or nobody listens.
     pub is_sent: bool,
+    /// When the first edge had all of it.
+    pub first_done: Option<Instant>,
+    /// The percentage of packets that each listener loses.
+    pub losses: BTreeMap<u32, u8>,
     /// What the edges have reported since the multicast last looked.
     pub reports: Vec<Report>,
 }
 
 impl State {
+    /// The median of the losses.
+    pub fn usual_loss(&self) -> u8 {
+        let mut losses: Vec<u8> = self.losses.values().copied().collect();
+        losses.sort_unstable();
+        losses.get(losses.len().saturating_sub(1) / 2).copied().unwrap_or(0)
+    }
+
     pub fn anyone_is(&self, doing: Stage) -> bool {
         self.edges.values().any(|&each| each == doing)
     }
@@ -57,6 +69,8 @@ pub struct Transfer {
     pub announcement: Announcement,
     /// The hash of each request that a broadcast answers.
     pub requests: Vec<Bytes32>,
+    /// What a feed carries, and of which edition.
+    pub feed: Option<(FeedKind, String)>,
     /// Whether one of its edges is of the first release.
     pub has_old_edge: bool,
     /// The hash of each fragment, for such an edge.
@@ -86,6 +100,8 @@ impl Transfer {
             last_used: Instant::now(),
             has_begun: false,
             is_sent: announcement.multicast.is_none(),
+            first_done: None,
+            losses: BTreeMap::new(),
             reports: Vec::new(),
         };
         let state = watch::Sender::new(state);
@@ -93,6 +109,7 @@ impl Transfer {
             kind,
             announcement,
             requests: Default::default(),
+            feed: None,
             has_old_edge: Default::default(),
             hashes: Default::default(),
             state,
@@ -123,6 +140,15 @@ impl Transfer {
                 .map_err(|cause| Error::io("read", "a transfer", cause))?,
         }
         Ok(buffer)
+    }
+
+    pub fn reads_the_library(&self) -> bool {
+        matches!(self.content, Content::Feed(_))
+    }
+
+    /// Whether an edge that joins it now misses nothing of the multicast.
+    pub fn is_gathering(&self) -> bool {
+        self.announcement.multicast.is_some() && !self.state.borrow().has_begun
     }
 
     pub fn is_made(&self) -> bool {

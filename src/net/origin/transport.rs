@@ -16,6 +16,7 @@ use zeroize::Zeroizing;
 use super::context::Context;
 use super::precedence::Claim;
 use super::sending;
+use super::sent::Part;
 use super::transfer::{Stage, Transfer};
 use crate::net::http::range::Selection;
 use crate::net::http::response::{Chunks, Refusal};
@@ -36,11 +37,15 @@ pub fn note(origin: &Context, id: &str, user: u32, doing: Stage) -> Result<Arc<T
 }
 
 /// Returns once there are bursts that the edge has not seen.
-pub async fn report(transfer: &Transfer, report: Report) -> Result<Vec<Burst>, Refusal> {
+pub async fn report(transfer: &Transfer, user: u32, report: Report) -> Result<Vec<Burst>, Refusal> {
     if report.lacks.len() > REPORT_ENTRIES || transfer.announcement.multicast.is_none() {
         return Err(Refusal::new(StatusCode::BAD_REQUEST, "the report does not fit the transfer"));
     }
     let seen = report.seen;
+    transfer.state.send_if_modified(|state| {
+        state.losses.insert(user, report.loss);
+        false
+    });
     if !report.lacks.is_empty() {
         let is_taken = transfer.state.send_if_modified(|state| {
             let fits = state.reports.len() < WAITING_REPORTS * state.edges.len();
@@ -121,9 +126,12 @@ impl Chunks for Download {
             };
             transfer.touch();
             origin.counts.transfers.of(transfer.kind).http_bytes.inc_by(chunk.len() as u64);
+            let mut part = Part::from(transfer.kind);
             if transfer.announcement.multicast.is_some() {
                 origin.counts.fallback_bytes.inc_by(chunk.len() as u64);
+                part = Part::Fallbacks;
             }
+            origin.counts.sent.add_body(part, chunk.len() as u64);
             // Nobody else could want a cache, so it gives up its place in the spool at once.
             if transfer.kind == TransferKind::Cache && end == transfer.announcement.bytes.0 {
                 origin.store.take(transfer);

@@ -112,7 +112,13 @@ impl Sharing<'_> {
     }
 
     fn space(&self) -> Result<u64> {
-        Ok(self.tiers()?.footprint(&self.keys(), self.allowance.catalog_bytes))
+        Ok(self.space_for(&self.tiers()?, &self.keys()))
+    }
+
+    /// A plan's budget holds at every moment, and that of other settings while the cache is at rest.
+    fn space_for(&self, tiers: &Tiers, keys: &[u32]) -> u64 {
+        let headroom = if self.model.settings.planner.is_some() { tiers.headroom(keys) } else { 0 };
+        tiers.footprint(keys, self.allowance.catalog_bytes).saturating_add(headroom)
     }
 
     /// Whether everything would fit if the tier had this share.
@@ -124,7 +130,7 @@ impl Sharing<'_> {
             || (tiers.sum_over_keys(&keys, |_| 1) <= MOST_STOCKED
                 && tiers.pad_bytes(&keys) <= MOST_PAD_BYTES);
         self.shares[tier] = before;
-        let space = tiers.footprint(&keys, self.allowance.catalog_bytes);
+        let space = self.space_for(&tiers, &keys);
         Ok(can_be_drawn && self.allowance.ceiling.is_none_or(|ceiling| space <= ceiling))
     }
 

@@ -110,7 +110,7 @@ impl Arrangement {
             survey,
             tiers: tiers.clone(),
             catalog_bytes,
-            planned_keys: catalog.plan().map(|_| catalog.full_stock(0).keys),
+            planned_keys: catalog.plan().map(|_| catalog.full_stock(0)),
             outlook,
         })
     }

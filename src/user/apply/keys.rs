@@ -13,6 +13,7 @@ use super::deltas::{Coder, segments};
 use crate::catalog::layout::Part;
 use crate::engine::Work;
 use crate::format::body::Address;
+use crate::format::footprint::DISK_BLOCK;
 use crate::format::keys::{self, Key};
 use crate::format::ledger::Ledger;
 use crate::format::records::BodyWriter;
@@ -49,6 +50,7 @@ pub(super) fn bytes(ledger: &Ledger, catalogs: [&Catalog; 2], delta: &Delta) -> 
 pub(super) fn make(
     coder: &Coder,
     ledger: &Ledger,
+    room: Option<u64>,
     next: &mut NextEdition,
     work: &mut Work,
 ) -> Result<()> {
@@ -57,13 +59,17 @@ pub(super) fn make(
             next.void(tier);
         }
     }
-    for (layout, tickets) in rewritten(ledger, [coder.cache.catalog(), coder.catalog], coder.delta)
-    {
+    let catalogs = [coder.cache.catalog(), coder.catalog];
+    for (layout, tickets) in rewritten(ledger, catalogs, coder.delta) {
         next.renew(layout.tier());
         let each = layout.parts().iter().map(|part| Capacity::of(part, coder.engine.ram()).keys);
         let most = each.fold(holdings::most_open_keys(), usize::min);
-        for batch in tickets.chunks(most) {
+        let fitting = room.unwrap_or(u64::MAX) / layout.key_bytes().next_multiple_of(DISK_BLOCK);
+        for batch in tickets.chunks(fitting.clamp(1, most as u64) as usize) {
             make_batch(coder, layout, batch, next, work)?;
+            if room.is_some() {
+                coder.cache.delete_succeeded(next, batch);
+            }
             coder.monitor.advance(layout.key_bytes() * batch.len() as u64)?;
         }
     }

@@ -30,6 +30,8 @@ use crate::{Advice, Catalog, Error, PlacementId, Result, Source};
 pub struct Update {
     file: UpdateFile,
     consent: Consent,
+    /// The most that keys may take twice, if they may not all.
+    room_for_keys: Option<u64>,
 }
 
 impl Update {
@@ -37,7 +39,7 @@ impl Update {
     /// [stream](Source::stream).
     pub fn open(source: impl Into<Source>) -> Result<Self> {
         let file = UpdateFile::parse(&Envelope::read(&source.into(), 0)?)?;
-        Ok(Self { file, consent: Consent::default() })
+        Ok(Self { file, consent: Consent::default(), room_for_keys: None })
     }
 
     /// The edition that it leads to. A site's first update leads to edition 1.
@@ -66,6 +68,13 @@ impl Update {
     pub fn allow_weaker_catalog(mut self) -> Self {
         self.consent.allows_weaker = true;
         self
+    }
+
+    /// Has keys rewritten so many bytes at a time, and the old ones deleted at once. A failure or a
+    /// crash then loses those keys.
+    #[cfg(feature = "net")]
+    pub(crate) fn with_room_for_keys(self, bytes: u64) -> Self {
+        Self { room_for_keys: Some(bytes), ..self }
     }
 
     /// The identifier of the catalog that it leads to.
@@ -166,7 +175,7 @@ impl Engine {
                 snapshot => snapshot?,
             };
             let arrival = Arrival { catalog, file: &file, consent: &update.consent };
-            let next = self.make_edition(cache, &ledger, &update.file, &delta, &arrival, &mut work);
+            let next = self.make_edition(cache, &ledger, &update, &delta, &arrival, &mut work);
             let moved = match next.and_then(|next| cache.move_on(next, &arrival)) {
                 Ok(Some(moved)) => moved,
                 Ok(None) => continue,
@@ -189,7 +198,7 @@ impl Engine {
         &self,
         cache: &Cache,
         ledger: &Ledger,
-        update: &UpdateFile,
+        update: &Update,
         delta: &Delta,
         arrival: &Arrival,
         work: &mut Work,
@@ -200,10 +209,11 @@ impl Engine {
         let total = keys::bytes(ledger, [cache.catalog(), catalog], delta)
             .saturating_add(runs.bytes(catalog));
         let monitor = Monitor::start(self, Phase::Apply, total)?;
-        let coder = Coder { engine: self, update, delta, cache, catalog, monitor: &monitor };
+        let coder =
+            Coder { engine: self, update: &update.file, delta, cache, catalog, monitor: &monitor };
         data::make_digests(&coder, &mut next)?;
         data::make_patch(&coder, &runs, &mut next, work)?;
-        keys::make(&coder, ledger, &mut next, work)?;
+        keys::make(&coder, ledger, update.room_for_keys, &mut next, work)?;
         Ok(next)
     }
 }

@@ -22,6 +22,8 @@ pub(crate) struct NextEdition {
     void: BTreeSet<usize>,
     renewed: BTreeSet<usize>,
     successors: HashMap<Ticket, Ticket>,
+    /// Whether keys were deleted as soon as they had successors.
+    has_deleted_keys: bool,
     /// Keys that were drawn for the new edition.
     drawn: Vec<NewKey>,
 }
@@ -113,8 +115,17 @@ impl Cache {
             void: Default::default(),
             renewed: Default::default(),
             successors: Default::default(),
+            has_deleted_keys: false,
             drawn: Default::default(),
         })
+    }
+
+    /// Deletes keys that have their successors in `next`. Unless that comes to count, they are lost.
+    pub(crate) fn delete_succeeded(&self, next: &mut NextEdition, tickets: &[Ticket]) {
+        next.has_deleted_keys = true;
+        for ticket in tickets {
+            self.store.discard(ticket);
+        }
     }
 
     /// The ledger as it is now. Others may change it at any time.
@@ -169,7 +180,7 @@ impl Cache {
     ) -> Result<Option<Moved>> {
         next.staging.sync()?;
         let moved = self.with_ledger(|old| {
-            let old = self.without_lost_keys(old)?;
+            let old = if next.has_deleted_keys { old } else { self.without_lost_keys(old)? };
             let Some(mut ledger) = next.ledger_after(&old) else { return Ok(None) };
             ledger.trust = self.trust_after(&old, arrival)?;
             if ledger.repeats_a_key() {

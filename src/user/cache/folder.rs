@@ -266,11 +266,15 @@ impl Store for FolderStore {
         Ok(Box::new(FolderStaging { cache: self.0.clone(), staging, made: 0, staged: Vec::new() }))
     }
 
+    fn discard(&self, ticket: &Ticket) {
+        let _ = fs::remove_file(item_path(&self.0, Item::Key(*ticket)));
+    }
+
     /// A key that cannot be deleted is still dead, and the next import tries again.
     fn discard_unlisted(&self, ledger: &Ledger) {
         let listed = ledger.ticket_set();
         for ticket in self.present().iter().flatten().filter(|ticket| !listed.contains(*ticket)) {
-            let _ = fs::remove_file(item_path(&self.0, Item::Key(*ticket)));
+            self.discard(ticket);
         }
     }
 }

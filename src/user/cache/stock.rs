@@ -2,7 +2,6 @@
 
 use super::Cache;
 use crate::Result;
-use crate::format::footprint::FullStock;
 use crate::user::make::key_counts;
 
 impl Cache {
@@ -11,15 +10,49 @@ impl Cache {
     /// plan, that is enough keys for any one request.
     pub const FULL_STOCK: u32 = key_counts::FULL_STOCK;
 
-    pub(crate) fn full_stock(&self) -> FullStock {
-        let unpatched = self.catalog.tiers().cache_bytes();
-        self.catalog.full_stock(self.data.stored_bytes().saturating_sub(unpatched))
+    pub(crate) fn full_stock(&self) -> Vec<u32> {
+        self.catalog.full_stock(self.patch_bytes())
+    }
+
+    /// What updates have added to the coded data on disk.
+    pub(crate) fn patch_bytes(&self) -> u64 {
+        self.data.stored_bytes().saturating_sub(self.catalog.tiers().cache_bytes())
+    }
+
+    /// The keys of each tier that take room, spent or not.
+    #[cfg(feature = "net")]
+    pub(crate) fn stored_keys(&self) -> Result<Vec<u32>> {
+        let ledger = self.ledger()?;
+        let mut stored = Vec::from_iter(ledger.stocks.iter().map(|it| it.tickets().len() as u32));
+        for issued in &ledger.issued {
+            stored[self.tier_of(issued).tier()] += issued.tickets.len() as u32;
+        }
+        Ok(stored)
+    }
+
+    /// Deletes unspent keys, from the tier whose stock is largest, until they come to `bytes`.
+    #[cfg(feature = "net")]
+    pub(crate) fn give_up_keys(&self, mut bytes: u64) -> Result<()> {
+        self.with_ledger(|mut ledger| {
+            while bytes > 0 {
+                let size = |tier: &&crate::Layout| {
+                    tier.key_bytes() * ledger.stocks[tier.tier()].tickets().len() as u64
+                };
+                let largest = self.catalog.tiers().with_keys().max_by_key(size);
+                let Some(tier) = largest.filter(|tier| size(tier) > 0) else { break };
+                ledger.stocks[tier.tier()].spend(1);
+                bytes = bytes.saturating_sub(tier.key_bytes());
+            }
+            self.store.save(&ledger)?;
+            self.store.discard_unlisted(&ledger);
+            Ok(())
+        })
     }
 
     /// The keys that each tier lacks of its full stock. Those of pending requests still take room.
     pub(crate) fn lacking_keys(&self) -> Result<Vec<u32>> {
         let ledger = self.without_lost_keys(self.ledger()?)?;
-        let mut lacking = self.full_stock().keys;
+        let mut lacking = self.full_stock();
         let mut take = |tier: usize, held: usize| {
             lacking[tier] = lacking[tier].saturating_sub(held as u32);
         };

@@ -71,6 +71,9 @@ pub(super) trait Store: Send + Sync {
     /// A place for incoming keys, which can be filled without holding up anyone.
     fn staging(&self) -> Result<Box<dyn Staging>>;
 
+    /// Deletes a key, whether or not the ledger lists it.
+    fn discard(&self, ticket: &Ticket);
+
     /// Deletes the keys that the ledger does not list. Only within `exclusively`.
     fn discard_unlisted(&self, ledger: &Ledger);
 }
@@ -145,6 +148,10 @@ impl Store for MemoryStore {
 
     fn staging(&self) -> Result<Box<dyn Staging>> {
         Ok(Box::new(MemoryStaging { store: Arc::clone(&self.items), staged: Vec::new() }))
+    }
+
+    fn discard(&self, ticket: &Ticket) {
+        locked(&self.items).remove(&Item::Key(*ticket));
     }
 
     fn discard_unlisted(&self, ledger: &Ledger) {

@@ -100,12 +100,22 @@ impl Engine {
         user: u32,
         keys: u32,
     ) -> Result<(Cache, Filled)> {
-        expect_whole(&feed, user)?;
-        let new = UnfinishedFolder::start(folder.as_ref(), feed.catalog(), user)?;
-        let mut staging = new.staging()?;
         let keys = KeyCounts::for_new_cache(feed.catalog(), keys)?;
-        let drawn = self.draw(&feed, user, Data::New(&new.data), &mut *staging, &keys)?;
-        new.finish(|cache| admit(cache, staging, drawn, admission(&feed, false)))
+        self.fill_folder_with(folder.as_ref(), &feed, user, &keys)
+    }
+
+    pub(crate) fn fill_folder_with(
+        &self,
+        folder: &Path,
+        feed: &Feed,
+        user: u32,
+        keys: &KeyCounts,
+    ) -> Result<(Cache, Filled)> {
+        expect_whole(feed, user)?;
+        let new = UnfinishedFolder::start(folder, feed.catalog(), user)?;
+        let mut staging = new.staging()?;
+        let drawn = self.draw(feed, user, Data::New(&new.data), &mut *staging, keys)?;
+        new.finish(|cache| admit(cache, staging, drawn, admission(feed, false)))
     }
 
     /// Makes a user's cache from a whole feed, with its coded data in `storage` and its keys in
@@ -213,7 +223,7 @@ impl Engine {
 /// The keys to add to each tier of a cache, which may be about to `discard` those that it has.
 fn by_tier(cache: &Cache, keys: u32, discard: bool) -> Result<Vec<u32>> {
     match keys {
-        Cache::FULL_STOCK if discard => Ok(cache.full_stock().keys),
+        Cache::FULL_STOCK if discard => Ok(cache.full_stock()),
         Cache::FULL_STOCK => cache.lacking_keys(),
         _ => Ok(vec![keys; cache.catalog().tiers().len()]),
     }

@@ -31,7 +31,7 @@ impl<'a> KeyCounts<'a> {
     /// So many for each tier of a cache that has none, or its [full stock](FULL_STOCK).
     pub(crate) fn for_new_cache(catalog: &'a Catalog, count: u32) -> Result<Self> {
         if count == FULL_STOCK {
-            return Self::by_tier(catalog.tiers(), &catalog.full_stock(0).keys);
+            return Self::by_tier(catalog.tiers(), &catalog.full_stock(0));
         }
         Self::by_tier(catalog.tiers(), &vec![count; catalog.tiers().len()])
     }

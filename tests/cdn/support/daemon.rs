@@ -94,29 +94,33 @@ impl Daemon {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// An entry of its folder in `/proc`.
+    pub(super) fn proc(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.child.id()).into()
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.log.path()).unwrap()
     }
 
     /// All that it has read so far, from the page cache too.
     pub fn bytes_read(&self) -> u64 {
-        let counts = fs::read_to_string(format!("/proc/{}/io", self.child.id())).unwrap();
+        let counts = fs::read_to_string(self.proc("io")).unwrap();
         counts.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()
     }
 
     /// The memory that it has allocated and touched.
     pub fn heap_bytes(&self) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let status = fs::read_to_string(self.proc("status")).unwrap();
         let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
     }
 
     /// All its writable memory that belongs to no file.
     pub fn heap(&self) -> Vec<u8> {
-        let path = |name: &str| format!("/proc/{}/{name}", self.child.id());
-        let memory = fs::File::open(path("mem")).unwrap();
+        let memory = fs::File::open(self.proc("mem")).unwrap();
         let mut bytes = Vec::new();
-        for line in fs::read_to_string(path("maps")).unwrap().lines() {
+        for line in fs::read_to_string(self.proc("maps")).unwrap().lines() {
             if line.contains(" rw-p ") && !line.contains('/') {
                 let mut ends =
                     line.split(['-', ' ']).map(|end| u64::from_str_radix(end, 16).unwrap());
@@ -132,7 +136,7 @@ impl Daemon {
     }
 
     fn descriptors(&self) -> impl Iterator<Item = PathBuf> {
-        let entries = fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap();
+        let entries = fs::read_dir(self.proc("fd")).unwrap();
         entries.flatten().filter_map(|entry| fs::read_link(entry.path()).ok())
     }
 

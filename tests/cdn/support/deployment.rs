@@ -32,11 +32,19 @@ impl Deployment {
         Some(Self::of(cdn, network, users, &format!("--rate {rate}"), flags).with_edges())
     }
 
-    /// It has no edges running yet.
+    /// It has no edges running yet, and only full rounds leave.
     pub fn of(cdn: Cdn, network: &mut Network, users: u32, origin: &str, edges: &str) -> Self {
+        Self::with_flags(cdn, network, users, &format!("--deadline 1000 {origin}"), edges)
+    }
+
+    /// It has no edges running yet, and no flags but addresses.
+    pub fn by_default(cdn: Cdn, network: &mut Network, users: u32) -> Self {
+        Self::with_flags(cdn, network, users, "", "")
+    }
+
+    fn with_flags(cdn: Cdn, network: &mut Network, users: u32, origin: &str, edges: &str) -> Self {
         let hosts: Vec<_> = (0..=users).map(|_| network.add_host()).collect();
-        let flags =
-            format!("--bind 0.0.0.0 --deadline 1000 {origin} {}", hosts[0].multicast_flags());
+        let flags = format!("--bind 0.0.0.0 {origin} {}", hosts[0].multicast_flags());
         let origin = cdn.origin_on(&hosts[0], &flags);
         Self { edges: Vec::new(), origin, hosts, cdn, edge_flags: edges.to_owned() }
     }
@@ -63,6 +71,11 @@ impl Deployment {
         let before = self.hosts[0].sent_bytes();
         self.cdn.fetch_together(files_from(first_file, &self.edges));
         self.hosts[0].sent_bytes() - before
+    }
+
+    /// One part of the origin's own count.
+    pub fn sent(&self, part: &str) -> u64 {
+        self.origin.metric(&format!("sent_bytes_total{{part=\"{part}\"}}"))
     }
 
     pub fn stop(self) {

@@ -1,8 +1,10 @@
 //! Origins and edges to test, and ways to watch them.
 
+mod arrivals;
 mod curl;
 mod daemon;
 mod deployment;
+mod disk;
 mod network;
 mod nginx;
 mod tap;
@@ -10,9 +12,11 @@ mod tap;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+pub use arrivals::Scenario;
 pub use curl::{Curl, Response};
 pub use daemon::Daemon;
 pub use deployment::{Deployment, MIB};
+pub use disk::peak_disk;
 pub use network::{Host, Network};
 pub use nginx::Nginx;
 pub use tap::Tap;

@@ -126,10 +126,19 @@ impl Host {
 
     /// Drops the incoming UDP packets that match an nftables expression.
     pub fn drop_packets(&self, matching: &str) {
+        self.drop_incoming(&format!("meta l4proto udp {matching}"));
+    }
+
+    /// Drops whatever comes over its link beyond so many kilobytes a second.
+    #[allow(dead_code, reason = "the benchmark uses it")]
+    pub fn limit_rate(&self, kilobytes: u32) {
+        self.drop_incoming(&format!("iif eth0 limit rate over {kilobytes} kbytes/second"));
+    }
+
+    fn drop_incoming(&self, matching: &str) {
         self.configure("nft", "add table inet faults");
         self.configure("nft", "add chain inet faults in { type filter hook input priority 0 ; }");
-        let rule = format!("add rule inet faults in meta l4proto udp {matching} counter drop");
-        self.configure("nft", &rule);
+        self.configure("nft", &format!("add rule inet faults in {matching} counter drop"));
     }
 
     /// How many packets the last such rule has dropped.

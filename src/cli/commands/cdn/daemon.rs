@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 use signal_hook::consts::{SIGBUS, SIGHUP, SIGINT, SIGSEGV, SIGTERM};
+use tracing::level_filters::LevelFilter;
 use veilcast::running::Cancel;
 
 use crate::cli::report::Format;
@@ -68,7 +69,7 @@ impl Hangups {
     }
 }
 
-pub fn log_to_stderr(level: tracing::Level) {
+pub fn log_to_stderr(level: LevelFilter) {
     let format = tracing_subscriber::fmt().with_max_level(level).with_target(false);
     format.log_internal_errors(false).with_writer(std::io::stderr).init();
 }

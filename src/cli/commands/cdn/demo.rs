@@ -7,6 +7,7 @@ use std::path::Path;
 use std::{io, thread};
 
 use serde::Serialize;
+use tracing::level_filters::LevelFilter;
 use veilcast::net::{Edge, EdgeConfig, Origin, OriginConfig, OriginCredentials, Traffic};
 use veilcast::planning::{Layout, Plan, Survey};
 use veilcast::reports::Name;
@@ -34,7 +35,7 @@ pub fn run(args: &DemoArgs) -> Outcome {
         isolation::enter()?
     };
     let engine = args.compute.engine()?;
-    daemon::log_to_stderr(tracing::Level::WARN);
+    daemon::log_to_stderr(LevelFilter::WARN);
     let cancel = daemon::shutdown_on_signal()?;
     let mut runner = Runner::for_demo(&args.cycle, GENERATED_BYTES, &cancel, args.format)?;
     let settings = args.cycle.settings()?;

@@ -8,7 +8,7 @@ use veilcast::net::{
     Edge, EdgeConfig, EdgeCredentials, Error, KeySource, OriginAddress, Publisher,
 };
 
-use super::options::{GroupArgs, byte_count, host};
+use super::options::{GroupArgs, LogArgs, byte_count, host};
 use super::{credentials, daemon};
 use crate::cli::commands::options::Compute;
 use crate::cli::process::memory;
@@ -41,7 +41,7 @@ pub struct EdgeArgs {
     /// Who draws the keys [default: feed with --multicast, otherwise origin]
     #[arg(long, value_enum, value_name = "SOURCE")]
     keys_from: Option<KeysFrom>,
-    /// Top up the keys after this long without a request; at a quarter, they are topped up at once
+    /// Top up the keys after this long without a request; when they run low, they are topped up at once
     /// [default: 60, or 3600 if that takes a feed]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     quiet: Option<Duration>,
@@ -56,9 +56,13 @@ pub struct EdgeArgs {
     /// Take a catalog with much smaller crowds, fewer users or narrower demands than this edge has had
     #[arg(long)]
     allow_weaker_catalog: bool,
-    /// The budget for recently decoded files [default: what the site's plan leaves, or 1GiB]
+    /// The most that the edge stores at any moment, with its keys and what is arriving [default: the
+    /// site's planned --cache, or no limit]
     #[arg(long, value_name = "SIZE", value_parser = byte_count)]
-    keep: Option<u64>,
+    disk: Option<u64>,
+    /// The most of that for recently decoded files
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = byte_count)]
+    keep: u64,
     /// How long a client waits for a file before it gets 504; the fetch goes on
     #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = seconds)]
     timeout: Duration,
@@ -68,6 +72,8 @@ pub struct EdgeArgs {
     multicast: GroupArgs,
     #[command(flatten)]
     compute: Compute,
+    #[command(flatten)]
+    log: LogArgs,
     #[command(flatten)]
     format: Format,
 }
@@ -123,8 +129,8 @@ pub fn run(args: &EdgeArgs) -> Outcome {
     config.keys = args.keys.unwrap_or(config.keys);
     config.planned_stock = args.keys.is_none();
     config.quiet = args.quiet;
-    config.keep_bytes = args.keep.unwrap_or(config.keep_bytes);
-    config.planned_budget = args.keep.is_none();
+    config.disk_bytes = args.disk;
+    config.keep_bytes = args.keep;
     config.timeout = args.timeout;
     config.keys_from = args.keys_from.map(|source| match source {
         KeysFrom::Feed => KeySource::Feed,
@@ -142,7 +148,7 @@ pub fn run(args: &EdgeArgs) -> Outcome {
     config.check_credentials_file(file)?;
     config.cancel = daemon::shutdown_on_signal()?;
 
-    daemon::log_to_stderr(tracing::Level::INFO);
+    daemon::log_to_stderr(args.log.level());
     let edge = match Edge::start(config) {
         Err(error @ Error::Invalid { .. }) => return Err(Failure::usage(format!("--{error}"))),
         started => started?,

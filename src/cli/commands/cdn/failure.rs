@@ -25,6 +25,9 @@ impl From<Error> for Failure {
             Error::ExposedCredentials { ref path, .. } => {
                 format!("run `chmod 600 {}`", report::quoted(path, "FILE"))
             }
+            Error::DiskTooSmall { .. } => {
+                "give more with --disk, and more keys make feeds rarer".to_owned()
+            }
             Error::StateInUse { .. } => "give each its own --state".to_owned(),
             Error::ForeignCache { .. } => "give each edge its own --state".to_owned(),
             _ => return Self::new(error),

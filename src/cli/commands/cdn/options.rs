@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 
+use tracing::level_filters::LevelFilter;
 use veilcast::net::Multicast;
 use veilcast::planning::Size;
 
@@ -72,6 +73,32 @@ impl SendArgs {
         config.repair_percent = self.fec;
         config.ttl = self.ttl;
         Ok(Some(config))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct LogArgs {
+    /// The least that is worth a line on standard error
+    #[arg(long, value_enum, value_name = "LEVEL", default_value = "info")]
+    log_level: LogLevel,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum LogLevel {
+    Off,
+    Error,
+    Warn,
+    Info,
+}
+
+impl LogArgs {
+    pub fn level(&self) -> LevelFilter {
+        match self.log_level {
+            LogLevel::Off => LevelFilter::OFF,
+            LogLevel::Error => LevelFilter::ERROR,
+            LogLevel::Warn => LevelFilter::WARN,
+            LogLevel::Info => LevelFilter::INFO,
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use veilcast::Site;
 use veilcast::net::{Error, Origin, OriginConfig, OriginCredentials};
 
-use super::options::{SendArgs, byte_count, host};
+use super::options::{LogArgs, SendArgs, byte_count, host};
 use super::{credentials, daemon};
 use crate::cli::commands::options::{Compute, Residency};
 use crate::cli::process::memory;
@@ -31,14 +31,14 @@ pub struct ServeArgs {
     /// The port to listen on; 0 takes a free one
     #[arg(long, default_value_t = 7443)]
     port: u16,
-    /// How long a request waits for others before it is served in rounds that are not full; it does
-    /// not wait when no other edge is there [default: the site's plan, or 1]
+    /// How long a request waits for others before it is served in rounds that are not full; it waits
+    /// only while another edge is likely to ask [default: the site's plan, or 1]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     deadline: Option<Duration>,
-    /// The budget for broadcasts that edges have yet to collect
+    /// The budget for broadcasts that edges have yet to collect, and as much again for feeds
     #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = byte_count)]
     store: u64,
-    /// Where broadcasts, caches and keys lie, without names, on their way out [default: TMPDIR]
+    /// Where broadcasts, feeds, caches and keys lie, without names, on their way out [default: TMPDIR]
     #[arg(long, value_name = "FOLDER")]
     spool: Option<PathBuf>,
     #[command(flatten)]
@@ -47,6 +47,8 @@ pub struct ServeArgs {
     compute: Compute,
     #[command(flatten)]
     residency: Residency,
+    #[command(flatten)]
+    log: LogArgs,
     #[command(flatten)]
     format: Format,
 }
@@ -69,7 +71,7 @@ pub fn run(args: &ServeArgs) -> Outcome {
     config.resident_bytes = args.residency.budget(&config.site).unwrap_or(0);
     config.cancel = daemon::shutdown_on_signal()?;
 
-    daemon::log_to_stderr(tracing::Level::INFO);
+    daemon::log_to_stderr(args.log.level());
     let origin = match Origin::start(config) {
         Err(Error::Engine(veilcast::Error::Cancelled)) => return Ok(()),
         started => started?,

@@ -11,11 +11,13 @@ use std::sync::{Arc, Mutex};
 
 use tokio::sync::mpsc;
 
+use super::budget::Budget;
 use super::decoded::{DecodedSlots, Stage};
 use super::fetch::{Fetch, Output};
 use super::held::HeldCache;
 use super::kept::KeptFile;
 use super::keys::KeyStock;
+use super::room::Place;
 use super::view::{SlotRun, View, offset_of};
 use crate::net::retry::Backoff;
 use crate::net::system::locked;
@@ -75,18 +77,19 @@ impl Fetcher {
         held: &Arc<HeldCache>,
         view: Arc<View>,
         status: &CacheStatus,
+        budget: Budget,
         unfinished: &[Unfinished],
     ) -> Arc<Self> {
         let tiers = view.catalog.tiers().iter();
         let (senders, queues): (_, Vec<_>) = tiers.map(|_| mpsc::unbounded_channel()).unzip();
-        let keys = KeyStock::new(Arc::clone(held), status);
+        let keys = KeyStock::new(Arc::clone(held), status, budget);
         let fetching = Some(HashMap::new()).into();
         let fetcher = Arc::new(Self { held: Arc::clone(held), view, keys, fetching, senders });
         for (tier, queue) in queues.into_iter().enumerate() {
             HeldCache::spawn(&held.outdated, Arc::clone(&fetcher).place_orders(tier, queue));
         }
         let refilling = Arc::clone(&fetcher);
-        HeldCache::spawn(&held.outdated, async move { refilling.keys.refill().await });
+        HeldCache::spawn(&held.retired, async move { refilling.keys.refill().await });
         fetcher.resume(unfinished);
         // A request holds its keys until it is decoded, so those of an earlier run are seen through.
         for open in &status.pending {
@@ -105,7 +108,7 @@ impl Fetcher {
         let mut fetching = locked(&self.fetching);
         let Some(fetching) = fetching.as_mut() else { return Found::Closed };
         // Under the same lock as a fetch's end, so that the file is in one place or the other.
-        if let Some((decoded, offset)) = locked(&self.held.edge.kept).get(file.blake3()) {
+        if let Some((decoded, offset)) = locked(&self.held.edge.room.kept).get(file.blake3()) {
             return Found::In(decoded, offset);
         }
         if may_fetch && fetching.len() < FETCHES {
@@ -180,14 +183,15 @@ impl Fetcher {
     fn end(&self, fetch: &Fetch, stage: &Stage) {
         let mut fetching = locked(&self.fetching);
         for Output { run, decoded } in &fetch.outputs {
-            if matches!(stage, Stage::Whole) {
+            let is_on_disk = decoded.room.get().is_some_and(|room| room.place() == Place::Disk);
+            if is_on_disk && matches!(stage, Stage::Whole) {
                 let place = |file: &CatalogFile| KeptFile {
                     hash: *file.blake3(),
                     offset: offset_of(file),
                     size: file.size(),
                 };
                 let files: Vec<_> = fetch.files_of(*run).map(place).collect();
-                locked(&self.held.edge.kept).add(Arc::clone(decoded), &files);
+                locked(&self.held.edge.room.kept).add(Arc::clone(decoded), &files);
             }
             if let Some(fetching) = fetching.as_mut() {
                 fetching.remove(run);

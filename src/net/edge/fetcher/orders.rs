@@ -5,19 +5,21 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{join_all, try_join};
+use futures_util::future::{join, join_all, try_join};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{Fetcher, Queued};
 use crate::net::edge::assembly::Assembly;
+use crate::net::edge::budget::decoded_bytes;
 use crate::net::edge::collect::Collector;
 use crate::net::edge::decoded::Stage;
 use crate::net::edge::decoding;
 use crate::net::edge::fetch::Fetch;
 use crate::net::edge::held::HeldCache;
+use crate::net::edge::room::{POLL, Place, Purpose};
 use crate::net::edge::troubles::Concern;
-use crate::net::protocol::{TransferKind, most_slots};
+use crate::net::protocol::{TransferKind, usual_slots};
 use crate::net::retry::{Attempt, AttemptError, Backoff, Outlook};
 use crate::net::system::locked;
 use crate::net::threads::blocking;
@@ -57,7 +59,7 @@ impl Fetcher {
     ) {
         let turns = Arc::new(Semaphore::new(OPEN_ORDERS));
         let mut waiting = VecDeque::<Queued>::new();
-        let most = most_slots(&self.view.catalog.tiers()[tier]);
+        let most = usual_slots(&self.view.catalog.tiers()[tier]);
         loop {
             if waiting.is_empty() {
                 let Some(first) = queue.recv().await else { return };
@@ -81,6 +83,8 @@ impl Fetcher {
                 }
                 demands.push((fetch.demand(), own));
             }
+            // A request is recorded in the ledger, for which kept files may have to make way.
+            self.held.edge.room.shortfall(0);
             match self.keys.spend(tier, &demands).await {
                 Ok(requests) => {
                     self.held.edge.counts.requests.inc_by(requests.len() as u64);
@@ -99,10 +103,40 @@ impl Fetcher {
         }
     }
 
+    /// Finds room for the order's files, by the shapes of their requests.
+    async fn claim_room(&self, order: &OpenOrder) {
+        let edge = &self.held.edge;
+        let catalog = &self.view.catalog;
+        let mut fetches = Vec::new();
+        for Queued { fetch, .. } in &order.queued {
+            if fetch.outputs[0].decoded.room.get().is_none() {
+                let slots = catalog.request_slots(fetch.file());
+                fetches.push((fetch, decoded_bytes(&catalog.tiers()[order.tier], slots)));
+            }
+        }
+        let total = fetches.iter().map(|&(_, bytes)| bytes).fold(0, u64::saturating_add);
+        let is_wanted_soon = edge.room.has_budget() && self.keys.is_nearly_spent(order.tier);
+        let preferred = if is_wanted_soon { Place::Memory } else { Place::Disk };
+        let mut claim = loop {
+            match edge.room.claim(total, Purpose::Files, preferred) {
+                Ok(claim) => break claim,
+                Err(error) => edge.troubles.note(Concern::Delivery(order.tier), Some(&error)),
+            }
+            sleep(POLL).await;
+        };
+        for (fetch, bytes) in fetches {
+            let own = Arc::new(claim.split_off(bytes));
+            for output in &fetch.outputs {
+                let _ = output.decoded.room.set(Arc::clone(&own));
+            }
+        }
+    }
+
     /// Every attempt sends the same bytes, which tells nobody anything new.
     async fn see_through(self: Arc<Self>, mut order: OpenOrder) {
         let concern = Concern::Delivery(order.tier);
         let mut backoff = Backoff::default();
+        self.claim_room(&order).await;
         order.set(&Stage::Asked);
         let mut failed = vec![true; order.queued.len()];
         let error = loop {
@@ -127,15 +161,14 @@ impl Fetcher {
         order.assembly = None;
         self.held.edge.troubles.set(concern, None);
         self.held.edge.troubles.set(Concern::Fetch, error.as_ref());
-        self.keys.free_spent().await;
-        let Some(error) = error.map(AttemptError::costly) else { return };
+        let error = error.map(AttemptError::costly);
         let mut retries = Vec::new();
         for (queued, has_failed) in order.queued.into_iter().zip(failed) {
-            if has_failed {
-                retries.push(self.retry(queued, error.clone()));
+            if let Some(error) = error.clone().filter(|_| has_failed) {
+                retries.push(self.retry(queued, error));
             }
         }
-        join_all(retries).await;
+        join(self.keys.free_spent(), join_all(retries)).await;
     }
 
     /// Ends the fetches that it could decode, and returns why it could not decode the others.
@@ -185,6 +218,7 @@ impl Fetcher {
     fn finish(&self, fetch: &Fetch) {
         let unstored = locked(&fetch.progress).unstored.take();
         let Some(cause) = unstored else { return self.end(fetch, &Stage::Whole) };
+        self.held.edge.room.note_failure(&cause);
         let error = AttemptError::about_a_file("store", &cause);
         tracing::error!("{error}");
         self.end(fetch, &Stage::Failed(error));

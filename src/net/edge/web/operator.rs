@@ -108,8 +108,12 @@ fn public_metrics(web: &Web) -> Response {
 fn client_metrics(web: &Web) -> Response {
     let mut registry = Registry::with_prefix(PREFIX);
     web.visits.register(&mut registry);
-    let (files, bytes) = locked(&web.edge.kept).usage();
+    let (files, bytes) = locked(&web.edge.room.kept).usage();
     registry.register("kept_files", "Decoded files that are kept", ConstGauge::new(files));
     registry.register("kept_bytes", "The disk space that they take", ConstGauge::new(bytes));
+    if let Some((budget, taken)) = web.edge.room.usage() {
+        registry.register("disk_budget_bytes", "The most that it stores", ConstGauge::new(budget));
+        registry.register("disk_bytes", "A bound on what it stores now", ConstGauge::new(taken));
+    }
     metrics::page(&registry)
 }

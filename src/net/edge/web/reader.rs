@@ -153,7 +153,7 @@ impl Reader {
     /// It follows the file into later editions, for as long as its bytes are the same.
     async fn locate(&mut self) -> Result<Place, Stop> {
         let hash = *self.view.file(self.index).blake3();
-        if let Some((decoded, offset)) = locked(&self.web.edge.kept).get(&hash) {
+        if let Some((decoded, offset)) = locked(&self.web.edge.room.kept).get(&hash) {
             return Ok(Place::Decoded(decoded, offset));
         }
         let web = Arc::clone(&self.web);
