@@ -6,6 +6,7 @@
 //! cargo bench --bench cdn -- filling       a miss while another edge is being filled
 //! cargo bench --bench cdn -- kept          kept files, against nginx
 //! cargo bench --bench cdn -- arrivals      32 edges whose clients come at random, against their plan
+//! cargo bench --bench cdn -- uneven        the same, with a quarter of them five times as busy
 //! cargo bench --bench cdn -- weak          misses beside an edge that is lossy, slow or frozen
 //! cargo bench --bench cdn -- page          a page in Chromium, beside an idle edge
 //! ```
@@ -35,11 +36,12 @@ use median::median;
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).filter(|it| !it.starts_with("--")).collect();
     type Task = fn(&support::Host) -> Option<()>;
-    let tasks: [(&str, Task); 6] = [
+    let tasks: [(&str, Task); 7] = [
         ("first-byte", misses::first_byte),
         ("filling", misses::filling),
         ("kept", kept::run),
-        ("arrivals", waiting::arrivals),
+        ("arrivals", |_| waiting::arrivals(1)),
+        ("uneven", |_| waiting::arrivals(5)),
         ("weak", waiting::weak),
         ("page", waiting::page),
     ];

@@ -9,23 +9,16 @@ use crate::common::{Sandbox, succeeded};
 use crate::median;
 use crate::support::{Cdn, Deployment, Host, MIB, Network, Scenario, requires};
 
-pub fn arrivals(_: &Host) -> Option<()> {
-    println!(
-        "busiest edges  feeds  total ÷ plan  a feed ÷ its size  disk ÷ budget  misses: median, 99%, most"
-    );
-    for busier in [1, 5] {
-        let it = Scenario::of_32_edges(busier).run()?;
-        println!(
-            "{busier:11} × {:6} {:13.3} {:18.3} {:14.3}  {:.2?} s, of which {:.2} s on the wire",
-            it.feeds,
-            it.sent / it.planned,
-            it.feed_cost,
-            it.fullest,
-            it.misses,
-            it.on_the_wire
-        );
-        println!("{:15}the origin counted {:.3} of its interface's bytes", "", it.counted);
-    }
+/// A quarter of the edges are so many times as busy as the others.
+pub fn arrivals(busier: u32) -> Option<()> {
+    let it = Scenario::of_32_edges(busier).run()?;
+    println!("32 edges, a quarter of them {busier} times as busy, through {} feeds", it.feeds);
+    println!("  the total, against the plan's          {:.3}", it.sent / it.planned);
+    println!("  the origin's count, against the wire's {:.3}", it.counted);
+    println!("  feeds, against their size              {:.3}", it.feed_cost);
+    println!("  the fullest disk, against its budget   {:.3}", it.fullest);
+    println!("  a miss: median, 99%, longest           {:.2?} s", it.misses);
+    println!("  a broadcast on the wire                {:.2} s", it.on_the_wire);
     Some(())
 }
 

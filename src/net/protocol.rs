@@ -52,7 +52,7 @@ pub fn most_slots(tier: &Layout) -> usize {
 
 /// How many an edge asks for at once. It needs room for their broadcast, and for their files.
 pub fn usual_slots(tier: &Layout) -> usize {
-    let by_files = (BROADCAST_BYTES / tier.slot_bytes().max(1)).max(1);
+    let by_files = (BROADCAST_BYTES / 2 / tier.slot_bytes().max(1)).max(1);
     slots_within(tier, BROADCAST_BYTES).min(by_files as usize)
 }
 

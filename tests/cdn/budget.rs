@@ -12,6 +12,17 @@ fn site() -> Option<Cdn> {
 }
 
 #[test]
+fn a_request_of_many_slots_takes_no_room_outside_the_budget() {
+    let sandbox = Sandbox::with_library(&[FILE_BYTES; 4]);
+    let Some(cdn) = Cdn::new(sandbox, 2, "--active 2 --t 1 --slot-size 10000") else { return };
+    let origin = cdn.origin("--deadline 0");
+    let mut host = Host::local();
+    host.environment.push(("TMPDIR", "absent"));
+    let edge = cdn.start_edge(&host, 1, &origin.address, "--disk 1MB --timeout 20").ready();
+    cdn.expect(edge.download("f1"), "f1");
+}
+
+#[test]
 fn a_budget_that_cannot_work_is_refused_with_the_least_that_would() {
     let Some(cdn) = site() else { return };
     let origin = cdn.origin("--deadline 0");

@@ -115,7 +115,7 @@ fn eight_edges_keep_their_budgets_and_share_their_feeds_when_clients_come_at_ran
 }
 
 #[test]
-#[ignore = "takes four minutes, and needs the machine to itself"]
+#[ignore = "takes a quarter of an hour, and needs the machine to itself"]
 fn thirty_two_edges_keep_to_their_plan_when_clients_come_at_random() {
     for busier in [1, 5] {
         let Some(outcome) = Scenario::of_32_edges(busier).run() else { return };

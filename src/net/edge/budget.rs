@@ -24,6 +24,11 @@ pub fn decoded_bytes(tier: &Layout, slots: usize) -> u64 {
     tier.slot_bytes().saturating_mul(slots as u64).saturating_add(3 * DISK_BLOCK)
 }
 
+/// What their decoding takes beside that: all slots but the first wait in a file for their turn.
+pub fn scratch_bytes(tier: &Layout, slots: usize) -> u64 {
+    if slots > 1 { decoded_bytes(tier, slots - 1) } else { 0 }
+}
+
 impl Budget {
     /// It takes a while for a large catalog.
     pub fn new(config: &EdgeConfig, catalog: &Catalog, patch_bytes: u64) -> Self {
@@ -35,7 +40,10 @@ impl Budget {
         };
         let for_broadcasts =
             beyond_memory(|tier, slots| tier.broadcast_bytes().saturating_mul(slots as u64));
-        let working = for_broadcasts.saturating_add(beyond_memory(decoded_bytes));
+        let for_files = beyond_memory(|tier, slots| {
+            decoded_bytes(tier, slots).saturating_add(scratch_bytes(tier, slots))
+        });
+        let working = for_broadcasts.saturating_add(for_files);
         let mut budget = Self {
             stock: config.stock(catalog),
             given: config.disk_bytes.or(catalog.plan().map(|plan| plan.cache_bytes)),

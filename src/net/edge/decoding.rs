@@ -43,8 +43,13 @@ pub async fn decode(
             Ok(SlotWriter { decoded, at: offset_of(file), streams, unstored: &unstored })
         };
         let broadcast = Broadcast::open(source)?.for_request(&request);
-        warn_of_fallback(&engine.decode_all_files(&shared.cache, broadcast, open)?.work);
-        *progress = Progress { is_decoded: true, unstored: locked(&unstored).take() };
+        let scratch =
+            progress.scratch.as_ref().and_then(|it| shared.edge.room.file(it.place()).ok());
+        warn_of_fallback(
+            &engine.decode_all_files_with(&shared.cache, broadcast, scratch, open)?.work,
+        );
+        *progress =
+            Progress { is_decoded: true, scratch: None, unstored: locked(&unstored).take() };
         if progress.unstored.is_none() {
             for Output { decoded, .. } in &fetch.outputs {
                 decoded.release(decoded.len);

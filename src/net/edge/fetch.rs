@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use super::decoded::{DecodedSlots, Stage};
+use super::room::Claim;
 use super::view::{SlotRun, View, offset_of};
 use crate::Demand;
 use crate::reports::CatalogFile;
@@ -26,6 +27,8 @@ pub struct Output {
 #[derive(Default)]
 pub struct Progress {
     pub is_decoded: bool,
+    /// The decoder's own room, until then.
+    pub scratch: Option<Claim>,
     /// Why the files could not be stored, which does not stop the decoding.
     pub unstored: Option<std::io::Error>,
 }

@@ -22,12 +22,15 @@ impl Cache {
     /// The keys of each tier that take room, spent or not.
     #[cfg(feature = "net")]
     pub(crate) fn stored_keys(&self) -> Result<Vec<u32>> {
-        let ledger = self.ledger()?;
-        let mut stored = Vec::from_iter(ledger.stocks.iter().map(|it| it.tickets().len() as u32));
-        for issued in &ledger.issued {
-            stored[self.tier_of(issued).tier()] += issued.tickets.len() as u32;
-        }
-        Ok(stored)
+        // Under the lock, since a key's file goes only after its entry.
+        self.with_ledger(|ledger| {
+            let mut stored =
+                Vec::from_iter(ledger.stocks.iter().map(|it| it.tickets().len() as u32));
+            for issued in &ledger.issued {
+                stored[self.tier_of(issued).tier()] += issued.tickets.len() as u32;
+            }
+            Ok(stored)
+        })
     }
 
     /// Deletes unspent keys, from the tier whose stock is largest, until they come to `bytes`.

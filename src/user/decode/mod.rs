@@ -118,7 +118,18 @@ impl Engine {
         broadcast: Broadcast,
         open: impl FnMut(&CatalogFile) -> io::Result<W> + Send,
     ) -> Result<Decoded> {
-        let mut decoding = Decoding::new(self, cache, broadcast)?;
+        self.decode_all_files_with(cache, broadcast, None, open)
+    }
+
+    /// `scratch` is an empty file, in place of a temporary one, for the slots that wait their turn.
+    pub(crate) fn decode_all_files_with<W: Write + Send>(
+        &self,
+        cache: &Cache,
+        broadcast: Broadcast,
+        scratch: Option<File>,
+        open: impl FnMut(&CatalogFile) -> io::Result<W> + Send,
+    ) -> Result<Decoded> {
+        let mut decoding = Decoding { scratch, ..Decoding::new(self, cache, broadcast)? };
         let bytes = decoding.write_files(0..cache.catalog().files().len(), open)?;
         Ok(Decoded { bytes, ..decoding.record() })
     }
@@ -133,6 +144,7 @@ struct Decoding<'a> {
     goal: Goal,
     batches: Vec<Batch>,
     digests: Option<DigestCheck>,
+    scratch: Option<File>,
     work: Work,
 }
 
@@ -159,6 +171,7 @@ impl<'a> Decoding<'a> {
             goal,
             batches,
             digests,
+            scratch: None,
             work: engine.no_work(),
         })
     }
@@ -225,7 +238,7 @@ impl<'a> Decoding<'a> {
             return self.write(output, None).and_then(|()| output.flush().map_err(failed));
         };
         let waiting_from = first.bytes.end - first.bytes.start;
-        let mut waiting: File = tempfile::tempfile()
+        let mut waiting = (self.scratch.take().map_or_else(tempfile::tempfile, Ok))
             .map_err(|cause| Error::io("make a temporary file for", ROLE, cause))?;
         self.write(output, Some(&waiting))?;
         io::Seek::seek(&mut waiting, io::SeekFrom::Start(waiting_from))

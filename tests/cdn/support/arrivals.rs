@@ -51,8 +51,9 @@ impl Scenario {
     /// 32 edges, of which a quarter are so many times as busy as the others.
     pub fn of_32_edges(busier: u32) -> Self {
         let weights = (0..32).map(|edge| if edge % 4 == 0 { busier } else { 1 }).collect();
-        let seconds = if busier == 1 { 130.0 } else { 70.0 };
-        Self { weights, files: 256, file_bytes: 150e3, per_second: 24.0, seconds }
+        // So slow that a stock lasts far longer than a feed takes to reach them all on one machine.
+        let (per_second, seconds) = if busier == 1 { (7.0, 380.0) } else { (4.5, 400.0) };
+        Self { weights, files: 256, file_bytes: 100e3, per_second, seconds }
     }
 
     /// The log has twice the time, since `plan` learns from its first half.
@@ -94,7 +95,6 @@ impl Scenario {
         let plan = sandbox.json(&format!("plan --library lib --users {edges} {flags}"));
         let ours = Deployment::by_default(Cdn::new(sandbox, edges, flags)?, &mut network, edges);
         let ours = ours.with_edges();
-        eprintln!("DEBUG {} {}", plan["replay"], plan["recommendation"]["layout"]);
         let judged = plan["replay"]["requests"].as_u64().unwrap() as usize;
         let planned = plan["verdict"]["total"].as_f64().unwrap();
         let outcome = measure(&ours, &arrivals[arrivals.len() - judged..], planned);
@@ -160,17 +160,6 @@ fn measure(ours: &Deployment, arrivals: &[Arrival], planned: f64) -> Outcome {
     let misses = &seconds[seconds.len().saturating_sub(requests)..];
     let sent = after.interface - before.interface;
     let broadcasts = (after.broadcasts - before.broadcasts) as f64;
-    eprintln!(
-        "DEBUG {plan} {}\n{}",
-        requests,
-        ours.origin
-            .get("/metrics", &[])
-            .text()
-            .lines()
-            .filter(|l| !l.starts_with('#'))
-            .collect::<Vec<_>>()
-            .join(" ")
-    );
     Outcome {
         planned,
         sent: sent + owed_bytes(ours, plan["keys"].as_array().unwrap()),

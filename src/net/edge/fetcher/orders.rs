@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{Fetcher, Queued};
 use crate::net::edge::assembly::Assembly;
-use crate::net::edge::budget::decoded_bytes;
+use crate::net::edge::budget::{decoded_bytes, scratch_bytes};
 use crate::net::edge::collect::Collector;
 use crate::net::edge::decoded::Stage;
 use crate::net::edge::decoding;
@@ -111,10 +111,11 @@ impl Fetcher {
         for Queued { fetch, .. } in &order.queued {
             if fetch.outputs[0].decoded.room.get().is_none() {
                 let slots = catalog.request_slots(fetch.file());
-                fetches.push((fetch, decoded_bytes(&catalog.tiers()[order.tier], slots)));
+                let tier = &catalog.tiers()[order.tier];
+                fetches.push((fetch, [decoded_bytes(tier, slots), scratch_bytes(tier, slots)]));
             }
         }
-        let total = fetches.iter().map(|&(_, bytes)| bytes).fold(0, u64::saturating_add);
+        let total = fetches.iter().flat_map(|&(_, bytes)| bytes).fold(0, u64::saturating_add);
         let is_wanted_soon = edge.room.has_budget() && self.keys.is_nearly_spent(order.tier);
         let preferred = if is_wanted_soon { Place::Memory } else { Place::Disk };
         let mut claim = loop {
@@ -124,7 +125,8 @@ impl Fetcher {
             }
             sleep(POLL).await;
         };
-        for (fetch, bytes) in fetches {
+        for (fetch, [bytes, scratch]) in fetches {
+            locked(&fetch.progress).scratch = (scratch > 0).then(|| claim.split_off(scratch));
             let own = Arc::new(claim.split_off(bytes));
             for output in &fetch.outputs {
                 let _ = output.decoded.room.set(Arc::clone(&own));
