@@ -11,10 +11,14 @@ const NO_DEARER: f64 = 1.05;
 /// Packs, and suggests another slot size if there is much padding.
 pub(crate) fn advised(sizes: &[u64], packing: Packing) -> Result<Packed> {
     let mut packed = pack(sizes, packing)?;
-    if packed.survey.padding() > MUCH_PADDING {
-        packed.survey.suggested_slot_bytes = suggest(sizes, &packed.survey);
-    }
+    advise(sizes, &mut packed.survey);
     Ok(packed)
+}
+
+pub(super) fn advise(sizes: &[u64], survey: &mut Survey) {
+    if survey.padding() > MUCH_PADDING {
+        survey.suggested_slot_bytes = suggest(sizes, survey);
+    }
 }
 
 /// Prefers sizes that cut no file, since others can count a request's slots. Failing those, it takes

@@ -108,16 +108,16 @@ fn rounds_leave_when_full_or_overdue_and_lru_evicts_the_oldest() {
     let settings = Settings::new(3, 2, Memory::T(0));
     let plan = library.plan(&settings).unwrap();
     assert_eq!(plan.cache_folder_bytes / 100_000, 1, "an LRU cache holds one file");
-    // Edges 0 and 1 fill a round. Edge 0 then waits in vain, and its two requests share a
-    // broadcast but no round.
+    // Edges 0 and 1 fill a round. Edge 0 then waits in vain, and its two requests share no round.
     let requests = [(0, 0, "/f0"), (0, 1, "/f1"), (5, 0, "/f0"), (90, 0, "/f2"), (90, 0, "/f0")];
     let replay = replay(&requests, &library, &settings);
     assert_eq!((replay.rounds, replay.queries, replay.feeds), (4, 5, 4));
     let alone = plan.costs.alone;
     let full = plan.costs.together;
-    assert_eq!(replay.broadcasts.peak(), full + alone);
-    let shared_header = full + 3 * alone - replay.broadcasts.total();
-    assert!((100..200).contains(&shared_header), "{shared_header}");
+    assert_eq!(
+        [replay.broadcasts.peak(), replay.broadcasts.total()],
+        [full + alone, full + 3 * alone]
+    );
     assert_eq!(replay.with_packs.total(), replay.broadcasts.total() + 5 * plan.costs.keys);
     let plain = [&replay.no_cache, &replay.cold_lru, &replay.warm_lru].map(|load| load.total());
     assert_eq!(plain, [500_000, 400_000, 200_000]);

@@ -19,7 +19,7 @@ fn sizes(slot: usize) -> [usize; 4] {
 
 /// The budget is too small for the whole library wherever t is 1.
 fn world(slot: usize, t: u32, tiers: Tiering) -> World {
-    let mut settings = Settings::planned(4, Size::Bytes(40_000 + slot as u64 * 5 / 2));
+    let mut settings = Settings::planned(4, Size::Bytes(68_672 + slot as u64 * 5 / 2));
     settings.planner.as_mut().unwrap().t = Some(t);
     (settings.keys, settings.keys_for_any_file) = (CLASS as u32, false);
     (settings.tiers, settings.packing) = (tiers, Packing::SlotSize(Size::Bytes(slot as u64)));

@@ -9,9 +9,9 @@ use veilcast::reports::{Fed, PlacementId};
 use veilcast::running::{FeedKind, Guard};
 
 use super::options::Compute;
-use crate::cli::Outcome;
 use crate::cli::process::streams::{Content, Output};
 use crate::cli::report::{self, Format, bytes, progress};
+use crate::cli::{Failure, Outcome};
 
 #[derive(clap::Args)]
 pub struct FeedArgs {
@@ -46,7 +46,8 @@ pub fn run(args: &FeedArgs) -> Outcome {
         None if args.for_keys => FeedKind::ForKeys,
         None => FeedKind::Whole,
     };
-    let Fed { bytes: size, kind, .. } = engine.feed(&site, wanted, output.writer())?;
+    let fed = engine.feed(&site, wanted, output.writer()).map_err(Failure::from);
+    let Fed { bytes: size, kind, .. } = fed.map_err(Failure::of_arguments)?;
 
     if kind != wanted {
         report::warn("this site's caches hold nothing in common, so its keys take the whole feed");

@@ -92,7 +92,7 @@ pub fn run(command: Command) -> Outcome {
         Command::Plan(args) => plan::run(&args).map_err(Failure::of_arguments),
         Command::Place(args) => place::run(&args).map_err(Failure::of_arguments),
         Command::Bench(args) => bench::run(&args).map_err(Failure::of_arguments),
-        Command::Feed(args) => feed::run(&args).map_err(Failure::of_arguments),
+        Command::Feed(args) => feed::run(&args),
         Command::Fill(args) => fill::run(&args).map_err(Failure::of_arguments),
         Command::Request(args) => request::run(&args),
         Command::Deliver(args) => deliver::run(&args),

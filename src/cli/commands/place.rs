@@ -117,7 +117,7 @@ fn settings(args: &PlaceArgs, site: Option<&Catalog>) -> Outcome<Settings> {
     let remembered = site.map(|catalog| Memory::Cache(Size::Bytes(budget(catalog))));
     let Some(memory) = args.model.memory()?.or(remembered) else {
         return Err(Failure::usage(
-            "give the size of the caches, as --cache SIZE, or --t T with --active; `veilcast plan` shows the choices",
+            "give the size of the caches, as --cache SIZE or --t T (with --active); `veilcast plan` shows the choices",
         ));
     };
     let mut settings = args.model.settings(users, memory)?;

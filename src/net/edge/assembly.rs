@@ -9,7 +9,8 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
 use tokio::sync::watch;
 
-use super::room::{Claim, Place, Purpose, Room};
+use super::claim::{Claim, Place, Purpose};
+use super::room::Room;
 use crate::format::footprint::DISK_BLOCK;
 use crate::net::protocol::{Announcement, Bytes32, FRAGMENT_BYTES, Length, TransferKind};
 use crate::net::retry::{Attempt, Outlook};

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use tokio::sync::watch;
 
-use super::room::Claim;
+use super::claim::Claim;
 use crate::net::http::mapped::MappedFile;
 use crate::net::retry::AttemptError;
 

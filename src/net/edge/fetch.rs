@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
+use super::claim::Claim;
 use super::decoded::{DecodedSlots, Stage};
-use super::room::Claim;
 use super::view::{SlotRun, View, offset_of};
 use crate::Demand;
 use crate::reports::CatalogFile;

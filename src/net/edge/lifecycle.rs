@@ -10,12 +10,12 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::budget::Budget;
+use super::claim::Claim;
 use super::context::Context;
 use super::fetcher::Unfinished;
 use super::following::{Collected, Follower};
 use super::held::{HeldCache, redacted};
 use super::provision;
-use super::room::Claim;
 use super::serving::Serving;
 use super::troubles::Concern;
 use crate::net::error::Result;

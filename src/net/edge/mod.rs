@@ -2,6 +2,7 @@
 
 mod assembly;
 mod budget;
+mod claim;
 mod collect;
 mod config;
 mod context;

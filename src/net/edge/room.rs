@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use super::claim::{Books, Claim, Place, Purpose};
 use super::kept::KeptFiles;
 use crate::net::error::Result;
 use crate::net::retry::{Attempt, AttemptError};
@@ -22,59 +23,10 @@ pub const POLL: Duration = Duration::from_millis(20);
 /// This much of the file system is left for the ledger.
 const FLOOR_BYTES: u64 = 128 << 10;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
-    /// New keys, or a new edition.
-    Cache,
-    Transfer,
-    Files,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Place {
-    Disk,
-    Memory,
-}
-
-#[derive(Default)]
-struct Books {
-    budget: Option<u64>,
-    /// The part of it that decoded files must leave to broadcasts.
-    for_broadcasts: u64,
-    cache_bytes: u64,
-    /// By place, and then by purpose.
-    claimed: [[u64; 3]; 2],
-}
-
-impl Books {
-    fn of(&mut self, place: Place, purpose: Purpose) -> &mut u64 {
-        &mut self.claimed[place as usize][purpose as usize]
-    }
-
-    fn on_disk(&self) -> u64 {
-        self.claimed[Place::Disk as usize]
-            .iter()
-            .fold(self.cache_bytes, |a, &b| a.saturating_add(b))
-    }
-
-    /// By how much so many more bytes would exceed the budget.
-    fn excess(&self, bytes: u64) -> u64 {
-        self.budget.map_or(0, |budget| self.on_disk().saturating_add(bytes).saturating_sub(budget))
-    }
-}
-
 pub struct Room {
     folder: PathBuf,
     pub kept: Mutex<KeptFiles>,
     books: Arc<Mutex<Books>>,
-}
-
-/// Room that is given back when this is dropped.
-pub struct Claim {
-    books: Arc<Mutex<Books>>,
-    place: Place,
-    purpose: Purpose,
-    bytes: u64,
 }
 
 impl Room {
@@ -103,15 +55,10 @@ impl Room {
         Some((books.budget?, books.on_disk()))
     }
 
-    fn enter(&self, books: &mut Books, place: Place, purpose: Purpose, bytes: u64) -> Claim {
-        *books.of(place, purpose) += bytes;
-        Claim { books: Arc::clone(&self.books), place, purpose, bytes }
-    }
-
     /// Claims disk for the cache, whether or not that is free. Nothing may be written until there is
     /// no [`excess`](Self::excess).
     pub fn demand(&self, bytes: u64) -> Claim {
-        self.enter(&mut locked(&self.books), Place::Disk, Purpose::Cache, bytes)
+        Claim::new(&self.books, &mut locked(&self.books), Place::Disk, Purpose::Cache, bytes)
     }
 
     /// By how much the claims exceed the budget, after giving up kept files.
@@ -159,7 +106,7 @@ impl Room {
     fn claim_memory(&self, bytes: u64, purpose: Purpose) -> Option<Claim> {
         let books = &mut *locked(&self.books);
         let fits = books.of(Place::Memory, purpose).saturating_add(bytes) <= MEMORY_BYTES;
-        fits.then(|| self.enter(books, Place::Memory, purpose, bytes))
+        fits.then(|| Claim::new(&self.books, books, Place::Memory, purpose, bytes))
     }
 
     fn claim_disk(&self, bytes: u64, purpose: Purpose) -> Option<Claim> {
@@ -171,7 +118,8 @@ impl Room {
         self.evict_while(|| excess(&mut locked(&self.books)));
         let has_room = self.shortfall(bytes) == 0;
         let books = &mut *locked(&self.books);
-        (has_room && excess(books) == 0).then(|| self.enter(books, Place::Disk, purpose, bytes))
+        (has_room && excess(books) == 0)
+            .then(|| Claim::new(&self.books, books, Place::Disk, purpose, bytes))
     }
 
     /// Whether a transfer that is read as it comes could lie on the disk whole, at nobody's cost.
@@ -185,25 +133,6 @@ impl Room {
             Place::Disk => nameless_file(&self.folder),
             Place::Memory => file_in_memory(),
         }
-    }
-}
-
-impl Claim {
-    pub fn place(&self) -> Place {
-        self.place
-    }
-
-    /// Takes so many of its bytes out.
-    pub fn split_off(&mut self, bytes: u64) -> Self {
-        let bytes = bytes.min(self.bytes);
-        self.bytes -= bytes;
-        Self { books: Arc::clone(&self.books), bytes, ..*self }
-    }
-}
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        *locked(&self.books).of(self.place, self.purpose) -= self.bytes;
     }
 }
 
@@ -226,9 +155,9 @@ mod tests {
         assert_eq!(room.usage(), Some((100, 70)));
 
         let read = claim(50, Purpose::Files).unwrap();
-        assert!(read.place == Place::Disk && locked(&room.kept).usage() == (0, 0));
-        assert!(claim(1, Purpose::Files).unwrap().place == Place::Memory);
-        assert!(claim(20, Purpose::Transfer).unwrap().place == Place::Disk);
+        assert!(read.place() == Place::Disk && locked(&room.kept).usage() == (0, 0));
+        assert!(claim(1, Purpose::Files).unwrap().place() == Place::Memory);
+        assert!(claim(20, Purpose::Transfer).unwrap().place() == Place::Disk);
         let refusals = [Purpose::Files, Purpose::Transfer]
             .map(|purpose| claim(MEMORY_BYTES + 1, purpose).err().unwrap().is_refusal());
         assert_eq!(refusals, [false, true]);

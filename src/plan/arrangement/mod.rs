@@ -15,7 +15,7 @@ mod sorted_units;
 
 use self::problem::{Problem, Solution};
 use super::outlook::Outlook;
-use super::{Memory, Settings, popularity};
+use super::{Memory, Settings, popularity, slot_size};
 use crate::catalog::layout::Layout;
 use crate::catalog::tiers::Tiers;
 use crate::catalog::{CatalogFile, Grouping};
@@ -87,7 +87,7 @@ impl Arrangement {
         let library_bytes = files.iter().map(CatalogFile::size).sum();
         let sent = tiers.iter().filter(|tier| !tier.is_pinned());
         let sent_tiers = sent.clone().count();
-        let survey = Survey {
+        let mut survey = Survey {
             files: files.len(),
             library_bytes,
             slots: tiers.slots(),
@@ -98,6 +98,9 @@ impl Arrangement {
             padding_bytes: tiers.slots_bytes() - library_bytes,
             suggested_slot_bytes: None,
         };
+        if !tiers[0].tiered && catalog.edition() == 0 {
+            slot_size::advise(&Vec::from_iter(files.iter().map(CatalogFile::size)), &mut survey);
+        }
         let files = files.to_vec();
         let listed = (tiers[0].tiered || catalog.edition() > 0).then_some(sent_tiers);
         let catalog_bytes = catalog_bytes(&files, tiers.slots(), listed, grouping)

@@ -12,12 +12,12 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::mpsc;
 
 use super::budget::Budget;
+use super::claim::Place;
 use super::decoded::{DecodedSlots, Stage};
 use super::fetch::{Fetch, Output};
 use super::held::HeldCache;
 use super::kept::KeptFile;
 use super::keys::KeyStock;
-use super::room::Place;
 use super::view::{SlotRun, View, offset_of};
 use crate::net::retry::Backoff;
 use crate::net::system::locked;

@@ -11,7 +11,8 @@ use futures_util::future::{Either, select};
 use tokio::time::{Instant, sleep};
 
 use super::{KeyStock, Level};
-use crate::net::edge::room::{Claim, POLL};
+use crate::net::edge::claim::Claim;
+use crate::net::edge::room::POLL;
 use crate::net::edge::supply::{self, Failure, Wanted};
 use crate::net::edge::troubles::Concern;
 use crate::net::protocol::{Announcement, PACK_KEYS};
