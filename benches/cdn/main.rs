@@ -7,6 +7,7 @@
 //! cargo bench --bench cdn -- kept          kept files, against nginx
 //! cargo bench --bench cdn -- arrivals      32 edges whose clients come at random, against their plan
 //! cargo bench --bench cdn -- uneven        the same, with a quarter of them five times as busy
+//! cargo bench --bench cdn -- hurried       the same, with too little time between feeds
 //! cargo bench --bench cdn -- weak          misses beside an edge that is lossy, slow or frozen
 //! cargo bench --bench cdn -- page          a page in Chromium, beside an idle edge
 //! ```
@@ -36,12 +37,13 @@ use median::median;
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).filter(|it| !it.starts_with("--")).collect();
     type Task = fn(&support::Host) -> Option<()>;
-    let tasks: [(&str, Task); 7] = [
+    let tasks: [(&str, Task); 8] = [
         ("first-byte", misses::first_byte),
         ("filling", misses::filling),
         ("kept", kept::run),
-        ("arrivals", |_| waiting::arrivals(1)),
-        ("uneven", |_| waiting::arrivals(5)),
+        ("arrivals", |_| waiting::arrivals(&support::Scenario::of_32_edges(1))),
+        ("uneven", |_| waiting::arrivals(&support::Scenario::of_32_edges(5))),
+        ("hurried", waiting::hurried),
         ("weak", waiting::weak),
         ("page", waiting::page),
     ];

@@ -9,11 +9,16 @@ use crate::common::{Sandbox, succeeded};
 use crate::median;
 use crate::support::{Cdn, Deployment, Host, MIB, Network, Scenario, requires};
 
-/// A quarter of the edges are so many times as busy as the others.
-pub fn arrivals(busier: u32) -> Option<()> {
-    let it = Scenario::of_32_edges(busier).run()?;
-    println!("32 edges, a quarter of them {busier} times as busy, through {} feeds", it.feeds);
+/// Stocks run out in little more time than a feed takes.
+pub fn hurried(_: &Host) -> Option<()> {
+    arrivals(&Scenario { per_second: 32.0, seconds: 80.0, ..Scenario::of_32_edges(1) })
+}
+
+pub fn arrivals(scenario: &Scenario) -> Option<()> {
+    let it = scenario.run()?;
+    println!("{} requests a second, through {} feeds", scenario.per_second, it.feeds);
     println!("  the total, against the plan's          {:.3}", it.sent / it.planned);
+    println!("  the total, against warm LRU's          {:.3}", it.sent / it.lru);
     println!("  the origin's count, against the wire's {:.3}", it.counted);
     println!("  feeds, against their size              {:.3}", it.feed_cost);
     println!("  the fullest disk, against its budget   {:.3}", it.fullest);
@@ -22,14 +27,16 @@ pub fn arrivals(busier: u32) -> Option<()> {
     Some(())
 }
 
-/// Each of four edges has one client, which fetches files of 2 MiB one after another.
+/// Each of four edges has one client, which fetches files of 2 MiB one after another. Spells with a
+/// fault take turns with spells without.
 pub fn weak(_: &Host) -> Option<()> {
-    const SPELL: Duration = Duration::from_secs(8);
+    const SPELL: Duration = Duration::from_secs(5);
+    const TURNS: usize = 3;
     let mut network = Network::new()?;
     let cdn = Cdn::new(Sandbox::with_library(&[2 * MIB as usize; 8]), 4, "--active 4 --t 1")?;
     let mut ours = Deployment::by_default(cdn, &mut network, 4);
     // Enough keys that no refill falls within the runs.
-    let flags = |user: usize| format!("--keys 250 --keep 0 {}", ours.hosts[user].multicast_flags());
+    let flags = |user: usize| format!("--keys 400 --keep 0 {}", ours.hosts[user].multicast_flags());
     let started = [1, 2, 3, 4].map(|user| ours.start_edge_with(user as u32, &flags(user)));
     ours.edges = started.into_iter().map(|edge| edge.ready()).collect();
     let ours = &ours;
@@ -43,25 +50,27 @@ pub fn weak(_: &Host) -> Option<()> {
         thread::scope(|scope| {
             let [_weak, others @ ..] = [0, 1, 2, 3].map(|edge| scope.spawn(move || client(edge)));
             meanwhile();
-            let times = others.into_iter().flat_map(|client| client.join().unwrap()).collect();
+            let times =
+                Vec::from_iter(others.into_iter().flat_map(|client| client.join().unwrap()));
             ours.hosts[1].stop_dropping();
             ours.edges[0].signal(Signal::CONT);
-            median(times)
+            times
         })
     };
-    let usual = of_the_others(&|| ());
-    println!(
-        "one edge of four             the others' median   ratio\n{:28} {usual:16.3} s",
-        "is sound"
-    );
+    println!("one edge of four           the others' median: before   meanwhile   ratio");
     let faults: [(&str, &dyn Fn()); 3] = [
         ("loses 45% of its packets", &|| ours.hosts[1].drop_packets("numgen random mod 100 < 45")),
         ("has a link of 10 Mbit/s", &|| ours.hosts[1].limit_rate(1250)),
         ("freezes", &|| ours.edges[0].signal(Signal::STOP)),
     ];
     for (what, fault) in faults {
-        let seconds = of_the_others(fault);
-        println!("{what:28} {seconds:16.3} s {:7.2}", seconds / usual);
+        let mut times = [Vec::new(), Vec::new()];
+        for _ in 0..TURNS {
+            times[0].extend(of_the_others(&|| ()));
+            times[1].extend(of_the_others(fault));
+        }
+        let [usual, seconds] = times.map(median);
+        println!("{what:44} {usual:6.3} s {seconds:9.3} s {:7.2}", seconds / usual);
     }
     Some(())
 }

@@ -34,10 +34,17 @@ struct Signs {
     until: Instant,
     /// That of its cache, if it is one of the site's.
     edition: Option<u32>,
-    /// When it last asked, by tier.
-    asked: BTreeMap<usize, Instant>,
+    /// By tier.
+    asked: BTreeMap<usize, Asked>,
     /// The kinds of transfer whose last one began without a word from it.
     missed: BTreeSet<TransferKind>,
+}
+
+#[derive(Clone, Copy)]
+struct Asked {
+    at: Instant,
+    /// How long after that it is expected to ask again.
+    expected_for: Duration,
 }
 
 impl Signs {
@@ -95,8 +102,14 @@ impl Presence {
         Watching(self, user)
     }
 
+    /// The silence of an edge that has been asking quickly soon means that it has stopped.
     pub fn note_order(&self, user: u32, tier: usize) {
-        self.change(user, |signs| _ = signs.asked.insert(tier, Instant::now()));
+        let longest = RECENT_DEADLINES * self.deadline;
+        self.change(user, |signs| {
+            let pace = signs.asked.get(&tier).map_or(longest, |last| 2 * last.at.elapsed());
+            let expected_for = pace.clamp(self.deadline, longest);
+            signs.asked.insert(tier, Asked { at: Instant::now(), expected_for });
+        });
     }
 
     pub fn note_answer(&self, user: u32, kind: TransferKind, was_in_time: bool) {
@@ -145,13 +158,13 @@ impl Presence {
         for (user, signs) in edges.iter().filter(|(user, _)| !waiters.edges.contains(user)) {
             let mut hope = signs.since + self.deadline;
             if let Some(&asked) = signs.asked.get(&waiters.tier) {
-                hope = hope.max(asked + RECENT_DEADLINES * self.deadline);
+                hope = hope.max(asked.at + asked.expected_for);
             }
             if signs.watches == 0 {
                 hope = hope.min(signs.until);
             }
             if let Some(&behind) = lagging.get(user)
-                && signs.asked.values().all(|&asked| asked < behind)
+                && signs.asked.values().all(|asked| asked.at < behind)
             {
                 hope = hope.min(behind + self.deadline / LAGS_IN_A_DEADLINE);
             }
@@ -186,5 +199,7 @@ mod tests {
         };
         assert_eq!([wait(0, 2, &[]), wait(1, 2, &[]), wait(0, 5, &[])], [16, 0, 0]);
         assert_eq!(wait(0, 2, &[(2, start + 2 * deadline)]), 1);
+        presence.note_order(2, 0);
+        assert_eq!(wait(0, 2, &[]), 0, "it has been asking quickly, and has stopped");
     }
 }

@@ -28,6 +28,8 @@ pub struct Outcome {
     /// Both charge the keys that are spent by the end as a share of a feed.
     pub planned: f64,
     pub sent: f64,
+    /// What the same replay gives for warm LRU caches.
+    pub lru: f64,
     /// The origin's own count, as a share of the interface's.
     pub counted: f64,
     pub feeds: u64,
@@ -96,8 +98,7 @@ impl Scenario {
         let ours = Deployment::by_default(Cdn::new(sandbox, edges, flags)?, &mut network, edges);
         let ours = ours.with_edges();
         let judged = plan["replay"]["requests"].as_u64().unwrap() as usize;
-        let planned = plan["verdict"]["total"].as_f64().unwrap();
-        let outcome = measure(&ours, &arrivals[arrivals.len() - judged..], planned);
+        let outcome = measure(&ours, &arrivals[arrivals.len() - judged..], &plan["replay"]);
         ours.stop();
         Some(outcome)
     }
@@ -144,7 +145,7 @@ fn owed_bytes(ours: &Deployment, stocks: &[serde_json::Value]) -> f64 {
     owed
 }
 
-fn measure(ours: &Deployment, arrivals: &[Arrival], planned: f64) -> Outcome {
+fn measure(ours: &Deployment, arrivals: &[Arrival], replay: &serde_json::Value) -> Outcome {
     let plan = ours.cdn.sandbox.json("inspect site")["plan"].take();
     let before = Counts::of(ours);
     let (mut seconds, fullest) = peak_disk(&ours.edges, || play(ours, arrivals));
@@ -161,7 +162,8 @@ fn measure(ours: &Deployment, arrivals: &[Arrival], planned: f64) -> Outcome {
     let sent = after.interface - before.interface;
     let broadcasts = (after.broadcasts - before.broadcasts) as f64;
     Outcome {
-        planned,
+        planned: replay["coded"]["total"].as_f64().unwrap(),
+        lru: replay["warm_lru"]["total"].as_f64().unwrap(),
         sent: sent + owed_bytes(ours, plan["keys"].as_array().unwrap()),
         counted: (after.own_total - before.own_total) / sent,
         feeds: after.feeds - before.feeds,
